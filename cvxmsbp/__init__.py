@@ -1,0 +1,1 @@
+"""Behavioural portfolio optimisation as a CVXPY plugin."""
