@@ -1,0 +1,227 @@
+"""Read files that describe assets: scores, holdings and groups."""
+
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp.data import names
+from cvxmsbp.data.dates import is_date
+from cvxmsbp.data.files import Grid, read_grid
+from cvxmsbp.data.layouts import (
+    GAP_CODES,
+    asset_names,
+    choose_column,
+    named_key,
+    numeric_columns,
+    read_panel,
+)
+from cvxmsbp.data.names import plain
+from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
+from cvxmsbp.data.numerals import is_measurement, is_missing, is_number
+from cvxmsbp.data.tables import Table, counts_rows, dated_table, undated_table
+from cvxmsbp.errors import DataError
+
+
+def read_scores(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series | pd.DataFrame:
+    """Read scores, such as ESG ratings, with or without dates.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A table with one row an asset, or a dated table, wide or long.
+    column : str, optional
+        The column of scores, where several hold numbers.
+    dayfirst, decimal, sheet, encoding : optional
+        As in `read_returns`.
+
+    Returns
+    -------
+    Series of shape (n_assets,) or DataFrame of shape (n_dates, n_assets)
+        The scores on the file's own scale, with NaN where there is no score, or no new one.
+        Dated scores come oldest first, and a month or year is dated at its last day.
+        ``attrs["notes"]`` lists the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, repeats an asset, or has text among its scores.
+    """
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        if table := dated_table(grid, notes):
+            scores = read_panel(
+                table, notes, column=column, preferred=[names.SCORE], dayfirst=dayfirst
+            ).frame
+        else:
+            scores, _ = _numbers_by_asset(grid, column, names.SCORE, notes)
+            scores = scores.mask(scores.isin(GAP_CODES))
+            if scores.hasnans:
+                notes.add(f"There is no score for {listing(scores.index[scores.isna()])}.")
+    scores.attrs = {"notes": notes.sentences}
+    return scores
+
+
+def read_holdings(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read the holding of each asset.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A table with one row an asset.
+    column : str, optional
+        The column of holdings, where several hold numbers.
+    decimal, sheet, encoding : optional
+        As in `read_returns`.
+
+    Returns
+    -------
+    Series of shape (n_assets,)
+        The holdings in the file's own unit, not scaled to sum to one. Percents, marked by a
+        sign in the cells or in the column's name, become fractions. ``attrs["notes"]`` lists
+        the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, repeats an asset, or lacks a number for one.
+    """
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        holdings, percent = _numbers_by_asset(grid, column, names.WEIGHT, notes)
+        if holdings.hasnans:
+            lacking = listing(holdings.index[holdings.isna()])
+            raise DataError(f"the holding of {lacking} is missing. Write 0 for none")
+        # A spreadsheet stores 25% as 0.25, whatever the column is called.
+        if percent or ("%" in holdings.name and holdings.abs().sum() > 5):
+            notes.add("The holdings were read as percents.")
+            holdings = holdings / 100
+    holdings.attrs = {"notes": notes.sentences}
+    return holdings
+
+
+def read_groups(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read the group of each asset, such as its sector.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A table with one row an asset.
+    column : str, optional
+        The column of groups, where there are several.
+    sheet, encoding : optional
+        As in `read_returns`.
+
+    Returns
+    -------
+    Series of shape (n_assets,)
+        The groups' names as written. ``attrs["notes"]`` lists the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous or repeats an asset.
+
+    Warns
+    -----
+    DataWarning
+        If assets without a group were left out, or groups differ only in spelling.
+    """
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
+        table, key = _asset_table(grid, column, notes)
+        among = [other for other, name in enumerate(table.names) if name and other != key]
+        chosen = choose_column(table, among, column, [names.GROUP], notes)
+        groups = pd.Series(
+            list(table.column(chosen)), _asset_index(table, key), name=table.names[chosen]
+        )
+        # NA is North America.
+        if (lacking := groups.map(is_missing) & (groups != "NA")).any():
+            notes.warn(f"Left out {listing(groups.index[lacking])}, with no group.")
+            groups = groups[~lacking]
+        distinct = groups.drop_duplicates()
+        if (alike := distinct.str.casefold().str.rstrip(".").duplicated(keep=False)).any():
+            notes.warn(f"The groups {listing(distinct[alike])} are spelt alike but kept apart.")
+    groups.attrs = {"notes": notes.sentences}
+    return groups
+
+
+def _numbers_by_asset(
+    grid: Grid, column: str | None, preferred: tuple[str, ...], notes: Notes
+) -> tuple[pd.Series, bool]:
+    table, key = _asset_table(grid, column, notes)
+    among = numeric_columns(table, key)
+    if not among:
+        raise DataError(f"no column holds numbers. The columns are {listing(table.names, 30)}")
+    chosen = choose_column(table, among, column, [preferred], notes)
+    values, percent = table.numbers([chosen], table.column(key)[:, None])
+    return pd.Series(values[:, 0], _asset_index(table, key), name=table.names[chosen]), percent
+
+
+def _asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
+    """Find a table with one row an asset, and the column that names them."""
+    table = undated_table(grid, notes)
+    key = named_key(table)
+    if key is not None:
+        return table, key
+    used = [other for other in range(len(table.names)) if table.column(other).any()]
+    for key in used:
+        cells = table.column(key)
+        numbering = len(used) > 2 and cells[0].isdigit() and counts_rows(cells)
+        if numbering or any(is_measurement(c) or (is_date(c) and not c.isdigit()) for c in cells):
+            continue
+        if len(used) == 2 and _lacks_header(table, key, sum(used) - key, column):
+            first = np.flatnonzero((grid.cells[: table.rows[0]] != "").any(axis=1))[-1]
+            header = ["value" if other in used else "" for other in range(len(table.names))]
+            table = replace(table, headers=[header], rows=np.insert(table.rows, 0, first))
+        elif len(used) > 2 and any(map(is_measurement, table.names)):
+            raise DataError("the columns have no names. Add a header")
+        return table, key
+    raise DataError('no column names the assets. Give each a row, in a column called "ticker"')
+
+
+def _lacks_header(table: Table, key: int, other: int, column: str | None) -> bool:
+    """Tell whether the top row of a table of two columns is already data."""
+    asset, value = table.names[key], table.names[other]
+    if not asset or column is not None or plain(value) in names.GROUP:
+        return False
+    cells = table.column(other)
+    if is_number(value) or value in cells:
+        return True
+    if any(map(is_number, cells)):
+        return False
+    raise DataError(
+        f"the first row, {quoted(asset)} and {quoted(value)}, could be a header or data. "
+        'Call the column of assets "ticker"'
+    )
+
+
+def _asset_index(table: Table, key: int) -> pd.Index:
+    assets = pd.Index(list(asset_names(table, key)), name="asset")
+    if assets.has_duplicates:
+        row = int(assets.duplicated().argmax())
+        raise DataError(
+            f"{quoted(assets[row])} appears twice ({table.place(row)}). Keep one row an asset"
+        )
+    return assets

@@ -1,0 +1,186 @@
+"""The checks that every table of returns passes before it is used."""
+
+import datetime
+import re
+import warnings
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cvxmsbp.data.dates import is_date
+from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.errors import DataError, DataWarning
+
+_ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
+
+
+def check_returns(table: Any) -> pd.DataFrame:
+    """Check returns that are already in memory, and bring them to one form.
+
+    Parameters
+    ----------
+    table : DataFrame or array_like of shape (n_rows, n_assets)
+        Simple returns as fractions, with NaN where there are none. It is not changed.
+
+    Returns
+    -------
+    DataFrame of shape (n_rows, n_assets)
+        A float64 copy. Dated rows come oldest first under a naive DatetimeIndex of calendar
+        dates, a period being dated at its last day. Other rows keep their labels and order.
+
+    Raises
+    ------
+    DataError
+        For text, infinities, repeated dates or assets, and returns of -100% or worse.
+
+    Warns
+    -----
+    DataWarning
+        If the numbers look like prices or percents.
+    """
+    notes = Notes()
+    frame = checked_returns(table, notes)
+    for doubt in notes.doubts:
+        warnings.warn(doubt, DataWarning, stacklevel=3)
+    return frame
+
+
+def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
+    """Do the work of `check_returns`, leaving its warnings in `notes`."""
+    frame = _as_frame(table)
+    frame = check_labels(frame.set_axis(_calendar(frame.index)))
+    values = _as_floats(frame)
+    frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
+    if (infinite := np.isinf(values)).any():
+        raise DataError(f"The return of {first_cell(frame, infinite)}. Look for a price of zero.")
+
+    sizes = np.abs(values)
+    moves = (sizes > 0).sum(axis=0)
+
+    def mostly_above(size: float) -> NDArray[np.bool_]:
+        return (moves > 2) & (2 * (sizes > size).sum(axis=0) > moves)
+
+    like_prices = mostly_above(0.5) & ~(values < 0).any(axis=0)
+    like_percents = mostly_above(3 * largest_usual_return(frame.index)) & ~like_prices
+    if (ruinous := values <= -1).any():
+        likely = ruinous.sum() > 2 or like_percents.any()
+        advice = "These look like percents: divide them by 100" if likely else "Correct it"
+        raise DataError(
+            f"The return of {first_cell(frame, ruinous)}, a loss of 100% or more. {advice}."
+        )
+    for suspects, what in ((like_prices, "prices"), (like_percents, "percents")):
+        if suspects.any():
+            notes.warn(
+                f"The returns of {listing(frame.columns[suspects])} look like {what}. "
+                "Returns should be fractions, with 0.01 for a gain of 1%."
+            )
+    return frame
+
+
+def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
+    """Refuse repeated assets and dates, and put dated rows oldest first."""
+    if frame.columns.has_duplicates:
+        repeated = frame.columns[frame.columns.duplicated()].unique()
+        raise DataError(f"More than one column is called {listing(repeated)}. Keep one of each.")
+    if not isinstance(frame.index, pd.DatetimeIndex):
+        return frame
+    if frame.index.has_duplicates:
+        repeated = frame.index[frame.index.duplicated()].unique()
+        raise DataError(
+            f"More than one row is dated {listing(map(row_label, repeated))}. Keep one row a day."
+        )
+    return frame if frame.index.is_monotonic_increasing else frame.sort_index()
+
+
+def row_label(value: object) -> str:
+    """Print the label of a row: ``2024-01-31`` for a date, and ``row 7`` for anything else."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(pd.Timestamp(value).date())
+    return f"row {value}"
+
+
+def first_cell(frame: pd.DataFrame, mask: NDArray[np.bool_]) -> str:
+    """Describe the earliest marked cell, as ``AAPL at 2024-01-31 is -1.5``."""
+    row, column = np.argwhere(mask)[0]
+    value = frame.iat[row, column]
+    shown = f"{value:g}" if isinstance(value, float) else quoted(value)
+    return f"{listing([frame.columns[column]])} at {row_label(frame.index[row])} is {shown}"
+
+
+def days_per_row(index: pd.Index) -> float:
+    """Give the usual number of days between sorted rows, or NaN if they have no dates."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        return np.nan
+    return float(np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D")))
+
+
+def largest_usual_return(index: pd.Index) -> float:
+    """Give the median size of return that even very volatile assets stay below."""
+    days = days_per_row(index)
+    return 0.04 if days < 5 else 0.25 if days > 300 else 0.1
+
+
+def _as_frame(table: Any) -> pd.DataFrame:
+    if not isinstance(table, pd.DataFrame):
+        array = table if isinstance(table, np.ndarray) else np.asarray(table, dtype=object)
+        if array.ndim != 2:
+            raise DataError(
+                "Returns must be a DataFrame or a 2-D array with one column an asset, not a "
+                f"{type(table).__name__} of shape {array.shape}. For a file, use read_returns."
+            )
+        table = pd.DataFrame(array)
+    if table.empty:
+        raise DataError(f"The table of returns is empty: its shape is {table.shape}.")
+    return table
+
+
+def _calendar(index: pd.Index) -> pd.Index:
+    """Turn an index of dates of any type into naive calendar dates, and leave others alone."""
+    if isinstance(index, pd.MultiIndex):
+        raise DataError("The rows have several levels. Unstack them to one column an asset.")
+    if isinstance(index, pd.PeriodIndex):
+        dates = index.to_timestamp(how="end")
+    elif isinstance(index, pd.DatetimeIndex):
+        dates = index.tz_localize(None)
+    elif pd.api.types.is_numeric_dtype(index):
+        return index
+    else:
+        labels = [str(label) for label in index.tolist()]
+        # Only the day is parsed, since the offsets of stamps change with daylight saving.
+        days = [match[1] if (match := _ISO_DATE.fullmatch(text)) else "" for text in labels]
+        if not any(days):
+            if is_date(labels[0]):
+                raise DataError(
+                    f"The rows are labelled with text such as {quoted(labels[0])}. "
+                    "Convert the index with pandas.to_datetime, or use read_returns."
+                )
+            return index
+        dates = pd.to_datetime(days, format="%Y-%m-%d", errors="coerce").rename(index.name)
+    if dates.hasnans:
+        row = dates.isna().argmax()
+        raise DataError(f"The label of {row_label(row)} is {quoted(index[row])}, which is no date.")
+    return dates.normalize()
+
+
+def _as_floats(frame: pd.DataFrame) -> NDArray[np.float64]:
+    if all(dtype.kind in "fiu" for dtype in frame.dtypes):
+        return np.array(frame.to_numpy(dtype=np.float64, na_value=np.nan))
+    cells = frame.astype(object)
+    values = cells.map(_as_float).to_numpy(dtype=np.float64, copy=True)
+    if (text := np.isnan(values) & cells.notna().to_numpy()).any():
+        raise DataError(
+            f"The return of {first_cell(cells, text)}, which is not a number. "
+            "Dates belong in the index, and a missing return is NaN."
+        )
+    return values
+
+
+def _as_float(value: Any) -> float:
+    if isinstance(value, bool | np.bool_):
+        return np.nan
+    try:
+        return float(value)
+    except (TypeError, ValueError):
+        return np.nan

@@ -1,0 +1,115 @@
+"""Dates as files write them."""
+
+import re
+from collections.abc import Callable
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cvxmsbp.data.notes import Notes, quoted
+from cvxmsbp.errors import DataError
+
+_TIME = re.compile(r"(T|,? +)\d{1,2}:\d\d.*")
+_YEAR = r"(18|19|20)\d\d"
+_DAY_FIRST = ("%d-%m-%Y", "%d-%m-%y")
+_MONTH_FIRST = ("%m-%d-%Y", "%m-%d-%y")
+# Each shape, as `_tidy` leaves it, with the formats that it can stand for.
+_SHAPES = {
+    r"\d{4}-\d\d?-\d\d?": ("%Y-%m-%d",),
+    r"\d\d?-\d\d?-\d{4}": (_DAY_FIRST[0], _MONTH_FIRST[0]),
+    r"\d\d?-\d\d?-\d\d": (_DAY_FIRST[1], _MONTH_FIRST[1]),
+    r"\d\d?-[a-z]{3}-\d{4}": ("%d-%b-%Y",),
+    r"\d\d?-[a-z]{3}-\d\d": ("%d-%b-%y",),
+    r"\d\d?[a-z]{3}\d{4}": ("%d%b%Y",),
+    r"[a-z]{3}-\d\d?-\d{4}": ("%b-%d-%Y",),
+    r"[a-z]{3}-\d{4}": ("%b-%Y",),
+    rf"{_YEAR}-\d\d?": ("%Y-%m",),
+    rf"\d\d?-{_YEAR}": ("%m-%Y",),
+    rf"{_YEAR}[01]\d[0-3]\d": ("%Y%m%d",),
+    rf"{_YEAR}[01]\d": ("%Y%m",),
+}
+_ANY_SHAPE = re.compile("|".join(_SHAPES))
+# Plain numbers, which are dates only in a column that is named as such.
+_COUNTS = {
+    r"[1-7]\d{4}(\.\d+)?": ("spreadsheet serial numbers", "D", "1899-12-30"),
+    r"\d{9,10}": ("Unix seconds in UTC", "s", "unix"),
+    r"\d{12,13}": ("Unix milliseconds in UTC", "ms", "unix"),
+}
+_ANY_COUNT = re.compile("|".join([_YEAR, *_COUNTS]))
+
+
+def is_date(cell: str, *, named: bool = False) -> bool:
+    """Tell whether a cell has a date's shape. `named` says that its column is called a date."""
+    if named and _ANY_COUNT.fullmatch(cell):
+        return True
+    # A price of 2021.05 is not a month.
+    return not re.fullmatch(r"\d+[.,]\d+", cell) and _ANY_SHAPE.fullmatch(_tidy(cell)) is not None
+
+
+def parse_dates(
+    cells: NDArray[np.object_], place: Callable[[int], str], dayfirst: bool | None, notes: Notes
+) -> pd.DatetimeIndex:
+    """Read a column of dates, all in the format of the first, as local calendar dates.
+
+    A month or a year is dated at its last day, when its return or score is known.
+    """
+    codes, texts = pd.factorize(cells)
+
+    def describe(index: int) -> str:
+        return f"the date in {place(int(np.argmax(codes == index)))} is {quoted(texts[index])}"
+
+    for shape, (meaning, unit, origin) in _COUNTS.items():
+        if all(re.fullmatch(shape, text) for text in texts):
+            notes.add(f"The dates were read as {meaning}.")
+            stamps = pd.to_datetime(texts.astype(float), unit=unit, origin=origin)
+            texts = stamps.strftime("%Y-%m-%d").to_numpy(dtype=object)
+            break
+
+    tidy = [_tidy(text) for text in texts]
+    shapes = {**_SHAPES, _YEAR: ("%Y",)}
+    shape = next((shape for shape in shapes if re.fullmatch(shape, tidy[0])), "")
+    if not shape:
+        raise DataError(f"{describe(0)}, which cannot be read. Write dates as 2024-01-31")
+    excluded = () if dayfirst is None else _MONTH_FIRST if dayfirst else _DAY_FIRST
+    # pandas would take 202111 for a day, so other shapes are kept from it.
+    alike = [text if re.fullmatch(shape, text) else "" for text in tidy]
+    readings = {
+        form: pd.to_datetime(alike, format=form, errors="coerce")
+        for form in shapes[shape]
+        if form not in excluded
+    }
+    form = min(readings, key=lambda form: readings[form].isna().sum())
+    dates = readings[form]
+    if dates.hasnans:
+        raise DataError(
+            f"{describe(dates.isna().argmax())}, which is no date in the form {form}. "
+            "Correct it, and write all dates in one way"
+        )
+
+    rivals = [other for other in readings.values() if not other.hasnans]
+    if form in _DAY_FIRST + _MONTH_FIRST and dayfirst is None:
+        differ = rivals[0] != rivals[-1]
+        if differ.any() or _could_start_with_year(alike):
+            raise DataError(
+                f"{describe(differ.argmax())}, which can be read in more than one order. "
+                "Pass dayfirst=True for day/month/year or dayfirst=False for month/day/year"
+            )
+        notes.add(f"The dates were read {'day' if form in _DAY_FIRST else 'month'} first.")
+    if "%y" in form and dates.max().year > pd.Timestamp.now().year + 1:
+        raise DataError(f"{describe(dates.argmax())}, in an unclear century. Write years in full")
+    if "%d" not in form:
+        dates += pd.offsets.YearEnd(0) if form == "%Y" else pd.offsets.MonthEnd(0)
+    return dates[codes].rename("date")
+
+
+def _tidy(cell: str) -> str:
+    """Drop the time of day, shorten a month's name, and join the parts with hyphens."""
+    text = re.sub(r"([a-z]{3})[a-z]+", r"\1", _TIME.sub("", cell).lower())
+    return re.sub(r"[-/., 年月日]+", "-", text).rstrip("-")
+
+
+def _could_start_with_year(texts: list[str]) -> bool:
+    if not all(re.fullmatch(r"\d\d-\d\d-\d\d", text) for text in texts):
+        return False
+    return not pd.to_datetime(texts, format="%y-%m-%d", errors="coerce").hasnans

@@ -1,0 +1,136 @@
+"""Numbers as people and spreadsheets write them."""
+
+import math
+import re
+import unicodedata
+from collections.abc import Callable, Iterable
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxmsbp.data.notes import quoted
+from cvxmsbp.errors import DataError
+
+_MISSING = frozenset(
+    ["", "-", "--", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#n/a n/a"]
+)
+_UNIT = re.compile(r"[%$€£¥]|USD|EUR|GBP|CHF|JPY")
+_SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
+_NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+_EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
+# Groups of two digits are the Indian way, as in 1,23,456.
+_WRITTEN_WITH = {
+    mark: re.compile(rf"[-+]?(\d*|[1-9]\d{{0,2}}({group}\d\d\d?)*{group}\d{{3}})([{mark}]\d*)?")
+    for mark, group in ((".", "[,' ]"), (",", "[.' ]"))
+}
+
+
+def is_missing(cell: str) -> bool:
+    """Tell whether a cell is one of the usual ways to write that there is no value."""
+    return cell.translate(_SIGNS).casefold() in _MISSING
+
+
+def is_number(cell: str) -> bool:
+    """Tell whether a cell looks like a number, with either decimal mark."""
+    return _NUMBER.fullmatch(_bare(cell)) is not None
+
+
+def is_measurement(cell: str) -> bool:
+    """Tell whether a cell is a number that cannot be a name, as ``000001`` can."""
+    return not cell.isalnum() and is_number(cell)
+
+
+def parse_numbers(
+    cells: NDArray[np.object_],
+    place: Callable[[int, int], str],
+    *,
+    decimal: str | None,
+    point_is_decimal: bool,
+) -> tuple[NDArray[np.float64], bool]:
+    """Turn a block of text cells into floats, with NaN for the missing ones.
+
+    Parameters
+    ----------
+    cells : ndarray of shape (n_rows, n_columns)
+        The text.
+    place : callable
+        Describes a row and column of the block for a message.
+    decimal : {".", ","} or None
+        The decimal mark, if the user gave it.
+    point_is_decimal : bool
+        Whether the file's format settles that ``1.234`` is less than two.
+
+    Returns
+    -------
+    values : ndarray of shape (n_rows, n_columns)
+        The numbers as written, so that ``5%`` is 5.
+    percent : bool
+        Whether they carry percent signs.
+    """
+    flat = cells.ravel()
+
+    def refuse(index: int, reason: str) -> DataError:
+        where = place(*divmod(int(index), cells.shape[1]))
+        return DataError(f"{where} is {quoted(flat[index])}, {reason}")
+
+    mark = decimal or _evident_mark(flat)
+    if mark is None:
+        for index, cell in enumerate(flat):
+            if ("," in cell or ("." in cell and not point_is_decimal)) and is_number(cell):
+                raise refuse(
+                    index, 'which could have decimals or thousands. Pass decimal="." or decimal=","'
+                )
+        mark = "."
+
+    values = np.fromiter((_to_float(cell, mark) for cell in flat), np.float64, len(flat))
+    if (bad := np.flatnonzero(np.isinf(values))).size:
+        if is_measurement(flat[bad[0]]):
+            raise refuse(bad[0], f'which is not a number with decimal="{mark}". Correct it')
+        raise refuse(bad[0], "which is not a finite number. Correct it or leave the cell empty")
+
+    signed = np.fromiter(("%" in cell for cell in flat), bool, len(flat))
+    if signed.any() and (bad := np.flatnonzero(~signed & (np.abs(values) > 0))).size:
+        other = quoted(flat[signed.argmax()])
+        raise refuse(bad[0], f"but others, such as {other}, are percents. Use one unit")
+    return values.reshape(cells.shape), bool(signed.any())
+
+
+def _bare(cell: str) -> str:
+    """Strip a number of its unit, and bring its sign to the front."""
+    text = _UNIT.sub("", unicodedata.normalize("NFKC", cell).translate(_SIGNS)).strip()
+    if text.startswith("(") and text.endswith(")"):
+        return "-" + text[1:-1].strip()
+    if text.endswith("-"):
+        return "-" + text[:-1]
+    return text
+
+
+def _evident_mark(cells: Iterable[str]) -> str | None:
+    """Find the decimal mark from the first number that can be read in only one way."""
+    for cell in cells:
+        if "." not in cell and "," not in cell:
+            continue
+        text = _bare(cell)
+        if _NUMBER.fullmatch(text) and not _EITHER_MARK.fullmatch(text):
+            marks = [mark for mark in ".," if math.isfinite(_to_float(cell, mark))]
+            if len(marks) == 1:
+                return marks[0]
+    return None
+
+
+def _to_float(cell: str, mark: str) -> float:
+    """Read one cell. Infinity stands for anything that is neither a number nor missing."""
+    if not cell:
+        return math.nan
+    thousands = "," if mark == "." else "."
+    if thousands not in cell:
+        try:
+            return float(cell.replace(mark, "."))
+        except ValueError:
+            pass
+    if is_missing(cell):
+        return math.nan
+    text = _bare(cell)
+    if not (_NUMBER.fullmatch(text) and _WRITTEN_WITH[mark].fullmatch(text)):
+        return math.inf
+    return float(re.sub(f"[{thousands}' ]", "", text).replace(mark, "."))

@@ -1,0 +1,112 @@
+"""Read a file of prices or returns."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import pandas as pd
+
+from cvxmsbp.data import names
+from cvxmsbp.data.checks import checked_returns
+from cvxmsbp.data.cleaning import drop_empty, price_returns, report_faults
+from cvxmsbp.data.files import read_grid
+from cvxmsbp.data.kinds import KINDS, drop_risk_free, infer_kind
+from cvxmsbp.data.layouts import Panel, read_panel
+from cvxmsbp.data.notes import FilePath, reading
+from cvxmsbp.data.tables import dated_table, undated_table
+from cvxmsbp.errors import DataError, InputError
+
+_PREFERRED = {
+    # A raw close beside a return may or may not agree with it, so the user chooses.
+    None: (names.ADJUSTED_CLOSE, names.CLOSE + names.RETURN),
+    "prices": (names.ADJUSTED_CLOSE, names.CLOSE),
+    "returns": (names.RETURN,),
+    "percent": (names.RETURN,),
+}
+
+
+def read_returns(
+    path: FilePath,
+    *,
+    kind: Literal["prices", "returns", "percent"] | None = None,
+    column: str | None = None,
+    keep: str | Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read prices or returns from a wide or long table, and give simple returns.
+
+    The options are needed only where a file is ambiguous, and the error then names one.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A CSV or TSV file, gzipped or not, or an xlsx workbook.
+    kind : {"prices", "returns", "percent"}, optional
+        What the numbers are. A gain of 1% is 0.01 as "returns" and 1 as "percent".
+    column : str, optional
+        The field to read where each asset has several. The default is the adjusted close,
+        or else the close.
+    keep : str or sequence of str, optional
+        Columns to keep as assets although they look like a risk-free rate.
+    dayfirst : bool, optional
+        Whether 01/02/2024 is the first of February.
+    decimal : {".", ","}, optional
+        The decimal mark.
+    sheet : str, optional
+        The name of the workbook's sheet.
+    encoding : str, optional
+        The text encoding, if it is not UTF-8, UTF-16, UTF-32 or Windows-1252.
+
+    Returns
+    -------
+    DataFrame of shape (n_rows, n_assets)
+        Simple returns as fractions, oldest first, with NaN where an asset has no data. The
+        index holds naive calendar dates, or counts from 0 if the file has none.
+        ``attrs["kind"]`` says what the numbers were taken for, and ``attrs["notes"]`` lists
+        each choice and warning as a sentence.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, too large, or holds a value that cannot be right.
+
+    Warns
+    -----
+    DataWarning
+        If gaps were bridged, something was left out, or the data look suspect.
+    """
+    if kind not in _PREFERRED:
+        raise InputError(
+            f'kind={kind!r} is not known. Pass kind="prices", kind="returns" or kind="percent".'
+        )
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        table = dated_table(grid, notes) or undated_table(grid, notes)
+        panel = read_panel(
+            table, notes, column=column, preferred=_PREFERRED[kind], dayfirst=dayfirst
+        )
+        frame = drop_empty(panel.frame, notes)
+        taken = _kind_of(panel, frame, kind)
+        notes.add(f"The values were read as {KINDS[taken]}.")
+        frame = drop_risk_free(frame, taken, [keep] if isinstance(keep, str) else list(keep), notes)
+        if taken == "prices":
+            frame = price_returns(frame, notes)
+        elif taken == "percent":
+            frame = frame / 100
+        if table.date_column is None:
+            notes.add("The rows have no dates, and were taken to run from oldest to newest.")
+            frame = frame.reset_index(drop=True)
+        returns = checked_returns(frame, notes)
+        report_faults(returns, notes)
+    returns.attrs = {"kind": taken, "notes": notes.sentences}
+    return returns
+
+
+def _kind_of(panel: Panel, frame: pd.DataFrame, kind: str | None) -> str:
+    if not panel.percent:
+        return kind or infer_kind(frame, panel.field)
+    if kind == "prices":
+        raise DataError('the values carry percent signs, so leave out kind="prices"')
+    return "percent"

@@ -1,0 +1,229 @@
+"""Find the table in a grid, among titles, notes and totals."""
+
+import re
+from collections import Counter
+from collections.abc import Sequence
+from dataclasses import dataclass
+from itertools import pairwise
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxmsbp.data import names
+from cvxmsbp.data.dates import is_date
+from cvxmsbp.data.files import SAMPLE_ROWS, Grid
+from cvxmsbp.data.names import field_share, plain
+from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.data.numerals import is_measurement, is_number, parse_numbers
+from cvxmsbp.errors import DataError
+
+Rows = NDArray[np.int_]
+
+
+@dataclass(frozen=True)
+class Table:
+    """Which rows of a grid are the header and which the data."""
+
+    grid: Grid
+    headers: list[list[str]]
+    """The header rows, top to bottom. The last names the columns."""
+    rows: Rows
+    date_column: int | None = None
+
+    @property
+    def names(self) -> list[str]:
+        """The name of each column."""
+        return self.headers[-1]
+
+    def column(self, column: int) -> NDArray[np.object_]:
+        """Give the data cells of a column."""
+        return self.grid.cells[self.rows, column]
+
+    def place(self, row: int) -> str:
+        """Name a data row as an editor or a spreadsheet counts it."""
+        return f"row {self.rows[row] + 1}"
+
+    def numbers(
+        self, columns: Sequence[int], assets: Sequence[str] | NDArray[np.object_]
+    ) -> tuple[NDArray[np.float64], bool]:
+        """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them."""
+        cells = self.grid.cells[np.ix_(self.rows, columns)]
+        owners = np.broadcast_to(np.asarray(assets, dtype=object), cells.shape)
+
+        def place(row: int, column: int) -> str:
+            when = "" if self.date_column is None else f" on {self.column(self.date_column)[row]}"
+            return f"the value of {listing([owners[row, column]])}{when} ({self.place(row)})"
+
+        grid = self.grid
+        return parse_numbers(
+            cells, place, decimal=grid.decimal, point_is_decimal=grid.point_is_decimal
+        )
+
+
+def dated_table(grid: Grid, notes: Notes) -> Table | None:
+    """Find the table that has a date in each row, if there is one."""
+    rows = _filled_rows(grid)
+    found = _find_dates(grid.cells[rows[:SAMPLE_ROWS]])
+    if found is None:
+        return None
+    column, start, named = found
+    headers = _headers_above(grid, rows[:start], rows[start], column)
+    labels = grid.cells[rows[start:], column]
+    undated = {label for label in set(labels) if not is_date(label, named=named)}
+    end = next((row for row, label in enumerate(labels) if label in undated), len(labels)) + start
+    _check_remainder(grid, rows[end - 1], rows[end:], column, notes)
+    return _checked(Table(grid, headers, rows[start:end], column))
+
+
+def undated_table(grid: Grid, notes: Notes) -> Table:
+    """Find the table whose header is the first full row, or the row that names the assets."""
+    rows = _filled_rows(grid)
+    top = grid.cells[rows[:SAMPLE_ROWS]]
+    counts = (top != "").sum(axis=1)
+    usual = max(Counter(counts.tolist()).items(), key=lambda item: (item[1] * item[0], item[0]))[0]
+    corner = int((top != "").any(axis=0).argmax())
+    start = int(np.argmax(counts + ((top[:, corner] == "") & (counts > 0)) >= usual))
+    # Short names such as TIC are tickers too, so they do not mark a header.
+    keys = {name for name in names.ASSET if len(name) > 4}
+    for row in range(min(len(top), 30)):
+        if counts[row] >= max(usual - 1, 2) and any(map(is_measurement, top[row])):
+            break
+        if counts[row] > 1 and keys.intersection(map(plain, top[row])):
+            start = row
+            break
+
+    header = list(top[start])
+    body = list(rows[start + 1 :])
+    while body and _is_units(grid.cells[body[0]], corner):
+        del body[0]
+    while body and usual > 1 and _is_remark(grid.cells[body[-1]]):
+        del body[-1]
+    if body and _is_total(grid.cells[body[-1]]):
+        notes.add(f"Row {body.pop() + 1} was left out as a total.")
+    return _checked(Table(grid, [header], np.array(body, dtype=int)))
+
+
+def counts_rows(cells: NDArray[np.object_]) -> bool:
+    """Tell whether a column only numbers the rows upward, as 1, 2, 3 or T1, T2, T3."""
+    matches = [re.fullmatch(r"(\D*?)(0|[1-9]\d{0,8}|(?<=\D)\d{1,9})", cell) for cell in cells]
+    parts = [(match[1], int(match[2])) for match in matches if match]
+    if len(parts) < len(cells) or (not parts[0][0] and parts[0][1] > 1):
+        return False
+    return all(after == (word, number + 1) for (word, number), after in pairwise(parts))
+
+
+def _filled_rows(grid: Grid) -> Rows:
+    rows = np.flatnonzero((grid.cells != "").any(axis=1))
+    if not rows.size:
+        raise DataError("the file is empty")
+    return rows
+
+
+def _find_dates(top: NDArray[np.object_]) -> tuple[int, int, bool] | None:
+    """Give the column of dates, the row where they start, and whether a date's name heads it."""
+    found = []
+    for column, cells in enumerate(top.T):
+        heading = next((row for row, cell in enumerate(cells) if plain(cell) in names.DATE), None)
+        named = heading is not None
+        first = 0 if heading is None else heading + 1
+        # Past the first column, a bare 20210104 may as well be a volume.
+        dated = [
+            row
+            for row, cell in enumerate(cells[first:], first)
+            if (named or column == 0 or not cell.isdigit()) and is_date(cell, named=named)
+        ]
+        valued = sum(any(map(str.isdigit, cell)) for cell in cells[first:])
+        if dated and (named or len(dated) > 1 or column == 0) and 4 * len(dated) > valued:
+            # A lone date above the header is the day of the export.
+            lone = len(dated) > 1 and any(
+                plain(cell) in names.DATE for cell in cells[dated[0] : dated[1]]
+            )
+            start = dated[1] if lone else dated[0]
+            rank = names.DATE.index(plain(cells[heading])) if heading is not None else np.inf
+            found.append((rank, column, start, named))
+            if rank == 0:
+                break
+    return min(found)[1:] if found else None
+
+
+def _headers_above(grid: Grid, above: Rows, first: int, column: int) -> list[list[str]]:
+    """Give the one or two rows that name the columns, from the rows above the first date."""
+    # This passes over a row of dashes, and yfinance's third row, which holds only "Date".
+    rows = [row for row in above if set(np.delete(grid.cells[row], column)) - {"", "-"}]
+    if not rows:
+        raise DataError(
+            f"no row above row {first + 1} names the columns. Add a header, and separate cells "
+            "by commas, semicolons or tabs"
+        )
+    lower = list(grid.cells[rows[-1]])
+    upper = list(grid.cells[rows[-2]]) if len(rows) > 1 else [""] * len(lower)
+    lower_named, upper_named = (plain(row[column]) in names.DATE for row in (lower, upper))
+    if not lower_named and any(map(is_measurement, lower)):
+        raise _no_date(lower[column], rows[-1])
+
+    upper_names, lower_names = (
+        [cell for other, cell in enumerate(row) if cell and other != column]
+        for row in (upper, lower)
+    )
+    # "Close" needs the other row to name its asset, unless a column of tickers does.
+    is_long = any(plain(name) in names.ASSET for name in lower_names)
+    if upper_names and not is_long and max(map(field_share, (upper_names, lower_names))) > 0.5:
+        return [upper, lower]
+    if upper_named and not lower_named and len(upper_names) >= len(lower_names):
+        # The lower row holds units, unless it is data that lost its date.
+        if any(map(is_number, lower)):
+            raise _no_date(lower[column], rows[-1])
+        return [upper]
+    return [lower]
+
+
+def _no_date(cell: str, row: int) -> DataError:
+    return DataError(
+        f"row {row + 1} has {quoted(cell)} where a date should be. Correct or delete the row"
+    )
+
+
+def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Notes) -> None:
+    """Accept what follows the dated rows only if it is remarks, totals or a separate table."""
+    for position, row in enumerate(rest):
+        cells = grid.cells[row]
+        if _is_total(cells):
+            notes.add(f"Row {row + 1} was left out as a total.")
+        elif is_date(cells[column]) or any(map(is_number, cells)):
+            has_title = position > 0 and rest[0] > last + 1 and _is_remark(grid.cells[rest[0]])
+            if not has_title:
+                raise _no_date(grid.cells[rest[0], column], rest[0])
+            notes.warn(f"Only the first table was read; another starts at row {rest[0] + 1}.")
+            return
+
+
+def _is_total(cells: NDArray[np.object_]) -> bool:
+    words = [cell for cell in cells if cell and not is_number(cell)]
+    return len(words) == 1 and plain(words[0]) in names.TOTAL
+
+
+def _is_remark(cells: NDArray[np.object_]) -> bool:
+    """Tell whether a row is a phrase or a rule, rather than an asset that lacks its values."""
+    filled = [cell for cell in cells if cell]
+    return len(filled) == 1 and not is_number(filled[0]) and bool(re.search(r"^\W|\s", filled[0]))
+
+
+def _is_units(cells: NDArray[np.object_], corner: int) -> bool:
+    return cells[corner] in ("", "-") and not any(
+        is_number(cell) or cell.isupper() for cell in cells if cell not in ("USD", "EUR")
+    )
+
+
+def _checked(table: Table) -> Table:
+    """Refuse rows that do not line up with the header, whose values would go to other assets."""
+    if not table.rows.size:
+        raise DataError("there are no rows of data under the header")
+    width = max(column for row in table.headers for column, name in enumerate(row) if name) + 1
+    lengths = table.grid.lengths[table.rows]
+    spills = (table.grid.cells[table.rows, width:] != "").any(axis=1)
+    if (uneven := np.flatnonzero((lengths < width) | spills)).size:
+        raise DataError(
+            f"{table.place(uneven[0])} has {lengths[uneven[0]]} cells, but the header names "
+            f"{width}. Look for a missing name, a missing cell or a separator inside a value"
+        )
+    return table
