@@ -16,7 +16,7 @@ from cvxmsbp.data.layouts import (
     numeric_columns,
     read_panel,
 )
-from cvxmsbp.data.names import plain
+from cvxmsbp.data.names import plain, spelt_alike
 from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
 from cvxmsbp.data.numerals import is_measurement, is_missing, is_number
 from cvxmsbp.data.tables import Table, counts_rows, dated_table, undated_table
@@ -160,9 +160,10 @@ def read_groups(
         if (lacking := groups.map(is_missing) & (groups != "NA")).any():
             notes.warn(f"Left out {listing(groups.index[lacking])}, with no group.")
             groups = groups[~lacking]
-        distinct = groups.drop_duplicates()
-        if (alike := distinct.str.casefold().str.rstrip(".").duplicated(keep=False)).any():
-            notes.warn(f"The groups {listing(distinct[alike])} are spelt alike but kept apart.")
+        if groups.empty:
+            raise DataError(f"the column {quoted(groups.name)} is empty")
+        if alike := [" and ".join(spellings) for spellings in spelt_alike(groups)]:
+            notes.warn(f"The groups {listing(alike)} are spelt alike but kept apart.")
     groups.attrs = {"notes": notes.sentences}
     return groups
 

@@ -115,7 +115,7 @@ def _as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
         text = text.replace("\ufeff", "").replace("\u200b", "")
         return text.replace("\r\n", "\n").replace("\r", "\n").encode()
     raise DataError(
-        f"the file is not {listing(candidates)} text. Save it as CSV or xlsx, or pass encoding="
+        f"the file is not {' or '.join(candidates)} text. Save it as CSV or xlsx, or pass encoding="
     )
 
 
@@ -189,7 +189,7 @@ def _workbook_grid(content: bytes, sheet: str | None, decimal: str | None, notes
             sizes = {page.title: (page.max_row, page.max_column) for page in book.book.worksheets}
             name = _choose_sheet(book, list(sizes), sheet)
             check_cell_count(*(size or 0 for size in sizes[name]))
-            values = book.parse(name, header=None, dtype=object, na_filter=False).to_numpy()
+            values = _read_sheet(book, name)
     except DataError:
         raise
     # SyntaxError is the base of the XML parsers' errors.
@@ -203,6 +203,11 @@ def _workbook_grid(content: bytes, sheet: str | None, decimal: str | None, notes
     return Grid(cells, np.full(len(cells), cells.shape[1]), decimal, False)
 
 
+def _read_sheet(book: pd.ExcelFile, name: str, rows: int | None = None) -> NDArray[np.object_]:
+    frame = pd.read_excel(book, name, header=None, dtype=object, na_filter=False, nrows=rows)
+    return frame.to_numpy(dtype=object)
+
+
 def _choose_sheet(book: pd.ExcelFile, names: list[str], sheet: str | None) -> str:
     if sheet is not None:
         if sheet not in names:
@@ -210,7 +215,7 @@ def _choose_sheet(book: pd.ExcelFile, names: list[str], sheet: str | None) -> st
         return sheet
 
     def holds_table(name: str) -> bool:
-        top = book.parse(name, header=None, dtype=object, na_filter=False, nrows=SAMPLE_ROWS)
+        top = _read_sheet(book, name, SAMPLE_ROWS)
         return bool(((top != "").sum(axis=1) > 1).sum() > 1)
 
     tables = names if len(names) == 1 else [name for name in names if holds_table(name)]

@@ -16,6 +16,8 @@ def infer_kind(frame: pd.DataFrame, field: str) -> str:
     """Say what the numbers are, or ask where two readings are plausible."""
     if plain(field) in names.ADJUSTED_CLOSE + names.CLOSE:
         return "prices"
+    if plain(field).startswith("logret"):
+        raise DataError(f'"{field}" holds log returns. Convert them to simple returns')
     # A rate is on another scale than the assets, and would blur the picture.
     assets = [name for name in frame if plain(name) not in names.RISK_FREE]
     frame = frame[assets] if assets else frame
@@ -71,7 +73,7 @@ def _moves_like_prices(frame: pd.DataFrame) -> bool:
     # Gross returns, such as 1.01, stay near 1 and change by more than they stray from it.
     gross = levels.between(0.8, 1.25).all() and (frame.diff().var() > frame.var()).mean() >= 0.5
     changes = steps.abs().median().dropna()
-    return bool(len(changes) and changes.median() < 0.25 and levels.max() > 0.5 and not gross)
+    return bool((changes.empty or changes.median() < 0.25) and levels.max() > 0.5 and not gross)
 
 
 def _behaves_like_rate(column: pd.Series, others: pd.DataFrame, kind: str) -> bool:

@@ -12,7 +12,7 @@ from cvxmsbp.data import names
 from cvxmsbp.data.checks import check_labels, row_label
 from cvxmsbp.data.dates import is_date, parse_dates
 from cvxmsbp.data.files import SAMPLE_ROWS, check_cell_count
-from cvxmsbp.data.names import field_share, plain
+from cvxmsbp.data.names import field_share, plain, spelt_alike
 from cvxmsbp.data.notes import Notes, listing, quoted
 from cvxmsbp.data.numerals import is_measurement, is_missing, is_number
 from cvxmsbp.data.tables import Table, counts_rows
@@ -44,6 +44,8 @@ def read_panel(
 ) -> Panel:
     """Read a wide or long table. `column` and `preferred` go to `choose_field`."""
     if table.date_column is None:
+        if any(map(is_measurement, table.names)):
+            raise DataError("the columns have no names. Add a header")
         index = pd.RangeIndex(len(table.rows))
         key = None
     else:
@@ -166,7 +168,14 @@ def _read_long(
         )
     wide = np.full((len(index), len(labels)), np.nan)
     wide[rows, columns] = values[:, 0]
-    return Panel(pd.DataFrame(wide, index, list(labels)), table.names[chosen], percent)
+    frame = pd.DataFrame(wide, index, list(labels))
+    for spellings in spelt_alike(labels):
+        # Names that share a date are distinct assets, as BAP and BAp are.
+        if frame[spellings].count(axis=1).max() <= 1:
+            raise DataError(
+                f"{listing(map(ascii, spellings))} look like one asset. Spell it in one way"
+            )
+    return Panel(frame, table.names[chosen], percent)
 
 
 def _read_wide(
@@ -182,6 +191,8 @@ def _read_wide(
     }
     if assets != fields and (lacking := set(assets) - set(chosen.values())):
         notes.warn(f'Left out {listing(sorted(lacking))}, with no "{field}" column.')
+    if extras := [other for other in chosen if not field and _is_extra(table, other)]:
+        notes.warn(f"Left out {listing(chosen.pop(other) for other in extras)}, being no asset.")
     if unnamed := [other for other, asset in chosen.items() if not asset]:
         raise DataError(f"column {unnamed[0] + 1} has values but no name. Name it in the header")
     labels = list(chosen.values())
@@ -192,7 +203,7 @@ def _read_wide(
 def _value_columns(table: Table, notes: Notes) -> list[int]:
     """Give the columns of a wide table that are not dates, row numbers, remarks or empty."""
     columns: list[int] = []
-    wordy = []
+    wordy: list[str] = []
     for column, name in enumerate(table.names):
         cells = table.column(column)
         if column == table.date_column or not (name or cells.any()):
@@ -213,6 +224,12 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
     return columns
 
 
+def _is_extra(table: Table, column: int) -> bool:
+    """Tell whether a column beside the assets holds a volume or a part of the date."""
+    name = plain(table.names[column])
+    return name == "volume" or (name in names.DATE and all(map(str.isdigit, table.column(column))))
+
+
 def _labels_rows(table: Table, column: int) -> bool:
     """Tell whether a leading column only numbers the rows, and refuse labels that may be dates."""
     cells = table.column(column)
@@ -221,7 +238,7 @@ def _labels_rows(table: Table, column: int) -> bool:
     if table.date_column is not None:
         return False
     filled = [cell for cell in cells if not is_missing(cell)]
-    steps = np.diff([float(cell) for cell in cells]) if all(map(str.isdecimal, cells)) else []
+    steps = np.diff([float(cell) for cell in cells] if all(map(str.isdecimal, cells)) else [0.0])
     # Dates in an unknown form may run backwards, and would otherwise pass for an asset.
     ordered = len(steps) > 4 and abs(np.sign(steps).sum()) == len(steps)
     named = plain(table.names[column]) in names.DATE
@@ -253,7 +270,8 @@ def _fields_and_assets(
         if several and len(parts) == len(lower) and field_share(lower) < 0.5:
             return [part["field"] for part in parts], [part["asset"] for part in parts]
     # LOW, OPEN and NAV are also tickers, so one asset's quotes take more than one such name.
-    quotes = any(plain(name) in names.QUOTE for name in lower) and field_share(lower) > 0.4
-    if one_asked or quotes:
+    known = [plain(name) for name in lower if plain(name) in names.FIELD]
+    mostly = len(known) >= min(2, len(lower)) and field_share(lower) > 0.4
+    if one_asked or (mostly and any(name in names.QUOTE for name in known)):
         return lower, lower
     return [""] * len(lower), lower

@@ -1,7 +1,8 @@
 """The column names that carry a meaning, as `plain` spells them."""
 
 import re
-from collections.abc import Sequence
+import unicodedata
+from collections.abc import Iterable, Sequence
 
 
 def plain(name: str) -> str:
@@ -12,6 +13,15 @@ def plain(name: str) -> str:
 def field_share(cells: Sequence[str]) -> float:
     """Give the share of header cells that name a field, such as Close, and not an asset."""
     return sum(plain(cell) in FIELD for cell in cells) / len(cells)
+
+
+def spelt_alike(labels: Iterable[str]) -> list[list[str]]:
+    """Group the labels that differ only in case, Unicode form or a final full stop."""
+    groups: dict[str, list[str]] = {}
+    for label in dict.fromkeys(labels):
+        key = unicodedata.normalize("NFKC", label).casefold().rstrip(".")
+        groups.setdefault(key, []).append(label)
+    return [group for group in groups.values() if len(group) > 1]
 
 
 def _words(text: str) -> tuple[str, ...]:
@@ -27,6 +37,8 @@ ASSET = _words(
     "ticker tickers symbol symbols asset assets tickersymbol tic ric stock security instrument "
     "tscode code permno isin cusip sedol assetid id fund company name"
 )
+# Unlike "stock" or "name", these are never a value or a detail above the header.
+HEADER_MARKS = _words("ticker tickers symbol symbols asset isin")
 TOTAL = _words("total totals grandtotal sum summe gesamt mean average")
 RISK_FREE = _words("rf rfr rfrate riskfree riskfreerate riskfreereturn tbill tbills tbillrate")
 

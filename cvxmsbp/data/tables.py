@@ -47,7 +47,7 @@ class Table:
         self, columns: Sequence[int], assets: Sequence[str] | NDArray[np.object_]
     ) -> tuple[NDArray[np.float64], bool]:
         """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them."""
-        cells = self.grid.cells[np.ix_(self.rows, columns)]
+        cells = self.grid.cells[np.ix_(self.rows, np.asarray(columns, dtype=int))]
         owners = np.broadcast_to(np.asarray(assets, dtype=object), cells.shape)
 
         def place(row: int, column: int) -> str:
@@ -83,12 +83,10 @@ def undated_table(grid: Grid, notes: Notes) -> Table:
     usual = max(Counter(counts.tolist()).items(), key=lambda item: (item[1] * item[0], item[0]))[0]
     corner = int((top != "").any(axis=0).argmax())
     start = int(np.argmax(counts + ((top[:, corner] == "") & (counts > 0)) >= usual))
-    # Short names such as TIC are tickers too, so they do not mark a header.
-    keys = {name for name in names.ASSET if len(name) > 4}
     for row in range(min(len(top), 30)):
         if counts[row] >= max(usual - 1, 2) and any(map(is_measurement, top[row])):
             break
-        if counts[row] > 1 and keys.intersection(map(plain, top[row])):
+        if counts[row] > 1 and any(plain(cell) in names.HEADER_MARKS for cell in top[row]):
             start = row
             break
 
@@ -97,7 +95,7 @@ def undated_table(grid: Grid, notes: Notes) -> Table:
     while body and _is_units(grid.cells[body[0]], corner):
         del body[0]
     while body and usual > 1 and _is_remark(grid.cells[body[-1]]):
-        del body[-1]
+        notes.add(f"Row {body.pop() + 1} was left out as a remark.")
     if body and _is_total(grid.cells[body[-1]]):
         notes.add(f"Row {body.pop() + 1} was left out as a total.")
     return _checked(Table(grid, [header], np.array(body, dtype=int)))
@@ -123,26 +121,26 @@ def _find_dates(top: NDArray[np.object_]) -> tuple[int, int, bool] | None:
     """Give the column of dates, the row where they start, and whether a date's name heads it."""
     found = []
     for column, cells in enumerate(top.T):
-        heading = next((row for row, cell in enumerate(cells) if plain(cell) in names.DATE), None)
-        named = heading is not None
-        first = 0 if heading is None else heading + 1
-        # Past the first column, a bare 20210104 may as well be a volume.
+        words = [plain(cell) for cell in cells]
+        heading = next((row for row, word in enumerate(words) if word in names.DATE), -1)
+        named = heading >= 0
+        # Elsewhere, a bare 200012 may as well be a volume or an asset's code.
+        bare = named or (column == 0 and not any(word in names.ASSET for word in words))
         dated = [
             row
-            for row, cell in enumerate(cells[first:], first)
-            if (named or column == 0 or not cell.isdigit()) and is_date(cell, named=named)
+            for row in range(heading + 1, len(cells))
+            if (bare or not cells[row].isdigit()) and is_date(cells[row], named=named)
         ]
-        valued = sum(any(map(str.isdigit, cell)) for cell in cells[first:])
-        if dated and (named or len(dated) > 1 or column == 0) and 4 * len(dated) > valued:
-            # A lone date above the header is the day of the export.
-            lone = len(dated) > 1 and any(
-                plain(cell) in names.DATE for cell in cells[dated[0] : dated[1]]
-            )
-            start = dated[1] if lone else dated[0]
-            rank = names.DATE.index(plain(cells[heading])) if heading is not None else np.inf
-            found.append((rank, column, start, named))
-            if rank == 0:
-                break
+        valued = sum(any(map(str.isdigit, cell)) for cell in cells[heading + 1 :])
+        if 4 * len(dated) <= valued or not (bare or len(dated) > 1):
+            continue
+        # A date with no values, and a gap before the next, is the day of the export.
+        alone = not any(map(is_number, np.delete(top[dated[0]], column)))
+        start = dated[1] if len(dated) > 1 and alone and dated[1] > dated[0] + 1 else dated[0]
+        rank = names.DATE.index(words[heading]) if named else len(names.DATE)
+        found.append((rank, column, start, named))
+        if rank == 0:
+            break
     return min(found)[1:] if found else None
 
 
@@ -199,7 +197,8 @@ def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Note
 
 def _is_total(cells: NDArray[np.object_]) -> bool:
     words = [cell for cell in cells if cell and not is_number(cell)]
-    return len(words) == 1 and plain(words[0]) in names.TOTAL
+    # SUM in capitals is a ticker.
+    return len(words) == 1 and words[0] != "SUM" and plain(words[0]) in names.TOTAL
 
 
 def _is_remark(cells: NDArray[np.object_]) -> bool:
