@@ -1,1 +1,27 @@
-"""Behavioural portfolio optimisation as a CVXPY plugin."""
+"""Behavioural portfolio optimisation as a CVXPY plugin.
+
+Importing the package registers ``problem.solve(method="msbp_admm")``. The layers that need pandas
+are imported by name: `cvxmsbp.data`, `cvxmsbp.portfolio` and `cvxmsbp.study`.
+"""
+
+import cvxpy as _cp
+
+from cvxmsbp.admm.method import solve as _solve
+from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.cpt.prox import cpt_prox
+from cvxmsbp.cpt.value import ExponentialValue, PowerValue
+from cvxmsbp.cpt.weighting import Prelec, TverskyKahneman
+
+__version__ = "0.1.0"
+__all__ = [
+    "CPTUtility",
+    "ExponentialValue",
+    "PowerValue",
+    "Preferences",
+    "Prelec",
+    "TverskyKahneman",
+    "cpt_prox",
+]
+
+_cp.Problem.register_solve("msbp_admm", _solve)

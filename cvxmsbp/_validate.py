@@ -1,0 +1,50 @@
+"""Checks of scalar arguments, shared by every layer."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+
+from cvxmsbp.errors import InputError
+
+
+def number(
+    name: str,
+    value: object,
+    *,
+    above: float | None = None,
+    at_least: float | None = None,
+    below: float | None = None,
+    at_most: float | None = None,
+) -> float:
+    """Return `value` as a float if it is a finite number within the limits."""
+    if isinstance(value, Real) and not isinstance(value, bool):
+        x = float(value)
+        if (
+            math.isfinite(x)
+            and (above is None or x > above)
+            and (at_least is None or x >= at_least)
+            and (below is None or x < below)
+            and (at_most is None or x <= at_most)
+        ):
+            return x
+    limits = {"above": above, "at least": at_least, "below": below, "at most": at_most}
+    wanted = " and".join(
+        f" {word} {limit:g}" for word, limit in limits.items() if limit is not None
+    )
+    raise InputError(f"{name} must be a finite number{wanted}; got {value!r}.")
+
+
+def integer(name: str, value: object, *, at_least: int) -> int:
+    """Return `value` as an int if it is a whole number no smaller than `at_least`."""
+    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
+        return int(value)
+    raise InputError(f"{name} must be a whole number of at least {at_least}; got {value!r}.")
+
+
+def choice(name: str, value: object, options: Collection[object]) -> None:
+    """Refuse a `value` that is not among `options`."""
+    if not any(type(value) is type(option) and value == option for option in options):
+        listed = ", ".join(map(repr, options))
+        raise InputError(f"{name} must be one of {listed}; got {value!r}.")

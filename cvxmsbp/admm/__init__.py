@@ -1,0 +1,1 @@
+"""How a problem with CPT atoms is solved."""

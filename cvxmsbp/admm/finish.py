@@ -1,0 +1,172 @@
+"""The local finish: Newton steps on the augmented Lagrangian that ADMM has been minimising.
+
+ADMM's penalty holds every outcome equally, so a penalty large enough to settle ties also freezes
+progress. Here the penalty only binds outcomes that the y-step has tied, and elsewhere the
+utility's own curvature takes its place. Each step is one exact convex solve, so any convex
+constraints will do, and every point is feasible.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from dataclasses import replace
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.outcomes import Metric
+from cvxmsbp.admm.run import Iteration, Limits, Run
+from cvxmsbp.admm.steps.base import Model, StepError, WStep
+from cvxmsbp.admm.terms import YStep
+from cvxmsbp.cpt.prox import Prox
+
+_HIGHEST_LEVEL = 1e8
+_LEAST_DAMPING = 1e-12
+# Steps without progress after which a run has stalled.
+_PATIENCE = 40
+
+
+class _Probe(NamedTuple):
+    """The augmented Lagrangian's utility part at some outcomes, minimised over y."""
+
+    outcomes: Floats
+    prox: Prox
+    gradient: Floats
+
+
+class _Envelope:
+    """That function, for one penalty level and one estimate of the multipliers."""
+
+    def __init__(self, y_step: YStep, level: float, multipliers: Floats) -> None:
+        self._y_step, self.level, self.penalty = y_step, level, level * y_step.unit
+        self._shift = multipliers / self.penalty
+
+    def at(self, outcomes: Floats) -> _Probe:
+        shifted = outcomes + self._shift
+        prox = self._y_step.prox(shifted, self.level)
+        return _Probe(outcomes, prox, self.penalty * (shifted - prox.y))
+
+    def metric(self, prox: Prox, damping: float, level: float) -> Metric:
+        """Return the Hessian, from a prox taken at `level`. Concave curvature is left out."""
+        bend = (prox.bend.clip(0, 1e16) * level + damping) / self.level
+        return Metric(self.penalty, prox.block, bend / (1 + bend))
+
+    def model(self, probe: _Probe, damping: float) -> Model:
+        return Model(probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level))
+
+    def line_search(self, start: _Probe, end: _Probe, rise: float) -> tuple[float, _Probe]:
+        """Return a step that lowers the envelope plus ``step * rise``, and the probe there.
+
+        Where the whole step fails, it has crossed a kink. Tangents meet at a kink, and landing
+        on it ties the outcomes that the next model must hold together.
+        """
+        change = end.outcomes - start.outcomes
+        noise = 1e-13 * self._y_step.scale
+
+        def line(t: float, probe: _Probe) -> tuple[float, float, float, _Probe]:
+            return t, probe.prox.minimum + t * rise, rise + probe.gradient @ change, probe
+
+        low, high = line(0.0, start), line(1.0, end)
+        descent = min(low[2], 0.0)
+        if high[1] <= low[1] + 0.01 * descent + noise:
+            return 1.0, end
+        for _ in range(8 if descent else 0):
+            (a, value_a, slope_a, _), (b, value_b, slope_b, _) = low, high
+            part = (
+                (slope_b - (value_b - value_a) / (b - a)) / (slope_b - slope_a)
+                if slope_b > 0
+                else 0.3
+            )
+            t = a + (b - a) * min(max(part, 0.001), 0.9)
+            trial = line(t, self.at(start.outcomes + t * change))
+            if trial[1] > value_a + noise:
+                high = trial
+                continue
+            low = trial
+            if trial[2] >= 0.3 * descent:
+                break
+        return low[0], low[3]
+
+
+def finish(
+    run: Run,
+    w_step: WStep,
+    y_step: YStep,
+    limits: Limits,
+    level: float,
+    damping: float = 1.0,
+    hopeless: Callable[[Run], bool] = lambda _: False,
+) -> None:
+    """Step `run` in place until it is stationary, or else leave it at its best point.
+
+    `level` is the first penalty level, and `damping` the level that first holds untied outcomes.
+    Raises `StepError` if the objective falls without bound.
+    """
+    best, reported, progress, idle = replace(run, objective=np.inf), 0, np.inf, 0
+    try:
+        for whole_step in _steps(run, w_step, y_step, limits, level, damping):
+            last = run.history[-1]
+            if limits.met(last):
+                run.stop = "converged"
+                return
+            residual = max(last.primal_residual, last.dual_residual)
+            gained = run.objective < best.objective - 1e-9 * y_step.scale
+            idle = 0 if gained or residual < 0.9 * progress else idle + 1
+            progress = min(progress, residual) if idle == 0 else progress
+            if run.objective <= best.objective:
+                best, reported = replace(run), len(run.history)
+            if gained and y_step.ran_away(run.point.outcomes):
+                raise StepError(cp.UNBOUNDED, "the objective falls as the outcomes grow")
+            if whole_step and hopeless(run):
+                return
+            if stop := limits.reached(len(run.history)) or (idle >= _PATIENCE and "stalled"):
+                run.stop = stop
+                break
+    except StepError as error:
+        if error.status == cp.UNBOUNDED and y_step.ran_away(run.point.outcomes):
+            raise
+        run.stop = "solver_failed"
+    if best.objective < run.objective:
+        run.point, run.multipliers, run.objective = best.point, best.multipliers, best.objective
+        run.reported = reported - 1
+
+
+def _steps(
+    run: Run, w_step: WStep, y_step: YStep, limits: Limits, level: float, damping: float
+) -> Iterator[bool]:
+    """Take one step for each item; yield whether the line search took all of it."""
+    envelope = _Envelope(y_step, level, run.multipliers)
+    # The first point may be infeasible, so its cost counts as infinite.
+    here, cost = envelope.at(run.point.outcomes), np.inf
+    model = envelope.model(here, damping)
+    while True:
+        point = w_step.exact(model, run.point)
+        there = envelope.at(point.outcomes)
+        expected = model.gradient + model.metric.times(point.outcomes - model.centre)
+        primal, dual = y_step.residuals(point.outcomes, there.prox.y, there.gradient - expected)
+        run.point, run.y, run.multipliers = point, there.prox.y, there.gradient
+        run.objective = float(point.cost - y_step.utility(point.outcomes))
+        run.history.append(Iteration("finish", run.objective, primal, dual, envelope.level))
+
+        if cost == np.inf:
+            t, here, cost = 1.0, there, point.cost
+        else:
+            # Both bound the convex part's rise along the step; the second is free of its rounding.
+            rise = min(point.cost - cost, expected @ (here.outcomes - point.outcomes))
+            t, here = envelope.line_search(here, there, rise)
+            cost += t * (point.cost - cost)
+        yield t == 1
+
+        damping *= 1 / 3 if t == 1 else 4 if 0 < t < 0.1 else 2
+        damping = min(max(damping, _LEAST_DAMPING), envelope.level)
+        settled = dual <= max(3 * primal * np.sqrt(envelope.level), limits.dual_tol)
+        if t == 1 and settled and primal > limits.primal_tol:
+            old = envelope.level
+            envelope = _Envelope(y_step, min(3 * old, _HIGHEST_LEVEL), there.gradient)
+            # Under the new multipliers the old y is still its own prox, with the same ties.
+            model = Model(there.prox.y, there.gradient, envelope.metric(there.prox, damping, old))
+            here = envelope.at(here.outcomes)
+        else:
+            model = envelope.model(here, damping)

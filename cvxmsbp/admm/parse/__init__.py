@@ -1,0 +1,1 @@
+"""From the user's CVXPY problem to arrays."""

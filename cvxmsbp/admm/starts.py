@@ -1,0 +1,141 @@
+"""Where to start, and how hard to look.
+
+A start is a vector of outcomes to aim at. The first w-step finds the nearest that the
+constraints allow, so no start needs to know them.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxmsbp._types import Floats, Indices
+from cvxmsbp.admm.terms import Term, YStep
+from cvxmsbp.cpt.preferences import utilities
+
+
+class Round(NamedTuple):
+    """Some ADMM iterations at one penalty level, after which the worse starts are dropped."""
+
+    level: float
+    iterations: int
+    kept: float
+    linearised: bool = False
+
+
+class Effort(NamedTuple):
+    """The default number of starts, and what becomes of them."""
+
+    informed: int
+    nearby: int
+    first_rounds: tuple[Round, ...]
+    later_rounds: tuple[Round, ...]
+    finalists: int
+
+
+# Scenarios have dozens of shallow minima and a costly y-step: many starts, run very cheaply.
+_SCENARIO_EFFORT = Effort(
+    informed=16,
+    nearby=24,
+    first_rounds=(Round(0.2, 5, 0.35, True), Round(0.7, 5, 0.5, True), Round(2, 4, 1)),
+    later_rounds=(Round(0.7, 5, 0.35, True), Round(2, 4, 1)),
+    finalists=2,
+)
+_PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
+_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, finalists=2)
+# Up to this many periods, the informed starts cover the minima well enough without nearby ones.
+_FEW_PERIODS = 6
+
+
+class Starts:
+    """Proposes outcomes for all the terms at once."""
+
+    def __init__(
+        self, y_step: YStep, baseline: Floats, budgets: Sequence[float], seed: int
+    ) -> None:
+        self._spans = y_step.spans
+        self._random = np.random.default_rng(seed)
+        self._families = [
+            _Periods(term, baseline[span], y_step.size[span.start])
+            if _is_separable(term)
+            else _Scenarios(term, budget)
+            for term, span, budget in zip(y_step.terms, y_step.spans, budgets, strict=True)
+        ]
+        self.available = max(family.order.size for family in self._families)
+        """The number of different informed starts."""
+        self.effort = _SCENARIO_EFFORT
+        if all(isinstance(family, _Periods) for family in self._families):
+            few = baseline.size <= _FEW_PERIODS and len(self._families) == 1
+            self.effort = _PERIOD_EFFORT._replace(nearby=0) if few else _PERIOD_EFFORT
+
+    def informed(self, rank: int) -> Floats:
+        """Return the start of that rank, the most promising first."""
+        return np.concatenate([family.informed(rank) for family in self._families])
+
+    def near(self, outcomes: Floats) -> Floats:
+        """Return `outcomes` with those of one term moved at random."""
+        chosen = self._random.integers(len(self._families))
+        moved, span = outcomes.copy(), self._spans[chosen]
+        moved[span] = self._families[chosen].near(outcomes[span], self._random)
+        return moved
+
+
+def _is_separable(term: Term) -> bool:
+    """Return whether each variable moves only a small part of the outcomes."""
+    moving = term.matrix.nnz if sp.issparse(term.matrix) else np.count_nonzero(term.matrix)
+    return moving <= term.columns.size * max(1, 0.1 * term.offset.size)
+
+
+class _Scenarios:
+    """Outcomes that share their variables. A start puts the whole budget in one variable."""
+
+    def __init__(self, term: Term, budget: float) -> None:
+        self._term, self._budget = term, budget
+        chunks = np.array_split(np.arange(term.columns.size), 1 + term.coefficients.size // 10**6)
+        scores = [utilities(term.preferences, self._all_in(chunk)) for chunk in chunks]
+        self.order = np.argsort(-np.concatenate(scores), kind="stable")
+
+    def informed(self, rank: int) -> Floats:
+        return self._all_in(self.order[[rank % self.order.size]])[0]
+
+    def near(self, outcomes: Floats, random: np.random.Generator) -> Floats:
+        other = self.informed(int(random.exponential(10)))
+        return outcomes + random.uniform(0.15, 0.5) * (other - outcomes)
+
+    def _all_in(self, columns: Indices) -> Floats:
+        part = self._term.matrix[:, columns]
+        part = part if isinstance(part, np.ndarray) else part.toarray()
+        return self._budget * np.ascontiguousarray(part.T) + self._term.offset
+
+
+class _Periods:
+    """Outcomes with variables of their own. A start gives one of them the whole gain or loss."""
+
+    def __init__(self, term: Term, baseline: Floats, size: float) -> None:
+        self._reference, self._size = term.preferences.reference, size
+        self._total = (baseline - self._reference).sum()
+        reach = np.asarray(abs(term.matrix).sum(axis=1)).ravel()
+        self.order = np.argsort(-reach, kind="stable")
+
+    def informed(self, rank: int) -> Floats:
+        count = self.order.size
+        extreme = np.copysign(np.clip(abs(self._total), self._size, 4 * self._size), self._total)
+        outcomes = np.full(count, self._reference + (self._total - extreme) / count)
+        outcomes[self.order[rank % count]] += extreme
+        return outcomes
+
+    def near(self, outcomes: Floats, random: np.random.Generator) -> Floats:
+        """Swap an outcome that stands out with another, or move gain between the two."""
+        moved = outcomes.copy()
+        apart = np.abs(outcomes - np.median(outcomes)) + 0.05 * self._size
+        i = random.choice(outcomes.size, p=apart / apart.sum())
+        j = (i + random.integers(1, max(outcomes.size, 2))) % outcomes.size
+        if i != j and random.random() < 0.7:
+            moved[[i, j]] = moved[[j, i]]
+        else:
+            shift = 2 * self._size * random.normal()
+            moved[[i, j]] += shift, -shift
+        return moved

@@ -1,0 +1,171 @@
+"""The w-step by Clarabel, which takes any cones, and on which the other fast steps fall back."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import clarabel
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxmsbp._types import Floats, Indices
+from cvxmsbp.admm.outcomes import Hessian
+from cvxmsbp.admm.program import Scaled, Values
+from cvxmsbp.admm.steps.base import Model, Point, StepError, WStep
+from cvxmsbp.admm.steps.epigraph import Epigraph
+from cvxmsbp.errors import InputError
+
+_FAILURES = {
+    "PrimalInfeasible": cp.INFEASIBLE,
+    "AlmostPrimalInfeasible": cp.INFEASIBLE_INACCURATE,
+    "DualInfeasible": cp.UNBOUNDED,
+    "AlmostDualInfeasible": cp.UNBOUNDED_INACCURATE,
+}
+_TIGHT = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11, "tol_feas": 1e-10}
+_LOOSE = {"tol_gap_abs": 1e-5, "tol_gap_rel": 1e-5, "tol_feas": 1e-5, "tol_ktratio": 1e-4}
+# "AlmostSolved" then means Clarabel's usual accuracy.
+_USUAL = {"reduced_tol_gap_abs": 1e-8, "reduced_tol_gap_rel": 1e-8, "reduced_tol_feas": 1e-8}
+
+
+class ClarabelStep(WStep):
+    """Drives Clarabel on the compiled arrays."""
+
+    name = "CLARABEL"
+
+    def __init__(self, scaled: Scaled, options: dict[str, Any] | None = None) -> None:
+        super().__init__()
+        self.scaled, self.program, self.unit = scaled, scaled.program, scaled.unit
+        self._options = options or {}
+        self._settings({})
+
+    def exact(self, model: Model | None, near: Point | None) -> Point:
+        """Solve with tight tolerances, and with Clarabel's own if those cannot be met."""
+        hessian, linear = self.objective(model)
+        try:
+            return self._run(self._solver(hessian, linear, _TIGHT | _USUAL))
+        except StepError as error:
+            if error.status != cp.SOLVER_ERROR:
+                raise
+        cautious = {"max_step_fraction": 0.9}
+        return self._run(self._solver(hessian, linear, cautious), almost_will_do=False)
+
+    def rough(self, targets: Floats, penalty: Floats, near: Any) -> list[Point]:
+        """Solve loosely, on one set-up for all the targets."""
+        hessian, linears = self.admm_objective(targets, penalty)
+        solver, points = None, []
+        for target, linear, point in zip(targets, linears, near, strict=True):
+            if solver is not None and solver.is_data_update_allowed():
+                solver.update(q=self._full_linear(linear, 0))
+            else:
+                solver = self._solver(hessian, linear, _LOOSE)
+            try:
+                points.append(self._run(solver)._replace(exact=False, accurate=False))
+            except StepError:
+                points += super().rough(target[None], penalty, [point])
+        return points
+
+    @property
+    def layout(self) -> Any:
+        """The program's shape."""
+        return self.program.rows.shape
+
+    def portable(self, point: Point) -> dict[str, Any]:
+        """Return the whole point."""
+        return point._asdict()
+
+    def leaves(self, point: Point, columns: Indices) -> Floats:
+        """Return the leaves' entries in the user's unit."""
+        return self.scaled.leaves(point.x, columns)
+
+    def restore(self, point: Point) -> Values:
+        """Return the user's variables and duals."""
+        return self.scaled.restore(point.x, point.duals)
+
+    def objective(self, model: Model | None) -> tuple[Hessian | None, Floats]:
+        """Return the Hessian that `model` adds to the program, and the whole linear term."""
+        if model is None:
+            return None, self.program.linear
+        outcomes, cost_unit = self.scaled.outcomes, self.scaled.cost_unit
+        metric = model.metric._replace(penalty=model.metric.penalty / cost_unit)
+        force = model.gradient / cost_unit + metric.times(outcomes.offset - model.centre)
+        return outcomes.hessian(metric), self.program.linear + outcomes.adjoint(force)
+
+    def admm_objective(self, targets: Floats, penalty: Floats) -> tuple[Hessian, Floats]:
+        """Return the same for ADMM's penalty, with a linear term for each target."""
+        outcomes, penalty = self.scaled.outcomes, penalty / self.scaled.cost_unit
+        linears = self.program.linear + outcomes.adjoint(penalty * (outcomes.offset - targets))
+        return outcomes.diagonal_hessian(penalty), linears
+
+    def points(self, x: Floats, duals: Floats, split: Any = None) -> list[Point]:
+        """Return a point for each row of the arrays."""
+        outcomes = self.scaled.outcomes.apply(x)
+        costs = self.program.lagrangian(x, duals) * self.scaled.cost_unit
+        splits = [None] * len(x) if split is None else split
+        return [Point(*row) for row in zip(outcomes, costs, x, duals, splits, strict=True)]
+
+    def point(self, x: Floats, duals: Floats, accurate: bool) -> Point:
+        """Return the point of an exact solve."""
+        return self.points(x[None], duals[None])[0]._replace(exact=True, accurate=accurate)
+
+    @cached_property
+    def epigraph(self) -> Epigraph:
+        """The program without l1 rows."""
+        return Epigraph(self.program)
+
+    @cached_property
+    def upper_quadratic(self) -> Hessian:
+        """The program's own quadratic."""
+        upper = sp.triu(self.program.quadratic, format="coo")
+        return Hessian(upper.row, upper.col, upper.data, 0)
+
+    @cached_property
+    def _constraints(self) -> tuple[Indices, sp.csc_matrix, list[Any]]:
+        """The rows in Clarabel's order (equalities, inequalities, cones), and their cones."""
+        kinds = np.where(self.epigraph.equalities, 0, 1)
+        kinds[self.program.conic] = 2
+        order, counts = kinds.argsort(kind="stable"), np.bincount(kinds, minlength=2)
+        cones = [clarabel.ZeroConeT(counts[0]), clarabel.NonnegativeConeT(counts[1])]
+        return order, self.epigraph.rows[order].tocsc(), cones + self.program.cones
+
+    def _settings(self, tolerances: dict[str, float]) -> Any:
+        settings = clarabel.DefaultSettings()
+        for name, value in ({"verbose": False} | tolerances | self._options).items():
+            try:
+                setattr(settings, name, value)
+            except (AttributeError, TypeError, OverflowError) as error:
+                raise InputError(
+                    f"Clarabel does not take the solver option {name}={value!r}. See its list "
+                    "of settings."
+                ) from error
+        return settings
+
+    def _full_linear(self, linear: Floats, extra: int) -> Floats:
+        return np.concatenate([linear, self.epigraph.prices, np.zeros(extra)])
+
+    def _solver(self, hessian: Hessian | None, linear: Floats, tolerances: dict[str, float]) -> Any:
+        order, rows, cones = self._constraints
+        total = Hessian.join([self.upper_quadratic, *([hessian] if hessian else [])])
+        if total.extra:
+            rows = sp.hstack([rows, sp.csc_matrix((order.size, total.extra))], format="csc")
+        return clarabel.DefaultSolver(
+            total.upper(linear.size, self.epigraph.prices.size),
+            self._full_linear(linear, total.extra),
+            rows,
+            -self.epigraph.offset[order],
+            cones,
+            self._settings(tolerances),
+        )
+
+    def _run(self, solver: Any, almost_will_do: bool = True) -> Point:
+        solution = solver.solve()
+        status = str(solution.status)
+        if status not in ("Solved", "AlmostSolved"):
+            raise StepError(_FAILURES.get(status, cp.SOLVER_ERROR), f"Clarabel says {status}")
+        duals = np.empty(len(solution.z))
+        duals[self._constraints[0]] = solution.z
+        x, duals = self.epigraph.lower(np.array(solution.x), duals)
+        return self.point(
+            x[: self.program.linear.size], duals, almost_will_do or status == "Solved"
+        )

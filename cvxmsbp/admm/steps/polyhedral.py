@@ -1,0 +1,77 @@
+"""What the OSQP and Cholesky steps share: compiled exact solves, and a row penalty."""
+
+from __future__ import annotations
+
+from functools import cached_property
+from typing import Any
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.outcomes import Hessian
+from cvxmsbp.admm.steps.base import Model, Point
+from cvxmsbp.admm.steps.conic import ClarabelStep
+from cvxmsbp.admm.steps.envelope import Envelope
+
+# Past this many changes of the active rows, starting afresh is quicker.
+_REVISIONS = 8
+
+
+class PolyhedralStep(ClarabelStep):
+    """A step for a program without cones."""
+
+    @cached_property
+    def envelope(self) -> Envelope:
+        """The order of the unknowns in the program's linear systems."""
+        return Envelope(self.scaled)
+
+    def exact(self, model: Model | None, near: Point | None) -> Point:
+        """Solve by the active-set method, from `near` or else from an interior point.
+
+        Clarabel takes what those cannot, which includes proving a program infeasible or unbounded.
+        """
+        point = self._solve_banded(model, near) if self._is_banded else None
+        return point or super().exact(model, near)
+
+    def row_penalty(self, x: Floats, duals: Floats, hessian: Hessian) -> Any:
+        """Return a penalty for the l1 and inequality rows: their multipliers over their values.
+
+        It is kept in reach of the curvature that dense outcomes put on the same variables.
+        """
+        free = ~self.program.equalities
+        force, size = (
+            np.linalg.norm(duals[:, free]),
+            np.linalg.norm((self.program.rows @ x.T)[free]),
+        )
+        least = 0.01
+        if self.scaled.outcomes.dense:
+            least = 0.4 * hessian.values[hessian.rows == hessian.columns].sum() / x.shape[1]
+        return float(np.clip(max(force / max(size, 1e-3), least), 1e-3, 1e3))
+
+    @cached_property
+    def _is_banded(self) -> bool:
+        """Whether the envelope is narrow enough to beat a general sparse factorisation."""
+        dense = sum(columns.size**2 for _, columns, _ in self.scaled.outcomes.dense)
+        nonzeros = self.program.quadratic.nnz + self.program.rows.nnz + dense
+        return self.envelope.entries <= max(20 * nonzeros, 200_000)
+
+    def _solve_banded(self, model: Model | None, near: Point | None) -> Point | None:
+        from cvxmsbp.admm.steps.row_kernels import active_set, interior_point
+
+        envelope, (hessian, linear) = self.envelope, self.objective(model)
+        matrix, start = envelope.matrix(hessian)
+        size = start.size - 1
+        system = matrix, start, envelope.rows, envelope.spread(linear, size)
+        if near:
+            x, duals = envelope.spread(near.x, size), near.duals.copy()
+            if active_set(*system, x, duals, _REVISIONS):
+                return self.point(x[envelope.slot], duals, accurate=True)
+        for gap in (1e-8, 1e-11):
+            x, duals = np.zeros(size), np.zeros(self.program.offset.size)
+            if not interior_point(*system, x, duals, gap):
+                return None
+            inside = x[envelope.slot], duals.copy()
+            if active_set(*system, x, duals, _REVISIONS):
+                return self.point(x[envelope.slot], duals, accurate=True)
+        # A degenerate solution has no one active set, and the interior point is accurate by now.
+        return self.point(*inside, accurate=True)

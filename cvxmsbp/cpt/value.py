@@ -1,0 +1,115 @@
+"""Value functions: how much a gain pleases and a loss hurts."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import number
+
+
+class Curve(NamedTuple):
+    """One side of a value function: ``scale * t**shape`` or ``scale * (1 - exp(-shape * t))``."""
+
+    exponential: bool
+    shape: float
+    scale: float
+
+
+def curve_terms(exponential: bool, shape: Any, scale: Any, t: Any) -> tuple[Any, Any, Any]:
+    """Return a curve's value and its first two derivatives at distances ``t > 0``.
+
+    It runs on arrays as it stands, and the prox compiles it for scalars.
+    """
+    if exponential:
+        value = -scale * np.expm1(-shape * t)
+        slope = shape * (scale - value)
+        return value, slope, -shape * slope
+    value = scale * t**shape
+    slope = shape * value / t
+    return value, slope, (shape - 1) * slope / t
+
+
+# Stands in for a distance of zero, at which a power's slope is infinite.
+NEAR_ZERO = 1e-100
+
+
+class _ValueFunction:
+    @property
+    def _curves(self) -> tuple[Curve, Curve]:
+        """The gain side and the loss side."""
+        raise NotImplementedError
+
+    def __call__(self, gains: ArrayLike) -> Floats:
+        """Return the value of each gain (negative for a loss), in the shape of `gains`."""
+        return self._terms(np.asarray(gains, dtype=float))[0]
+
+    def _terms(self, gains: Floats) -> tuple[Floats, Floats]:
+        """Return the value and its slope; zero counts as a gain."""
+        (gain, loss), losing = self._curves, gains < 0
+        shape = gain.shape if gain.shape == loss.shape else np.where(losing, loss.shape, gain.shape)
+        distance = np.maximum(np.abs(gains), NEAR_ZERO)
+        scale = np.where(losing, loss.scale, gain.scale)
+        size, slope, _ = curve_terms(gain.exponential, shape, scale, distance)
+        return np.sign(gains) * size, slope
+
+
+@dataclass(frozen=True)
+class PowerValue(_ValueFunction):
+    """Tversky and Kahneman's value function, with their estimates as defaults.
+
+    A gain of t is worth ``t**gain_exponent``, and a loss of t is worth
+    ``-loss_aversion * t**loss_exponent``.
+
+    Parameters
+    ----------
+    gain_exponent, loss_exponent : float
+        In (0, 1]; 1 is linear. The paper's rho and alpha.
+    loss_aversion : float
+        Positive; 1 weighs losses like gains. The paper's mu.
+    """
+
+    gain_exponent: float = 0.88
+    loss_exponent: float = 0.88
+    loss_aversion: float = 2.25
+
+    def __post_init__(self) -> None:
+        number("gain_exponent", self.gain_exponent, above=0, at_most=1)
+        number("loss_exponent", self.loss_exponent, above=0, at_most=1)
+        number("loss_aversion", self.loss_aversion, above=0)
+
+    @property
+    def _curves(self) -> tuple[Curve, Curve]:
+        return (
+            Curve(False, float(self.gain_exponent), 1.0),
+            Curve(False, float(self.loss_exponent), float(self.loss_aversion)),
+        )
+
+
+@dataclass(frozen=True)
+class ExponentialValue(_ValueFunction):
+    """A bounded value function with a finite slope at the reference point.
+
+    A gain of t is worth ``1 - exp(-gain_rate * t)``, and a loss of t is worth
+    ``-(1 - exp(-loss_rate * t))``.
+
+    Parameters
+    ----------
+    gain_rate, loss_rate : float
+        Positive, per unit of outcome. A loss rate above the gain rate is loss aversion.
+    """
+
+    gain_rate: float
+    loss_rate: float
+
+    def __post_init__(self) -> None:
+        number("gain_rate", self.gain_rate, above=0)
+        number("loss_rate", self.loss_rate, above=0)
+
+    @property
+    def _curves(self) -> tuple[Curve, Curve]:
+        return Curve(True, float(self.gain_rate), 1.0), Curve(True, float(self.loss_rate), 1.0)
