@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
+from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
 
@@ -13,7 +14,8 @@ from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Term, spans
 
 
-class Metric(NamedTuple):
+@dataclass(frozen=True)
+class Metric:
     """A penalty ``d'Wd / 2`` on a change d of the outcomes.
 
     Outcome i has stiffness ``penalty[i]``, except that the mean of its block has only the
@@ -29,7 +31,7 @@ class Metric(NamedTuple):
         """Return ADMM's own penalty, which has no blocks."""
         return cls(penalty, np.arange(penalty.size), np.ones(penalty.size))
 
-    @property
+    @cached_property
     def counts(self) -> Indices:
         """The size of each outcome's block."""
         return np.bincount(self.block)[self.block]
@@ -65,6 +67,31 @@ class Hessian(NamedTuple):
         return sp.csc_matrix((self.values, at), shape=(width + gap + self.extra,) * 2)
 
 
+class _Dense:
+    """A term whose outcomes are ``matrix @ x[columns]``, up to the unit of x."""
+
+    def __init__(self, span: slice, columns: Indices, matrix: Floats) -> None:
+        self.span, self.columns, self.matrix = span, columns, matrix
+        i, j = np.tril_indices(columns.size)
+        self._pattern, self._triangle = (columns[i], columns[j]), i * columns.size + j
+
+    @cached_property
+    def _gram(self) -> Floats:
+        return (self.matrix.T @ self.matrix).take(self._triangle)
+
+    def hessian(self, metric: Metric, factor: float) -> Hessian:
+        from cvxmsbp.admm.steps.kernels import weighted_rows
+
+        share = metric.share[self.span]
+        least = share.min()
+        root = weighted_rows(self.matrix, metric.block[self.span] - self.span.start, share, least)
+        values = least * self._gram
+        if root.size:
+            values += (root.T @ root).take(self._triangle)
+        values *= metric.penalty[self.span.start] * factor
+        return Hessian(*self._pattern, values, 0)
+
+
 class OutcomeMap:
     """The affine map from a scaled x to all outcomes.
 
@@ -75,12 +102,12 @@ class OutcomeMap:
     def __init__(self, terms: Sequence[Term], position: Indices, width: int, unit: float) -> None:
         self._unit = unit
         self.offset = np.concatenate([np.empty(0), *(term.offset for term in terms)])
-        self.dense: list[tuple[slice, Indices, Floats]] = []
+        self._dense: list[_Dense] = []
         self._sparse: list[tuple[Indices, Term]] = []
         lifted, factors = [np.empty(0, np.intp)], [np.empty(0)]
         for term, span in zip(terms, spans(terms), strict=True):
             if isinstance(term.matrix, np.ndarray):
-                self.dense.append((span, position[term.columns], term.matrix))
+                self._dense.append(_Dense(span, position[term.columns], term.matrix))
             else:
                 self._sparse.append((position[term.columns], term))
                 lifted.append(np.arange(span.start, span.stop))
@@ -88,11 +115,8 @@ class OutcomeMap:
         self._lifted, self._factors = np.concatenate(lifted), np.concatenate(factors)
         self.width = width + self._lifted.size
         self._own = np.arange(width, self.width)
-        self._triangles = [np.tril_indices(columns.size) for _, columns, _ in self.dense]
-        self._dense_pattern = [
-            (columns[i], columns[j])
-            for (_, columns, _), (i, j) in zip(self.dense, self._triangles, strict=True)
-        ]
+        self.cliques = [term.columns for term in self._dense if term.columns.size]
+        """The sets of variables that a penalty on the outcomes couples."""
 
     def links(self) -> tuple[sp.csr_matrix, Floats]:
         """Return the rows and offsets of the equalities that define the new variables."""
@@ -111,50 +135,29 @@ class OutcomeMap:
     def apply(self, x: Floats) -> Floats:
         """Return the outcomes at `x`, or at each of its rows."""
         outcomes = np.empty((*x.shape[:-1], self.offset.size))
-        outcomes[..., self._lifted] = x[..., self._own] * self._factors
-        for span, columns, matrix in self.dense:
-            outcomes[..., span] = (self._unit * x[..., columns]) @ matrix.T
+        if self._sparse:
+            outcomes[..., self._lifted] = x[..., self._own] * self._factors
+        for term in self._dense:
+            outcomes[..., term.span] = (self._unit * x.take(term.columns, axis=-1)) @ term.matrix.T
         return outcomes + self.offset
 
     def adjoint(self, multipliers: Floats) -> Floats:
         """Return the force on x of `multipliers` on the outcomes, or of each of their rows."""
         force = np.zeros((*multipliers.shape[:-1], self.width))
-        force[..., self._own] = multipliers[..., self._lifted] * self._factors
-        for span, columns, matrix in self.dense:
-            force[..., columns] += self._unit * (multipliers[..., span] @ matrix)
+        if self._sparse:
+            force[..., self._own] = multipliers[..., self._lifted] * self._factors
+        for term in self._dense:
+            force.T[term.columns] += self._unit * (multipliers[..., term.span] @ term.matrix).T
         return force
 
-    def hessian(self, metric: Metric) -> Hessian:
-        """Return the penalty's Hessian in x."""
-        from cvxmsbp.admm.steps.kernels import weighted_rows
+    def hessian(self, metric: Metric, cost_unit: float) -> Hessian:
+        """Return the penalty's Hessian in x, measured in `cost_unit`."""
+        parts = [term.hessian(metric, self._unit**2 / cost_unit) for term in self._dense]
+        return Hessian.join([*parts, self._lifted_hessian(metric, cost_unit)] if self._sparse else parts)
 
-        parts = [self._lifted_hessian(metric)] if self._lifted.size else []
-        for (span, _, matrix), triangle, pattern in zip(
-            self.dense, self._triangles, self._dense_pattern, strict=True
-        ):
-            root = weighted_rows(matrix, metric.block[span] - span.start, metric.share[span])
-            factor = metric.penalty[span.start] * self._unit**2
-            parts.append(Hessian(*pattern, (root.T @ root)[triangle] * factor, 0))
-        return Hessian.join(parts)
-
-    def diagonal_hessian(self, penalty: Floats) -> Hessian:
-        """Return the Hessian of ADMM's penalty, from Gram matrices that are formed once."""
-        hessian, owners = self._unit_hessian
-        return hessian._replace(values=hessian.values * penalty[owners])
-
-    @cached_property
-    def _unit_hessian(self) -> tuple[Hessian, Indices]:
-        """The Hessian of a penalty of 1, and for each entry an outcome of its term."""
-        owners = [
-            np.full(i.size, span.start)
-            for (span, _, _), (i, _) in zip(self.dense, self._triangles, strict=True)
-        ]
-        hessian = self.hessian(Metric.diagonal(np.ones(self.offset.size)))
-        return hessian, np.concatenate([self._lifted, *owners])
-
-    def _lifted_hessian(self, metric: Metric) -> Hessian:
+    def _lifted_hessian(self, metric: Metric, cost_unit: float) -> Hessian:
         """Give each tied block a variable for its mean, which keeps the matrix sparse."""
-        stiffness = metric.penalty[self._lifted] * self._factors**2
+        stiffness = metric.penalty[self._lifted] * self._factors**2 / cost_unit
         share, tied = metric.share[self._lifted], metric.counts[self._lifted] > 1
         blocks, index = np.unique(metric.block[self._lifted][tied], return_inverse=True)
         means = self.width + index

@@ -48,8 +48,9 @@ class Program:
 
         It is the cost at a solution, and is off only to second order at a rough one.
         """
-        smooth = np.vecdot(x, (self.quadratic @ x.T).T / 2 + self.linear)
-        return self.constant + smooth + np.vecdot(duals, (self.rows @ x.T).T + self.offset)
+        slope = self.linear + (self.quadratic @ x.T).T / 2 if self.quadratic.nnz else self.linear
+        values = (self.rows @ x.T).T + self.offset
+        return self.constant + np.vecdot(x, slope) + np.vecdot(duals, values)
 
 
 class Formulation(NamedTuple):

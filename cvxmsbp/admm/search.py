@@ -111,7 +111,7 @@ class _Search:
                 else self._start("baseline", self.baseline, self.baseline.outcomes)
                 for k in range(first, min(first + _BATCH, 1 + informed))
             ]
-            self._race(runs, effort.first_rounds, effort.finalists)
+            self._race(runs, effort.first_rounds, effort.first_finalists)
         nearby = count - 1 - informed
         for first in range(0, nearby, _GENERATION):
             if self.best is None or self.limits.reached(0):
@@ -121,7 +121,7 @@ class _Search:
                 self._start(f"nearby {k + 1}", parent, starts.near(parent.outcomes))
                 for k in range(first, min(first + _GENERATION, nearby))
             ]
-            self._race(runs, effort.later_rounds, effort.finalists)
+            self._race(runs, effort.later_rounds, effort.later_finalists)
 
     def descend(self, name: str, point: Point) -> None:
         """Finish from a feasible point, with ever shorter steps until the result is no worse."""

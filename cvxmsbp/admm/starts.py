@@ -33,7 +33,8 @@ class Effort(NamedTuple):
     nearby: int
     first_rounds: tuple[Round, ...]
     later_rounds: tuple[Round, ...]
-    finalists: int
+    first_finalists: int
+    later_finalists: int
 
 
 # Scenarios have dozens of shallow minima and a costly y-step: many starts, run very cheaply.
@@ -42,10 +43,11 @@ _SCENARIO_EFFORT = Effort(
     nearby=24,
     first_rounds=(Round(0.2, 5, 0.35, True), Round(0.7, 5, 0.5, True), Round(2, 4, 1)),
     later_rounds=(Round(0.7, 5, 0.35, True), Round(2, 4, 1)),
-    finalists=2,
+    first_finalists=2,
+    later_finalists=2,
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
-_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, finalists=2)
+_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 2, 2)
 # Up to this many periods, the informed starts cover the minima well enough without nearby ones.
 _FEW_PERIODS = 6
 

@@ -37,9 +37,10 @@ class CholeskyStep(PolyhedralStep):
         from cvxmsbp.admm.steps.row_kernels import penalised_factor, sweep
 
         envelope = self.envelope
-        hessian, linears = self.admm_objective(targets, penalty)
+        linears = self.admm_linears(targets, penalty)
         x, duals = np.array([p.x for p in near]), np.array([p.duals for p in near])
         if self._penalty is None or not np.array_equal(penalty, self._penalty):
+            hessian = self.admm_hessian(penalty)
             self._penalty, self._row_penalties = penalty, self._stiffened(x, duals, hessian)
             matrix, self._start = envelope.matrix(hessian)
             self._factor, succeeded = penalised_factor(

@@ -11,7 +11,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.outcomes import Hessian
+from cvxmsbp.admm.outcomes import Hessian, Metric
 from cvxmsbp.admm.program import Scaled, Values
 from cvxmsbp.admm.steps.base import Model, Point, StepError, WStep
 from cvxmsbp.admm.steps.epigraph import Epigraph
@@ -53,7 +53,7 @@ class ClarabelStep(WStep):
 
     def rough(self, targets: Floats, penalty: Floats, near: Any) -> list[Point]:
         """Solve loosely, on one set-up for all the targets."""
-        hessian, linears = self.admm_objective(targets, penalty)
+        hessian, linears = self.admm_hessian(penalty), self.admm_linears(targets, penalty)
         solver, points = None, []
         for target, linear, point in zip(targets, linears, near, strict=True):
             if solver is not None and solver.is_data_update_allowed():
@@ -88,18 +88,21 @@ class ClarabelStep(WStep):
         if model is None:
             return None, self.program.linear
         outcomes, cost_unit = self.scaled.outcomes, self.scaled.cost_unit
-        metric = model.metric._replace(penalty=model.metric.penalty / cost_unit)
-        force = model.gradient / cost_unit + metric.times(outcomes.offset - model.centre)
-        return outcomes.hessian(metric), self.program.linear + outcomes.adjoint(force)
+        force = model.gradient + model.metric.times(outcomes.offset - model.centre)
+        linear = self.program.linear + outcomes.adjoint(force) / cost_unit
+        return outcomes.hessian(model.metric, cost_unit), linear
 
-    def admm_objective(self, targets: Floats, penalty: Floats) -> tuple[Hessian, Floats]:
-        """Return the same for ADMM's penalty, with a linear term for each target."""
+    def admm_linears(self, targets: Floats, penalty: Floats) -> Floats:
+        """Return the whole linear term of ADMM's w-step toward each target."""
         outcomes, penalty = self.scaled.outcomes, penalty / self.scaled.cost_unit
-        linears = self.program.linear + outcomes.adjoint(penalty * (outcomes.offset - targets))
-        return outcomes.diagonal_hessian(penalty), linears
+        return self.program.linear + outcomes.adjoint(penalty * (outcomes.offset - targets))
+
+    def admm_hessian(self, penalty: Floats) -> Hessian:
+        """Return the Hessian that ADMM's penalty adds to the program."""
+        return self.scaled.outcomes.hessian(Metric.diagonal(penalty), self.scaled.cost_unit)
 
     def points(self, x: Floats, duals: Floats, split: Any = None) -> list[Point]:
-        """Return a point for each row of the arrays."""
+        """Return a rough point for each row of the arrays."""
         outcomes = self.scaled.outcomes.apply(x)
         costs = self.program.lagrangian(x, duals) * self.scaled.cost_unit
         splits = [None] * len(x) if split is None else split
@@ -107,7 +110,8 @@ class ClarabelStep(WStep):
 
     def point(self, x: Floats, duals: Floats, accurate: bool) -> Point:
         """Return the point of an exact solve."""
-        return self.points(x[None], duals[None])[0]._replace(exact=True, accurate=accurate)
+        cost = float(self.program.lagrangian(x, duals)) * self.scaled.cost_unit
+        return Point(self.scaled.outcomes.apply(x), cost, x, duals, None, True, accurate)
 
     @cached_property
     def epigraph(self) -> Epigraph:

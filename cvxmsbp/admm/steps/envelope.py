@@ -6,7 +6,8 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import reverse_cuthill_mckee
+from numpy.typing import NDArray
+from scipy.sparse.csgraph import breadth_first_order, reverse_cuthill_mckee
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.outcomes import Hessian
@@ -20,8 +21,9 @@ _SHORT_ROW = 4
 class Rows(NamedTuple):
     """A program's rows, with their columns numbered by slot."""
 
-    start: Indices
-    slots: Indices
+    # Unsigned, which spares compiled loops the check for negative indices.
+    start: NDArray[np.uint64]
+    slots: NDArray[np.uint64]
     values: Floats
     offset: Floats
     lower: Floats
@@ -38,7 +40,7 @@ class Envelope:
         width, rows = program.linear.size, program.rows
         lengths = np.diff(rows.indptr)
         long_rows = np.flatnonzero(lengths > _SHORT_ROW)
-        cliques = [columns for _, columns, _ in scaled.outcomes.dense if columns.size]
+        cliques = scaled.outcomes.cliques
         self.size = width + long_rows.size
 
         owners = np.repeat(np.arange(lengths.size), lengths)
@@ -50,9 +52,10 @@ class Envelope:
         self.slot: Indices = slots[:width]
         own_slot = np.full(lengths.size, -1)
         own_slot[long_rows] = slots[width:]
+        slots_used = self.slot[rows.indices]
         self.rows = Rows(
-            rows.indptr.astype(np.intp),
-            self.slot[rows.indices],
+            rows.indptr.astype(np.uint64),
+            slots_used.astype(np.uint64),
             rows.data,
             program.offset,
             program.lower,
@@ -67,13 +70,13 @@ class Envelope:
         first = np.arange(self.size)
         np.minimum.at(first, *self._quadratic[:2])
         row_first = np.full(lengths.size, self.size)
-        np.minimum.at(row_first, owners, self.rows.slots)
-        reaching = np.where(own_slot[owners] >= 0, own_slot[owners], self.rows.slots)
+        np.minimum.at(row_first, owners, slots_used)
+        reaching = np.where(own_slot[owners] >= 0, own_slot[owners], slots_used)
         np.minimum.at(first, reaching, row_first[owners])
         for columns in cliques:
             np.minimum.at(first, self.slot[columns], self.slot[columns].min())
-        self._lengths = np.arange(self.size) - first + 1
-        self.entries = int(self._lengths.sum())
+        self._start = np.concatenate([[0], np.arange(self.size) - first + 1]).cumsum()
+        self.entries = int(self._start[-1])
         """The number of stored entries."""
         self._base: Floats | None = None
 
@@ -82,20 +85,22 @@ class Envelope:
         from cvxmsbp.admm.steps.kernels import add_entries
 
         extra = np.arange(self.size, self.size + (hessian.extra if hessian else 0))
-        start = np.concatenate([[0], self._lengths, extra + 1]).cumsum()
+        start, slot = self._start, self.slot
+        if extra.size:
+            start = np.concatenate([start, self.entries + (extra + 1).cumsum()])
+            slot = np.concatenate([slot, extra])
         if self._base is None:
             self._base = np.zeros(self.entries)
-            add_entries(self._base, start, *self._quadratic)
+            add_entries(self._base, start, np.arange(self.size), *self._quadratic)
         values = np.concatenate([self._base, np.zeros(start[-1] - self.entries)])
         if hessian:
-            slot = np.concatenate([self.slot, extra])
-            add_entries(values, start, slot[hessian.rows], slot[hessian.columns], hessian.values)
+            add_entries(values, start, slot, *hessian[:3])
         return values, start
 
     def spread(self, x: Floats, size: int) -> Floats:
         """Return `x`, or each of its rows, in `size` slots."""
         spread = np.zeros((*x.shape[:-1], size))
-        spread[..., self.slot] = x
+        spread.T[self.slot] = x.T
         return spread
 
 
@@ -120,4 +125,9 @@ def _variable_order(
     size = width + height + len(cliques)
     graph = sp.csr_matrix((np.ones(i.size, dtype=bool), (i, j)), shape=(size, size))
     order = reverse_cuthill_mckee(graph, symmetric_mode=True)
+    # That order may grow from the middle of the chain of periods, but it ends at a true end.
+    end = order[np.diff(graph.indptr)[order] > 0][:1]
+    for node in end:
+        reached = breadth_first_order(graph, node, return_predecessors=False)
+        order = np.concatenate([order[~np.isin(order, reached)], reached[::-1]])
     return order[order < width].argsort()

@@ -30,38 +30,98 @@ def _add_multiple(a: Floats, i: int, factor: float, b: Floats, j: int, length: i
 
 
 @kernel
-def add_entry(values: Floats, start: Indices, i: int, j: int, value: float) -> None:
-    """Add `value` at (i, j) of a symmetric matrix."""
-    values[start[max(i, j) + 1] - 1 - abs(i - j)] += value
+def entry_at(start: Indices, i: int, j: int) -> int:
+    """Return where (i, j) of a symmetric matrix is stored."""
+    return start[max(i, j) + 1] - 1 - abs(i - j)
 
 
 @kernel
-def add_entries(values: Floats, start: Indices, i: Indices, j: Indices, entries: Floats) -> None:
-    """Add triplets from one triangle of a symmetric matrix."""
+def add_entries(values: Floats, start: Indices, slot: Indices, i: Indices, j: Indices, entries: Floats) -> None:
+    """Add triplets from one triangle of a symmetric matrix, renumbered by `slot`."""
     for k in range(entries.size):
-        add_entry(values, start, i[k], j[k], entries[k])
+        values[entry_at(start, slot[i[k]], slot[j[k]])] += entries[k]
+
+
+@kernel
+def _subtract_tile(
+    panel: Floats, values: Floats, origin: Indices, j: int, begin: int, end: int
+) -> None:
+    """Subtract from columns j to j + 3 of `panel` its products with those rows of the factor.
+
+    Sixteen sums share eight loads, which is what lets the processor keep up its pace.
+    """
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
+    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+    u = np.uint64(begin)
+    v0, v1 = np.uint64(origin[j] + begin), np.uint64(origin[j + 1] + begin)
+    v2, v3 = np.uint64(origin[j + 2] + begin), np.uint64(origin[j + 3] + begin)
+    for k in range(np.uint64(end - begin)):
+        a0, a1, a2, a3 = panel[0, u + k], panel[1, u + k], panel[2, u + k], panel[3, u + k]
+        b0, b1, b2, b3 = values[v0 + k], values[v1 + k], values[v2 + k], values[v3 + k]
+        s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
+        s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3
+        s20, s21, s22, s23 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2, s23 + a2 * b3
+        s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
+    sums = (s00, s01, s02, s03), (s10, s11, s12, s13), (s20, s21, s22, s23), (s30, s31, s32, s33)
+    for a in range(4):
+        for b in range(4):
+            panel[a, j + b] -= sums[a][b]
+
+
+@kernel
+def _subtract_column(panel: Floats, values: Floats, at: int, j: int, begin: int, end: int) -> None:
+    """Do the same for column j alone, whose row of the factor has its origin `at`."""
+    s0 = s1 = s2 = s3 = 0.0
+    u, v = np.uint64(begin), np.uint64(at + begin)
+    for k in range(np.uint64(max(end - begin, 0))):
+        b = values[v + k]
+        s0, s1 = s0 + panel[0, u + k] * b, s1 + panel[1, u + k] * b
+        s2, s3 = s2 + panel[2, u + k] * b, s3 + panel[3, u + k] * b
+    panel[0, j] -= s0
+    panel[1, j] -= s1
+    panel[2, j] -= s2
+    panel[3, j] -= s3
 
 
 @kernel
 def factorise(values: Floats, start: Indices) -> bool:
-    """Overwrite a quasi-definite matrix with L, and its diagonal with 1 / D; False on failure."""
-    for i in range(start.size - 1):
-        zero = start[i + 1] - 1 - i
-        first = start[i] - zero
-        while first < i and values[zero + first] == 0:
-            first += 1
-        for j in range(first + 1, i):
-            other = start[j + 1] - 1 - j
-            begin = max(first, start[j] - other)
-            values[zero + j] -= _dot(values, zero + begin, values, other + begin, j - begin)
-        pivot = values[zero + i]
-        for j in range(first, i):
-            scaled = values[zero + j] * values[start[j + 1] - 1]
-            pivot -= scaled * values[zero + j]
-            values[zero + j] = scaled
-        if pivot == 0 or not np.isfinite(pivot):
-            return False
-        values[zero + i] = 1 / pivot
+    """Overwrite a quasi-definite matrix with L, and its diagonal with 1 / D; False on failure.
+
+    Rows are eliminated four at a time, in a panel that pads them to a common length.
+    """
+    size = start.size - 1
+    origin, first = np.empty(size, np.intp), np.empty(size, np.intp)
+    for i in range(size):
+        origin[i] = start[i + 1] - 1 - i
+        first[i] = start[i] - origin[i]
+    panel, inverse = np.zeros((4, size)), np.empty(size)
+    for top in range(0, size, 4):
+        bottom, left = min(top + 4, size), top
+        for i in range(top, bottom):
+            left = min(left, first[i] // 4 * 4)
+            for k in range(np.uint64(first[i]), np.uint64(i + 1)):
+                panel[i - top, k] = values[np.uint64(origin[i] + np.intp(k))]
+        for j in range(left, top, 4):
+            shared = min(max(left, first[j], first[j + 1], first[j + 2], first[j + 3]), j)
+            _subtract_tile(panel, values, origin, j, shared, j)
+            for column in range(j, j + 4):
+                begin = max(left, first[column])
+                if begin < shared:
+                    _subtract_column(panel, values, origin[column], column, begin, shared)
+                _subtract_column(panel, values, origin[column], column, max(begin, j), column)
+        for i in range(top, bottom):
+            a, products = i - top, 0.0
+            for k in range(np.uint64(first[i]), np.uint64(i)):
+                entry = panel[a, k] * inverse[k]
+                products += entry * panel[a, k]
+                values[np.uint64(origin[i] + np.intp(k))] = entry
+            pivot = panel[a, i] - products
+            if pivot == 0 or not np.isfinite(pivot):
+                return False
+            values[origin[i] + i] = inverse[i] = 1 / pivot
+            _subtract_column(panel, values, origin[i], i, first[i], i)
+        for a in range(4):
+            panel[a, left:bottom] = 0.0
     return True
 
 
@@ -90,20 +150,36 @@ def symmetric_product(values: Floats, start: Indices, x: Floats) -> Floats:
 
 
 @kernel
-def weighted_rows(matrix: Floats, block: Indices, share: Floats) -> Floats:
-    """Return S with ``S'S = M'WM``, for a `Metric` W of penalty 1 and M = `matrix`."""
+def weighted_rows(matrix: Floats, block: Indices, share: Floats, least: float) -> Floats:
+    """Return S with ``S'S + least * M'M = M'WM``, for M = `matrix` and a `Metric` W of penalty 1.
+
+    An untied outcome whose share is the `least` needs no row.
+    """
     height, width = matrix.shape
-    root = np.zeros((height, width))
-    counts = np.zeros(height)
+    counts, place = np.zeros(height, np.intp), np.empty(height, np.intp)
     for i in range(height):
         counts[block[i]] += 1
-        for j in range(width):
-            root[block[i], j] += matrix[i, j]
-    # A block's own row holds the block's sum, so it is overwritten last.
-    for last in (False, True):
-        for i in range(height):
-            if (block[i] == i) == last:
-                shrink = (1 - np.sqrt(share[i])) / counts[block[i]]
-                for j in range(width):
-                    root[i, j] = matrix[i, j] - shrink * root[block[i], j]
+    tied = kept = 0
+    for i in range(height):
+        place[i] = tied
+        tied += counts[i] > 1
+        kept += counts[block[i]] > 1 or share[i] > least
+    means, root = np.zeros((tied, width)), np.empty((kept, width))
+    for i in range(height):
+        if counts[block[i]] > 1:
+            mean, part = means[place[block[i]]], 1 / counts[block[i]]
+            for j in range(width):
+                mean[j] += part * matrix[i, j]
+    whole, row = np.sqrt(1 - least), 0
+    for i in range(height):
+        own = np.sqrt(share[i] - least)
+        if counts[block[i]] > 1:
+            mean = means[place[block[i]]]
+            for j in range(width):
+                root[row, j] = whole * matrix[i, j] + (own - whole) * mean[j]
+            row += 1
+        elif own > 0:
+            for j in range(width):
+                root[row, j] = own * matrix[i, j]
+            row += 1
     return root

@@ -74,7 +74,7 @@ class PlainStep(WStep):
         return point.duals
 
     def _expression(self, model: Model) -> cp.Expression:
-        penalty, block, share = model.metric
+        penalty, block, share = model.metric.penalty, model.metric.block, model.metric.share
         change = self._outcomes - model.centre
         # A variable for each block's mean keeps the penalty sparse.
         tied = np.flatnonzero(model.metric.counts > 1)

@@ -44,14 +44,14 @@ class PolyhedralStep(ClarabelStep):
             np.linalg.norm((self.program.rows @ x.T)[free]),
         )
         least = 0.01
-        if self.scaled.outcomes.dense:
+        if self.scaled.outcomes.cliques:
             least = 0.4 * hessian.values[hessian.rows == hessian.columns].sum() / x.shape[1]
         return float(np.clip(max(force / max(size, 1e-3), least), 1e-3, 1e3))
 
     @cached_property
     def _is_banded(self) -> bool:
         """Whether the envelope is narrow enough to beat a general sparse factorisation."""
-        dense = sum(columns.size**2 for _, columns, _ in self.scaled.outcomes.dense)
+        dense = sum(columns.size**2 for columns in self.scaled.outcomes.cliques)
         nonzeros = self.program.quadratic.nnz + self.program.rows.nnz + dense
         return self.envelope.entries <= max(20 * nonzeros, 200_000)
 

@@ -41,7 +41,7 @@ class OSQPStep(PolyhedralStep):
         super().__init__(scaled)
         # Bounds alone settle in a few iterations. Rows that couple variables take longer.
         coupled = np.diff(self.program.rows.indptr)[~self.program.equalities].max(initial=1) > 1
-        slow = coupled or not scaled.outcomes.dense
+        slow = coupled or not scaled.outcomes.cliques
         self._osqp_settings = _SETTINGS | {"max_iter": 20 if slow else 6} | options
         self._rho_factor = 3.0 if slow else 1.0
         self._may_fall_back = may_fall_back
@@ -64,13 +64,13 @@ class OSQPStep(PolyhedralStep):
         return super().rough(targets, penalty, near)
 
     def _iterate(self, targets: Floats, penalty: Floats, near: Sequence[Point]) -> list[Point]:
-        hessian, linears = self.admm_objective(targets, penalty)
-        x, duals = np.array([p.x for p in near]), np.array([p.duals for p in near])
         if self._penalty is None or not np.array_equal(penalty, self._penalty):
+            hessian = self.admm_hessian(penalty)
+            x, duals = np.array([p.x for p in near]), np.array([p.duals for p in near])
             self._set_penalty(hessian, self._rho_factor * self.row_penalty(x, duals, hessian))
             self._penalty = penalty
         states = [p.split or self.epigraph.lift(p.x, p.duals) for p in near]
-        for run, linear in enumerate(linears):
+        for run, linear in enumerate(self.admm_linears(targets, penalty)):
             self._osqp.update(q=self._full_linear(linear, 0))
             self._osqp.warm_start(*states[run])
             with _ONE_AT_A_TIME:

@@ -11,25 +11,29 @@ import numpy as np
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.steps.envelope import Rows
-from cvxmsbp.admm.steps.kernels import add_entry, factorise, substitute, symmetric_product
+from cvxmsbp.admm.steps.kernels import entry_at, factorise, substitute, symmetric_product
 
 
 @kernel
 def _row_values(rows: Rows, x: Floats) -> Floats:
+    start, slots, entries = rows.start, rows.slots, rows.values
     values = np.empty(rows.offset.size)
     for i in range(values.size):
         total = 0.0
-        for k in range(rows.start[i], rows.start[i + 1]):
-            total += rows.values[k] * x[rows.slots[k]]
+        for k in range(start[i], start[i + 1]):
+            total += entries[k] * x[slots[k]]
         values[i] = total
     return values
 
 
 @kernel
 def _add_rows(rows: Rows, factors: Floats, total: Floats) -> None:
+    start, slots, entries = rows.start, rows.slots, rows.values
     for i in range(factors.size):
-        for k in range(rows.start[i], rows.start[i + 1]):
-            total[rows.slots[k]] += factors[i] * rows.values[k]
+        factor = factors[i]
+        if factor != 0:
+            for k in range(start[i], start[i + 1]):
+                total[slots[k]] += factor * entries[k]
 
 
 @kernel
@@ -48,19 +52,19 @@ def penalised_factor(
     factor = matrix.copy()
     for i in range(start.size - 1):
         factor[start[i + 1] - 1] += damping
+    ends, slots, entries, own_slot = rows.start, rows.slots, rows.values, rows.own_slot
     for i in range(penalties.size):
-        own = rows.own_slot[i]
+        own, penalty = own_slot[i], penalties[i]
         if own >= 0:
-            factor[start[own + 1] - 1] = -1 / penalties[i] if penalties[i] > 0 else -1.0
-        if penalties[i] == 0:
-            continue
-        for k in range(rows.start[i], rows.start[i + 1]):
-            if own >= 0:
-                add_entry(factor, start, own, rows.slots[k], rows.values[k])
-                continue
-            for other in range(rows.start[i], k + 1):
-                product = penalties[i] * rows.values[k] * rows.values[other]
-                add_entry(factor, start, rows.slots[k], rows.slots[other], product)
+            diagonal = start[own + 1] - 1
+            factor[diagonal] = -1 / penalty if penalty > 0 else -1.0
+            for k in range(ends[i], ends[i + 1]):
+                factor[diagonal - own + np.intp(slots[k])] = entries[k] if penalty > 0 else 0.0
+        elif penalty > 0:
+            for k in range(np.intp(ends[i]), np.intp(ends[i + 1])):
+                for other in range(np.intp(ends[i]), k + 1):
+                    at = entry_at(start, np.intp(slots[k]), np.intp(slots[other]))
+                    factor[at] += penalty * entries[k] * entries[other]
     return factor, factorise(factor, start)
 
 
@@ -72,19 +76,20 @@ def _solve(
     x = np.empty(force.size)
     for j in range(x.size):
         x[j] = -force[j]
+    own_slot, v = rows.own_slot, np.zeros(shift.size)
     for i in range(shift.size):
-        if rows.own_slot[i] >= 0:
-            x[rows.own_slot[i]] = -shift[i] if penalties[i] > 0 else 0.0
+        if own_slot[i] < 0:
+            v[i] = -penalties[i] * shift[i]
         else:
-            for k in range(rows.start[i], rows.start[i + 1]):
-                x[rows.slots[k]] -= penalties[i] * shift[i] * rows.values[k]
+            x[own_slot[i]] = -shift[i] if penalties[i] > 0 else 0.0
+    _add_rows(rows, v, x)
     substitute(factor, start, x)
-    values, v = _row_values(rows, x), np.empty(shift.size)
+    values = _row_values(rows, x)
     for i in range(shift.size):
-        if rows.own_slot[i] >= 0:
-            v[i], x[rows.own_slot[i]] = x[rows.own_slot[i]], 0.0
-        else:
+        if own_slot[i] < 0:
             v[i] = penalties[i] * (values[i] + shift[i])
+        else:
+            v[i], x[own_slot[i]] = x[own_slot[i]], 0.0
     return x, values, v
 
 
