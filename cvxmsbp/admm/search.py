@@ -100,6 +100,7 @@ class _Search:
         budgets = [max(np.abs(entries).sum(), self.step.unit / 2) for entries in held]
         starts = Starts(self.y_step, self.baseline.outcomes, budgets, seed)
         effort = starts.effort
+        by_default = count is None
         if count is None:
             count = 1 + min(starts.available, effort.informed) + effort.nearby
         informed = min(count - 1, starts.available, max(effort.informed, count // 3))
@@ -117,6 +118,8 @@ class _Search:
             if self.best is None or self.limits.reached(0):
                 break
             parent = self.best.point
+            if by_default and starts.anticipated(parent.outcomes):
+                break
             runs = [
                 self._start(f"nearby {k + 1}", parent, starts.near(parent.outcomes))
                 for k in range(first, min(first + _GENERATION, nearby))

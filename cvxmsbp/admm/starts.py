@@ -48,8 +48,6 @@ _SCENARIO_EFFORT = Effort(
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
 _PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 2, 2)
-# Up to this many periods, the informed starts cover the minima well enough without nearby ones.
-_FEW_PERIODS = 6
 
 
 class Starts:
@@ -68,10 +66,14 @@ class Starts:
         ]
         self.available = max(family.order.size for family in self._families)
         """The number of different informed starts."""
-        self.effort = _SCENARIO_EFFORT
-        if all(isinstance(family, _Periods) for family in self._families):
-            few = baseline.size <= _FEW_PERIODS and len(self._families) == 1
-            self.effort = _PERIOD_EFFORT._replace(nearby=0) if few else _PERIOD_EFFORT
+        separable = all(isinstance(family, _Periods) for family in self._families)
+        self.effort = _PERIOD_EFFORT if separable else _SCENARIO_EFFORT
+
+    def anticipated(self, outcomes: Floats) -> bool:
+        """Return whether every start of the kind of `outcomes` has been tried."""
+        family, *others = self._families
+        few = not others and self.available <= self.effort.informed
+        return few and isinstance(family, _Periods) and family.resembles(outcomes)
 
     def informed(self, rank: int) -> Floats:
         """Return the start of that rank, the most promising first."""
@@ -128,6 +130,11 @@ class _Periods:
         outcomes = np.full(count, self._reference + (self._total - extreme) / count)
         outcomes[self.order[rank % count]] += extreme
         return outcomes
+
+    def resembles(self, outcomes: Floats) -> bool:
+        """Return whether `outcomes` are close to an informed start."""
+        apart = min(np.linalg.norm(outcomes - self.informed(k)) for k in range(self.order.size))
+        return bool(apart <= 0.5 * np.linalg.norm(outcomes - self._reference))
 
     def near(self, outcomes: Floats, random: np.random.Generator) -> Floats:
         """Swap an outcome that stands out with another, or move gain between the two."""

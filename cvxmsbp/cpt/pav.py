@@ -37,7 +37,10 @@ def _block_level(
         step = (mean - t - pull * slope) / stiffness
         if abs(step) <= 1e-6 * t:
             return t + step, value + step * (slope + 0.5 * step * bend), pull * bend
-        if t + step > 0:
+        if step > t and mean <= t:
+            # From far below, a power's Newton steps only multiply t by a constant.
+            t = max(t + step, _first_guess(min(mean, 0.0), pull, exponential, shape))
+        elif t + step > 0:
             t += step
         elif pull > 0 or t <= NEAR_ZERO:
             break

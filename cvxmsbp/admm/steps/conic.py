@@ -46,7 +46,7 @@ class ClarabelStep(WStep):
         try:
             return self._run(self._solver(hessian, linear, _TIGHT | _USUAL))
         except StepError as error:
-            if error.status != cp.SOLVER_ERROR:
+            if error.status in (cp.INFEASIBLE, cp.UNBOUNDED):
                 raise
         cautious = {"max_step_fraction": 0.9}
         return self._run(self._solver(hessian, linear, cautious), almost_will_do=False)

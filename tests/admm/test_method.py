@@ -1,0 +1,246 @@
+"""What the solve method does to a problem: statuses, stats, options, errors and faults."""
+
+import pickle
+from concurrent.futures import ThreadPoolExecutor
+
+import cvxpy as cp
+import numpy as np
+import osqp
+import pytest
+
+from cvxmsbp import CPTUtility
+from cvxmsbp.admm import search
+from cvxmsbp.errors import ConvergenceWarning, FallbackWarning, InputError, ProblemError
+from tests.problems import KINKED, moments, msbp, on_simplex, scenarios, solve, stats, violation
+
+R = scenarios()
+
+
+def test_a_solved_problem_has_stats_prints_nothing_and_pickles(capfd):
+    problem, w = on_simplex(R)
+    value = solve(problem, starts=7)
+    assert capfd.readouterr() == ("", "")
+    info = stats(problem)
+    assert (problem.status, info["reason"], info["w_step"]) == ("optimal", "converged", "OSQP")
+    assert len(info["starts"]) == 7
+    assert [s["objective"] for s in info["starts"] if s["best"]] == [pytest.approx(value)]
+    assert len(info["history"]["dual_residual"]) == problem.solver_stats.num_iters
+    assert info["history"]["dual_residual"][-1] == info["dual_residual"] <= 1e-5
+    copy = pickle.loads(pickle.dumps(problem))
+    np.testing.assert_array_equal(copy.variables()[0].value, w.value)
+    assert solve(copy, warm_start=True) == pytest.approx(value, abs=1e-8)
+
+
+def test_verbose_prints_the_starts_and_the_history(capsys):
+    solve(on_simplex(R)[0], verbose=True)
+    output = capsys.readouterr().out
+    assert all(word in output for word in ["(best)", "finish", "optimal (converged)"])
+
+
+def test_the_same_call_gives_the_same_answer():
+    problem, w = on_simplex(scenarios(80, 12))
+    solve(problem)
+    first, starts = w.value, stats(problem)["starts"]
+    solve(problem)
+    np.testing.assert_array_equal(w.value, first)
+    solve(problem, seed=1)
+    assert stats(problem)["starts"] != starts
+
+
+@pytest.mark.parametrize("corner", [0, 1])
+def test_the_users_start_is_honoured(corner):
+    # Two lotteries that never pay together: holding either alone is a local optimum.
+    returns = np.full((20, 2), 0.001)
+    returns[0, 0], returns[1, 1] = 0.3, 0.29
+    problem, w = on_simplex(returns)
+    w.value = np.eye(2)[corner]
+    start = problem.objective.value
+    assert solve(problem, starts=1) >= start - 1e-12
+    assert w.value[corner] > 0.5
+    assert [s["start"] for s in stats(problem)["starts"]] == ["given"]
+
+
+def test_a_warm_start_follows_a_small_change_and_searches_after_a_large_one():
+    tau = cp.Parameter(nonneg=True, value=0.01)
+    problem, _ = msbp(*moments(), tau1=tau)
+    solve(problem)
+    for tau.value, searched in [(0.0102, False), (0.3, True)]:
+        warm = solve(problem, warm_start=True)
+        assert (len(stats(problem)["starts"]) > 1) == searched
+        assert warm == pytest.approx(solve(msbp(*moments(), tau1=tau.value)[0]), abs=1e-7)
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "CLARABEL", "CHOLESKY"])
+@pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_iter": 3}, {"time_limit": 1e-9}])
+def test_a_limit_gives_the_best_feasible_point(solver, limit):
+    problem, _ = msbp(*moments())
+    with pytest.warns(ConvergenceWarning, match=next(iter(limit))):
+        solve(problem, solver=solver, **limit)
+    assert problem.status == "user_limit"
+    assert problem.solver_stats.num_iters <= limit.get("max_iter", 1)
+    assert violation(problem) < 1e-8
+    assert problem.value <= stats(problem)["baseline_objective"] + 1e-9
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "CLARABEL", "CHOLESKY", "SCS"])
+def test_infeasible_and_unbounded_problems_get_cvxpys_statuses(solver):
+    w, free = cp.Variable(6), cp.Variable()
+    problem = cp.Problem(cp.Maximize(CPTUtility(R @ w)), [cp.sum(w) == 1, w <= 0.1])
+    assert (solve(problem, solver=solver), problem.status, w.value) == (-np.inf, "infeasible", None)
+    problem = cp.Problem(cp.Minimize(free - CPTUtility(R @ w)), [cp.sum(w) == 1, w >= 0])
+    assert (solve(problem, solver=solver), problem.status) == (-np.inf, "unbounded")
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "CLARABEL", "CHOLESKY"])
+@pytest.mark.parametrize("budget", [False, True])
+def test_an_arbitrage_is_unbounded(solver, budget):
+    returns, w = R.copy(), cp.Variable(6)
+    returns[:, 0] = returns[:, 1] + 0.01
+    problem = cp.Problem(cp.Maximize(CPTUtility(returns @ w)), [cp.sum(w) == 1] if budget else [w[0] >= 0])
+    assert (solve(problem, solver=solver), problem.status) == (np.inf, "unbounded")
+
+
+def test_the_utility_can_bound_an_unbounded_convex_part():
+    x = cp.Variable(1)
+    problem = cp.Problem(cp.Minimize(2 * x[0] - CPTUtility(x, KINKED)))
+    assert solve(problem) == pytest.approx(0, abs=1e-6)
+    assert (problem.status, stats(problem)["baseline_objective"]) == ("optimal", None)
+
+
+def test_the_papers_schedule_says_that_it_stopped_short():
+    problem, _ = msbp(*moments(4, 20))
+    converged = solve(problem)
+    with pytest.warns(ConvergenceWarning, match="paper's rule"):
+        solve(problem, schedule="paper")
+    info = stats(problem)
+    assert (problem.status, info["reason"], info["w_step"]) == ("user_limit", "paper_rule", "CHOLESKY")
+    assert problem.value > converged + 1e-3
+    assert info["starts"][0]["objective"] == pytest.approx(problem.value)
+    penalties = np.array(info["history"]["penalty"])
+    assert penalties[0] == 1
+    assert set(penalties[1:] / penalties[:-1]) <= {1, 3}
+    assert violation(problem) < 1e-8
+
+
+def refused(w):
+    utility, simplex = CPTUtility(R @ w), [cp.sum(w) == 1, w >= 0]
+    count = cp.Variable(integer=True)
+    return {
+        "wrong sign": (utility, simplex),
+        "in the constraint": (cp.sum_squares(w), [utility >= 0]),
+        "inside the nonlinear": (-cp.minimum(utility, CPTUtility(w)), simplex),
+        "nonlinear term": (-utility * w[0], simplex),
+        "affine or concave": (-CPTUtility(R @ w + cp.norm1(w)), simplex),
+        "must be DCP": (-utility - cp.norm1(w), simplex),
+        "is not DCP": (-utility, [cp.norm2(w) >= 1]),
+        "integer": (count - utility, [*simplex, count >= 0]),
+        "NaN": (-CPTUtility(np.where(R > 0.03, np.nan, R) @ w), simplex),
+        "infinite": (-utility, [*simplex, w <= np.inf]),
+        "division by zero": (-utility / cp.Parameter(value=0.0), simplex),
+        "has no value": (-cp.Parameter(name="weight") * utility, simplex),
+    }
+
+
+@pytest.mark.parametrize("message", list(refused(cp.Variable(6))))
+def test_bad_problems_are_refused_and_left_untouched(message):
+    w = cp.Variable(6, value=np.arange(6.0))
+    objective, constraints = refused(w)[message]
+    problem = cp.Problem(cp.Minimize(objective), constraints)
+    with pytest.raises(ProblemError, match=message):
+        solve(problem)
+    assert problem.status is None
+    np.testing.assert_array_equal(w.value, np.arange(6.0))
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"max_iters": 5}, "no option max_iters"),
+        ({"solver": "NOPE"}, "solver must be"),
+        ({"starts": 0}, "starts"),
+        ({"max_iter": 2.5}, "max_iter"),
+        ({"time_limit": -1}, "time_limit"),
+        ({"dual_tol": 0}, "dual_tol"),
+        ({"schedule": "paper", "solver": "OSQP"}, "single run"),
+        ({"solver_options": {"nope": 1}}, "OSQP does not take"),
+        ({"solver": "CLARABEL", "solver_options": {"nope": 1}}, "Clarabel does not take"),
+        ({"solver": "CHOLESKY", "solver_options": {"rho": 1}}, "no solver_options"),
+    ],
+)
+def test_bad_options_are_refused(options, message):
+    with pytest.raises(InputError, match=message):
+        solve(on_simplex(R)[0], **options)
+
+
+def test_good_solver_options_reach_the_solver():
+    problem, _ = on_simplex(R)
+    solve(problem, starts=1)
+    usual = stats(problem)["history"]["objective"][0]
+    solve(problem, starts=1, solver_options={"max_iter": 200})
+    assert stats(problem)["history"]["objective"][0] != usual
+
+
+@pytest.mark.parametrize(("solver", "message"), [("CHOLESKY", "Pnorm"), ("OSQP", "needs cones")])
+def test_a_solver_that_does_not_fit_says_why(solver, message):
+    problem, w = on_simplex(R)
+    with pytest.raises(ProblemError, match=message):
+        solve(cp.Problem(problem.objective, [cp.norm2(w) <= 1]), solver=solver)
+
+
+def test_an_oversized_problem_is_refused_before_it_is_read():
+    with pytest.raises(ProblemError, match="limit is 1,000,000"):
+        solve(cp.Problem(cp.Maximize(CPTUtility(cp.Variable(10**9)))))
+
+
+def fail(error):
+    def failing(*args, **kwargs):
+        raise error
+
+    return failing
+
+
+def test_a_failure_of_osqp_falls_back_only_where_no_solver_was_chosen(monkeypatch):
+    problem, _ = on_simplex(R)
+    expected = solve(problem)
+    monkeypatch.setattr(osqp.OSQP, "solve", fail(RuntimeError("broken")))
+    assert solve(problem) == pytest.approx(expected, abs=1e-7)
+    assert stats(problem)["w_step"] == "CLARABEL"
+    assert "broken" in stats(problem)["fallbacks"][0]
+    with pytest.raises(cp.SolverError, match="broken"):
+        solve(problem, solver="OSQP")
+
+
+@pytest.mark.parametrize("solver", ["OSQP", "SCS"])
+def test_ctrl_c_leaves_the_problem_as_it_was(monkeypatch, solver):
+    problem, w = on_simplex(R)
+    value, weights, dual = solve(problem), w.value, problem.constraints[0].dual_value
+    with monkeypatch.context() as patch:
+        patch.setattr(search, "finish", fail(KeyboardInterrupt()))
+        with pytest.raises(KeyboardInterrupt):
+            solve(problem, solver=solver, starts=1)
+    np.testing.assert_array_equal(w.value, weights)
+    assert problem.constraints[0].dual_value == dual
+    assert solve(problem) == value
+
+
+def test_changed_cvxpy_internals_fall_back_to_the_plain_step(monkeypatch):
+    simplex, w = on_simplex(R)
+    problem = cp.Problem(simplex.objective, [*simplex.constraints, cp.norm2(w) <= 0.5])
+    expected = solve(problem, starts=1)
+    original = cp.Problem.get_problem_data
+
+    def renamed(self, *args, **kwargs):
+        data, chain, inverse = original(self, *args, **kwargs)
+        return {key: value for key, value in data.items() if key != "param_prob"}, chain, inverse
+
+    monkeypatch.setattr(cp.Problem, "get_problem_data", renamed)
+    with pytest.warns(FallbackWarning, match="plain"):
+        assert solve(problem, starts=1) == pytest.approx(expected, abs=1e-6)
+
+
+def test_threads_give_the_answers_of_one_thread():
+    def build():
+        return [on_simplex(scenarios(seed=k))[0] for k in range(4)] + [msbp(*moments(seed=k))[0] for k in range(4)]
+
+    with ThreadPoolExecutor(4) as pool:
+        assert list(pool.map(solve, build())) == list(map(solve, build()))
