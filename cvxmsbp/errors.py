@@ -19,8 +19,8 @@ class ProblemError(InputError, DCPError):
     """A CVXPY problem has a form that the solve method does not take."""
 
 
-class InfeasibleError(InputError):
-    """No plan meets the terminal target and the constraints."""
+class NoPlanError(InputError):
+    """No plan meets the target and the constraints, or none is best."""
 
 
 class CvxmsbpWarning(UserWarning):

@@ -66,7 +66,7 @@ class _Envelope:
         noise = 1e-13 * self._y_step.scale
 
         def line(t: float, probe: _Probe) -> tuple[float, float, float, _Probe]:
-            return t, probe.prox.minimum + t * rise, rise + probe.gradient @ change, probe
+            return t, probe.prox.minimum + t * rise, rise + float(probe.gradient @ change), probe
 
         low, high = line(0.0, start), line(1.0, end)
         descent = min(low[2], 0.0)
@@ -148,13 +148,15 @@ def _steps(
         primal, dual = y_step.residuals(point.outcomes, there.prox.y, there.gradient - expected)
         run.point, run.y, run.multipliers = point, there.prox.y, there.gradient
         run.objective = float(point.cost - y_step.utility(point.outcomes))
-        run.history.append(Iteration("finish", run.objective, primal, dual, envelope.level))
+        run.history.append(
+            Iteration("finish", run.objective, float(primal), float(dual), envelope.level)
+        )
 
         if cost == np.inf:
             t, here, cost = 1.0, there, point.cost
         else:
             # Both bound the convex part's rise along the step; the second is free of its rounding.
-            rise = min(point.cost - cost, expected @ (here.outcomes - point.outcomes))
+            rise = min(point.cost - cost, float(expected @ (here.outcomes - point.outcomes)))
             t, here = envelope.line_search(here, there, rise)
             cost += t * (point.cost - cost)
         yield t == 1

@@ -40,4 +40,6 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
         for k, run in enumerate(runs):
             run.point, run.y, run.multipliers = points[k], y[k], multipliers[k]
             run.objective = float(points[k].cost - utilities[k])
-            run.history.append(Iteration(phase, run.objective, primal[k], dual[k], plan.level))
+            run.history.append(
+                Iteration(phase, run.objective, float(primal[k]), float(dual[k]), plan.level)
+            )

@@ -153,7 +153,9 @@ class OutcomeMap:
     def hessian(self, metric: Metric, cost_unit: float) -> Hessian:
         """Return the penalty's Hessian in x, measured in `cost_unit`."""
         parts = [term.hessian(metric, self._unit**2 / cost_unit) for term in self._dense]
-        return Hessian.join([*parts, self._lifted_hessian(metric, cost_unit)] if self._sparse else parts)
+        return Hessian.join(
+            [*parts, self._lifted_hessian(metric, cost_unit)] if self._sparse else parts
+        )
 
     def _lifted_hessian(self, metric: Metric, cost_unit: float) -> Hessian:
         """Give each tied block a variable for its mean, which keeps the matrix sparse."""

@@ -10,7 +10,6 @@ from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Term, YStep
@@ -89,7 +88,7 @@ class Starts:
 
 def _is_separable(term: Term) -> bool:
     """Return whether each variable moves only a small part of the outcomes."""
-    moving = term.matrix.nnz if sp.issparse(term.matrix) else np.count_nonzero(term.matrix)
+    moving = int(np.count_nonzero(term.coefficients))
     return moving <= term.columns.size * max(1, 0.1 * term.offset.size)
 
 
@@ -140,8 +139,8 @@ class _Periods:
         """Swap an outcome that stands out with another, or move gain between the two."""
         moved = outcomes.copy()
         apart = np.abs(outcomes - np.median(outcomes)) + 0.05 * self._size
-        i = random.choice(outcomes.size, p=apart / apart.sum())
-        j = (i + random.integers(1, max(outcomes.size, 2))) % outcomes.size
+        i = int(random.choice(outcomes.size, p=apart / apart.sum()))
+        j = (i + int(random.integers(1, max(outcomes.size, 2)))) % outcomes.size
         if i != j and random.random() < 0.7:
             moved[[i, j]] = moved[[j, i]]
         else:

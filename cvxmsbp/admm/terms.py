@@ -6,6 +6,7 @@ from collections.abc import Sequence
 from copy import copy
 from dataclasses import dataclass
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 import scipy.sparse as sp
@@ -171,10 +172,10 @@ class YStep:
         return total, gradient
 
     def ran_away(self, outcomes: Floats) -> bool:
-        """Return whether `outcomes` are too far beyond the problem's scale to be near a solution."""
+        """Return whether `outcomes` are too far beyond the problem's scale to be a solution."""
         return bool(np.abs((outcomes - self.reference) / self.size).max() > _RUNAWAY)
 
-    def residuals(self, outcomes: Floats, y: Floats, mismatch: Floats) -> tuple[Floats, Floats]:
+    def residuals(self, outcomes: Floats, y: Floats, mismatch: Floats) -> tuple[Any, Any]:
         """Return the scaled primal and dual residuals, for each row of the arguments.
 
         The primal one is the distance between the two steps' outcomes, over the outcomes' size.

@@ -37,7 +37,8 @@ class Preferences:
             )
         if not isinstance(self.weighting, TverskyKahneman | Prelec):
             raise InputError(
-                f"weighting must be a TverskyKahneman(...) or a Prelec(...); got {self.weighting!r}."
+                f"weighting must be a TverskyKahneman(...) or a Prelec(...); "
+                f"got {self.weighting!r}."
             )
         number("reference", self.reference)
 

@@ -2,7 +2,6 @@
 
 import datetime
 import re
-import warnings
 from typing import Any
 
 import numpy as np
@@ -11,18 +10,20 @@ from numpy.typing import NDArray
 
 from cvxmsbp.data.dates import is_date
 from cvxmsbp.data.notes import Notes, listing, quoted
-from cvxmsbp.errors import DataError, DataWarning
+from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
 
 
-def check_returns(table: Any) -> pd.DataFrame:
+def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     """Check returns that are already in memory, and bring them to one form.
 
     Parameters
     ----------
     table : DataFrame or array_like of shape (n_rows, n_assets)
         Simple returns as fractions, with NaN where there are none. It is not changed.
+    notes : Notes
+        Gets a warning if the numbers look like prices or percents.
 
     Returns
     -------
@@ -34,23 +35,9 @@ def check_returns(table: Any) -> pd.DataFrame:
     ------
     DataError
         For text, infinities, repeated dates or assets, and returns of -100% or worse.
-
-    Warns
-    -----
-    DataWarning
-        If the numbers look like prices or percents.
     """
-    notes = Notes()
-    frame = checked_returns(table, notes)
-    for doubt in notes.doubts:
-        warnings.warn(doubt, DataWarning, stacklevel=3)
-    return frame
-
-
-def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
-    """Do the work of `check_returns`, leaving its warnings in `notes`."""
     frame = _as_frame(table)
-    frame = check_labels(frame.set_axis(_calendar(frame.index)))
+    frame = check_labels(frame.set_axis(calendar(frame.index)))
     values = _as_floats(frame)
     frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
     if (infinite := np.isinf(values)).any():
@@ -136,7 +123,7 @@ def _as_frame(table: Any) -> pd.DataFrame:
     return table
 
 
-def _calendar(index: pd.Index) -> pd.Index:
+def calendar(index: pd.Index) -> pd.Index:
     """Turn an index of dates of any type into naive calendar dates, and leave others alone."""
     if isinstance(index, pd.MultiIndex):
         raise DataError("The rows have several levels. Unstack them to one column an asset.")

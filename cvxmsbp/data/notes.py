@@ -1,4 +1,4 @@
-"""What a reader tells its user about the choices that it made."""
+"""What the package tells its user about the choices that it made."""
 
 import warnings
 from collections.abc import Iterable, Iterator
@@ -13,19 +13,25 @@ FilePath = str | PathLike[str]
 
 @dataclass
 class Notes:
-    """Plain sentences about one file, of which those that affect results are also warnings."""
+    """Plain sentences about some work, of which those that affect results are also warnings."""
 
     sentences: list[str] = field(default_factory=list)
-    doubts: list[str] = field(default_factory=list)
+    doubts: dict[str, type[Warning]] = field(default_factory=dict)
 
     def add(self, sentence: str) -> None:
         """Record a choice that needs no attention."""
         self.sentences.append(sentence)
 
-    def warn(self, sentence: str) -> None:
-        """Record something that changes or threatens results."""
-        self.sentences.append(sentence)
-        self.doubts.append(sentence)
+    def warn(self, sentence: str, category: type[Warning] = DataWarning) -> None:
+        """Record, once, something that changes or threatens results."""
+        if sentence not in self.doubts:
+            self.sentences.append(sentence)
+            self.doubts[sentence] = category
+
+    def emit(self, depth: int = 1) -> None:
+        """Give the warnings, at the line that lies `depth` calls above the caller."""
+        for doubt, category in self.doubts.items():
+            warnings.warn(doubt, category, stacklevel=depth + 2)
 
 
 @contextmanager
@@ -36,9 +42,8 @@ def reading(path: FilePath) -> Iterator[Notes]:
         yield notes
     except DataError as error:
         raise DataError(f"{path}: {str(error).rstrip('.')}.") from error.__cause__
-    for doubt in notes.doubts:
-        # Past this generator, contextlib and the reader, to the user's line.
-        warnings.warn(doubt, DataWarning, stacklevel=4)
+    # Past this generator, contextlib and the reader, to the user's line.
+    notes.emit(depth=3)
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:

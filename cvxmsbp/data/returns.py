@@ -1,5 +1,6 @@
 """Read a file of prices or returns."""
 
+import os
 from collections.abc import Sequence
 from typing import Literal
 
@@ -65,7 +66,8 @@ def read_returns(
         Simple returns as fractions, oldest first, with NaN where an asset has no data. The
         index holds naive calendar dates, or counts from 0 if the file has none.
         ``attrs["kind"]`` says what the numbers were taken for, and ``attrs["notes"]`` lists
-        each choice and warning as a sentence.
+        each choice and warning as a sentence. ``attrs["warnings"]`` has the warnings alone, and
+        ``attrs["file"]`` the path.
 
     Raises
     ------
@@ -100,7 +102,12 @@ def read_returns(
             frame = frame.reset_index(drop=True)
         returns = checked_returns(frame, notes)
         report_faults(returns, notes)
-    returns.attrs = {"kind": taken, "notes": notes.sentences}
+    returns.attrs = {
+        "kind": taken,
+        "notes": notes.sentences,
+        "warnings": list(notes.doubts),
+        "file": os.path.abspath(path),
+    }
     return returns
 
 

@@ -8,7 +8,16 @@ from hypothesis import strategies as st
 
 from cvxmsbp import CPTUtility, PowerValue, Preferences, TverskyKahneman
 from tests import problems
-from tests.problems import KINKED, LINEAR, default_utility, moments, scenarios, solve, stats, violation
+from tests.problems import (
+    KINKED,
+    LINEAR,
+    default_utility,
+    moments,
+    scenarios,
+    solve,
+    stats,
+    violation,
+)
 from tests.strategies import preferences
 
 FAST = ["OSQP", "CLARABEL", "CHOLESKY"]
@@ -28,7 +37,9 @@ def test_linear_preferences_match_cvxpy_with_duals(solver, maximise):
     expected = problem(cp.mean(returns @ w)).solve(**TIGHT), w.value
     duals = [constraint.dual_value for constraint in constraints]
     ours = problem(CPTUtility(returns @ w, LINEAR))
-    assert solve(ours, solver=solver, starts=2, warm_start=False) == pytest.approx(expected[0], abs=1e-9)
+    assert solve(ours, solver=solver, starts=2, warm_start=False) == pytest.approx(
+        expected[0], abs=1e-9
+    )
     assert ours.status == "optimal"
     np.testing.assert_allclose(w.value, expected[1], atol=1e-4)
     for constraint, dual in zip(constraints, duals, strict=True):
@@ -110,7 +121,7 @@ def test_two_periods_of_two_assets_reach_the_best_point_of_a_dense_grid(solver, 
     ],
 )
 def test_w_steps_agree_and_beat_the_baseline(shape, settings):
-    w, gains, convex, constraints = problems.fused_lasso(*moments(**shape), **settings)
+    _, gains, convex, constraints = problems.fused_lasso(*moments(**shape), **settings)
     cp.Problem(cp.Minimize(convex), constraints).solve(**TIGHT)
     baseline = convex.value - default_utility(gains.value)
     values = []
@@ -194,7 +205,9 @@ def test_removed_positions_are_exact_zeros():
 
 
 @pytest.mark.filterwarnings("ignore::cvxmsbp.errors.ConvergenceWarning")
-@given(preferences, st.integers(0, 10**6), st.integers(1, 12), st.integers(1, 6), st.sampled_from(FAST))
+@given(
+    preferences, st.integers(0, 10**6), st.integers(1, 12), st.integers(1, 6), st.sampled_from(FAST)
+)
 def test_random_problems_end_feasible_with_an_honest_status(prefs, seed, rows, assets, solver):
     rng = np.random.default_rng(seed)
     returns, w = 10 * scenarios(rows, assets, seed), cp.Variable(assets)
@@ -208,7 +221,9 @@ def test_random_problems_end_feasible_with_an_honest_status(prefs, seed, rows, a
         return
     x, info = w.value, stats(problem)
     assert violation(problem) < 1e-8
-    assert problem.value == pytest.approx(risk * x @ x + tau * np.abs(x).sum() - prefs.utility(returns @ x))
+    assert problem.value == pytest.approx(
+        risk * x @ x + tau * np.abs(x).sum() - prefs.utility(returns @ x)
+    )
     assert problem.value <= info["baseline_objective"] + 1e-7
     stationary = info["primal_residual"] <= 1e-6 and info["dual_residual"] <= 1e-5
     assert stationary or problem.status != "optimal"

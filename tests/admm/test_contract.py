@@ -94,7 +94,9 @@ def test_the_compiled_program_gives_cvxpys_own_values_and_duals():
     convex = cp.sum_squares(w - np.arange(6) / 5) + cp.trace(t) + 3
     oracle = cp.Problem(cp.Minimize(convex), constraints)
     oracle.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    split = split_problem(cp.Problem(cp.Minimize(convex - CPTUtility(scenarios() @ w)), constraints))
+    split = split_problem(
+        cp.Problem(cp.Minimize(convex - CPTUtility(scenarios() @ w)), constraints)
+    )
     step = ClarabelStep(Scaled(compile_program(split), split.terms))
     point = step.exact(None, None)
     values, duals = step.restore(point)
@@ -103,4 +105,6 @@ def test_the_compiled_program_gives_cvxpys_own_values_and_duals():
     for variable in (w, t):
         np.testing.assert_allclose(values[variable.id], variable.value, atol=1e-5)
     for constraint in constraints:
-        np.testing.assert_allclose(np.ravel(duals[constraint.id]), np.ravel(constraint.dual_value), atol=1e-4)
+        np.testing.assert_allclose(
+            np.ravel(duals[constraint.id]), np.ravel(constraint.dual_value), atol=1e-4
+        )

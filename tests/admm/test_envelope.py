@@ -27,7 +27,9 @@ def test_the_factor_solves_a_ragged_quasi_definite_system(size):
 
 def test_weighted_rows_give_the_metrics_hessian():
     matrix = np.random.default_rng(0).normal(size=(6, 3))
-    metric = Metric(np.ones(6), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1]))
+    metric = Metric(
+        np.ones(6), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1])
+    )
     root = weighted_rows(matrix, metric.block, metric.share, 0.1)
     expected = matrix.T @ np.column_stack([metric.times(column) for column in matrix.T])
     np.testing.assert_allclose(root.T @ root + 0.1 * matrix.T @ matrix, expected)

@@ -96,7 +96,9 @@ def test_infeasible_and_unbounded_problems_get_cvxpys_statuses(solver):
 def test_an_arbitrage_is_unbounded(solver, budget):
     returns, w = R.copy(), cp.Variable(6)
     returns[:, 0] = returns[:, 1] + 0.01
-    problem = cp.Problem(cp.Maximize(CPTUtility(returns @ w)), [cp.sum(w) == 1] if budget else [w[0] >= 0])
+    problem = cp.Problem(
+        cp.Maximize(CPTUtility(returns @ w)), [cp.sum(w) == 1] if budget else [w[0] >= 0]
+    )
     assert (solve(problem, solver=solver), problem.status) == (np.inf, "unbounded")
 
 
@@ -113,7 +115,11 @@ def test_the_papers_schedule_says_that_it_stopped_short():
     with pytest.warns(ConvergenceWarning, match="paper's rule"):
         solve(problem, schedule="paper")
     info = stats(problem)
-    assert (problem.status, info["reason"], info["w_step"]) == ("user_limit", "paper_rule", "CHOLESKY")
+    assert (problem.status, info["reason"], info["w_step"]) == (
+        "user_limit",
+        "paper_rule",
+        "CHOLESKY",
+    )
     assert problem.value > converged + 1e-3
     assert info["starts"][0]["objective"] == pytest.approx(problem.value)
     penalties = np.array(info["history"]["penalty"])
@@ -240,7 +246,9 @@ def test_changed_cvxpy_internals_fall_back_to_the_plain_step(monkeypatch):
 
 def test_threads_give_the_answers_of_one_thread():
     def build():
-        return [on_simplex(scenarios(seed=k))[0] for k in range(4)] + [msbp(*moments(seed=k))[0] for k in range(4)]
+        return [on_simplex(scenarios(seed=k))[0] for k in range(4)] + [
+            msbp(*moments(seed=k))[0] for k in range(4)
+        ]
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(solve, build())) == list(map(solve, build()))

@@ -77,17 +77,26 @@ def test_invalid_input_is_refused_when_it_is_made(make):
         make()
 
 
-@pytest.mark.parametrize("prefs", [Preferences(), Preferences(ExponentialValue(8, 11), Prelec(0.6, 0.7), 0.1)])
+@pytest.mark.parametrize(
+    "prefs", [Preferences(), Preferences(ExponentialValue(8, 11), Prelec(0.6, 0.7), 0.1)]
+)
 def test_gradient_matches_finite_differences(prefs):
     x = cp.Variable(6)
     x.value = point = np.array([0.3, -0.2, 0.05, -0.6, 0.9, 0.11])
-    expected = [(prefs.utility(point + h) - prefs.utility(point - h)) / 2e-7 for h in 1e-7 * np.eye(6)]
+    expected = [
+        (prefs.utility(point + h) - prefs.utility(point - h)) / 2e-7 for h in 1e-7 * np.eye(6)
+    ]
     np.testing.assert_allclose(CPTUtility(x, prefs).grad[x].toarray().ravel(), expected, atol=1e-6)
 
 
 @pytest.mark.parametrize(
     "duplicate",
-    [lambda a: a.copy(), lambda a: a.tree_copy(), copy.deepcopy, lambda a: pickle.loads(pickle.dumps(a))],
+    [
+        lambda a: a.copy(),
+        lambda a: a.tree_copy(),
+        copy.deepcopy,
+        lambda a: pickle.loads(pickle.dumps(a)),
+    ],
 )
 def test_copies_keep_the_preferences(duplicate):
     assert duplicate(CPTUtility(cp.Variable(3), LINEAR)).preferences == LINEAR

@@ -47,7 +47,9 @@ def test_prox_keeps_order_and_beats_its_neighbours(prefs, point, penalty):
     y = cpt_prox(point, prefs, penalty)
     assert (y[:, None] <= y)[point[:, None] < point].all()
     least = cost(y, point, prefs, penalty)
-    for step in np.random.default_rng(0).normal(size=(20, y.size)) * np.logspace(-5, 0, 20)[:, None]:
+    for step in (
+        np.random.default_rng(0).normal(size=(20, y.size)) * np.logspace(-5, 0, 20)[:, None]
+    ):
         assert cost(y + step, point, prefs, penalty) >= least - 1e-7
 
 
@@ -57,7 +59,9 @@ def test_prox_of_the_mean_is_a_shift_and_leaves_its_input():
     np.testing.assert_array_equal(point, [0.5, -2.0, 0.0, 0.5])
 
 
-@pytest.mark.parametrize(("point", "penalty"), [([np.nan], 1), ([1], 0), ([], 1), (np.ones((2, 2)), 1)])
+@pytest.mark.parametrize(
+    ("point", "penalty"), [([np.nan], 1), ([1], 0), ([], 1), (np.ones((2, 2)), 1)]
+)
 def test_bad_input_is_refused(point, penalty):
     with pytest.raises(InputError):
         cpt_prox(point, Preferences(), penalty)
@@ -68,5 +72,7 @@ def test_import_loads_no_heavy_library():
         "import sys, cvxpy; before = set(sys.modules); import cvxmsbp; "
         "print({'numba', 'pandas', 'matplotlib'} & (set(sys.modules) - before))"
     )
-    output = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, check=True)
+    output = subprocess.run(
+        [sys.executable, "-c", code], capture_output=True, text=True, check=True
+    )
     assert output.stdout.strip() == "set()"

@@ -4,11 +4,19 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data.checks import check_returns, row_label
+from cvxmsbp.data.checks import checked_returns, row_label
+from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import DataError, DataWarning
 
 DATES = pd.date_range("2021-01-04", periods=4)
 RETURNS = pd.DataFrame({"A": [0.001, -0.002, np.nan, 0.003], (1, 2): [0.01, 0, 0.02, 0]}, DATES)
+
+
+def check_returns(table):
+    notes = Notes()
+    checked = checked_returns(table, notes)
+    notes.emit()
+    return checked
 
 
 @pytest.mark.parametrize(

@@ -2,11 +2,10 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import example_returns, example_scores
-from cvxmsbp.data.checks import check_returns
 
 
 def test_returns_cover_ten_years_without_gaps():
-    returns = check_returns(example_returns())
+    returns = example_returns()
     assert returns.shape == (2516, 20)
     assert list(returns.index.year.unique()) == list(range(2013, 2023))
     assert returns.notna().all().all()

@@ -199,7 +199,7 @@ class Reader:
         """Read any other affine atom by evaluating it at each unit vector."""
         point = [arg.value if arg.is_constant() else np.zeros(arg.shape) for arg in node.args]
         origin = flat(node.numeric(point), node.shape).copy()
-        forms, rows, entries, values = [], [], [], []
+        forms, rows, values = [], [], []
         for arg, value in zip(node.args, point, strict=True):
             if arg.is_constant():
                 continue
@@ -211,9 +211,8 @@ class Reader:
                 value[at] = 0.0
                 rows.append(np.flatnonzero(change))
                 values.append(change[rows[-1]])
-                entries.append(np.full(rows[-1].size, len(entries)))
-        at_rows, at_entries, slopes = map(np.concatenate, (rows, entries, values))
-        form = stack(forms).then(at_rows, at_entries, slopes, node.size)
+        entries = np.repeat(np.arange(len(rows)), [len(moved) for moved in rows])
+        form = stack(forms).then(np.concatenate(rows), entries, np.concatenate(values), node.size)
         return form._replace(offset=form.offset + origin)
 
 

@@ -15,7 +15,7 @@ from cvxmsbp.errors import ProblemError
 
 
 class InternalsChangedError(Exception):
-    """This version of CVXPY does not hand over its compiled problem in the known way."""
+    """The installed CVXPY does not hand over its compiled problem in the known way."""
 
 
 def convex_part(split: Split) -> tuple[cp.Problem, list[tuple[cp.Variable, Indices]]]:
@@ -96,7 +96,7 @@ def _read_compiled(
     unbounded = np.isneginf(offset) & (lower == 0)
     rows.data[np.repeat(unbounded, np.diff(rows.indptr))] = offset[unbounded] = 0.0
     rows.eliminate_zeros()
-    quadratic = sp.csr_matrix(data["P"] if "P" in data else (width, width))
+    quadratic = sp.csr_matrix(data.get("P", (width, width)))
     program = Program(
         quadratic=(quadratic + quadratic.T) / 2,
         linear=np.asarray(data["c"], dtype=float),

@@ -30,13 +30,15 @@ def _add_multiple(a: Floats, i: int, factor: float, b: Floats, j: int, length: i
 
 
 @kernel
-def entry_at(start: Indices, i: int, j: int) -> int:
+def entry_at(start: Indices, i: int | np.intp, j: int | np.intp) -> int:
     """Return where (i, j) of a symmetric matrix is stored."""
     return start[max(i, j) + 1] - 1 - abs(i - j)
 
 
 @kernel
-def add_entries(values: Floats, start: Indices, slot: Indices, i: Indices, j: Indices, entries: Floats) -> None:
+def add_entries(
+    values: Floats, start: Indices, slot: Indices, i: Indices, j: Indices, entries: Floats
+) -> None:
     """Add triplets from one triangle of a symmetric matrix, renumbered by `slot`."""
     for k in range(entries.size):
         values[entry_at(start, slot[i[k]], slot[j[k]])] += entries[k]

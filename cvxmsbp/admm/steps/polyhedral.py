@@ -46,7 +46,7 @@ class PolyhedralStep(ClarabelStep):
         least = 0.01
         if self.scaled.outcomes.cliques:
             least = 0.4 * hessian.values[hessian.rows == hessian.columns].sum() / x.shape[1]
-        return float(np.clip(max(force / max(size, 1e-3), least), 1e-3, 1e3))
+        return float(np.clip(max(force / max(float(size), 1e-3), least), 1e-3, 1e3))
 
     @cached_property
     def _is_banded(self) -> bool:

@@ -1,0 +1,248 @@
+"""The command's options. Defaults belong to the library, so those here are None."""
+
+from __future__ import annotations
+
+from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+from typing import Any, NoReturn
+
+import pandas as pd
+
+from cvxmsbp import __version__
+from cvxmsbp.data.esg import MISSING
+from cvxmsbp.data.estimates import COVARIANCES
+from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.strategy import UTILITIES
+
+_COMMANDS = {
+    "compare": "plan with MSBP, fused LASSO and 1/n, in-sample",
+    "sweep": "compare over grids of tau1, tau2 and kappa, in-sample",
+    "backtest": "walk forward, out-of-sample and net of costs",
+}
+
+
+class _Parser(ArgumentParser):
+    def error(self, message: str) -> NoReturn:
+        raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def build_parser() -> ArgumentParser:
+    """Return the parser, which raises an `InputError` for a mistake."""
+    parser = _Parser(
+        prog="cvxmsbp",
+        description="Behavioural portfolios from a file of prices or returns.",
+        allow_abbrev=False,
+    )
+    parser.add_argument("--version", action="version", version=f"cvxmsbp {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True)
+    for name, purpose in _COMMANDS.items():
+        command = commands.add_parser(
+            name,
+            help=purpose,
+            description=purpose,
+            allow_abbrev=False,
+            usage="%(prog)s [FILE] [options]",
+        )
+        command.add_argument(
+            "file", nargs="?", metavar="FILE", help="prices or returns (default: the example data)"
+        )
+        command.add_argument(
+            "--out", metavar="DIR", help="write report.html, metrics.csv and weights.csv here"
+        )
+        _add_data(command.add_argument_group("data").add_argument)
+        _add_model(command.add_argument_group("model").add_argument, name)
+        _add_constraints(command.add_argument_group("constraints").add_argument)
+        _add_preferences(command.add_argument_group("preferences").add_argument)
+        _add_esg(command.add_argument_group("ESG").add_argument, name)
+        _add_study(command.add_argument_group(name).add_argument, name)
+    return parser
+
+
+def _add_data(add: Any) -> None:
+    add("--start", type=_date, metavar="DATE", help="the first return: 2018, 2018-03 or 2018-03-01")
+    add("--end", type=_date, metavar="DATE", help="the last return")
+    add("--kind", choices=("prices", "returns", "percent"), help="what the numbers are")
+    add("--column", help="the field to use, where each asset has several")
+    add(
+        "--keep",
+        action="append",
+        metavar="ASSET",
+        help="keep a column that looks like a risk-free rate",
+    )
+    add("--sheet", help="the sheet of a workbook")
+    add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--encoding", help="the text's encoding")
+    add("--rows-per-year", type=float, metavar="N", help="default: from the dates")
+
+
+def _add_model(add: Any, command: str) -> None:
+    usual = "month" if command == "backtest" else "year"
+    add(
+        "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
+    )
+    add("--covariance", choices=COVARIANCES, help="default: sample")
+    for name, price in (("--tau1", "size"), ("--tau2", "change")):
+        if command == "compare":
+            add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")
+        else:
+            default = (
+                "0.0001,0.001,0.01,0.1"
+                if command == "sweep"
+                else "0.01; several are chosen from on earlier data"
+            )
+            add(
+                name,
+                type=_numbers,
+                metavar="X,...",
+                help=f"the prices of {price} (default: {default})",
+            )
+    add(
+        "--utility",
+        choices=UTILITIES,
+        help="over the periods' expected gains (default), or their scenarios",
+    )
+    add(
+        "--utility-weight",
+        type=float,
+        metavar="X",
+        help="the utility's weight against half the risk (default: 1)",
+    )
+    add(
+        "--terminal",
+        type=_terminal,
+        metavar="X",
+        help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
+    )
+    add("--terminal-is-floor", action="store_true", help="allow more than the terminal wealth")
+    add("--starts", type=int, metavar="N", help="the search's effort")
+    add("--seed", type=int, metavar="N", help="the search's randomness")
+
+
+def _add_constraints(add: Any) -> None:
+    add("--long-only", action="store_true", help="no short positions")
+    add("--cap", type=float, metavar="X", help="the largest position, as a fraction of wealth")
+    add(
+        "--leverage",
+        type=float,
+        metavar="X",
+        help="the largest sum of longs and shorts, over wealth",
+    )
+    add(
+        "--wealth-floor",
+        type=float,
+        metavar="X",
+        help="the least planned wealth, over the initial one",
+    )
+    add("--groups", metavar="FILE", help="each asset's group")
+    add("--groups-column", metavar="NAME", help="the column of that file")
+    add(
+        "--group-limit",
+        action="append",
+        type=_group_limit,
+        metavar="[GROUP=]X",
+        help="the largest net position of every group, or of one; may be repeated",
+    )
+
+
+def _add_preferences(add: Any) -> None:
+    add("--gain-exponent", type=float, metavar="X", help="default: 0.88")
+    add("--loss-exponent", type=float, metavar="X", help="default: 0.88")
+    add("--loss-aversion", type=float, metavar="X", help="default: 2.25")
+    add(
+        "--exponential",
+        type=float,
+        nargs=2,
+        metavar=("GAIN_RATE", "LOSS_RATE"),
+        help="use the exponential value function instead",
+    )
+    add(
+        "--weighting",
+        choices=("tversky-kahneman", "monotone", "prelec"),
+        help="default: tversky-kahneman",
+    )
+    add("--gain-weighting", type=float, metavar="X", help="1 is no distortion (default: 0.61)")
+    add("--loss-weighting", type=float, metavar="X", help="default: 0.69")
+    add(
+        "--reference",
+        type=float,
+        metavar="X",
+        help="a period's gain that counts as none (default: 0)",
+    )
+
+
+def _add_esg(add: Any, command: str) -> None:
+    add("--esg", metavar="FILE", help="scores, or 'example' for the example data's synthetic ones")
+    add("--esg-column", metavar="NAME", help="the column of that file")
+    add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
+    add("--esg-better", choices=("higher", "lower"), help="which scores are better")
+    add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
+    add("--esg-floor", type=float, metavar="X", help="the portfolio's worst allowed score")
+    kind, metavar = (_numbers, "X,...") if command == "sweep" else (float, "X")
+    add(
+        "--kappa", type=kind, metavar=metavar, help="the score's weight in the returns (default: 0)"
+    )
+
+
+def _add_study(add: Any, command: str) -> None:
+    add(
+        "--risk-free",
+        type=float,
+        metavar="X",
+        help="the yearly rate for Sharpe ratios (default: 0)",
+    )
+    if command != "compare":
+        add(
+            "--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)"
+        )
+    if command == "backtest":
+        add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
+        add(
+            "--lookback",
+            type=int,
+            metavar="N",
+            help="the periods behind each forecast (default: a year's)",
+        )
+        add(
+            "--cost-bps",
+            type=float,
+            metavar="X",
+            help="the cost of the amount traded (default: 10)",
+        )
+        add("--on-failure", choices=("hold", "raise"), help="when a plan fails (default: hold)")
+    else:
+        add("--wealth", type=float, metavar="X", help="default: the sum of the holdings, or 1")
+        add("--holdings", metavar="FILE", help="what is held now")
+        add("--holdings-column", metavar="NAME", help="the column of that file")
+
+
+def _date(text: str) -> pd.Period:
+    try:
+        if text[:4].isdigit():
+            return pd.Period(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a date such as 2018, 2018-03 or 2018-03-01")
+
+
+def _period(text: str) -> str | int:
+    return int(text) if text.isdecimal() else text
+
+
+def _number(text: str) -> float:
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _numbers(text: str) -> list[float]:
+    return [_number(part) for part in text.split(",")]
+
+
+def _terminal(text: str) -> str | float:
+    return text if text in ("equal_weight", "none") else _number(text)
+
+
+def _group_limit(text: str) -> tuple[str, float]:
+    group, _, limit = text.rpartition("=")
+    return group, _number(limit)

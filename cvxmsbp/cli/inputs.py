@@ -1,0 +1,146 @@
+"""From parsed options to the library's objects."""
+
+from __future__ import annotations
+
+from argparse import Namespace
+from collections.abc import Callable
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
+from cvxmsbp.data.checks import row_label
+from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.portfolio import Constraints, Strategy
+
+
+def given(arguments: Namespace, *names: str) -> dict[str, Any]:
+    """Return those of the named options that the user gave."""
+    values = {name: getattr(arguments, name, None) for name in names}
+    return {name: value for name, value in values.items() if value is not None}
+
+
+def returns(arguments: Namespace) -> pd.DataFrame:
+    """Read the returns, and keep those between the dates."""
+    if arguments.file is None:
+        table = data.example_returns()
+    else:
+        names = "kind", "column", "keep", "dayfirst", "decimal", "sheet", "encoding"
+        table = data.read_returns(arguments.file, **given(arguments, *names))
+    start, end = arguments.start, arguments.end
+    if start is None and end is None:
+        return table
+    if not isinstance(table.index, pd.DatetimeIndex):
+        raise DataError(
+            "The rows have no dates, so --start and --end cannot select any. Leave them out."
+        )
+    days = table.index.to_period("D")
+    first, last = (
+        start.asfreq("D", "start") if start else days[0],
+        end.asfreq("D", "end") if end else days[-1],
+    )
+    chosen = table[(days >= first) & (days <= last)].dropna(axis=1, how="all")
+    if chosen.empty:
+        raise DataError(
+            f"No return lies between --start and --end. The data run from "
+            f"{row_label(table.index[0])} to {row_label(table.index[-1])}."
+        )
+    return chosen
+
+
+def holdings(arguments: Namespace) -> pd.Series:
+    """Read the current holdings."""
+    return _read(data.read_holdings, arguments, "holdings")
+
+
+def strategy(arguments: Namespace) -> Strategy:
+    """Return the strategy; grids of values are left to the study."""
+    names = (
+        "tau1",
+        "tau2",
+        "kappa",
+        "period",
+        "covariance",
+        "rows_per_year",
+        "utility",
+        "utility_weight",
+        "terminal",
+        "terminal_is_floor",
+    )
+    options = {k: v for k, v in given(arguments, *names).items() if not isinstance(v, list)}
+    if options.get("terminal") == "none":
+        options["terminal"] = None
+    return Strategy(
+        preferences=_preferences(arguments),
+        constraints=_constraints(arguments),
+        esg=_esg(arguments),
+        solve_options=given(arguments, "starts", "seed"),
+        **options,
+    )
+
+
+def _preferences(arguments: Namespace) -> Preferences:
+    power = given(arguments, "gain_exponent", "loss_exponent", "loss_aversion")
+    if arguments.exponential and power:
+        raise InputError("--exponential has no exponents and no loss aversion. Leave those out.")
+    value = (
+        ExponentialValue(*arguments.exponential) if arguments.exponential else PowerValue(**power)
+    )
+    sides = {
+        name.removesuffix("_weighting"): g
+        for name, g in given(arguments, "gain_weighting", "loss_weighting").items()
+    }
+    if arguments.weighting != "prelec":
+        weighting: Any = TverskyKahneman(**sides, monotone=arguments.weighting == "monotone")
+    elif len(sides) == 2:
+        weighting = Prelec(**sides)
+    else:
+        raise InputError("--weighting prelec needs --gain-weighting and --loss-weighting.")
+    return Preferences(value, weighting, **given(arguments, "reference"))
+
+
+def _constraints(arguments: Namespace) -> Constraints:
+    options = given(arguments, "long_only", "cap", "leverage", "wealth_floor", "esg_floor")
+    limits = dict(arguments.group_limit or [])
+    if arguments.groups:
+        options["groups"] = _read(data.read_groups, arguments, "groups")
+        if "" in limits:
+            limits = dict.fromkeys(options["groups"], limits.pop("")) | limits
+    return Constraints(group_limits=limits or None, **options)
+
+
+def _esg(arguments: Namespace) -> data.ESG | None:
+    if arguments.esg is None:
+        if given(arguments, "esg_column", "esg_range", "esg_better", "esg_missing"):
+            raise InputError("The ESG options need scores. Give them with --esg FILE.")
+        return None
+    if arguments.esg == "example":
+        scores, scale, better = data.example_scores(), (0, 10), "higher"
+    elif arguments.esg_range and arguments.esg_better:
+        scores, scale, better = (
+            _read(data.read_scores, arguments, "esg"),
+            arguments.esg_range,
+            arguments.esg_better,
+        )
+    else:
+        raise InputError(
+            "State the scores' scale: --esg-range 0 10 --esg-better higher for Wind, or "
+            "--esg-range 0 100 --esg-better lower for Sustainalytics."
+        )
+    missing = arguments.esg_missing or "raise"
+    return data.ESG(
+        scores, low=scale[0], high=scale[1], higher_is_better=better == "higher", missing=missing
+    )
+
+
+def _read(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
+    """Read a file that describes assets. --dayfirst, --decimal and --encoding hold for it too."""
+    shared = ["encoding", "decimal", "dayfirst"][: {"groups": 1, "holdings": 2, "esg": 3}[name]]
+    try:
+        return reader(
+            getattr(arguments, name),
+            column=getattr(arguments, f"{name}_column"),
+            **given(arguments, *shared),
+        )
+    except DataError as error:
+        raise DataError(str(error).replace("column=", f"--{name}-column ")) from error

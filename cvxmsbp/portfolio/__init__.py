@@ -1,0 +1,28 @@
+"""The paper's models: building blocks, whole problems, and labelled plans."""
+
+from cvxmsbp.portfolio.blocks import (
+    equal_weight_wealth,
+    expected_gains,
+    fused_lasso_penalty,
+    risk,
+    self_financing,
+)
+from cvxmsbp.portfolio.metrics import paper_metrics
+from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
+from cvxmsbp.portfolio.plans import Plan, plan
+from cvxmsbp.portfolio.strategy import Constraints, Strategy
+
+__all__ = [
+    "Constraints",
+    "Plan",
+    "Strategy",
+    "equal_weight_wealth",
+    "expected_gains",
+    "fused_lasso_penalty",
+    "fused_lasso_problem",
+    "msbp_problem",
+    "paper_metrics",
+    "plan",
+    "risk",
+    "self_financing",
+]

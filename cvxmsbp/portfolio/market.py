@@ -1,0 +1,100 @@
+"""What a plan is made from: estimates, with their ESG scores and the holdings so far."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import number
+from cvxmsbp.data.checks import checked_returns
+from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
+from cvxmsbp.data.estimates import Estimates, estimated
+from cvxmsbp.data.labels import as_floats, period_label
+from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.errors import DataError
+from cvxmsbp.portfolio.strategy import Strategy
+
+
+@dataclass(frozen=True)
+class Market:
+    """Financial estimates, and the scores known at each period's start, shape (m, n)."""
+
+    estimates: Estimates
+    esg: ESG | None
+    scores: Floats | None
+
+    @classmethod
+    def of(cls, data: Any, strategy: Strategy, notes: Notes) -> Market:
+        """Estimate from returns, unless `data` are estimates, and attach the scores."""
+        if not isinstance(data, Estimates):
+            period, rows = strategy.period or "year", strategy.rows_per_year
+            data = estimated(checked_returns(data, notes), period, strategy.covariance, rows, notes)
+        if strategy.esg is None:
+            return cls(data, None, None)
+        periods, assets = data.means.axes
+        dates = periods if data.as_of is None else pd.DatetimeIndex([data.as_of] * len(periods))
+        scores = known_scores(strategy.esg, dates, assets, data.available, notes)
+        available = data.available & ~np.isnan(scores)
+        if (empty := ~available.any(axis=1)).any():
+            raise DataError(
+                f"No asset has an ESG score by {period_label(dates[empty.argmax()])}. Check that "
+                "the scores name the same assets, or start later."
+            )
+        scores = np.where(available, scores, (strategy.esg.low + strategy.esg.high) / 2)
+        return cls(replace(data, available=available), strategy.esg, scores)
+
+    def valued(self, kappa: float) -> Estimates:
+        """Return the estimates of the ESG-valued returns (6.1)."""
+        source = self.estimates
+        if self.esg is None or kappa == 0:
+            return source
+        scores, scenarios = normalised(self.esg, self.scores), source.scenarios
+        if scenarios is not None:
+            parts = zip(scenarios, scores, source.years, strict=True)
+            scenarios = [blended(rows, score, kappa, years) for rows, score, years in parts]
+        return replace(
+            source,
+            means=blended(source.means, scores, kappa, source.years[:, None]),
+            covariances=(1 - kappa) ** 2 * source.covariances,
+            scenarios=scenarios,
+        )
+
+
+def by_asset(values: Any, assets: pd.Index, default: float, what: str) -> Floats:
+    """Return a number for each asset, from a Series or dict that may leave some out."""
+    if not isinstance(values, pd.Series | Mapping):
+        values = as_floats(values, what)
+        if values.shape not in ((), assets.shape):
+            raise DataError(f"{what} need {len(assets)} entries, or a Series by asset.")
+        values = pd.Series(values, assets)
+    values = pd.Series(values)
+    if values.index.has_duplicates:
+        raise DataError(f"{what} name {listing(values.index[values.index.duplicated()])} twice.")
+    if len(unknown := values.index.difference(assets, sort=False)):
+        raise DataError(
+            f"{what} name {listing(unknown)}, for which there are no returns. Add the returns, "
+            "or leave them out."
+        )
+    if not np.isfinite(numbers := as_floats(values, what)).all():
+        raise DataError(
+            f"{what} have no number for {listing(values.index[~np.isfinite(numbers)])}."
+        )
+    return pd.Series(numbers, values.index).reindex(assets, fill_value=default).to_numpy()
+
+
+def starting_point(
+    holdings: Any, wealth: float | None, assets: pd.Index
+) -> tuple[Floats | None, float]:
+    """Return the current holdings as fractions of the wealth, and the wealth."""
+    if holdings is None:
+        return None, number("wealth", 1.0 if wealth is None else wealth, above=0)
+    amounts = by_asset(holdings, assets, 0.0, "The holdings")
+    if wealth is None and amounts.sum() <= 0:
+        raise DataError("The holdings do not add up to a positive wealth. State it with wealth=.")
+    wealth = number("wealth", amounts.sum() if wealth is None else wealth, above=0)
+    return amounts / wealth, wealth

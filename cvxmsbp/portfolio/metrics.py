@@ -1,0 +1,79 @@
+"""The measures of the paper's section 7.1, corrected."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import number
+from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.labels import as_floats, positions
+from cvxmsbp.errors import InputError
+
+# The least position or trade that counts, as a fraction of the initial wealth.
+MATERIAL = 1e-3
+
+
+def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
+    """Measure a plan on its estimates. The figures are in-sample if it was fitted to them.
+
+    Parameters
+    ----------
+    holdings : DataFrame or array_like, shape (m, n)
+        The amounts held, in any unit. The figures are for an initial wealth of 1.
+    estimates : Estimates
+    risk_free : float
+        The yearly rate, as a fraction, for the Sharpe ratio.
+
+    Returns
+    -------
+    Series
+        ``risk`` is the sum of ``w_j' H_j w_j``, and ``sharpe`` the yearly Sharpe ratio.
+        ``density`` is the fraction of positions that are held, and ``shorts`` the total number
+        that are short. ``turnover`` is the fraction of positions that change between periods;
+        ``drifted_turnover`` is the fraction that must be traded once prices have moved.
+        ``lowest_wealth`` and ``terminal_wealth`` are expected values. Positions and trades count
+        from 0.1% of the initial wealth.
+    """
+    means = estimates.means
+    if isinstance(holdings, pd.DataFrame):
+        holdings = holdings.iloc[:, positions(holdings.columns, means.columns, "The holdings")]
+    w = as_floats(holdings, "The holdings")
+    if w.shape != means.shape or not np.isfinite(w).all() or w[0].sum() <= 0:
+        raise InputError(
+            f"The holdings must be finite, have shape {means.shape} and start from a "
+            "positive wealth."
+        )
+    w /= w[0].sum()
+    grown = w * (1 + means.to_numpy())
+    invested, left = w.sum(axis=1), grown.sum(axis=1)
+    variances = np.einsum("ja,jab,jb->j", w, estimates.covariances, w)
+    sharpe, years = np.nan, estimates.years.sum()
+    if (invested > 0).all():
+        volatility = np.sqrt(max((variances / invested**2).sum(), 0) / years)
+        sharpe = sharpe_ratio((left / invested - 1).sum() / years, volatility, risk_free)
+    return pd.Series(
+        {
+            "risk": variances.sum(),
+            "sharpe": sharpe,
+            "density": _material_share(w),
+            "turnover": _material_share(w[1:] - w[:-1]),
+            "drifted_turnover": _material_share(w[1:] - grown[:-1]),
+            "shorts": (w <= -MATERIAL).sum(),
+            "lowest_wealth": min(1.0, left.min()),
+            "terminal_wealth": left[-1],
+        }
+    )
+
+
+def sharpe_ratio(mean: float, volatility: float, risk_free: float) -> float:
+    """Return the Sharpe ratio of a yearly mean and volatility, or NaN if nothing is at risk."""
+    excess = mean - number("risk_free", risk_free, above=-1, below=1)
+    return excess / volatility if volatility > 1e-7 else np.nan
+
+
+def _material_share(amounts: Floats) -> float:
+    return float((np.abs(amounts) >= MATERIAL).mean()) if amounts.size else 0.0

@@ -1,0 +1,158 @@
+"""From returns to a labelled plan."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import choice
+from cvxmsbp.data.labels import period_label
+from cvxmsbp.data.notes import Notes
+from cvxmsbp.errors import ConvergenceWarning, InputError, PlanWarning
+from cvxmsbp.portfolio.market import Market, starting_point
+from cvxmsbp.portfolio.metrics import MATERIAL, paper_metrics
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.solving import solve_model
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+
+MODELS = ("msbp", "fused_lasso", "equal_weight")
+
+
+@dataclass(frozen=True, eq=False)
+class Plan:
+    """What to hold in each of m periods. Amounts are in the unit of the wealth.
+
+    Attributes
+    ----------
+    holdings : DataFrame, shape (m, n)
+        The amount held of each asset at the start of each period.
+    trades : DataFrame
+        Columns ``period``, ``asset`` and ``amount``, positive to buy. Later trades allow for the
+        expected drift of prices.
+    wealth : DataFrame, shape (m, 2)
+        The expected wealth at the ``start`` and ``end`` of each period.
+    metrics : Series
+        The ``objective`` of model (3.5), its ``utility``, and `paper_metrics`, all at wealth 1
+        and on the estimates that were fitted. With ESG also ``esg_score``, ``blended_risk`` and
+        ``blended_terminal_wealth``; every other figure of risk or wealth is financial.
+    status : str
+        The solve's status, or ``"fixed"`` for 1/n.
+    stats : dict
+        The solve's ``solver_stats.extra_stats``.
+    """
+
+    holdings: pd.DataFrame = field(repr=False)
+    trades: pd.DataFrame = field(repr=False)
+    wealth: pd.DataFrame = field(repr=False)
+    metrics: pd.Series
+    status: str
+    stats: dict[str, Any] = field(repr=False)
+
+
+def plan(
+    data: Any,
+    strategy: Strategy | None = None,
+    *,
+    model: str = "msbp",
+    wealth: float | None = None,
+    holdings: Any = None,
+    risk_free: float = 0.0,
+) -> Plan:
+    """Solve a strategy at wealth 1, and scale the plan to your wealth.
+
+    Parameters
+    ----------
+    data : DataFrame of shape (n_rows, n) or Estimates
+        Simple returns as fractions, to plan their own periods in-sample; or estimates, such as
+        those of `cvxmsbp.data.forecast`.
+    strategy : Strategy, optional
+    model : {"msbp", "fused_lasso", "equal_weight"}
+    wealth : float, optional
+        The amount to invest; by default the sum of `holdings`, or 1.
+    holdings : Series, optional
+        The amounts held now. Changing them is priced by `tau2`.
+    risk_free : float
+        The yearly rate, as a fraction, for the Sharpe ratio.
+
+    Raises
+    ------
+    NoPlanError
+        If no plan meets the constraints. It gives the terminal wealth that can be reached.
+
+    Warns
+    -----
+    PlanWarning
+        If the plan expects to lose money in some period.
+    """
+    choice("model", model, MODELS)
+    strategy, notes = checked_strategy(strategy), Notes()
+    market = Market.of(data, strategy, notes)
+    current, wealth = starting_point(holdings, wealth, market.estimates.means.columns)
+    result = make_plan(Model(market, strategy, current), model, wealth, risk_free)
+    note_faults(result, model, notes)
+    notes.emit()
+    return result
+
+
+def make_plan(model: Model, name: str, wealth: float, risk_free: float) -> Plan:
+    """Solve `model` as the model `name`, and label the answer."""
+    solved, financial = solve_model(model, name), model.market.estimates
+    model.w.value = solved.w
+    utility = float(model.utility.value)
+    objective = float(model.convex.value) - model.strategy.utility_weight * utility
+    w = financial_holdings(model, solved.w)
+    metrics = {"objective": objective, "utility": utility, **paper_metrics(w, financial, risk_free)}
+    if model.market.scores is not None:
+        on_blend = paper_metrics(solved.w, model.estimates)
+        metrics["esg_score"] = (np.vecdot(w, model.market.scores) / w.sum(axis=1)).mean()
+        metrics["blended_risk"] = on_blend["risk"]
+        metrics["blended_terminal_wealth"] = on_blend["terminal_wealth"]
+
+    periods, assets = financial.means.axes
+    grown = w * (1 + financial.means.to_numpy())
+    current = np.zeros(len(assets)) if model.current is None else model.current
+    changes = w - np.vstack([current, grown[:-1]])
+    at, which = np.nonzero(np.abs(changes) > 1e-9)
+    trades = {"period": periods[at], "asset": assets[which], "amount": wealth * changes[at, which]}
+    return Plan(
+        holdings=pd.DataFrame(wealth * w, periods, assets),
+        trades=pd.DataFrame(trades),
+        wealth=wealth * pd.DataFrame({"start": w.sum(axis=1), "end": grown.sum(axis=1)}, periods),
+        metrics=pd.Series(metrics, name=name),
+        status=solved.status,
+        stats=solved.stats,
+    )
+
+
+def financial_holdings(model: Model, w: Floats) -> Floats:
+    """Rescale each period to the money that the last one leaves: a score buys nothing."""
+    if model.strategy.kappa == 0:
+        return w
+    invested = w.sum(axis=1)
+    if (invested <= 0).any():
+        raise InputError("The plan loses all its ESG-valued wealth. Set a wealth_floor=.")
+    growth = np.vecdot(w, 1 + model.market.estimates.means.to_numpy()) / invested
+    return w * (np.cumprod([1, *growth[:-1]]) / invested)[:, None]
+
+
+def planned_loss(result: Plan) -> tuple[Any, float] | None:
+    """Return the period of the plan's largest material loss, and that loss over initial wealth."""
+    losses = (result.wealth["start"] - result.wealth["end"]) / result.wealth["start"].iloc[0]
+    return (losses.idxmax(), losses.max()) if losses.max() >= MATERIAL else None
+
+
+def note_faults(result: Plan, name: str, notes: Notes) -> None:
+    """Note a solve that did not settle, and a loss that an optimised plan has chosen."""
+    if result.status not in ("optimal", "fixed"):
+        notes.warn(f"The {name} plan has status {result.status}.", ConvergenceWarning)
+    if name != "equal_weight" and (loss := planned_loss(result)):
+        notes.warn(
+            f"The {name} plan chooses to lose {loss[1]:.1%} of the initial wealth in period "
+            f"{period_label(loss[0])}; its lowest wealth is {result.metrics['lowest_wealth']:.1%} "
+            "of the initial one. Limit that with wealth_floor=.",
+            PlanWarning,
+        )

@@ -1,0 +1,169 @@
+"""What to optimise, and under which constraints."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, field
+from typing import Any
+
+import cvxpy as cp
+import pandas as pd
+
+from cvxmsbp._validate import choice, number
+from cvxmsbp.admm.options import Options
+from cvxmsbp.cpt.preferences import Preferences, check_preferences
+from cvxmsbp.data.esg import ESG, check_kappa
+from cvxmsbp.data.estimates import COVARIANCES
+from cvxmsbp.data.notes import listing
+from cvxmsbp.data.periods import check_period
+from cvxmsbp.errors import InputError
+
+UTILITIES = ("periods", "scenarios")
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Constraints:
+    """Limits on a plan. Those on positions are fractions of each period's own wealth.
+
+    Parameters
+    ----------
+    long_only : bool
+    cap : float or Series, optional
+        The largest position, long or short; a Series caps only the assets that it names.
+    leverage : float, optional
+        The largest sum of long and short positions, at least 1.
+    groups : Series or dict, optional
+        The group of each asset, such as its sector.
+    group_limits : float or dict, optional
+        The largest net position of every group, or by group a largest or (least, largest) one.
+    wealth_floor : float, optional
+        The least expected wealth after each period, as a multiple of the initial wealth.
+    esg_floor : float, optional
+        The worst ESG score that the portfolio may have in any period, on the provider's scale.
+    extra : callable, optional
+        ``extra(w, assets)`` returns a list of further CVXPY constraints on `w`, shape (m, n),
+        whose columns are the `pandas.Index` `assets`. Initial wealth is 1.
+    """
+
+    long_only: bool = False
+    cap: Any = None
+    leverage: float | None = None
+    groups: Any = None
+    group_limits: Any = None
+    wealth_floor: float | None = None
+    esg_floor: float | None = None
+    extra: Callable[[cp.Variable, pd.Index], list[cp.Constraint]] | None = None
+
+    def __post_init__(self) -> None:
+        choice("long_only", self.long_only, (False, True))
+        if isinstance(self.cap, pd.Series | Mapping):
+            for asset, cap in self.cap.items():
+                number(f"the cap of {asset}", cap, at_least=0)
+        elif self.cap is not None:
+            number("cap", self.cap, above=0)
+        for name, least in (("leverage", 1), ("wealth_floor", None), ("esg_floor", None)):
+            if getattr(self, name) is not None:
+                number(name, getattr(self, name), at_least=least)
+        if (self.groups is None) != (self.group_limits is None):
+            raise InputError("groups= and group_limits= go together. Give both, or neither.")
+        if not (self.extra is None or callable(self.extra)):
+            raise InputError("extra must be a function of (w, assets) that returns constraints.")
+        group_ranges(self)
+
+
+def group_ranges(limits: Constraints) -> dict[Any, tuple[float | None, float | None]]:
+    """Return the least and the largest net position of each limited group."""
+    if limits.groups is None:
+        return {}
+    if not isinstance(limits.groups, pd.Series | Mapping):
+        raise InputError("groups must be a Series or a dict that gives each asset's group.")
+    names, given = pd.Series(limits.groups).dropna().unique().tolist(), limits.group_limits
+    ranges = {}
+    for name, limit in (given if hasattr(given, "items") else dict.fromkeys(names, given)).items():
+        if name not in names:
+            raise InputError(
+                f"No asset is in the group {name!r}. The groups are {listing(names, 12)}."
+            )
+        least, most = (
+            limit if isinstance(limit, tuple | list) and len(limit) == 2 else (None, limit)
+        )
+        least = None if least is None else number(f"the least position of {name}", least)
+        most = None if most is None else number(f"the limit of {name}", most, at_least=least)
+        ranges[name] = least, most
+    return ranges
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Strategy:
+    """The model to solve. The defaults are the paper's model (3.5).
+
+    Parameters
+    ----------
+    tau1, tau2 : float
+        The prices of the positions' size and of their change, at wealth 1.
+    preferences : Preferences
+        The reference point is a period's gain as a fraction of the initial wealth.
+    utility : {"periods", "scenarios"}
+        One utility of the periods' expected gains, as in the paper; or the mean over the periods
+        of the utility of each one's scenarios, which weighs tails.
+    utility_weight : float
+        The utility's weight against half the risk.
+    terminal : "equal_weight", float or None
+        The expected terminal wealth: that of 1/n, a multiple of the initial wealth, or free.
+    terminal_is_floor : bool
+        Whether more than `terminal` is allowed.
+    constraints : Constraints
+    esg : ESG, optional
+    kappa : float
+        In [0, 1): the weight of the ESG score in the returns (6.1).
+    period : {"year", "quarter", "month"} or int, optional
+        By default a year, and a month in a backtest.
+    covariance, rows_per_year
+        As in `cvxmsbp.data.estimate`.
+    solve_options : dict
+        For ``solve(method="msbp_admm")``. By default the fastest w-step that fits is used.
+    """
+
+    tau1: float = 0.01
+    tau2: float = 0.01
+    preferences: Preferences = field(default_factory=Preferences)
+    utility: str = "periods"
+    utility_weight: float = 1.0
+    terminal: str | float | None = "equal_weight"
+    terminal_is_floor: bool = False
+    constraints: Constraints = field(default_factory=Constraints)
+    esg: ESG | None = None
+    kappa: float = 0.0
+    period: str | int | None = None
+    covariance: str = "sample"
+    rows_per_year: float | None = None
+    solve_options: Mapping[str, Any] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        for name in ("tau1", "tau2", "utility_weight"):
+            number(name, getattr(self, name), at_least=0)
+        check_preferences(self.preferences)
+        choice("utility", self.utility, UTILITIES)
+        choice("covariance", self.covariance, COVARIANCES)
+        choice("terminal_is_floor", self.terminal_is_floor, (False, True))
+        if self.terminal not in ("equal_weight", None):
+            number('terminal, unless "equal_weight" or None,', self.terminal, above=0)
+        if self.period is not None:
+            check_period(self.period)
+        if not isinstance(self.constraints, Constraints):
+            raise InputError(
+                "constraints must be a Constraints(...); pass CVXPY ones as its extra."
+            )
+        if not isinstance(self.esg, ESG | None):
+            raise InputError("esg must be an ESG(scores, low=..., high=..., higher_is_better=...).")
+        if (check_kappa(self.kappa) or self.constraints.esg_floor is not None) and self.esg is None:
+            raise InputError("kappa and esg_floor need scores. Give them with esg=.")
+        options = dict(self.solve_options)
+        Options.from_call(options.pop("solver", None), options)
+
+
+def checked_strategy(strategy: Strategy | None) -> Strategy:
+    """Return `strategy`, or the default one."""
+    if not isinstance(strategy, Strategy | None):
+        raise InputError(f"strategy must be a Strategy(...); got {strategy!r}.")
+    return strategy or Strategy()

@@ -1,0 +1,109 @@
+"""The books of one portfolio in a backtest, and its realised figures."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+
+import numpy as np
+from numpy.typing import NDArray
+
+from cvxmsbp._types import Floats
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.portfolio.metrics import sharpe_ratio
+
+_TAIL = 0.05
+
+
+@dataclass
+class Account:
+    """Starts with 1 in cash, which earns nothing. An account that is ruined stays at 0."""
+
+    amounts: Floats
+    cost_rate: float
+    cash: float = 1.0
+    path: list[float] = field(default_factory=lambda: [1.0])
+    """The wealth at the start, and after each row."""
+    period_ends: list[float] = field(default_factory=lambda: [1.0])
+    weights: list[Floats] = field(default_factory=list)
+    traded: float = 0.0
+    """The sum of each date's trades over that date's wealth."""
+    costs: float = 0.0
+
+    @property
+    def wealth(self) -> float:
+        """The wealth now."""
+        return self.cash + float(self.amounts.sum())
+
+    @property
+    def current(self) -> Floats:
+        """The drifted holdings, as fractions of the wealth."""
+        return self.amounts / (self.wealth or 1.0)
+
+    def trade(self, weights: Floats) -> None:
+        """Move to `weights` of the wealth that is left once the trades are paid for."""
+        before = left = self.wealth
+        for _ in range(100):
+            volume = float(np.abs(weights * left - self.amounts).sum())
+            left, last = max(before - self.cost_rate * volume, 0.0), left
+            if abs(left - last) <= 1e-15 * before:
+                break
+        self.amounts, self.cash = weights * left, 0.0
+        self.traded += volume / before
+        self.costs += before - left
+
+    def sell(self, assets: NDArray[np.bool_]) -> None:
+        """Turn the marked assets into cash."""
+        volume = float(np.abs(self.amounts[assets]).sum())
+        self.traded += volume / (self.wealth or 1.0)
+        self.costs += self.cost_rate * volume
+        self.cash += float(self.amounts[assets].sum()) - self.cost_rate * volume
+        self.amounts = np.where(assets, 0.0, self.amounts)
+
+    def hold(self, returns: Floats) -> None:
+        """Let prices move through a period's rows. A position without a return keeps its value."""
+        self.weights.append(self.current)
+        amounts = self.amounts * np.cumprod(1 + np.nan_to_num(returns), axis=0)
+        path = self.cash + amounts.sum(axis=1)
+        self.amounts = amounts[-1]
+        if (ruined := np.maximum.accumulate(path <= 0)).any():
+            path[ruined], self.amounts, self.cash = 0.0, np.zeros_like(self.amounts), 0.0
+        self.path += path.tolist()
+        self.period_ends.append(self.path[-1])
+
+    def sharpe(self, rows_per_year: float, risk_free: float) -> float:
+        """Return the yearly Sharpe ratio so far."""
+        mean = _changes(self.path).mean() * rows_per_year if len(self.path) > 1 else np.nan
+        return sharpe_ratio(mean, self._volatility(rows_per_year), risk_free)
+
+    def metrics(
+        self, rows_per_year: float, risk_free: float, preferences: Preferences
+    ) -> dict[str, float]:
+        """Return the realised figures; `Backtest` describes them."""
+        years, losses = (len(self.path) - 1) / rows_per_year, np.sort(-_changes(self.path))[::-1]
+        tail = np.clip(_TAIL * losses.size - np.arange(losses.size), 0, 1)
+        return {
+            "wealth": self.path[-1],
+            "annual_return": self.path[-1] ** (1 / years) - 1,
+            "volatility": self._volatility(rows_per_year),
+            "sharpe": self.sharpe(rows_per_year, risk_free),
+            "max_drawdown": float(drawdown(np.array(self.path)).max()),
+            "cvar": float(tail @ losses / tail.sum()),
+            "utility": preferences.utility(_changes(self.period_ends)),
+            "turnover": self.traded / years,
+            "costs": self.costs,
+        }
+
+    def _volatility(self, rows_per_year: float) -> float:
+        returns = _changes(self.path)
+        return float(returns.std(ddof=1) * np.sqrt(rows_per_year)) if returns.size > 1 else np.nan
+
+
+def drawdown(wealth: Floats) -> Floats:
+    """Return how far below its running peak the wealth is, as a fraction, along axis 0."""
+    return 1 - wealth / np.maximum.accumulate(wealth, axis=0)
+
+
+def _changes(wealth: list[float]) -> Floats:
+    """Return the returns of a path, up to its ruin."""
+    before, after = np.array(wealth[:-1]), np.array(wealth[1:])
+    return after[before > 0] / before[before > 0] - 1

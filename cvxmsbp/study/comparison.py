@@ -1,0 +1,78 @@
+"""MSBP beside fused LASSO and 1/n, on the same estimates."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp.data.notes import Notes
+from cvxmsbp.portfolio.market import Market, starting_point
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.plans import MODELS, Plan, make_plan, note_faults
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, winners
+
+
+@dataclass(frozen=True, eq=False, repr=False, kw_only=True)
+class Comparison(Study):
+    """The result of `compare`.
+
+    Attributes
+    ----------
+    metrics : DataFrame
+        A row for each of ``msbp``, ``fused_lasso`` and ``equal_weight``; the columns are those
+        of `Plan.metrics`, and ``status``.
+    plans : dict of Plan
+        By the same names.
+    """
+
+    plans: dict[str, Plan]
+
+
+def compare(
+    data: Any,
+    strategy: Strategy | None = None,
+    *,
+    wealth: float | None = None,
+    holdings: Any = None,
+    risk_free: float = 0.0,
+) -> Comparison:
+    """Plan with MSBP, fused LASSO and 1/n, and measure all three in-sample.
+
+    1/n ignores the strategy's constraints. The arguments are those of `cvxmsbp.portfolio.plan`.
+    """
+    strategy, notes = checked_strategy(strategy), Notes()
+    market = Market.of(data, strategy, notes)
+    current, wealth = starting_point(holdings, wealth, market.estimates.means.columns)
+    model = Model(market, strategy, current)
+    plans = {name: make_plan(model, name, wealth, risk_free) for name in MODELS}
+    for name, result in plans.items():
+        note_faults(result, name, notes)
+    metrics = metrics_table(plans, ["model"])
+    criteria = {
+        "objective": ("lowest behavioural objective", -1),
+        "risk": ("lowest risk", -1),
+        "sharpe": ("highest Sharpe ratio", 1),
+    }
+    return Comparison(
+        metrics=metrics,
+        basis=IN_SAMPLE,
+        verdict="In-sample, " + winners(metrics, criteria),
+        plans=plans,
+        **context(
+            data,
+            strategy,
+            notes,
+            period=strategy.period or "year",
+            wealth=wealth,
+            risk_free=risk_free,
+        ),
+    )
+
+
+def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:
+    """Return a row of metrics for each plan, under the plans' keys."""
+    rows = [{**result.metrics, "status": result.status} for result in plans.values()]
+    return pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})

@@ -1,0 +1,142 @@
+"""One date of a walk forward: forecast from the past, plan, trade and hold."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats
+from cvxmsbp.data.checks import row_label
+from cvxmsbp.data.estimates import Estimates, forecasted
+from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.errors import InputError, NoPlanError
+from cvxmsbp.portfolio.market import Market
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.solving import solve_model
+from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.study.account import Account
+
+Forecaster = Callable[[pd.DataFrame, int], Estimates]
+
+
+@dataclass
+class Track:
+    """One model's account, and what happened at each of its dates."""
+
+    model: str
+    taus: tuple[float, float]
+    account: Account
+    failures: list[tuple[Any, str]] = field(default_factory=list)
+    used_taus: list[tuple[float, float]] = field(default_factory=list)
+    scores: list[float] = field(default_factory=list)
+
+
+@dataclass(frozen=True)
+class Walk:
+    """What stays the same from date to date."""
+
+    returns: pd.DataFrame
+    strategy: Strategy
+    horizon: int
+    period_rows: float
+    rows_per_year: float
+    forecaster: Forecaster | None
+    raise_failures: bool
+    notes: Notes
+
+    def advance(
+        self, tracks: list[Track], window: slice, period: slice, run: Callable[..., Any]
+    ) -> None:
+        """Trade every track on the rows before `period`, and hold through it."""
+        date, assets = self.returns.index[period.start], self.returns.columns
+        market = self._market(window)
+        columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
+        live = [track for track in tracks if track.account.wealth > 0]
+        tasks = [
+            (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
+            for t in live
+        ]
+        for track, answer in zip(live, list(run(_first_weights, tasks)), strict=True):
+            if isinstance(answer, str):
+                if self.raise_failures:
+                    raise NoPlanError(
+                        f"The {track.model} plan for {row_label(date)} failed. {answer}"
+                    )
+                track.failures.append((date, answer))
+                track.account.sell(np.isnan(self.returns.iloc[period.start - 1].to_numpy()))
+                continue
+            weights = np.zeros(len(assets))
+            weights[columns] = answer
+            track.account.trade(weights)
+            if market and market.scores is not None:
+                track.scores.append(float(answer @ market.scores[0]))
+        rows = self.returns.iloc[period].to_numpy()
+        for track in tracks:
+            track.used_taus.append(track.taus)
+            track.account.hold(rows)
+
+    def _market(self, window: slice) -> Market | None:
+        """Forecast the assets that have every return in `window`, if there are any."""
+        recent = self.returns.iloc[window].dropna(axis=1)
+        if recent.empty:
+            return None
+        if self.forecaster is None:
+            lengths = self.period_rows, self.rows_per_year
+            estimates = forecasted(
+                recent, self.horizon, *lengths, self.strategy.covariance, self.notes
+            )
+        else:
+            estimates = self.forecaster(
+                self.returns.iloc[: window.stop][recent.columns].copy(), self.horizon
+            )
+            estimates = self._adopted(estimates, recent)
+        return Market.of(estimates, self.strategy, self.notes)
+
+    def _adopted(self, estimates: Any, recent: pd.DataFrame) -> Estimates:
+        """Check a user's forecast, and give it the labels and dates that it may lack."""
+        if not isinstance(estimates, Estimates):
+            raise InputError(
+                f"forecast must return an Estimates(...); got {type(estimates).__name__}."
+            )
+        means = estimates.means
+        if means.columns.equals(pd.RangeIndex(recent.shape[1])):
+            means = means.set_axis(recent.columns, axis=1)
+        if len(unknown := means.columns.difference(recent.columns, sort=False)):
+            raise InputError(
+                f"The forecast after {row_label(recent.index[-1])} has {listing(unknown)}, which "
+                "its history lacks. Forecast only the history's columns."
+            )
+        as_of = recent.index[-1] if isinstance(recent.index, pd.DatetimeIndex) else None
+        return replace(
+            estimates, means=means, years=self.period_rows / self.rows_per_year, as_of=as_of
+        )
+
+    def _strategy(self, track: Track, assets: pd.Index) -> Strategy:
+        limits = self.strategy.constraints
+        if hasattr(limits.cap, "items"):
+            limits = replace(limits, cap={a: cap for a, cap in limits.cap.items() if a in assets})
+        return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
+
+    @staticmethod
+    def _current(track: Track, columns: Any) -> Floats | None:
+        return track.account.current[columns] if track.account.amounts.any() else None
+
+
+def _first_weights(
+    market: Market | None, strategy: Strategy, name: str, current: Floats | None
+) -> Floats | str:
+    """Return the weights of a plan's first period, or why there are none."""
+    if market is None:
+        return "No asset has all its returns in the lookback."
+    try:
+        solved = solve_model(Model(market, strategy, current), name)
+    except (NoPlanError, cp.SolverError) as error:
+        return str(error)
+    if solved.status not in (cp.OPTIMAL, "fixed"):
+        return f"The solve ended with status {solved.status}."
+    return solved.w[0]

@@ -1,0 +1,96 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvxmsbp import PowerValue, Preferences, Prelec
+from cvxmsbp.cli import main
+from cvxmsbp.data import ESG, example_returns
+from cvxmsbp.portfolio import Constraints, Strategy
+from cvxmsbp.study import compare
+
+pytestmark = pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+RETURNS = example_returns().loc["2018":"2020"].iloc[:, :5]
+ASSETS = pd.DataFrame(
+    {"sector": list("aabbb"), "risk": [10, 20, 30, 40, 50], "weight": [1, 1, 2, 0, 0]},
+    RETURNS.columns.rename("ticker"),
+)
+
+
+@pytest.fixture(autouse=True)
+def folder(tmp_path, monkeypatch):
+    monkeypatch.chdir(tmp_path)
+    (100 * (1 + RETURNS).cumprod()).to_csv("prices.csv")
+    ASSETS.to_csv("assets.csv")
+    (tmp_path / "unclear.csv").write_text("date,A\n01/02/2024,10\n02/02/2024,11\n03/02/2024,12\n")
+
+
+def test_options_reach_the_library_and_dates_select_returns():
+    command = (
+        "compare prices.csv --start 2019 --end 2020-09 --period quarter --tau1 0.02 --tau2 0.003 "
+        "--cap 0.6 --groups assets.csv --group-limit 0.7 --group-limit a=0.5 --holdings assets.csv "
+        "--loss-aversion 3 --weighting prelec --gain-weighting 0.7 --loss-weighting 0.8 --kappa 0.1 "
+        "--esg assets.csv --esg-column risk --esg-range 0 100 --esg-better lower --out out"
+    )
+    assert main(command.split()) == 0
+    strategy = Strategy(
+        period="quarter",
+        tau1=0.02,
+        tau2=0.003,
+        constraints=Constraints(
+            cap=0.6, groups=ASSETS["sector"], group_limits={"a": 0.5, "b": 0.7}
+        ),
+        preferences=Preferences(PowerValue(loss_aversion=3), Prelec(0.7, 0.8)),
+        esg=ESG(ASSETS["risk"], low=0, high=100, higher_is_better=False),
+        kappa=0.1,
+    )
+    expected = compare(RETURNS.loc["2019":"2020-09"], strategy, holdings=ASSETS["weight"])
+    metrics = pd.read_csv("out/metrics.csv", index_col=0)
+    np.testing.assert_allclose(metrics["objective"], expected.metrics["objective"], atol=1e-7)
+    weights = pd.read_csv("out/weights.csv", index_col=0)
+    assert (weights.index[0], weights.iloc[0].sum()) == ("2019-01-02", pytest.approx(4))
+
+
+@pytest.mark.parametrize(
+    ("command", "rows", "words"),
+    [
+        ("compare --start 2021", 3, "In-sample"),
+        (
+            "sweep --start 2021 --tau1 0.01,0.1 --tau2 0.01 --esg example --kappa 0,0.5",
+            12,
+            "synthetic",
+        ),
+        ("backtest prices.csv --period quarter --long-only", 3, "Out-of-sample"),
+    ],
+)
+def test_each_command_prints_and_writes(command, rows, words, capsys, tmp_path):
+    assert main([*command.split(), "--out", "out"]) == 0
+    assert words in capsys.readouterr().out
+    assert words in (tmp_path / "out" / "report.html").read_text(encoding="utf-8")
+    assert len(pd.read_csv("out/metrics.csv")) == rows
+
+
+@pytest.mark.parametrize(
+    ("command", "words"),
+    [
+        ("", "required"),
+        ("compare missing.csv", "missing.csv"),
+        ("compare unclear.csv", "--dayfirst"),
+        ("compare --tau1 -1", "tau1"),
+        ("sweep --tau1 a,b", "not a number"),
+        ("compare --nope", "unrecognized"),
+        ("compare --start 01/02/2019", "not a date"),
+        ("compare --start 2030", "The data run from 2013-01-02"),
+        ("compare --period week", "period must be"),
+        ("compare --long-only --terminal 99999", "it can be from"),
+        ("compare --kappa 0.5", "--esg"),
+        ("compare --esg assets.csv", "--esg-range"),
+        ("compare --esg assets.csv --esg-range 0 100 --esg-better lower", "--esg-column"),
+        ("compare --out prices.csv", "not a folder"),
+        ("backtest --start 2022", "--lookback"),
+    ],
+)
+def test_a_mistake_gives_one_line_and_status_2(command, words, capsys):
+    assert main(command.split()) == 2
+    output = capsys.readouterr()
+    assert (output.out, output.err.count("\n")) == ("", 1)
+    assert words in output.err
