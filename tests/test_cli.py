@@ -28,8 +28,9 @@ def test_options_reach_the_library_and_dates_select_returns():
     command = (
         "compare prices.csv --start 2019 --end 2020-09 --period quarter --tau1 0.02 --tau2 0.003 "
         "--cap 0.6 --groups assets.csv --group-limit 0.7 --group-limit a=0.5 --holdings assets.csv "
-        "--loss-aversion 3 --weighting prelec --gain-weighting 0.7 --loss-weighting 0.8 --kappa 0.1 "
-        "--esg assets.csv --esg-column risk --esg-range 0 100 --esg-better lower --out out"
+        "--loss-aversion 3 --weighting prelec --gain-weighting 0.7 --loss-weighting 0.8 "
+        "--esg assets.csv --esg-column risk --esg-range 0 100 --esg-better lower "
+        "--kappa 0.1 --out out"
     )
     assert main(command.split()) == 0
     strategy = Strategy(

@@ -8,6 +8,7 @@ from typing import Any
 
 import cvxpy as cp
 import numpy as np
+from scipy.spatial.distance import pdist, squareform
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
@@ -19,12 +20,16 @@ from cvxmsbp.admm.steps.base import Model, Point, StepError, WStep
 from cvxmsbp.admm.terms import Term, YStep, root_mean_square
 
 _BATCH = 32
-_GENERATION = 12
+_GENERATION = 8
+# By default generations go on, up to this many starts, while each gains this much of the utility.
+_MOST_NEARBY, _WORTHWHILE = 40, 1e-4
 _FINISH_LEVEL = 20.0
 # Distances between outcomes, as fractions of their size.
 _SAME_BASIN, _SAME_POINT, _FAR = 0.03, 1e-3, 0.2
 # A finalist is dropped once it trails by this much of the utility's size, times its residuals.
 _TRAILING = 0.1
+# A rough objective is trusted to within this many times the largest error seen in one.
+_DOUBT = 2.0
 
 
 def search(
@@ -69,6 +74,7 @@ class _Search:
         self.runs: list[Run] = []
         self.best: Run | None = None
         self._has_baseline = True
+        self._error = 0.0
         try:
             self.baseline = step.exact(None, Point(**resume["baseline"]) if resume else None)
         except StepError as error:
@@ -77,7 +83,10 @@ class _Search:
             # The utility may bound what the convex part does not, if the outcomes move with it.
             self._has_baseline = False
             self.y_step = YStep.around(terms, None, step.unit)
-            self.baseline = self.nearest(self.y_step.reference, level=1.0)
+            try:
+                self.baseline = self.nearest(self.y_step.reference, level=1.0)
+            except StepError as again:
+                raise (error if again.status.startswith(cp.UNBOUNDED) else again) from None
         self.y_step = YStep.around(terms, self.baseline.outcomes, step.unit)
 
     def distance(self, a: Floats, b: Floats) -> float:
@@ -100,11 +109,9 @@ class _Search:
         budgets = [max(np.abs(entries).sum(), self.step.unit / 2) for entries in held]
         starts = Starts(self.y_step, self.baseline.outcomes, budgets, seed)
         effort = starts.effort
-        by_default = count is None
-        if count is None:
-            count = 1 + min(starts.available, effort.informed) + effort.nearby
-        informed = min(count - 1, starts.available, max(effort.informed, count // 3))
-
+        informed = min(starts.available, effort.informed)
+        if count is not None:
+            informed = min(count - 1, starts.available, max(informed, count // 3))
         for first in range(0, 1 + informed, _BATCH):
             runs = [
                 self._start(f"informed {k}", self.baseline, starts.informed(k - 1))
@@ -113,18 +120,19 @@ class _Search:
                 for k in range(first, min(first + _BATCH, 1 + informed))
             ]
             self._race(runs, effort.first_rounds, effort.first_finalists)
-        nearby = count - 1 - informed
+
+        nearby = _MOST_NEARBY if count is None else count - 1 - informed
+        before = np.inf
         for first in range(0, nearby, _GENERATION):
             if self.best is None or self.limits.reached(0):
                 break
-            parent = self.best.point
-            if by_default and starts.anticipated(parent.outcomes):
+            gained, before = before - self.best.objective, self.best.objective
+            idle = first >= effort.nearby and gained < _WORTHWHILE * self.y_step.scale
+            if count is None and (idle or starts.anticipated(self.best.point.outcomes)):
                 break
-            runs = [
-                self._start(f"nearby {k + 1}", parent, starts.near(parent.outcomes))
-                for k in range(first, min(first + _GENERATION, nearby))
-            ]
-            self._race(runs, effort.later_rounds, effort.later_finalists)
+            self._generation(
+                starts, self.best.point, range(first, min(first + _GENERATION, nearby))
+            )
 
     def descend(self, name: str, point: Point) -> None:
         """Finish from a feasible point, with ever shorter steps until the result is no worse."""
@@ -164,28 +172,43 @@ class _Search:
         baseline = self.objective(self.baseline) if self._has_baseline else None
         return Result(reason, best, self.runs, baseline, resume)
 
+    def _generation(self, starts: Starts, parent: Point, numbers: range) -> None:
+        runs = [
+            self._start(f"nearby {k + 1}", parent, starts.near(parent.outcomes)) for k in numbers
+        ]
+        # Outcomes much smaller than the baseline's need a stiffer penalty to stay apart.
+        size = np.clip(self.distance(parent.outcomes, self.y_step.reference), 0.05, 1)
+        rounds = [plan._replace(level=plan.level / size) for plan in starts.effort.later_rounds]
+        self._race(runs, rounds, starts.effort.later_finalists)
+
     def _start(self, name: str, point: Point, outcomes: Floats) -> Run:
         return Run(name, point, outcomes, self.y_step.tangent(outcomes)[1])
 
     def _race(self, runs: list[Run], rounds: Sequence[Round], finalists: int) -> None:
-        """Drop the worse runs after each round, and those that have met a better one."""
-        alive = runs
+        """Drop the worse runs after each round, then finish those that may beat the best."""
+        alive, reserve = runs, []
         for plan in rounds:
             iterate(alive, self.step, self.y_step, plan, self.limits)
-            ranked, alive = sorted(alive, key=lambda run: run.objective), []
-            for run in ranked:
-                if len(alive) < math.ceil(plan.kept * len(ranked)) and all(
-                    self.distance(run.point.outcomes, other.point.outcomes) > _SAME_BASIN
-                    for other in alive
-                ):
-                    alive.append(run)
-        for run in alive[:finalists]:
-            if self.best is None or not self.limits.reached(0):
-                finish(
-                    run, self.step, self.y_step, self.limits, _FINISH_LEVEL, hopeless=self._hopeless
-                )
-                self._consider(run)
+            ranked, kept = self._distinct(alive), math.ceil(plan.kept * len(alive))
+            alive, reserve = ranked[:kept], ranked[kept:] + reserve
+        for run in (alive + reserve)[:finalists]:
+            estimate = run.objective
+            if self.best and (
+                self.limits.reached(0) or estimate > self.best.objective + _DOUBT * self._error
+            ):
+                continue
+            finish(run, self.step, self.y_step, self.limits, _FINISH_LEVEL, hopeless=self._hopeless)
+            self._consider(run)
+            if np.isfinite(estimate):
+                self._error = max(self._error, abs(estimate - run.objective))
         self.runs += [run if run is self.best else run.summary() for run in runs if run.history]
+
+    def _distinct(self, runs: list[Run]) -> list[Run]:
+        """Return the runs from best to worst, without those that have met a better one."""
+        ranked = sorted(runs, key=lambda run: run.objective)
+        points = np.array([run.point.outcomes for run in ranked]) / self.y_step.size
+        met = squareform(pdist(points) <= _SAME_BASIN * np.sqrt(points.shape[1]))
+        return [run for k, run in enumerate(ranked) if not met[k, :k].any()]
 
     def _hopeless(self, run: Run) -> bool:
         if self.best is None or self.best.stop != "converged":

@@ -12,7 +12,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.terms import Term, YStep
+from cvxmsbp.admm.terms import Term, YStep, root_mean_square
 from cvxmsbp.cpt.preferences import utilities
 
 
@@ -39,14 +39,14 @@ class Effort(NamedTuple):
 # Scenarios have dozens of shallow minima and a costly y-step: many starts, run very cheaply.
 _SCENARIO_EFFORT = Effort(
     informed=16,
-    nearby=24,
+    nearby=16,
     first_rounds=(Round(0.2, 5, 0.35, True), Round(0.7, 5, 0.5, True), Round(2, 4, 1)),
-    later_rounds=(Round(0.7, 5, 0.35, True), Round(2, 4, 1)),
-    first_finalists=2,
-    later_finalists=2,
+    later_rounds=(Round(0.3, 3, 0.5, True), Round(2, 3, 0.5, True), Round(4, 3, 1)),
+    first_finalists=3,
+    later_finalists=3,
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
-_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 2, 2)
+_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 4, 3)
 
 
 class Starts:
@@ -136,14 +136,19 @@ class _Periods:
         return bool(apart <= 0.5 * np.linalg.norm(outcomes - self._reference))
 
     def near(self, outcomes: Floats, random: np.random.Generator) -> Floats:
-        """Swap an outcome that stands out with another, or move gain between the two."""
-        moved = outcomes.copy()
-        apart = np.abs(outcomes - np.median(outcomes)) + 0.05 * self._size
-        i = int(random.choice(outcomes.size, p=apart / apart.sum()))
-        j = (i + int(random.integers(1, max(outcomes.size, 2)))) % outcomes.size
-        if i != j and random.random() < 0.7:
-            moved[[i, j]] = moved[[j, i]]
+        """Swap an outcome that stands out with another, move gain between two, or undo losses."""
+        gains = outcomes - self._reference
+        size = max(root_mean_square(gains), 0.01 * self._size)
+        apart = np.abs(gains - np.median(gains)) + 0.05 * size
+        i = int(random.choice(gains.size, p=apart / apart.sum()))
+        j = (i + int(random.integers(1, max(gains.size, 2)))) % gains.size
+        move, losing = random.random(), gains < 0
+        if move < 0.25 and losing.any():
+            lifted = losing & (random.random(gains.size) < random.uniform(0.2, 2))
+            gains[lifted] = 0.3 * size
+        elif move < 0.8 and i != j:
+            gains[[i, j]] = gains[[j, i]]
         else:
-            shift = 2 * self._size * random.normal()
-            moved[[i, j]] += shift, -shift
-        return moved
+            shift = 2 * size * random.normal()
+            gains[[i, j]] += shift, -shift
+        return gains + self._reference

@@ -53,7 +53,7 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
             "Say otherwise with rows_per_year=."
         )
         return float(rows)
-    if days == 1 and (index.dayofweek >= 5).mean() > 0.25:
+    if days == 1 and (index.day_of_week >= 5).mean() > 0.25:
         return 365.0
     return float(next(rows for longest, rows in _FREQUENCIES if days <= longest))
 

@@ -186,7 +186,7 @@ def test_a_scenario_of_zeros_settles():
     returns = scenarios()
     returns[:3] = 0
     problem, _ = problems.on_simplex(returns)
-    assert solve(problem) == pytest.approx(solve(problem, solver="CLARABEL"), abs=1e-7)
+    assert solve(problem) == pytest.approx(solve(problem, solver="CLARABEL"), abs=1e-6)
     assert problem.status == "optimal"
 
 

@@ -21,7 +21,7 @@ C, P = RNG.normal(size=(3, 4)), cp.Parameter(4, value=RNG.normal(size=4))
 AFFINE = {
     "slices": lambda: X[1:, ::-2] - X[:-1, 1:3],
     "masks": lambda: cp.hstack([X[C > 0], V[[3, 0, 0]], 1.5]),
-    "stacks": lambda: cp.vstack([X, V, np.ones(4)]).T,
+    "stacks": lambda: cp.vstack([X, X[::-1], np.ones((1, 4))]).T,
     "reshapes": lambda: cp.reshape(X, (2, 6), order="C") + cp.reshape(X, (2, 6), order="F"),
     "sums": lambda: cp.hstack([cp.sum(X, axis=0), cp.mean(X, axis=1), cp.sum(X)]),
     "keepdims": lambda: X - cp.sum(X, axis=1, keepdims=True),

@@ -52,7 +52,7 @@ def test_builders_and_blocks_match_the_model_written_out():
 
 
 def test_blocks_take_singular_covariances_and_name_a_wrong_shape():
-    w = cp.Variable((1, 3), value=[[1.0, 2.0, -1.0]])
+    w = cp.Variable((1, 3), value=np.array([[1.0, 2.0, -1.0]]))
     assert portfolio.risk(w, np.ones((3, 3))).value == pytest.approx(4)
     with pytest.raises(InputError, match=r"cp.Variable\(\(4, 10\)\)"):
         portfolio.expected_gains(w, MEANS)
