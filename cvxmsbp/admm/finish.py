@@ -140,7 +140,7 @@ def _steps(
     envelope = _Envelope(y_step, level, run.multipliers)
     # The first point may be infeasible, so its cost counts as infinite.
     here, cost = envelope.at(run.point.outcomes), np.inf
-    model = envelope.model(here, damping)
+    model, growth, trouble = envelope.model(here, damping), 1.5, 0
     while True:
         point = w_step.exact(model, run.point)
         there = envelope.at(point.outcomes)
@@ -161,12 +161,14 @@ def _steps(
             cost += t * (point.cost - cost)
         yield t == 1
 
+        trouble += 1 if t == 1 else 3
         damping *= 1 / 3 if t == 1 else 4 if 0 < t < 0.1 else 2
         damping = min(max(damping, _LEAST_DAMPING), envelope.level)
         settled = dual <= max(3 * primal * np.sqrt(envelope.level), limits.dual_tol)
         if t == 1 and settled and primal > limits.primal_tol:
-            old = envelope.level
-            envelope = _Envelope(y_step, min(3 * old, _HIGHEST_LEVEL), there.gradient)
+            # The level rises faster for as long as each one settles at once.
+            old, growth, trouble = envelope.level, min(2 * growth, 30) if trouble <= 2 else 3, 0
+            envelope = _Envelope(y_step, min(growth * old, _HIGHEST_LEVEL), there.gradient)
             # Under the new multipliers the old y is still its own prox, with the same ties.
             model = Model(there.prox.y, there.gradient, envelope.metric(there.prox, damping, old))
             here = envelope.at(here.outcomes)

@@ -46,8 +46,7 @@ def search(
     `given` are the outcomes at the user's own values, and `resume` is what an earlier solve of the
     same problem left. Raises `StepError` for an infeasible or unbounded problem.
     """
-    if resume and resume["layout"] != _layout(terms, step):
-        resume = None
+    resume = resume and _usable(resume, terms, step)
     state = _Search(terms, step, limits, resume)
     if given is not None and state.distance(given, state.baseline.outcomes) > _SAME_POINT:
         state.descend("given", state.nearest(given))
@@ -59,9 +58,17 @@ def search(
     return state.result()
 
 
-def _layout(terms: Sequence[Term], step: WStep) -> list[Any]:
-    """Return what must be unchanged for an earlier solve's point to be of use."""
-    return [step.layout, *(term.offset.size for term in terms)]
+def _portable(point: Point, layout: Any) -> dict[str, Any]:
+    """Return a point's fields, keeping the solver's own only where a `layout` describes them."""
+    return (point if layout else point._replace(x=None, duals=None))._asdict()
+
+
+def _usable(resume: dict[str, Any], terms: Sequence[Term], step: WStep) -> dict[str, Any] | None:
+    """Return the part of an earlier solve's state that still fits the problem and the step."""
+    if resume["multipliers"].size != sum(term.offset.size for term in terms):
+        return None
+    layout = step.layout if step.layout == resume["layout"] else None
+    return resume | {key: _portable(Point(**resume[key]), layout) for key in ("baseline", "point")}
 
 
 class _Search:
@@ -163,9 +170,9 @@ class _Search:
         if best is None:
             raise StepError(cp.SOLVER_ERROR, "no start reached a feasible point")
         resume = {
-            "layout": _layout(self.y_step.terms, self.step),
-            "baseline": self.step.portable(self.baseline),
-            "point": self.step.portable(best.point),
+            "layout": self.step.layout,
+            "baseline": _portable(self.baseline, self.step.layout),
+            "point": _portable(best.point, self.step.layout),
             "multipliers": best.multipliers,
         }
         reason = "time_limit" if self.limits.reached(0) else best.stop

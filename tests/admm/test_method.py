@@ -70,6 +70,17 @@ def test_a_warm_start_follows_a_small_change_and_searches_after_a_large_one():
         assert warm == pytest.approx(solve(msbp(*moments(), tau1=tau.value)[0]), abs=1e-7)
 
 
+@pytest.mark.parametrize("first", ["CLARABEL", "SCS"])
+def test_a_warm_start_survives_a_new_term_and_a_new_solver(first):
+    tau = cp.Parameter(nonneg=True, value=0.0)
+    problem, _ = msbp(*moments(), tau1=tau)
+    solve(problem, solver=first)
+    tau.value = 1e-5
+    warm = solve(problem, warm_start=True)
+    assert [start["start"] for start in stats(problem)["starts"]] == ["previous"]
+    assert warm == pytest.approx(solve(problem), abs=1e-7)
+
+
 @pytest.mark.parametrize("solver", ["OSQP", "CLARABEL", "CHOLESKY"])
 @pytest.mark.parametrize("limit", [{"max_iter": 1}, {"max_iter": 3}, {"time_limit": 1e-9}])
 def test_a_limit_gives_the_best_feasible_point(solver, limit):

@@ -60,20 +60,20 @@ class WStep(ABC):
 
     def rough(self, targets: Floats, penalty: Floats, near: Sequence[Point]) -> list[Point]:
         """Take ADMM's w-step toward each row of `targets`, only as accurately as ADMM needs."""
-        metric, level = Metric.diagonal(penalty), np.zeros(penalty.size)
-        return [
-            self.exact(Model(target, level, metric), point)
-            for target, point in zip(targets, near, strict=True)
-        ]
+        metric, flat = Metric.diagonal(penalty), np.zeros(penalty.size)
+        points = []
+        for target, point in zip(targets, near, strict=True):
+            try:
+                points.append(self.exact(Model(target, flat, metric), point))
+            except StepError:
+                # One failed step only leaves its start where it was.
+                points.append(point)
+        return points
 
     @property
     def layout(self) -> Any:
-        """What two steps must have in common to start from each other's `portable` points."""
+        """What two steps must have in common to start from each other's `x` and `duals`."""
         return None
-
-    def portable(self, point: Point) -> dict[str, Any]:
-        """Return the fields of `point` that a later solve can start from."""
-        return point._replace(x=None, duals=None, split=None)._asdict()
 
     @abstractmethod
     def leaves(self, point: Point, columns: Indices) -> Floats:

@@ -71,10 +71,6 @@ class ClarabelStep(WStep):
         """The program's shape."""
         return self.program.rows.shape
 
-    def portable(self, point: Point) -> dict[str, Any]:
-        """Return the whole point."""
-        return point._asdict()
-
     def leaves(self, point: Point, columns: Indices) -> Floats:
         """Return the leaves' entries in the user's unit."""
         return self.scaled.leaves(point.x, columns)

@@ -13,9 +13,6 @@ from cvxmsbp.admm.steps.base import Model, Point
 from cvxmsbp.admm.steps.conic import ClarabelStep
 from cvxmsbp.admm.steps.envelope import Envelope
 
-# Past this many changes of the active rows, starting afresh is quicker.
-_REVISIONS = 8
-
 
 class PolyhedralStep(ClarabelStep):
     """A step for a program without cones."""
@@ -30,6 +27,7 @@ class PolyhedralStep(ClarabelStep):
 
         Clarabel takes what those cannot, which includes proving a program infeasible or unbounded.
         """
+        near = None if near is None or near.x is None else near
         point = self._solve_banded(model, near) if self._is_banded else None
         return point or super().exact(model, near)
 
@@ -62,16 +60,20 @@ class PolyhedralStep(ClarabelStep):
         matrix, start = envelope.matrix(hessian)
         size = start.size - 1
         system = matrix, start, envelope.rows, envelope.spread(linear, size)
-        if near:
-            x, duals = envelope.spread(near.x, size), near.duals.copy()
-            if active_set(*system, x, duals, _REVISIONS):
-                return self.point(x[envelope.slot], duals, accurate=True)
-        for gap in (1e-8, 1e-11):
-            x, duals = np.zeros(size), np.zeros(self.program.offset.size)
-            if not interior_point(*system, x, duals, gap):
-                return None
-            inside = x[envelope.slot], duals.copy()
-            if active_set(*system, x, duals, _REVISIONS):
-                return self.point(x[envelope.slot], duals, accurate=True)
-        # A degenerate solution has no one active set, and the interior point is accurate by now.
-        return self.point(*inside, accurate=True)
+
+        def guess(point: Point | None) -> tuple[Floats, Floats]:
+            if point is None:
+                return np.zeros(size), np.zeros(self.program.offset.size)
+            return envelope.spread(point.x, size), point.duals.copy()
+
+        x, duals = guess(near)
+        if near and active_set(*system, x, duals):
+            return self.point(x[envelope.slot], duals, accurate=True)
+        for origin in [near, None] if near else [None]:
+            x, duals = guess(origin)
+            if interior_point(*system, x, duals, origin is not None):
+                inside = x[envelope.slot], duals.copy()
+                # A degenerate solution has no clear active set, and the interior point will do.
+                exact = active_set(*system, x, duals)
+                return self.point(*((x[envelope.slot], duals) if exact else inside), accurate=True)
+        return None

@@ -13,6 +13,8 @@ from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.steps.envelope import Rows
 from cvxmsbp.admm.steps.kernels import entry_at, factorise, substitute, symmetric_product
 
+_MOST_REVISIONS = 12
+
 
 @kernel
 def _row_values(rows: Rows, x: Floats) -> Floats:
@@ -148,11 +150,11 @@ def _residuals(
 
 @kernel
 def active_set(
-    matrix: Floats, start: Indices, rows: Rows, linear: Floats, x: Floats, duals: Floats, limit: int
+    matrix: Floats, start: Indices, rows: Rows, linear: Floats, x: Floats, duals: Floats
 ) -> bool:
     """Solve in place to rounding, from a good guess of the rows that sit on their kinks.
 
-    Gives up, with False, once that guess has been revised `limit` times.
+    Gives up, with False, if the revisions of that guess do not die down.
     """
     stiffness = 1.0
     for j in range(x.size):
@@ -167,24 +169,28 @@ def active_set(
         else:
             duals[i] = min(max(wanted, rows.lower[i]), rows.upper[i])
 
-    factor, revised, revisions = matrix, True, 0
-    for _ in range(limit + 20):
+    factor, revisions = matrix, 0
+    changes = np.zeros(_MOST_REVISIONS + 1)
+    changes[0] = 1
+    for _ in range(_MOST_REVISIONS + 20):
         values, gradient, x_size, dual_size = _residuals(matrix, start, rows, linear, x, duals)
         apart = 0.0
         for i in range(duals.size):
             if penalties[i] > 0:
                 apart = max(apart, abs(values[i]))
             elif values[i] * (1 if duals[i] == rows.lower[i] else -1) > 1e-12 * x_size:
-                penalties[i], revised = stiffness, True
-        if not revised and apart <= 1e-12 * x_size and _largest(gradient) <= 1e-9 * dual_size:
-            return True
-        if revised:
-            if revisions == limit:
+                penalties[i] = stiffness
+                changes[revisions] += 1
+        if changes[revisions]:
+            restless = revisions >= 3 and changes[revisions] > max(30, 0.7 * changes[revisions - 2])
+            if restless or revisions == _MOST_REVISIONS:
                 return False
             factor, succeeded = penalised_factor(matrix, start, rows, penalties, 1e-14 * stiffness)
-            revised, revisions = False, revisions + 1
+            revisions += 1
             if not succeeded:
                 return False
+        elif apart <= 1e-12 * x_size and _largest(gradient) <= 1e-9 * dual_size:
+            return True
         step, _, change = _solve(factor, start, rows, penalties, gradient, values)
         for j in range(x.size):
             x[j] += step[j]
@@ -192,31 +198,35 @@ def active_set(
             wanted = duals[i] + change[i]
             duals[i] = min(max(wanted, rows.lower[i]), rows.upper[i])
             if abs(duals[i] - wanted) > 1e-11 * dual_size:
-                penalties[i], revised = 0.0, True
+                penalties[i] = 0.0
+                changes[revisions] += 1
     return False
 
 
 @kernel
 def interior_point(
-    matrix: Floats, start: Indices, rows: Rows, linear: Floats, x: Floats, duals: Floats, gap: float
+    matrix: Floats, start: Indices, rows: Rows, linear: Floats, x: Floats, duals: Floats, warm: bool
 ) -> bool:
-    """Solve in place by Mehrotra's method, down to a mean complementarity of `gap`.
+    """Solve in place by Mehrotra's method; if `warm`, from just inside `x` and `duals`.
 
     A row's value is ``parts[1] - parts[0]``. Each part is complementary to the room that the
     multiplier has on that side, and is absent where that room is infinite.
     """
     height = duals.size
+    margin, inward = (3e-3, 0.05) if warm else (0.3, 1.0)
     parts, room = np.zeros((height, 2)), np.ones((height, 2))
     moves, aims = np.zeros((height, 2)), np.zeros((height, 2))
     penalties, shift, sides = np.empty(height), np.empty(height), np.zeros(height, np.intp)
     values, pairs = _residuals(matrix, start, rows, linear, x, duals)[0], 0
     for i in range(height):
         if rows.upper[i] < np.inf:
-            sides[i], duals[i], room[i, 0], room[i, 1] = 2, 0.0, -rows.lower[i], rows.upper[i]
+            sides[i], duals[i] = 2, (1 - inward) * min(max(duals[i], rows.lower[i]), rows.upper[i])
+            room[i, 0], room[i, 1] = duals[i] - rows.lower[i], rows.upper[i] - duals[i]
         elif rows.lower[i] == 0:
-            sides[i], duals[i] = 1, 1.0
+            sides[i], duals[i] = 1, max(duals[i], 0.0) + inward
+            room[i, 0] = duals[i]
         for side in range(sides[i]):
-            parts[i, side] = max((2 * side - 1) * values[i], 0.0) + 0.3
+            parts[i, side] = max((2 * side - 1) * values[i], 0.0) + margin
         pairs += sides[i]
 
     for _ in range(60):
@@ -226,10 +236,7 @@ def interior_point(
             apart = max(apart, abs(values[i] + parts[i, 0] - parts[i, 1]))
             mean += (parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]) / max(pairs, 1)
             penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + 1e-10)
-        if (
-            max(apart / x_size, _largest(gradient) / dual_size) <= 100 * gap
-            and mean <= gap * x_size
-        ):
+        if max(apart / x_size, _largest(gradient) / dual_size) <= 1e-9 and mean <= 1e-11 * x_size:
             return True
         factor, succeeded = penalised_factor(matrix, start, rows, penalties, 1e-8 / x_size)
         if not (succeeded and x_size < 1e15 and dual_size < 1e15):
