@@ -47,6 +47,8 @@ _SCENARIO_EFFORT = Effort(
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
 _PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 4, 3)
+# Over many periods a finish is dear, and the runners-up seldom win.
+_MANY_PERIODS, _LONG_EFFORT = 16, _PERIOD_EFFORT._replace(first_finalists=2, later_finalists=1)
 
 
 class Starts:
@@ -66,7 +68,8 @@ class Starts:
         self.available = max(family.order.size for family in self._families)
         """The number of different informed starts."""
         separable = all(isinstance(family, _Periods) for family in self._families)
-        self.effort = _PERIOD_EFFORT if separable else _SCENARIO_EFFORT
+        periods = _PERIOD_EFFORT if baseline.size <= _MANY_PERIODS else _LONG_EFFORT
+        self.effort = periods if separable else _SCENARIO_EFFORT
 
     def anticipated(self, outcomes: Floats) -> bool:
         """Return whether every start of the kind of `outcomes` has been tried."""
@@ -121,7 +124,9 @@ class _Periods:
         self._reference, self._size = term.preferences.reference, size
         self._total = (baseline - self._reference).sum()
         reach = np.asarray(abs(term.matrix).sum(axis=1)).ravel()
-        self.order = np.argsort(-reach, kind="stable")
+        # Likely takers are the outcomes that move most easily, and those that are extreme already.
+        ranks = [np.argsort(-score).argsort() for score in (reach, self._total * baseline)]
+        self.order = np.argsort(np.minimum(*ranks), kind="stable")
 
     def informed(self, rank: int) -> Floats:
         count = self.order.size
