@@ -36,12 +36,21 @@ class _Probe(NamedTuple):
     gradient: Floats
 
 
+class _Trial(NamedTuple):
+    """A point of a line search, with the change in value and the slope there."""
+
+    t: float
+    value: float
+    slope: float
+    probe: _Probe
+
+
 class _Envelope:
-    """That function, for one penalty level and one estimate of the multipliers."""
+    """The function of `_Probe`, for one penalty level and one estimate of the multipliers."""
 
     def __init__(self, y_step: YStep, level: float, multipliers: Floats) -> None:
         self._y_step, self.level, self.penalty = y_step, level, level * y_step.unit
-        self._shift = multipliers / self.penalty
+        self._shift, self.noise = multipliers / self.penalty, 1e-12 * y_step.scale
 
     def at(self, outcomes: Floats) -> _Probe:
         shifted = outcomes + self._shift
@@ -56,38 +65,36 @@ class _Envelope:
     def model(self, probe: _Probe, damping: float) -> Model:
         return Model(probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level))
 
-    def line_search(self, start: _Probe, end: _Probe, rise: float) -> tuple[float, _Probe]:
-        """Return a step that lowers the envelope plus ``step * rise``, and the probe there.
+    def line_search(self, start: _Probe, end: _Probe, rise: float) -> _Trial:
+        """Return a step that lowers the envelope plus ``step * rise``.
 
         Where the whole step fails, it has crossed a kink. Tangents meet at a kink, and landing
         on it ties the outcomes that the next model must hold together.
         """
         change = end.outcomes - start.outcomes
-        noise = 1e-13 * self._y_step.scale
+        descent = rise + float(start.gradient @ change)
 
-        def line(t: float, probe: _Probe) -> tuple[float, float, float, _Probe]:
-            return t, probe.prox.minimum + t * rise, rise + float(probe.gradient @ change), probe
-
-        low, high = line(0.0, start), line(1.0, end)
-        descent = min(low[2], 0.0)
-        if high[1] <= low[1] + 0.01 * descent + noise:
-            return 1.0, end
-        for _ in range(8 if descent else 0):
-            (a, value_a, slope_a, _), (b, value_b, slope_b, _) = low, high
-            part = (
-                (slope_b - (value_b - value_a) / (b - a)) / (slope_b - slope_a)
-                if slope_b > 0
-                else 0.3
+        def trial(t: float, probe: _Probe) -> _Trial:
+            value = probe.prox.minimum - start.prox.minimum + t * rise
+            slope = rise + float(probe.gradient @ change)
+            # Close to a solution the values are all rounding, and only slopes tell the truth.
+            return _Trial(
+                t, value if abs(value) > self.noise else t * (descent + slope) / 2, slope, probe
             )
-            t = a + (b - a) * min(max(part, 0.001), 0.9)
-            trial = line(t, self.at(start.outcomes + t * change))
-            if trial[1] > value_a + noise:
-                high = trial
-                continue
-            low = trial
-            if trial[2] >= 0.3 * descent:
+
+        low, high = trial(0.0, start), trial(1.0, end)
+        if high.value <= (0.01 * descent if descent < 0 else self.noise):
+            return high
+        for _ in range(8 if descent < 0 else 0):
+            width, part = high.t - low.t, 0.3
+            if high.slope > 0:
+                part = (high.slope - (high.value - low.value) / width) / (high.slope - low.slope)
+            t = low.t + width * min(max(part, 0.001), 0.9)
+            middle = trial(t, self.at(start.outcomes + t * change))
+            low, high = (low, middle) if middle.value > low.value else (middle, high)
+            if low.slope >= 0.3 * descent:
                 break
-        return low[0], low[3]
+        return low
 
 
 def finish(
@@ -156,8 +163,11 @@ def _steps(
             t, here, cost = 1.0, there, point.cost
         else:
             # Both bound the convex part's rise along the step; the second is free of its rounding.
-            rise = min(point.cost - cost, float(expected @ (here.outcomes - point.outcomes)))
-            t, here = envelope.line_search(here, there, rise)
+            rise = min(
+                point.cost - cost + envelope.noise,
+                float(expected @ (here.outcomes - point.outcomes)),
+            )
+            t, _, _, here = envelope.line_search(here, there, rise)
             cost += t * (point.cost - cost)
         yield t == 1
 
@@ -167,7 +177,8 @@ def _steps(
         settled = dual <= max(3 * primal * np.sqrt(envelope.level), limits.dual_tol)
         if t == 1 and settled and primal > limits.primal_tol:
             # The level rises faster for as long as each one settles at once.
-            old, growth, trouble = envelope.level, min(2 * growth, 30) if trouble <= 2 else 3, 0
+            growth = min(2 * growth, 30, 2 * primal / limits.primal_tol) if trouble <= 2 else 3
+            old, growth, trouble = envelope.level, max(growth, 3), 0
             envelope = _Envelope(y_step, min(growth * old, _HIGHEST_LEVEL), there.gradient)
             # Under the new multipliers the old y is still its own prox, with the same ties.
             model = Model(there.prox.y, there.gradient, envelope.metric(there.prox, damping, old))
