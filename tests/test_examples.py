@@ -2,6 +2,7 @@
 
 import re
 import runpy
+from importlib import import_module
 from pathlib import Path
 
 import matplotlib
@@ -63,3 +64,10 @@ def test_the_manuals_code_runs(page):
     namespace = {}
     for block in blocks(page):
         exec(compile(block, page.name, "exec"), namespace)
+
+
+@pytest.mark.parametrize("module", ["", ".data", ".portfolio", ".study", ".study.plots"])
+def test_the_api_page_lists_every_public_name(module):
+    page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
+    names = import_module(f"cvxmsbp{module}").__all__
+    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []

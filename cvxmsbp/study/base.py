@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from functools import cache
@@ -94,10 +94,14 @@ def winners(metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> str:
         if best := tuple(NAMES[name] for name in scores.index[scores >= scores.max() - 1e-9]):
             won.setdefault(best, []).append(wording)
     clauses = [
-        f"{' and '.join(names)} {'share' if names[1:] else 'has'} the {' and the '.join(wordings)}"
+        f"{_series(names)} {'share' if names[1:] else 'has'} the {_series(wordings)}"
         for names, wordings in won.items()
     ]
     return "; ".join(clauses) + "."
+
+
+def _series(words: Sequence[str]) -> str:
+    return " and ".join(filter(None, [", ".join(words[:-1]), words[-1]]))
 
 
 @contextmanager

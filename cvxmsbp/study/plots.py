@@ -118,16 +118,11 @@ def esg_tradeoff(
     for model in MODELS:
         line = cells.xs(model, level="model")
         points = line["esg_score"], line["terminal_wealth"] - 1
-        ax.plot(*points, "o" if model == "equal_weight" else "o-", **_model_style(model))
-        if model == "msbp":
-            for kappa, *point in zip(line.index, *points, strict=True):
-                ax.annotate(
-                    f"$\\kappa$={kappa:g}",
-                    tuple(point),
-                    xytext=(5, 5),
-                    textcoords="offset points",
-                    fontsize="small",
-                )
+        ax.plot(*points, "o", **_model_style(model))
+        if model != "equal_weight":
+            style: dict[str, Any] = {"textcoords": "offset points", "color": _COLOURS[model]}
+            for kappa, x, y in zip(line.index, *points, strict=True):
+                ax.annotate(f"$\\kappa$={kappa:g}", (x, y), (5, 5), fontsize="small", **style)
     better = "higher" if result.strategy.esg and result.strategy.esg.higher_is_better else "lower"
     ax.set(
         xlabel=f"Mean ESG score ({better} is better)", ylabel="Expected financial return, in-sample"
