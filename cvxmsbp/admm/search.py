@@ -193,7 +193,8 @@ class _Search:
 
     def _race(self, runs: list[Run], rounds: Sequence[Round], finalists: int) -> None:
         """Drop the worse runs after each round, then finish those that may beat the best."""
-        alive, reserve = runs, []
+        alive = runs
+        reserve: list[Run] = []
         for plan in rounds:
             iterate(alive, self.step, self.y_step, plan, self.limits)
             ranked, kept = self._distinct(alive), math.ceil(plan.kept * len(alive))
