@@ -35,11 +35,9 @@ def write_back(
     """Set the values, duals, status and stats of the user's problem, and warn where it is due."""
     problem, best, sign = split.problem, result.best, split.sign
     history = [h._replace(objective=sign * h.objective) for h in (best.history if best else [])]
-    last = (
-        history[best.reported]
-        if best and history
-        else Iteration("", np.nan, np.nan, np.nan, np.nan)
-    )
+    last = Iteration("", np.nan, np.nan, np.nan, np.nan)
+    if history and best and best.reported is not None:
+        last = history[best.reported]
     baseline = result.baseline_objective
     stats = {
         "reason": result.reason,

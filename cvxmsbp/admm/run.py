@@ -33,8 +33,8 @@ class Run:
     objective: float = np.inf
     history: list[Iteration] = field(default_factory=list)
     stop: str = "dropped"
-    reported: int = -1
-    """The line of the history that describes `point`."""
+    reported: int | None = -1
+    """The line of the history that describes `point`, if one does."""
 
     def summary(self) -> Run:
         """Return the run without its arrays, which a long search could not afford to keep."""

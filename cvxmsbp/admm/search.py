@@ -151,7 +151,7 @@ class _Search:
         if self.worse(run, point):
             # On a cusp, such as all cash, the finish only approaches the point that it left.
             if run.stop != "converged" or self.distance(run.point.outcomes, point.outcomes) > 1e-4:
-                run.stop = run.stop.replace("converged", "stalled")
+                run.stop, run.reported = run.stop.replace("converged", "stalled"), None
             else:
                 point = point._replace(duals=run.point.duals)
             run.point, run.objective = point, self.objective(point)

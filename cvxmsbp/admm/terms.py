@@ -14,23 +14,9 @@ import scipy.sparse as sp
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, tangents, utilities
 from cvxmsbp.cpt.prox import Prox, ProxOperator
-from cvxmsbp.errors import ProblemError
 
+# Outcomes this many times their usual size mean that the problem is unbounded.
 _RUNAWAY = 1e8
-_LIMITS = {
-    "variable entries": 1_000_000,
-    "outcome coefficients": 100_000_000,
-    "entries in its Cholesky factor": 200_000_000,
-}
-
-
-def check_size(what: str, count: int) -> None:
-    """Refuse a problem that would take more memory than a workstation has."""
-    if count > _LIMITS[what]:
-        raise ProblemError(
-            f"The problem has {count:,} {what}, and the limit is {_LIMITS[what]:,}. Use fewer "
-            "assets, periods or scenarios."
-        )
 
 
 @dataclass(frozen=True)

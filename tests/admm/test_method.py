@@ -204,9 +204,16 @@ def test_a_solver_that_does_not_fit_says_why(solver, message):
         solve(cp.Problem(problem.objective, [cp.norm2(w) <= 1]), solver=solver)
 
 
-def test_an_oversized_problem_is_refused_before_it_is_read():
-    with pytest.raises(ProblemError, match="limit is 1,000,000"):
-        solve(cp.Problem(cp.Maximize(CPTUtility(cp.Variable(10**9)))))
+@pytest.mark.parametrize(
+    ("outcomes", "message"),
+    [
+        (lambda: cp.Variable(10**9), "variable entries"),
+        (lambda: cp.sum(np.ones((2000, 1000)) @ cp.Variable((1000, 100)), axis=1), "coefficients"),
+    ],
+)
+def test_an_oversized_problem_is_refused_before_it_is_read(outcomes, message):
+    with pytest.raises(ProblemError, match=f"{message}.* the limit is"):
+        solve(cp.Problem(cp.Maximize(CPTUtility(outcomes()))))
 
 
 def fail(error):

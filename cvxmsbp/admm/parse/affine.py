@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
+from cvxmsbp.admm.sizes import check_size
 
 # Atoms that only move or repeat entries. Running one on entry numbers shows where they go.
 _REARRANGING = {
@@ -141,6 +142,7 @@ class Reader:
         return selection(columns)
 
     def _read_new(self, node: cp.Expression) -> Form:
+        check_size("coefficients in one expression", node.size)
         if node.is_constant():
             return constant_form(flat(node.value, node.shape) if node.size else np.empty(0))
         if not (hasattr(node, "is_atom_affine") and node.is_atom_affine()):
@@ -186,13 +188,19 @@ class Reader:
         height, width = left.size // inner, right.size // inner
         if left.is_constant():
             i, k, values = triplets(left.value.reshape(height, inner))
-            j = np.arange(width)[:, None]
-            term, rows, entries, copies = right, i + height * j, k + inner * j, width
+            term, copies, steps = right, width, (height, inner)
+            rows, entries = i, k
         else:
             k, j, values = triplets(right.value.reshape(inner, width))
-            i = np.arange(height)[:, None]
-            term, rows, entries, copies = left, i + height * j, i + height * k, height
-        values = np.tile(values, copies)
+            term, copies, steps = left, height, (1, 1)
+            rows, entries = height * j, height * k
+        check_size("coefficients in one expression", copies * values.size)
+        copy = np.arange(copies)[:, None]
+        rows, entries, values = (
+            rows + steps[0] * copy,
+            entries + steps[1] * copy,
+            np.tile(values, copies),
+        )
         return self.read(term).then(rows.ravel(), entries.ravel(), values, node.size)
 
     def _probed(self, node: cp.Expression) -> Form:

@@ -12,7 +12,8 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.parse.affine import Form, Reader
-from cvxmsbp.admm.terms import Term, check_size
+from cvxmsbp.admm.sizes import check_size
+from cvxmsbp.admm.terms import Term
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.errors import ProblemError
 
@@ -118,6 +119,9 @@ def _check_leaves(problem: cp.Problem) -> None:
     for parameter in problem.parameters():
         if parameter.value is None:
             raise ProblemError(f"The Parameter {parameter.name()} has no value. Set its .value.")
+    for constant in problem.constants():
+        stored = constant.value.nnz if sp.issparse(constant.value) else constant.size
+        check_size("coefficients in one expression", stored)
     for leaf in (*variables, *problem.parameters(), *problem.constants()):
         if leaf.is_complex():
             raise ProblemError(

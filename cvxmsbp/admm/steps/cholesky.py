@@ -10,9 +10,9 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.outcomes import Hessian
 from cvxmsbp.admm.program import Scaled
+from cvxmsbp.admm.sizes import check_size
 from cvxmsbp.admm.steps.base import Point, StepError
 from cvxmsbp.admm.steps.polyhedral import PolyhedralStep
-from cvxmsbp.admm.terms import check_size
 
 _DAMPING = 1e-6
 
