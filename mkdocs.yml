@@ -1,20 +1,13 @@
 site_name: cvxmsbp
 theme:
-  name: readthedocs
+  name: mkdocs
   highlightjs: false
 validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - index.md
-  - composing.md
-  - model.md
-  - algorithm.md
-  - data.md
-  - esg.md
-  - studies.md
-  - command.md
-  - findings.md
-  - performance.md
+  - Home: index.md
+  - Using it: [composing.md, data.md, esg.md, studies.md, command.md]
+  - Background: [model.md, algorithm.md, findings.md, performance.md]
   - api.md
   - contributing.md

@@ -2,11 +2,13 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Collection
 from numbers import Integral, Real
 
 from cvxmsbp.errors import InputError
+
+# The squares of larger numbers overflow on their way through a solver.
+_LARGEST = 1e30
 
 
 def number(
@@ -22,7 +24,7 @@ def number(
     if isinstance(value, Real) and not isinstance(value, bool):
         x = float(value)
         if (
-            math.isfinite(x)
+            abs(x) <= _LARGEST
             and (above is None or x > above)
             and (at_least is None or x >= at_least)
             and (below is None or x < below)
@@ -33,14 +35,16 @@ def number(
     wanted = " and".join(
         f" {word} {limit:g}" for word, limit in limits.items() if limit is not None
     )
-    raise InputError(f"{name} must be a finite number{wanted}; got {value!r}.")
+    raise InputError(f"{name} must be a number{wanted}, of ordinary size; got {value!r}.")
 
 
-def integer(name: str, value: object, *, at_least: int) -> int:
-    """Return `value` as an int if it is a whole number no smaller than `at_least`."""
-    if isinstance(value, Integral) and not isinstance(value, bool) and int(value) >= at_least:
-        return int(value)
-    raise InputError(f"{name} must be a whole number of at least {at_least}; got {value!r}.")
+def integer(name: str, value: object, *, at_least: int, at_most: int | None = None) -> int:
+    """Return `value` as an int if it is a whole number within the limits."""
+    whole = int(value) if isinstance(value, Integral) and not isinstance(value, bool) else None
+    if whole is not None and whole >= at_least and (at_most is None or whole <= at_most):
+        return whole
+    wanted = f"of at least {at_least}" if at_most is None else f"from {at_least} to {at_most}"
+    raise InputError(f"{name} must be a whole number {wanted}; got {value!r}.")
 
 
 def choice(name: str, value: object, options: Collection[object]) -> None:

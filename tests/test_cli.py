@@ -87,6 +87,9 @@ def test_each_command_prints_and_writes(command, rows, words, capsys, tmp_path):
         ("compare --esg assets.csv", "--esg-range"),
         ("compare --esg assets.csv --esg-range 0 100 --esg-better lower", "--esg-column"),
         ("compare --out prices.csv", "not a folder"),
+        ("compare --holdings-column weight", "needs --holdings"),
+        ("compare --out=", "--out is empty"),
+        ("backtest --horizon 99999999999999999999", "horizon"),
         ("backtest --start 2022", "--lookback"),
     ],
 )

@@ -18,8 +18,11 @@ from cvxmsbp.admm.steps.qp import OSQPStep
 from cvxmsbp.errors import FallbackWarning, ProblemError
 
 
-def choose_step(split: Split, options: Options) -> WStep:
-    """Return the step that the user named, or else OSQP for a QP and Clarabel for the rest."""
+def choose_step(split: Split, options: Options, unit: float | None = None) -> WStep:
+    """Return the step that the user named, or else OSQP for a QP and Clarabel for the rest.
+
+    `unit` is the variables' size, where it is known.
+    """
     solver, settings = options.solver, dict(options.solver_options or {})
     if solver is not None and solver not in FAST_SOLVERS:
         return PlainStep(split, solver, settings)
@@ -39,7 +42,7 @@ def choose_step(split: Split, options: Options) -> WStep:
             warnings.warn(f"msbp_admm: {step.fallbacks[0]}.", FallbackWarning, stacklevel=4)
             return step
 
-    scaled = Scaled(formulation, split.terms)
+    scaled = Scaled(formulation, split.terms, unit)
     if solver == "CHOLESKY":
         return PaperStep(scaled) if options.schedule == "paper" else CholeskyStep(scaled)
     if solver == "OSQP" and formulation.program.cones:

@@ -14,10 +14,11 @@ from cvxmsbp.admm.options import Options
 from cvxmsbp.admm.paper import PaperStep, run_paper_schedule
 from cvxmsbp.admm.parse.affine import flat
 from cvxmsbp.admm.parse.split import Split, split_problem
+from cvxmsbp.admm.parse.values import Survey, current_outcomes, largest_entry, survey
 from cvxmsbp.admm.report import write_back
 from cvxmsbp.admm.run import Iteration, Limits, Result, Run
 from cvxmsbp.admm.search import search
-from cvxmsbp.admm.steps.base import StepError, WStep
+from cvxmsbp.admm.steps.base import Point, StepError, WStep
 
 
 def solve(problem: cp.Problem, solver: str | None = None, **given: Any) -> float:
@@ -32,18 +33,35 @@ def solve(problem: cp.Problem, solver: str | None = None, **given: Any) -> float
     limits = Limits(options.max_iter, deadline, options.primal_tol, options.dual_tol)
 
     ready = time.perf_counter()
+    result = _attempt(split, step, options, limits)
+    if size := _much_smaller_size(split, step, result):
+        step = choose_step(split, options, size)
+        result = _attempt(split, step, options, limits)
+    write_back(split, step, result, limits, ready - began, time.perf_counter() - ready)
+    if options.verbose:
+        _print_summary(problem)
+    return problem.value
+
+
+def _attempt(split: Split, step: WStep, options: Options, limits: Limits) -> Result:
     try:
-        result = _run(split, step, options, limits)
+        return _run(split, step, options, limits)
     except StepError as error:
         if error.status == cp.SOLVER_ERROR:
             raise cp.SolverError(
                 f"The w-step failed: {error}. Rescale the problem, or choose another solver."
             ) from error
-        result = Result(error.status)
-    write_back(split, step, result, limits, ready - began, time.perf_counter() - ready)
-    if options.verbose:
-        _print_summary(problem)
-    return problem.value
+        return Result(error.status)
+
+
+def _much_smaller_size(split: Split, step: WStep, result: Result) -> float | None:
+    """Return the answer's size if a loose bound, such as 1e9, was taken for it."""
+    if step.unit <= 1e3 or result.best is None:
+        return None
+    values = step.restore(result.best.point)[0]
+    variables = [v for argument in split.arguments for v in argument.variables()]
+    size = largest_entry(variables or split.problem.variables(), values)
+    return None if size > 1e-3 * step.unit else size if size > max(1, 1e-6 * step.unit) else 1.0
 
 
 def _run(split: Split, step: WStep, options: Options, limits: Limits) -> Result:
@@ -58,19 +76,20 @@ def _run(split: Split, step: WStep, options: Options, limits: Limits) -> Result:
     last = stats.get("_resume") if isinstance(stats, dict) else None
     given = None if options.warm_start is False else _given_outcomes(split, last)
     resume = last if options.warm_start else None
-    return search(split.terms, step, limits, options.starts, options.seed, given, resume)
+
+    def describe(point: Point) -> Survey:
+        return survey(split, step.restore(point)[0], point.outcomes)
+
+    return search(split.terms, step, limits, options.starts, options.seed, describe, given, resume)
 
 
 def _given_outcomes(split: Split, last: dict[str, Any] | None) -> Floats | None:
     """Return the outcomes at the variables' values, unless the last solve left those."""
-    values = [variable.value for variable in split.problem.variables()]
-    if last and all(map(np.array_equal, values, last["values"])):
+    variables = split.problem.variables()
+    entries: list[Any] = [None if v.value is None else flat(v.value, v.shape) for v in variables]
+    if last and all(map(np.array_equal, entries, last["values"])):
         return None
-    outcomes = [argument.value for argument in split.arguments]
-    if any(value is None for value in outcomes):
-        return None
-    joined = np.concatenate([flat(value, np.shape(value)) for value in outcomes])
-    return joined if np.isfinite(joined).all() else None
+    return current_outcomes(split)
 
 
 def _print_summary(problem: cp.Problem) -> None:

@@ -69,10 +69,12 @@ class Scaled:
     Sparse outcomes become variables of their own, tied to x by equalities.
     """
 
-    def __init__(self, formulation: Formulation, terms: Sequence[Term]) -> None:
+    def __init__(
+        self, formulation: Formulation, terms: Sequence[Term], unit: float | None = None
+    ) -> None:
         self._formulation = formulation
         source = formulation.program
-        self.unit = _typical_entry(source)
+        self.unit = _power_of_two(unit or _typical_entry(source))
         """What 1 in x is in the user's variables."""
         self.outcomes = OutcomeMap(terms, formulation.position, source.linear.size, self.unit)
         program = _with_equalities(source, *self.outcomes.links())
@@ -98,14 +100,14 @@ class Scaled:
             upper=program.upper / self.dual_unit,
         )
 
-    def leaves(self, x: Floats, columns: Indices) -> Floats:
-        """Return the leaves' entries at `columns`, in the user's unit."""
-        return self.unit * x[self._formulation.position[columns]]
-
     def restore(self, x: Floats, duals: Floats) -> Values:
         """Return the user's values at a solution."""
         height, width = self._formulation.program.rows.shape
-        x = _snapped(self.program, x)
+        # A logarithm or a power may be undefined on the bound itself.
+        if not any(
+            word in type(cone).__name__ for cone in self.program.cones for word in ("Exp", "Pow")
+        ):
+            x = _snapped(self.program, x)
         return self._formulation.restore(self.unit * x[:width], (duals * self.dual_unit)[:height])
 
 
@@ -130,18 +132,32 @@ def _with_equalities(program: Program, rows: sp.csr_matrix, offset: Floats) -> P
 
 
 def _typical_entry(program: Program) -> float:
-    """Guess the variables' size from the right-hand sides, such as a budget's."""
+    """Guess the variables' size from the right-hand sides, such as a budget's.
+
+    Too small a guess is the milder mistake, since the solvers' tolerances grow with x.
+    """
     rows = program.rows
-    largest = np.zeros(rows.shape[0])
-    filled = np.diff(rows.indptr) > 0
-    largest[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
-    telling = (largest > 0) & (program.offset != 0)
-    for chosen in (telling & program.equalities, telling):
-        if chosen.any():
-            sizes = np.abs(program.offset[chosen]) / largest[chosen]
-            # A power of two scales without rounding, so bounds come back exact.
-            return float(2 ** np.round(np.log2(np.quantile(sizes, 0.75))))
-    return 1.0
+    lengths, largest = np.diff(rows.indptr), np.ones(rows.shape[0])
+    largest[lengths > 0] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][lengths > 0])
+    sizes = np.abs(program.offset) / largest
+    # A smaller right-hand side is what rounding left of a zero, as in sum(held + trades) == 1.
+    telling = (lengths > 0) & (sizes >= 1e-6)
+    telling[program.conic] = False
+
+    def median(chosen: Any) -> float:
+        return float(np.quantile(sizes[chosen], 0.5, method="lower")) if chosen.any() else np.nan
+
+    if (telling & program.equalities).any():
+        return median(telling & program.equalities)
+    forcing = telling & np.isinf(program.upper) & (program.offset > 0)
+    allowing = telling & ~forcing
+    room = np.fmin(median(allowing & (lengths == 1)), median(allowing & (lengths > 1)))
+    return float(max(np.nan_to_num(room, nan=1.0), sizes[forcing].max(initial=0)))
+
+
+def _power_of_two(size: float) -> float:
+    """Round to a factor that scales without error, so that bounds come back exact."""
+    return float(2 ** np.round(np.log2(size)))
 
 
 def _typical_force(program: Program, terms: Sequence[Term], unit: float) -> float:

@@ -9,7 +9,9 @@ import cvxpy as cp
 import numpy as np
 from cvxpy.reductions.solution import Solution
 
+from cvxmsbp.admm.parse.affine import flat
 from cvxmsbp.admm.parse.split import Split
+from cvxmsbp.admm.parse.values import violation
 from cvxmsbp.admm.run import Iteration, Limits, Result
 from cvxmsbp.admm.steps.base import WStep
 from cvxmsbp.errors import ConvergenceWarning
@@ -73,24 +75,30 @@ def write_back(
 
     values, duals = step.restore(best.point)
     if result.resume:
-        result.resume["values"] = [np.array(values[v.id]) for v in problem.variables()]
+        result.resume["values"] = [flat(values[v.id], v.shape).copy() for v in problem.variables()]
+    stats["violation"] = broken = violation(problem, values)
+    if not broken <= _NEARLY * _MAX_VIOLATION:
+        raise cp.SolverError(
+            f"The w-step found no feasible point: its best breaks a constraint by {broken:.1e}, "
+            "relatively. Rescale the problem so that its variables are near 1."
+        )
+    reason = result.reason
+    if reason == "converged" and not (best.point.accurate and broken <= _MAX_VIOLATION):
+        stats["reason"] = reason = "inaccurate"
     solution = Solution(cp.OPTIMAL, sign * best.objective, values, duals, attributes)
     _unpack(problem, solution)
-    stats["violation"] = violation = _violation(problem)
-    reason = result.reason
-    if reason == "converged" and not (best.point.accurate and violation <= _MAX_VIOLATION):
-        stats["reason"] = reason = "inaccurate"
     if reason == "converged":
         return
     nearly = reason == "inaccurate" or (
         reason in ("stalled", "solver_failed") and limits.met(last, _NEARLY)
     )
+    # Set in a second step, since CVXPY would add a vaguer warning of its own to the first.
     solution.status = cp.OPTIMAL_INACCURATE if nearly else cp.USER_LIMIT
     problem.unpack(solution)
     warnings.warn(
         f"msbp_admm ended with status {solution.status}: {_EXPLANATIONS[reason]} The point "
         f"returned has primal residual {last.primal_residual:.1e}, dual residual "
-        f"{last.dual_residual:.1e} and constraint violation {violation:.1e}.",
+        f"{last.dual_residual:.1e} and constraint violation {broken:.1e}.",
         ConvergenceWarning,
         stacklevel=4,
     )
@@ -102,17 +110,3 @@ def _unpack(problem: cp.Problem, solution: Solution) -> None:
         invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: "MSBP_ADMM")
     )
     problem.unpack_results(solution, chain, None)
-
-
-def _violation(problem: cp.Problem) -> float:
-    """Return the largest violation of an equality or inequality, relative to the variables."""
-    size = max(np.max(abs(variable.value).max(), initial=1.0) for variable in problem.variables())
-    largest = 0.0
-    for constraint in problem.constraints:
-        if type(constraint).__name__ in ("Equality", "Inequality") and constraint.size:
-            left, right = (side.value for side in constraint.args)
-            excess = left - right
-            excess = abs(excess) if type(constraint).__name__ == "Equality" else excess
-            scale = max(size, abs(left).max(), abs(right).max())
-            largest = max(largest, float(excess.max() / scale))
-    return largest

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import cvxpy as cp
@@ -14,6 +14,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import iterate
 from cvxmsbp.admm.outcomes import Metric
+from cvxmsbp.admm.parse.values import Survey
 from cvxmsbp.admm.run import Limits, Result, Run
 from cvxmsbp.admm.starts import Round, Starts
 from cvxmsbp.admm.steps.base import Model, Point, StepError, WStep
@@ -38,6 +39,7 @@ def search(
     limits: Limits,
     count: int | None,
     seed: int,
+    survey: Callable[[Point], Survey],
     given: Floats | None,
     resume: dict[str, Any] | None,
 ) -> Result:
@@ -47,9 +49,9 @@ def search(
     same problem left. Raises `StepError` for an infeasible or unbounded problem.
     """
     resume = resume and _usable(resume, terms, step)
-    state = _Search(terms, step, limits, resume)
-    if given is not None and state.distance(given, state.baseline.outcomes) > _SAME_POINT:
-        state.descend("given", state.nearest(given))
+    state = _Search(terms, step, limits, survey, resume)
+    if given is not None:
+        state.honour(given)
     settled = resume is not None and state.resume(resume) and count is None
     if not (settled or (count == 1 and state.runs)):
         state.explore(count, seed)
@@ -75,7 +77,12 @@ class _Search:
     """The runs so far, and the best feasible one."""
 
     def __init__(
-        self, terms: Sequence[Term], step: WStep, limits: Limits, resume: dict[str, Any] | None
+        self,
+        terms: Sequence[Term],
+        step: WStep,
+        limits: Limits,
+        survey: Callable[[Point], Survey],
+        resume: dict[str, Any] | None,
     ) -> None:
         self.step, self.limits = step, limits
         self.runs: list[Run] = []
@@ -94,6 +101,8 @@ class _Search:
                 self.baseline = self.nearest(self.y_step.reference, level=1.0)
             except StepError as again:
                 raise (error if again.status.startswith(cp.UNBOUNDED) else again) from None
+        self._survey = survey(self.baseline)
+        self.baseline = self.baseline._replace(outcomes=self._survey.outcomes)
         self.y_step = YStep.around(terms, self.baseline.outcomes, step.unit)
 
     def distance(self, a: Floats, b: Floats) -> float:
@@ -110,11 +119,17 @@ class _Search:
         metric = Metric.diagonal(level * self.y_step.unit)
         return self.step.exact(Model(outcomes, self.y_step.tangent(outcomes)[1], metric), None)
 
+    def honour(self, given: Floats) -> None:
+        """Descend from the user's outcomes, unless they are the baseline's."""
+        apart = self.distance(given, self.baseline.outcomes)
+        if apart > _SAME_POINT:
+            # Aiming further than this in the same direction only adds rounding.
+            aim = self.baseline.outcomes + (given - self.baseline.outcomes) * min(1, 1e3 / apart)
+            self.descend("given", self.nearest(aim))
+
     def explore(self, count: int | None, seed: int) -> None:
         """Run the baseline and the informed starts, then generations of starts near the best."""
-        held = [self.step.leaves(self.baseline, term.columns) for term in self.y_step.terms]
-        budgets = [max(np.abs(entries).sum(), self.step.unit / 2) for entries in held]
-        starts = Starts(self.y_step, self.baseline.outcomes, budgets, seed)
+        starts = Starts(self.y_step, self._survey, self.step.unit, seed)
         effort = starts.effort
         informed = min(starts.available, effort.informed)
         if count is not None:

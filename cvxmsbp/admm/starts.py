@@ -6,12 +6,12 @@ constraints allow, so no start needs to know them.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices
+from cvxmsbp.admm.parse.values import Survey
 from cvxmsbp.admm.terms import Term, YStep, root_mean_square
 from cvxmsbp.cpt.preferences import utilities
 
@@ -54,21 +54,21 @@ _MANY_PERIODS, _LONG_EFFORT = 16, _PERIOD_EFFORT._replace(first_finalists=2, lat
 class Starts:
     """Proposes outcomes for all the terms at once."""
 
-    def __init__(
-        self, y_step: YStep, baseline: Floats, budgets: Sequence[float], seed: int
-    ) -> None:
+    def __init__(self, y_step: YStep, baseline: Survey, unit: float, seed: int) -> None:
         self._spans = y_step.spans
         self._random = np.random.default_rng(seed)
         self._families = [
-            _Periods(term, baseline[span], y_step.size[span.start])
+            _Periods(term, baseline.outcomes[span], y_step.size[span.start])
             if _is_separable(term)
-            else _Scenarios(term, budget)
-            for term, span, budget in zip(y_step.terms, y_step.spans, budgets, strict=True)
+            else _Scenarios(term, max(budget, unit / 2))
+            for term, span, budget in zip(
+                baseline.terms, y_step.spans, baseline.budgets, strict=True
+            )
         ]
         self.available = max(family.order.size for family in self._families)
         """The number of different informed starts."""
         separable = all(isinstance(family, _Periods) for family in self._families)
-        periods = _PERIOD_EFFORT if baseline.size <= _MANY_PERIODS else _LONG_EFFORT
+        periods = _PERIOD_EFFORT if baseline.outcomes.size <= _MANY_PERIODS else _LONG_EFFORT
         self.effort = periods if separable else _SCENARIO_EFFORT
 
     def anticipated(self, outcomes: Floats) -> bool:
@@ -99,7 +99,8 @@ class _Scenarios:
     """Outcomes that share their variables. A start puts the whole budget in one variable."""
 
     def __init__(self, term: Term, budget: float) -> None:
-        self._term, self._budget = term, budget
+        # Where the variables are trades, the budget shows only in the outcomes of not trading.
+        self._term, self._budget = term, max(budget, 2 * float(term.offset.std()) / term.entry_size)
         chunks = np.array_split(np.arange(term.columns.size), 1 + term.coefficients.size // 10**6)
         scores = [utilities(term.preferences, self._all_in(chunk)) for chunk in chunks]
         self.order = np.argsort(-np.concatenate(scores), kind="stable")

@@ -47,6 +47,7 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 
 def _run(arguments: Namespace) -> str:
+    inputs.check_companions(arguments)
     given = vars(arguments)
     files = [given[name] for name in ("file", "esg", "groups", "holdings") if given.get(name)]
     if arguments.out:

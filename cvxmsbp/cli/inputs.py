@@ -13,11 +13,29 @@ from cvxmsbp.data.checks import row_label
 from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio import Constraints, Strategy
 
+_COMPANIONS = {
+    "file": ("kind", "column", "keep", "sheet"),
+    "esg": ("esg_column", "esg_range", "esg_better", "esg_missing"),
+    "groups": ("groups_column",),
+    "holdings": ("holdings_column",),
+    "out": (),
+}
+
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
     """Return those of the named options that the user gave."""
     values = {name: getattr(arguments, name, None) for name in names}
     return {name: value for name, value in values.items() if value is not None}
+
+
+def check_companions(arguments: Namespace) -> None:
+    """Refuse an empty file name, and an option without the file that it describes."""
+    for name, options in _COMPANIONS.items():
+        flag = "FILE" if name == "file" else f"--{name}"
+        if getattr(arguments, name, None) == "":
+            raise InputError(f"{flag} is empty. Give a path, or leave it out.")
+        if not given(arguments, name) and (orphans := list(given(arguments, *options))):
+            raise InputError(f"--{orphans[0].replace('_', '-')} needs {flag}. Give that too.")
 
 
 def returns(arguments: Namespace) -> pd.DataFrame:
@@ -111,10 +129,12 @@ def _constraints(arguments: Namespace) -> Constraints:
 
 def _esg(arguments: Namespace) -> data.ESG | None:
     if arguments.esg is None:
-        if given(arguments, "esg_column", "esg_range", "esg_better", "esg_missing"):
-            raise InputError("The ESG options need scores. Give them with --esg FILE.")
         return None
     if arguments.esg == "example":
+        if given(arguments, "esg_range", "esg_better"):
+            raise InputError(
+                "The example scores have their own scale. Leave out --esg-range and --esg-better."
+            )
         scores, scale, better = data.example_scores(), (0, 10), "higher"
     elif arguments.esg_range and arguments.esg_better:
         scores, scale, better = (

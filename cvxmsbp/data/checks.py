@@ -66,6 +66,17 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     return frame
 
 
+def usable_returns(table: Any, notes: Notes) -> pd.DataFrame:
+    """Return checked returns without the rows that are empty, like the first of `pct_change`."""
+    frame = checked_returns(table, notes)
+    empty = frame.isna().all(axis=1).to_numpy()
+    if empty.all():
+        raise DataError("The table of returns holds nothing but NaN.")
+    if (inner := empty & np.maximum.accumulate(~empty)).any():
+        notes.warn(f"Left out {listing(map(row_label, frame.index[inner]))}, with no returns.")
+    return frame[~empty] if empty.any() else frame
+
+
 def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
     """Refuse repeated assets and dates, and put dated rows oldest first."""
     if frame.columns.has_duplicates:

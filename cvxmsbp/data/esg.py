@@ -129,7 +129,7 @@ def known_scores(esg: ESG, dates: pd.Index, assets: pd.Index, needed: Any, notes
     """
     if isinstance(esg.scores, pd.Series):
         scores = np.tile(esg.scores.reindex(assets).to_numpy(), (len(dates), 1))
-    elif isinstance(dates, pd.DatetimeIndex):
+    elif isinstance(dates := calendar(dates), pd.DatetimeIndex):
         table = esg.scores.reindex(columns=assets).ffill()
         scores = table.reindex(dates, method="ffill").to_numpy(copy=True)
     else:

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass
+from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
 
 import numpy as np
@@ -11,8 +11,15 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, integer
-from cvxmsbp.data.checks import checked_returns, row_label
-from cvxmsbp.data.labels import as_floats, covariance_stack, mean_table, per_period, positions
+from cvxmsbp.data.checks import calendar, row_label, usable_returns
+from cvxmsbp.data.labels import (
+    as_floats,
+    by_period,
+    covariance_stack,
+    mean_table,
+    per_period,
+    positions,
+)
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
 from cvxmsbp.errors import DataError
@@ -50,24 +57,34 @@ class Estimates:
     years: Any = 1.0
     available: Any = None
     as_of: Any = None
+    _labelled: bool = field(init=False, repr=False)
 
     def __post_init__(self) -> None:
         means = mean_table(self.means)
         labelled = isinstance(self.means, pd.DataFrame)
         assets = means.columns if labelled or isinstance(self.means, pd.Series) else None
         periods = means.index if labelled else None
+        pairs = per_period(self.covariances, periods, "The covariances")
+        if assets is None and any(_has_labels(matrix) for _, matrix in pairs):
+            raise DataError(
+                "The covariances have labels and the means have none, so they cannot be matched. "
+                "Make the means a DataFrame, or the covariances arrays."
+            )
         covariances = covariance_stack(self.covariances, assets, periods)
         if covariances.shape[:2] != means.shape:
             raise DataError(
                 f"Means of shape {means.shape} need covariances of shape "
                 f"{(*means.shape, means.shape[1])}; got {covariances.shape}."
             )
-        years = as_floats(self.years, "years")
+        years = as_floats(by_period(self.years, means.index, "The years"), "years")
         if years.shape not in ((), (len(means),)) or not (np.isfinite(years) & (years > 0)).all():
             raise DataError("years must be a positive number, or one for each period.")
         available = np.ones(means.shape, bool)
         if self.available is not None:
-            available = _matrix(self.available, means.columns, "The entries of available") != 0
+            what = "The entries of available"
+            available = (
+                _matrix(by_period(self.available, means.index, what), means.columns, what) != 0
+            )
         if available.shape != means.shape or not available.any(axis=1).all():
             raise DataError("available needs the shape of the means, and an asset in each period.")
         checked = {
@@ -75,12 +92,25 @@ class Estimates:
             "covariances": covariances,
             "years": np.full(len(means), years),
             "available": available,
+            "as_of": None if self.as_of is None else _date(self.as_of),
+            "_labelled": assets is not None,
         }
         if self.scenarios is not None:
             pairs = per_period(self.scenarios, means.index, "The scenarios")
             checked["scenarios"] = [_matrix(s, means.columns, "The scenarios") for _, s in pairs]
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+
+def _has_labels(matrix: Any) -> bool:
+    return isinstance(matrix, pd.DataFrame) and not isinstance(matrix.columns, pd.RangeIndex)
+
+
+def _date(value: Any) -> pd.Timestamp:
+    dates = calendar(pd.Index([value]))
+    if not isinstance(dates, pd.DatetimeIndex):
+        raise DataError(f"as_of must be a date; got {value!r}.")
+    return dates[0]
 
 
 def _matrix(table: Any, assets: pd.Index, what: str) -> Floats:
@@ -120,7 +150,7 @@ def estimate(
         Each period is labelled with its first row's label.
     """
     notes = Notes()
-    estimates = estimated(checked_returns(returns, notes), period, covariance, rows_per_year, notes)
+    estimates = estimated(usable_returns(returns, notes), period, covariance, rows_per_year, notes)
     notes.emit()
     return estimates
 
@@ -151,7 +181,7 @@ def forecast(
         The periods are numbered from 1.
     """
     notes = Notes()
-    returns = checked_returns(returns, notes)
+    returns = usable_returns(returns, notes)
     period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
@@ -159,6 +189,11 @@ def forecast(
     estimates = forecasted(window, horizon, rows, yearly, covariance, notes)
     notes.emit()
     return estimates
+
+
+def check_horizon(horizon: object) -> int:
+    """Return `horizon` if it is a number of periods that can be planned."""
+    return integer("horizon", horizon, at_least=1, at_most=1000)
 
 
 def lookback_periods(lookback: int | None, rows: float, yearly: float) -> int:
@@ -185,7 +220,7 @@ def forecasted(
     window: pd.DataFrame, horizon: int, rows: float, yearly: float, covariance: str, notes: Notes
 ) -> Estimates:
     """Do the work of `forecast` on a window of checked returns, for periods of `rows` rows."""
-    labels = pd.RangeIndex(1, integer("horizon", horizon, at_least=1) + 1, name="period")
+    labels = pd.RangeIndex(1, check_horizon(horizon) + 1, name="period")
     as_of = window.index[-1] if isinstance(window.index, pd.DatetimeIndex) else None
     return _from_blocks(
         [window] * horizon, [rows] * horizon, labels, yearly, covariance, notes, as_of

@@ -58,6 +58,13 @@ def mean_table(means: Any, assets: Sequence[Any] | None = None) -> pd.DataFrame:
     return table
 
 
+def by_period(table: Any, periods: pd.Index, what: str) -> Any:
+    """Put the rows of a labelled pandas object in the order of `periods`."""
+    if not isinstance(table, pd.Series | pd.DataFrame) or isinstance(table.index, pd.RangeIndex):
+        return table
+    return table.iloc[positions(table.index, periods, what)]
+
+
 def per_period(items: Any, periods: pd.Index | None, what: str) -> list[tuple[Any, Any]]:
     """Return (label, matrix) pairs from a sequence, a dict or a frame with two row levels."""
     if isinstance(items, pd.DataFrame) and items.index.nlevels == 2:

@@ -4,20 +4,20 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.data.checks import checked_returns
+from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
 from cvxmsbp.data.estimates import Estimates, estimated
 from cvxmsbp.data.labels import as_floats, period_label
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.errors import DataError
-from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 
 
 @dataclass(frozen=True)
@@ -33,7 +33,7 @@ class Market:
         """Estimate from returns, unless `data` are estimates, and attach the scores."""
         if not isinstance(data, Estimates):
             period, rows = strategy.period or "year", strategy.rows_per_year
-            data = estimated(checked_returns(data, notes), period, strategy.covariance, rows, notes)
+            data = estimated(usable_returns(data, notes), period, strategy.covariance, rows, notes)
         if strategy.esg is None:
             return cls(data, None, None)
         periods, assets = data.means.axes
@@ -87,14 +87,26 @@ def by_asset(values: Any, assets: pd.Index, default: float, what: str) -> Floats
     return pd.Series(numbers, values.index).reindex(assets, fill_value=default).to_numpy()
 
 
-def starting_point(
-    holdings: Any, wealth: float | None, assets: pd.Index
-) -> tuple[Floats | None, float]:
-    """Return the current holdings as fractions of the wealth, and the wealth."""
+class Inputs(NamedTuple):
+    """The checked arguments of a plan, with the notes made on them."""
+
+    strategy: Strategy
+    market: Market
+    current: Floats | None
+    """The holdings so far, as fractions of `wealth`."""
+    wealth: float
+    notes: Notes
+
+
+def prepare(data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None) -> Inputs:
+    """Check and align the arguments that plans and in-sample studies share."""
+    strategy, notes = checked_strategy(strategy), Notes()
+    market = Market.of(data, strategy, notes)
     if holdings is None:
-        return None, number("wealth", 1.0 if wealth is None else wealth, above=0)
-    amounts = by_asset(holdings, assets, 0.0, "The holdings")
+        wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
+        return Inputs(strategy, market, None, wealth, notes)
+    amounts = by_asset(holdings, market.estimates.means.columns, 0.0, "The holdings")
     if wealth is None and amounts.sum() <= 0:
         raise DataError("The holdings do not add up to a positive wealth. State it with wealth=.")
     wealth = number("wealth", amounts.sum() if wealth is None else wealth, above=0)
-    return amounts / wealth, wealth
+    return Inputs(strategy, market, amounts / wealth, wealth, notes)

@@ -10,7 +10,7 @@ import pandas as pd
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
 from cvxmsbp.data.estimates import Estimates
-from cvxmsbp.data.labels import as_floats, positions
+from cvxmsbp.data.labels import as_floats, by_period, positions
 from cvxmsbp.errors import InputError
 
 # The least position or trade that counts, as a fraction of the initial wealth.
@@ -40,6 +40,7 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
     """
     means = estimates.means
     if isinstance(holdings, pd.DataFrame):
+        holdings = by_period(holdings, means.index, "The holdings' periods")
         holdings = holdings.iloc[:, positions(holdings.columns, means.columns, "The holdings")]
     w = as_floats(holdings, "The holdings")
     if w.shape != means.shape or not np.isfinite(w).all() or w[0].sum() <= 0:

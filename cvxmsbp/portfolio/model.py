@@ -11,11 +11,11 @@ import pandas as pd
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.esg import normalised
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.notes import listing
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
-from cvxmsbp.portfolio.market import Market, by_asset, starting_point
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, group_ranges
+from cvxmsbp.portfolio.market import Market, by_asset, prepare
+from cvxmsbp.portfolio.strategy import Strategy, group_ranges
 
 
 def msbp_problem(
@@ -51,9 +51,7 @@ def fused_lasso_problem(
 
 
 def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
-    strategy, notes = checked_strategy(strategy), Notes()
-    market = Market.of(data, strategy, notes)
-    current, _ = starting_point(holdings, None, market.estimates.means.columns)
+    strategy, market, current, _, notes = prepare(data, strategy, holdings, None)
     notes.emit(depth=2)
     return Model(market, strategy, current)
 
@@ -110,7 +108,7 @@ class Model:
         if limits.long_only:
             constraints.append(w >= 0)
         if limits.wealth_floor is not None:
-            constraints.append(self.wealth >= limits.wealth_floor)
+            constraints += self._wealth_floor(limits.wealth_floor)
         if limits.leverage is not None and not limits.long_only:
             short = cp.Variable(w.shape, name="short", nonneg=True)
             room = (limits.leverage - 1) / 2 * cp.sum(w, axis=1)
@@ -130,6 +128,16 @@ class Model:
                 raise InputError(f"extra must return a list of CVXPY constraints; got {extra!r}.")
             constraints += extra
         return constraints
+
+    def _wealth_floor(self, floor: float) -> list[cp.Constraint]:
+        if self.strategy.kappa == 0:
+            return [self.wealth >= floor]
+        # Financial wealth is then a product of ratios. Limiting each ratio is convex, and enough.
+        periods = self.w.shape[0]
+        least = np.full(periods, np.clip(floor, 0, 1) ** (1 / periods))
+        least[0] *= max(floor, 1)
+        growth = 1 + self.market.estimates.means.to_numpy() - least[:, None]
+        return [cp.sum(cp.multiply(growth, self.w), axis=1) >= 0, self.wealth >= 0]
 
     def _caps(self, caps: Floats) -> list[cp.Constraint]:
         capped = np.flatnonzero(np.isfinite(caps))

@@ -13,11 +13,11 @@ from cvxmsbp._validate import choice
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import ConvergenceWarning, InputError, PlanWarning
-from cvxmsbp.portfolio.market import Market, starting_point
+from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, paper_metrics
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.solving import solve_model
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")
 
@@ -89,9 +89,7 @@ def plan(
         If the plan expects to lose money in some period.
     """
     choice("model", model, MODELS)
-    strategy, notes = checked_strategy(strategy), Notes()
-    market = Market.of(data, strategy, notes)
-    current, wealth = starting_point(holdings, wealth, market.estimates.means.columns)
+    strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
     result = make_plan(Model(market, strategy, current), model, wealth, risk_free)
     note_faults(result, model, notes)
     notes.emit()
@@ -140,8 +138,8 @@ def financial_holdings(model: Model, w: Floats) -> Floats:
 
 
 def planned_loss(result: Plan) -> tuple[Any, float] | None:
-    """Return the period of the plan's largest material loss, and that loss over initial wealth."""
-    losses = (result.wealth["start"] - result.wealth["end"]) / result.wealth["start"].iloc[0]
+    """Return the period of the plan's largest material loss, and that loss over its wealth."""
+    losses = (result.wealth["start"] - result.wealth["end"]) / result.wealth["start"].abs()
     return (losses.idxmax(), losses.max()) if losses.max() >= MATERIAL else None
 
 
@@ -151,8 +149,8 @@ def note_faults(result: Plan, name: str, notes: Notes) -> None:
         notes.warn(f"The {name} plan has status {result.status}.", ConvergenceWarning)
     if name != "equal_weight" and (loss := planned_loss(result)):
         notes.warn(
-            f"The {name} plan chooses to lose {loss[1]:.1%} of the initial wealth in period "
-            f"{period_label(loss[0])}; its lowest wealth is {result.metrics['lowest_wealth']:.1%} "
-            "of the initial one. Limit that with wealth_floor=.",
+            f"The {name} plan loses {loss[1]:.1%} by design in period {period_label(loss[0])}, and "
+            f"its lowest wealth is {result.metrics['lowest_wealth']:.1%} of the initial one. A "
+            "wealth_floor= limits that.",
             PlanWarning,
         )

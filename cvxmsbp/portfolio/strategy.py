@@ -37,7 +37,8 @@ class Constraints:
     group_limits : float or dict, optional
         The largest net position of every group, or by group a largest or (least, largest) one.
     wealth_floor : float, optional
-        The least expected wealth after each period, as a multiple of the initial wealth.
+        The least expected wealth after each period, as a multiple of the initial wealth. With
+        `kappa`, each period may use only its even share of the loss that this allows.
     esg_floor : float, optional
         The worst ESG score that the portfolio may have in any period, on the provider's scale.
     extra : callable, optional
@@ -158,6 +159,10 @@ class Strategy:
             raise InputError("esg must be an ESG(scores, low=..., high=..., higher_is_better=...).")
         if (check_kappa(self.kappa) or self.constraints.esg_floor is not None) and self.esg is None:
             raise InputError("kappa and esg_floor need scores. Give them with esg=.")
+        if self.esg and (floor := self.constraints.esg_floor) is not None:
+            number("esg_floor", floor, at_least=self.esg.low, at_most=self.esg.high)
+        if not isinstance(self.solve_options, Mapping):
+            raise InputError(f"solve_options must be a dict; got {self.solve_options!r}.")
         options = dict(self.solve_options)
         Options.from_call(options.pop("solver", None), options)
 

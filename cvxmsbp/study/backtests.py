@@ -11,9 +11,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data.checks import checked_returns, row_label
-from cvxmsbp.data.estimates import lookback_periods
+from cvxmsbp._validate import choice, number
+from cvxmsbp.data.checks import row_label, usable_returns
+from cvxmsbp.data.estimates import check_horizon, lookback_periods
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
 from cvxmsbp.errors import DataError, PlanWarning
@@ -21,7 +21,7 @@ from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 from cvxmsbp.study.account import Account
-from cvxmsbp.study.base import Study, context, winners, workers
+from cvxmsbp.study.base import NAMES, Study, context, winners, workers
 from cvxmsbp.study.sweeps import grid
 from cvxmsbp.study.walk import Forecaster, Track, Walk
 
@@ -97,15 +97,18 @@ def backtest(
         As in `sweep`.
     """
     strategy, notes = checked_strategy(strategy), Notes()
-    source, returns = returns, checked_returns(returns, notes)
+    source, returns = returns, usable_returns(returns, notes)
     choice("on_failure", on_failure, ("hold", "raise"))
-    integer("horizon", horizon, at_least=1)
+    check_horizon(horizon)
     number("risk_free", risk_free, above=-1, below=1)
     cost_rate = number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4
     period = strategy.period or "month"
     periods = period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
     rows = usual_rows(period, yearly)
+    if periods[0].stop < rows / 2:
+        # A stub of a period is too little to count toward the lookback.
+        periods = periods[1:]
     lookback = lookback_periods(lookback, rows, yearly)
     _check_inputs(returns, strategy, len(periods), lookback, notes)
     tau1, tau2 = (
@@ -180,8 +183,8 @@ def _note_faults(
     held = np.any([np.array(track.account.weights) != 0 for track in tracks], axis=0)
     if (stuck := (gaps & held).any(axis=0)).any():
         notes.warn(
-            f"The returns of {listing(returns.columns[stuck])} stopped while they were held. They "
-            "kept their last value until the next date, so any loss on delisting is left out."
+            f"The returns of {listing(returns.columns[stuck])} went missing while they were held. "
+            "They kept their last value, so any loss on delisting is left out, and were then sold."
         )
     for track in tracks:
         if track.failures:
@@ -207,18 +210,13 @@ def _results(
         if track.scores:
             rows[track.model]["esg_score"] = float(np.mean(track.scores))
     metrics = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    criteria = {
-        "wealth": ("highest final wealth", 1),
-        "sharpe": ("highest Sharpe ratio", 1),
-        "utility": ("highest realised utility", 1),
-    }
     first, last = row_label(dates[0]), row_label(index[-1])
     failures = [(date, t.model, reason) for t in tracks for date, reason in t.failures]
     taus = {t.model: pd.DataFrame(t.used_taus, dates, ["tau1", "tau2"]) for t in tracks[:2]}
     return {
         "metrics": metrics,
         "basis": f"Out-of-sample and net of costs, from {first} to {last}.",
-        "verdict": "Out-of-sample, " + winners(metrics, criteria),
+        "verdict": _verdict(metrics, len(dates)),
         "wealth": pd.DataFrame(
             {t.model: t.account.path for t in tracks}, index[traded[0].start - 1 :]
         ),
@@ -226,3 +224,19 @@ def _results(
         "taus": pd.concat(taus, axis=1),
         "failures": pd.DataFrame(failures, columns=["date", "model", "reason"]),
     }
+
+
+def _verdict(metrics: pd.DataFrame, dates: int) -> str:
+    """Name the winners among the models that ever traded, and those that failed."""
+    criteria = {
+        "wealth": ("highest final wealth", 1),
+        "sharpe": ("highest Sharpe ratio", 1),
+        "utility": ("highest realised utility", 1),
+    }
+    failures = metrics["failures"]
+    sentences = [
+        f"{NAMES[m]} had no plan at {n} of {dates} dates." for m, n in failures.items() if n
+    ]
+    if (failures < dates).any():
+        sentences.insert(0, "Out-of-sample, " + winners(metrics[failures < dates], criteria))
+    return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)

@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from cvxmsbp.data.notes import Notes
-from cvxmsbp.portfolio.market import Market, starting_point
+from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plan, note_faults
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context, winners
 
 
@@ -43,9 +43,7 @@ def compare(
 
     1/n ignores the strategy's constraints. The arguments are those of `cvxmsbp.portfolio.plan`.
     """
-    strategy, notes = checked_strategy(strategy), Notes()
-    market = Market.of(data, strategy, notes)
-    current, wealth = starting_point(holdings, wealth, market.estimates.means.columns)
+    strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
     model = Model(market, strategy, current)
     plans = {name: make_plan(model, name, wealth, risk_free) for name in MODELS}
     for name, result in plans.items():
@@ -65,11 +63,16 @@ def compare(
             data,
             strategy,
             notes,
-            period=strategy.period or "year",
+            period=period_setting(data, strategy),
             wealth=wealth,
             risk_free=risk_free,
         ),
     )
+
+
+def period_setting(data: Any, strategy: Strategy) -> str | int:
+    """Return how an in-sample study's periods came about."""
+    return "those of the estimates" if isinstance(data, Estimates) else strategy.period or "year"
 
 
 def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:

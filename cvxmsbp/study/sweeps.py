@@ -14,12 +14,12 @@ from tqdm import tqdm
 from cvxmsbp._validate import choice, number
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import ConvergenceWarning, InputError, PlanWarning
-from cvxmsbp.portfolio.market import Market, starting_point
+from cvxmsbp.portfolio.market import Market, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plan, planned_loss
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context, workers
-from cvxmsbp.study.comparison import metrics_table
+from cvxmsbp.study.comparison import metrics_table, period_setting
 
 PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PAPER_COLUMNS = ["sharpe", "density", "risk", "turnover", "shorts"]
@@ -95,14 +95,11 @@ def sweep(
     progress : bool
         Whether to show a progress bar.
     """
-    strategy, notes = checked_strategy(strategy), Notes()
-    tau1, tau2 = grid("tau1", tau1), grid("tau2", tau2)
-    kappa = grid("kappa", strategy.kappa if kappa is None else kappa)
-    lines = [replace(strategy, kappa=k, tau1=t) for k, t in product(kappa, tau1)]
-    plans = {}
+    tau1, tau2, plans = grid("tau1", tau1), grid("tau2", tau2), {}
     with workers(n_jobs) as run:
-        market = Market.of(data, strategy, notes)
-        current, wealth = starting_point(holdings, wealth, market.estimates.means.columns)
+        strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
+        kappa = grid("kappa", strategy.kappa if kappa is None else kappa)
+        lines = [replace(strategy, kappa=k, tau1=t) for k, t in product(kappa, tau1)]
         tasks = [(market, line, tau2, current, wealth, risk_free) for line in lines]
         with tqdm(
             total=len(lines) * len(tau2), unit="cell", disable=not progress, leave=False
@@ -112,7 +109,12 @@ def sweep(
                 bar.update(len(tau2))
     metrics = metrics_table(plans, ["kappa", "tau1", "tau2", "model"])
     _note_faults(plans, notes)
-    settings = {"tau1": tau1, "tau2": tau2, "kappa": kappa, "period": strategy.period or "year"}
+    settings = {
+        "tau1": tau1,
+        "tau2": tau2,
+        "kappa": kappa,
+        "period": period_setting(data, strategy),
+    }
     return Sweep(
         metrics=metrics,
         basis=IN_SAMPLE,
@@ -159,8 +161,8 @@ def _note_faults(plans: dict[Any, Plan], notes: Notes) -> None:
             )
         if losses := [loss[1] for loss in map(planned_loss, own) if loss]:
             notes.warn(
-                f"{len(losses)} of {len(own)} {name} plans choose to lose money in some period, up "
-                f"to {max(losses):.1%} of the initial wealth. Limit that with wealth_floor=.",
+                f"{len(losses)} of {len(own)} {name} plans lose money by design in some period, up "
+                f"to {max(losses):.1%} of its wealth. A wealth_floor= limits that.",
                 PlanWarning,
             )
 

@@ -104,7 +104,8 @@ class Walk:
                 f"forecast must return an Estimates(...); got {type(estimates).__name__}."
             )
         means = estimates.means
-        if means.columns.equals(pd.RangeIndex(recent.shape[1])):
+        named = estimates._labelled and means.columns.isin(recent.columns).all()
+        if not named and means.columns.equals(pd.RangeIndex(recent.shape[1])):
             means = means.set_axis(recent.columns, axis=1)
         if len(unknown := means.columns.difference(recent.columns, sort=False)):
             raise InputError(

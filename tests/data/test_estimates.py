@@ -65,6 +65,10 @@ def test_own_moments_are_matched_by_label():
     np.testing.assert_allclose(
         Estimates(means, RETURNS.groupby(RETURNS.index.year).cov()).covariances, expected
     )
+    years = pd.Series({2021: 3.0, 2019: 1.0, 2020: 2.0})
+    assert Estimates(means, by_year, years=years).years.tolist() == [1, 2, 3]
+    with pytest.raises(DataError, match="cannot be matched"):
+        Estimates(means.to_numpy(), list(by_year.values()))
     with pytest.raises(DataError, match="lack X and also have AMD"):
         Estimates(means.rename(columns={"AMD": "X"}), by_year)
 

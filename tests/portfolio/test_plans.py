@@ -141,7 +141,7 @@ def test_an_unreachable_target_gives_the_range():
 
 
 def test_a_planned_loss_gets_a_warning():
-    with pytest.warns(PlanWarning, match="chooses to lose"):
+    with pytest.warns(PlanWarning, match="by design"):
         plan(RETURNS, Strategy(tau1=0.1), model="fused_lasso")
 
 
@@ -179,6 +179,27 @@ def test_esg_solves_the_blended_model_and_reports_financial_figures():
     )
 
 
+@pytest.mark.parametrize("floor", [0.95, 1.05])
+def test_the_wealth_floor_is_financial_under_esg(floor):
+    strategy = Strategy(esg=SCORES, kappa=0.9, period="quarter", terminal=None)
+    year = example_returns().loc["2022"]
+    assert plan(year, strategy).wealth["end"].min() < floor
+    floored = replace(strategy, constraints=Constraints(wealth_floor=floor))
+    assert plan(year, floored).wealth["end"].min() >= floor - 1e-9
+
+
+def test_the_empty_first_row_of_pct_change_is_no_gap():
+    returns = (1 + RETURNS).cumprod().pct_change()
+    pd.testing.assert_series_equal(plan(returns).metrics, plan(returns.iloc[1:]).metrics)
+
+
+def test_metrics_match_periods_by_label():
+    holdings = plan(RETURNS).holdings
+    pd.testing.assert_series_equal(
+        paper_metrics(holdings.iloc[::-1, ::-1], ESTIMATES), paper_metrics(holdings, ESTIMATES)
+    )
+
+
 @pytest.mark.parametrize("higher", [True, False])
 def test_the_esg_floor_binds(higher):
     esg, floor = replace(SCORES, higher_is_better=higher), 7 if higher else 3
@@ -207,6 +228,9 @@ def test_awkward_columns_work():
         lambda: Strategy(terminal="naive"),
         lambda: Strategy(constraints=[]),
         lambda: Strategy(solve_options={"start": 3}),
+        lambda: Strategy(solve_options=None),
+        lambda: Strategy(terminal=1e300),
+        lambda: Strategy(esg=SCORES, constraints=Constraints(esg_floor=60)),
         lambda: Constraints(leverage=0.5),
         lambda: Constraints(group_limits=0.3),
         lambda: Constraints(groups={"A": "x"}, group_limits={"y": 0.3}),

@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import ESG, Estimates, example_returns, example_scores
+from cvxmsbp.data import ESG, Estimates, example_returns, example_scores, forecast
 from cvxmsbp.errors import DataError, DataWarning, NoPlanError, PlanWarning
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import backtest
@@ -62,7 +62,7 @@ def test_later_prices_and_scores_change_no_earlier_holding():
     changed.loc["2020-04-01":, "AMD"] = np.nan
     scores.loc[pd.Timestamp("2020-04-01")] = 10 - scores.iloc[0]
     first = run(RETURNS, example_scores())
-    with pytest.warns(DataWarning, match="AMD stopped while"):
+    with pytest.warns(DataWarning, match="AMD went missing while"):
         second = run(changed, scores)
     for model, weights in first.weights.items():
         pd.testing.assert_frame_equal(
@@ -86,12 +86,12 @@ def test_a_users_forecast_sees_only_the_past_and_assets_enter_with_their_data():
     returns, seen = RETURNS.copy(), []
     returns.loc[:"2019-05", "AMD"] = np.nan
 
-    def forecast(history, horizon):
+    def rising(history, horizon):
         seen.append((history.index[-1], "AMD" in history))
         means = np.tile(np.linspace(0.01, 0.03, history.shape[1]), (horizon, 1))
         return Estimates(means, [np.eye(history.shape[1])] * horizon)
 
-    result = backtest(returns, QUARTERLY, horizon=2, forecast=forecast)
+    result = backtest(returns, QUARTERLY, horizon=2, forecast=rising)
     weights = result.weights["msbp"]
     assert all(last < date for (last, _), date in zip(seen, weights.index, strict=True))
     assert (
@@ -107,9 +107,28 @@ def test_a_failed_plan_names_its_date_and_follows_the_policy():
         result = backtest(RETURNS, impossible)
     assert result.metrics["failures"].tolist() == [4, 4, 0]
     assert (result.wealth["msbp"] == 1).all()
-    assert "1/n has the highest final wealth" in result.verdict
+    assert "1/n has the highest final wealth, highest Sharpe ratio and highest" in result.verdict
+    assert "MSBP had no plan at 4 of 4 dates" in result.verdict
     with pytest.raises(NoPlanError, match="plan for 2020-01-02 failed"):
         backtest(RETURNS, impossible, on_failure="raise")
+
+
+def test_a_forecast_with_integer_labels_is_matched_by_them():
+    returns = RETURNS.set_axis([5, 4, 3, 2, 1, 0], axis=1)
+    plain, shuffled = (
+        backtest(
+            returns, QUARTERLY, forecast=lambda h, n, order=order: forecast(order(h), n)
+        ).wealth
+        for order in (lambda h: h, lambda h: h.sort_index(axis=1))
+    )
+    pd.testing.assert_frame_equal(plain, shuffled, atol=1e-4)
+
+
+def test_a_stub_of_a_period_is_no_lookback():
+    result = backtest(
+        example_returns().loc["2019-12-31":"2021"].iloc[:, :4], Strategy(period="year")
+    )
+    assert result.weights["msbp"].index.year.tolist() == [2021]
 
 
 def test_undated_scores_and_short_data_are_explained():

@@ -5,6 +5,7 @@ A leaf is a variable, or any atom that is not affine. Entries are in CVXPY's col
 
 from __future__ import annotations
 
+import math
 from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
@@ -94,7 +95,8 @@ def stack(forms: Sequence[Form]) -> Form:
 def flat(value: Any, shape: tuple[int, ...]) -> Floats:
     """Broadcast a dense or sparse value to `shape`, and flatten it column by column."""
     dense = value.toarray() if sp.issparse(value) else np.asarray(value, dtype=float)
-    return (dense if dense.shape == shape else np.broadcast_to(dense, shape)).ravel(order="F")
+    whole = dense.shape == shape or dense.size == math.prod(shape)
+    return (dense if whole else np.broadcast_to(dense, shape)).ravel(order="F")
 
 
 def triplets(matrix: Any) -> tuple[Indices, Indices, Floats]:
@@ -107,7 +109,7 @@ def triplets(matrix: Any) -> tuple[Indices, Indices, Floats]:
 
 
 def _numbered(shape: tuple[int, ...], start: int = 0) -> Indices:
-    return np.arange(start, start + np.prod(shape, dtype=int)).reshape(shape, order="F")
+    return np.arange(start, start + math.prod(shape)).reshape(shape, order="F")
 
 
 class Reader:

@@ -9,9 +9,9 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.parse.split import Split
+from cvxmsbp.admm.parse.split import Split, check_finite
+from cvxmsbp.admm.parse.values import holding
 from cvxmsbp.admm.program import Formulation, Program, Values
-from cvxmsbp.errors import ProblemError
 
 
 class InternalsChangedError(Exception):
@@ -53,16 +53,15 @@ def compile_program(split: Split) -> Formulation:
     """Compile the convex part once. Raises `InternalsChangedError` if it cannot be read."""
     problem, stand_ins = convex_part(split)
     try:
-        formulation = _read_compiled(problem, stand_ins, split.reader.width)
+        # Some atoms compile differently, or not at all, once their variables have values.
+        with holding(split.problem, {}):
+            formulation = _read_compiled(problem, stand_ins, split.reader.width)
         height, width = formulation.program.rows.shape
         formulation.restore(np.zeros(width), np.zeros(height))
     except (AttributeError, ImportError, IndexError, KeyError, TypeError) as error:
         raise InternalsChangedError(f"{type(error).__name__}: {error}") from error
     program = formulation.program
-    if not np.isfinite(np.concatenate([program.linear, program.rows.data, program.offset])).all():
-        raise ProblemError(
-            "The problem has NaN or infinite coefficients. Look for a division by zero."
-        )
+    check_finite("The problem", program.linear, program.rows.data, program.offset)
     return formulation
 
 

@@ -50,9 +50,8 @@ def recognise(split: Split) -> Formulation:
         builder.add_constraint(constraint)
     for variable in split.problem.variables():
         builder.add_attributes(variable)
-    for leaf, columns in split.reader.leaves(np.flatnonzero(split.costs)):
-        if not isinstance(leaf, cp.Variable):
-            builder.add_cost(leaf, split.costs[columns])
+    for leaf, costs in split.leaves:
+        builder.add_cost(leaf, costs)
 
     def restore(x: Floats, multipliers: Floats) -> Values:
         values = {
@@ -112,7 +111,9 @@ class _Builder:
         constant_rest = all(arg.is_constant() for arg in leaf.args[1:])
         if kind in ("abs", "norm1"):
             slopes = costs if kind == "abs" else costs[reduction_targets(leaf)]
-            self._add_rows(self._affine(leaf.args[0], "term"), -slopes, slopes)
+            priced = np.flatnonzero(slopes)
+            form = self._affine(leaf.args[0], "term").take(priced)
+            self._add_rows(form, -slopes[priced], slopes[priced])
         elif kind == "quadform" and constant_rest:
             size = leaf.args[0].size
             rows, columns, values = triplets(leaf.args[1].value.reshape(size, size))
@@ -127,10 +128,9 @@ class _Builder:
 
     def program(self) -> Program:
         squared, rows = stack(self._squared), stack(self._rows)
-        check_finite(squared, "The objective")
-        check_finite(rows, "A constraint or penalty")
+        check_finite("The problem", squared.values, squared.offset, rows.values, rows.offset)
         quadratic = sp.csr_matrix((self.width, self.width))
-        linear, constant = self._split.costs[: self.width], self._split.constant
+        linear, constant = self._split.linear, self._split.constant
         if squared.size:
             i, j, values = map(np.concatenate, zip(*self._square_weights, strict=True))
             weights = sp.csr_matrix((values, (i, j)), shape=(squared.size,) * 2)

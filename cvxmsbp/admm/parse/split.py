@@ -9,9 +9,10 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
 
 from cvxmsbp._types import Floats
-from cvxmsbp.admm.parse.affine import Form, Reader
+from cvxmsbp.admm.parse.affine import Reader
 from cvxmsbp.admm.sizes import check_size
 from cvxmsbp.admm.terms import Term
 from cvxmsbp.cpt.atom import CPTUtility
@@ -25,10 +26,10 @@ class Split:
     problem: cp.Problem
     reader: Reader
     remainder: cp.Expression
-    costs: Floats
-    """The remainder's coefficient on each of the reader's columns."""
+    linear: Floats
     constant: float
-    """What the remainder adds to those."""
+    leaves: list[tuple[cp.Expression, Floats]]
+    """The remainder is `linear` in the variables, plus `constant`, plus these weighted terms."""
     terms: list[Term]
     arguments: list[cp.Expression]
 
@@ -47,6 +48,10 @@ def split_problem(problem: cp.Problem) -> Split:
     """Split `problem`, or raise a `ProblemError`. The problem is only read."""
     _check_leaves(problem)
     for constraint in problem.constraints:
+        if isinstance(constraint, cp.FiniteSet):
+            raise ProblemError(
+                "FiniteSet needs integer variables, which msbp_admm does not take. Use a range."
+            )
         if not constraint.is_dcp():
             if _holds_atom(constraint):
                 raise ProblemError(
@@ -62,17 +67,17 @@ def split_problem(problem: cp.Problem) -> Split:
         objective = -objective
     reader = Reader(problem.variables())
     form = reader.read(objective)
-    check_finite(form, "The objective")
+    check_finite("The objective", form.values, form.offset)
     costs = np.bincount(form.columns, form.values, reader.width).astype(float)
 
-    terms, arguments = [], []
+    terms, arguments, convex_leaves = [], [], []
     for leaf, columns in reader.leaves(form.columns):
         if isinstance(leaf, CPTUtility):
             weight, costs[columns] = -costs[columns[0]], 0.0
             _check_atom(leaf, weight)
             if weight > 0:
                 outcomes = reader.read(leaf.args[0])
-                check_finite(outcomes, "The argument of CPTUtility")
+                check_finite("The argument of CPTUtility", outcomes.values, outcomes.offset)
                 terms.append(Term.from_triplets(leaf.preferences, weight, *outcomes))
                 arguments.append(leaf.args[0])
         elif _holds_atom(leaf):
@@ -80,14 +85,16 @@ def split_problem(problem: cp.Problem) -> Split:
                 f"CPTUtility stands inside the nonlinear term {describe(leaf)}. It may only be "
                 "added, and multiplied by constants or Parameters."
             )
+        elif not isinstance(leaf, cp.Variable):
+            convex_leaves.append((leaf, costs[columns]))
 
     remainder = _without_atoms(objective)
     if not remainder.is_convex():
         culprit = next(
             (
                 leaf
-                for leaf, columns in reader.leaves(np.flatnonzero(costs))
-                if not (leaf.is_convex() if costs[columns].max() > 0 else leaf.is_concave())
+                for leaf, own in convex_leaves
+                if not (leaf.is_convex() if own.max() >= 0 else leaf.is_concave())
             ),
             remainder,
         )
@@ -96,12 +103,21 @@ def split_problem(problem: cp.Problem) -> Split:
             "that. Check its sign, declare Parameters that weight it with nonneg=True, and build "
             "risk terms with cvxmsbp.portfolio.risk, which takes singular covariances."
         )
-    return Split(problem, reader, remainder, costs, float(form.offset[0]), terms, arguments)
+    return Split(
+        problem,
+        reader,
+        remainder,
+        costs[: reader.variable_width],
+        float(form.offset[0]),
+        convex_leaves,
+        terms,
+        arguments,
+    )
 
 
-def check_finite(form: Form, subject: str) -> None:
+def check_finite(subject: str, *arrays: Floats) -> None:
     """Refuse coefficients that overflowed or came from a division by zero."""
-    if not (np.isfinite(form.values).all() and np.isfinite(form.offset).all()):
+    if not all(np.isfinite(array).all() for array in arrays):
         raise ProblemError(
             f"{subject} has NaN or infinite coefficients. Look for a division by zero."
         )
@@ -155,12 +171,14 @@ def _check_atom(atom: CPTUtility, weight: float) -> None:
 def _holds_atom(node: Any) -> bool:
     if isinstance(node, CPTUtility):
         return not node.is_constant()
-    return any(_holds_atom(arg) for arg in node.args)
+    return isinstance(node, Atom | cp.Constraint) and any(map(_holds_atom, node.args))
 
 
 def _without_atoms(node: cp.Expression) -> cp.Expression:
     if isinstance(node, CPTUtility):
         return cp.Constant(node.value if node.is_constant() else 0.0)
+    if not isinstance(node, Atom):
+        return node
     args = [_without_atoms(arg) for arg in node.args]
     unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
     return node if unchanged else node.copy(args)

@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats
 from cvxmsbp.admm.outcomes import Metric
 from cvxmsbp.admm.program import Values
 
@@ -74,10 +74,6 @@ class WStep(ABC):
     def layout(self) -> Any:
         """What two steps must have in common to start from each other's `x` and `duals`."""
         return None
-
-    @abstractmethod
-    def leaves(self, point: Point, columns: Indices) -> Floats:
-        """Return the entries at `columns` of the leaves that the outcomes use."""
 
     @abstractmethod
     def restore(self, point: Point) -> Values:

@@ -38,7 +38,8 @@ class ClarabelStep(WStep):
         super().__init__()
         self.scaled, self.program, self.unit = scaled, scaled.program, scaled.unit
         self._options = options or {}
-        self._settings({})
+        if options:
+            self._check_options()
 
     def exact(self, model: Model | None, near: Point | None) -> Point:
         """Solve with tight tolerances, and with Clarabel's own if those cannot be met."""
@@ -70,10 +71,6 @@ class ClarabelStep(WStep):
     def layout(self) -> Any:
         """The program's shape."""
         return self.program.rows.shape
-
-    def leaves(self, point: Point, columns: Indices) -> Floats:
-        """Return the leaves' entries in the user's unit."""
-        return self.scaled.leaves(point.x, columns)
 
     def restore(self, point: Point) -> Values:
         """Return the user's variables and duals."""
@@ -129,16 +126,26 @@ class ClarabelStep(WStep):
         cones = [clarabel.ZeroConeT(counts[0]), clarabel.NonnegativeConeT(counts[1])]
         return order, self.epigraph.rows[order].tocsc(), cones + self.program.cones
 
+    def _check_options(self) -> None:
+        """Try the options on an empty problem, so that a mistake is not taken for a failure."""
+        empty: tuple[Any, ...] = (
+            sp.csc_matrix((1, 1)),
+            np.zeros(1),
+            sp.csc_matrix((0, 1)),
+            np.zeros(0),
+            [],
+        )
+        try:
+            clarabel.DefaultSolver(*empty, self._settings({}))
+        except Exception as error:  # Clarabel raises the base class itself.
+            raise InputError(
+                f"Clarabel does not take these solver_options ({error}). See its list of settings."
+            ) from error
+
     def _settings(self, tolerances: dict[str, float]) -> Any:
         settings = clarabel.DefaultSettings()
         for name, value in ({"verbose": False} | tolerances | self._options).items():
-            try:
-                setattr(settings, name, value)
-            except (AttributeError, TypeError, OverflowError) as error:
-                raise InputError(
-                    f"Clarabel does not take the solver option {name}={value!r}. See its list "
-                    "of settings."
-                ) from error
+            setattr(settings, name, value)
         return settings
 
     def _full_linear(self, linear: Floats, extra: int) -> Floats:

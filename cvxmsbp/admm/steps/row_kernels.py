@@ -137,15 +137,20 @@ def sweep(
 @kernel
 def _residuals(
     matrix: Floats, start: Indices, rows: Rows, linear: Floats, x: Floats, duals: Floats
-) -> tuple[Floats, Floats, float, float]:
-    """Return the rows' values, the Lagrangian's gradient, and the size that each is judged by."""
+) -> tuple[Floats, Floats, Floats, float]:
+    """Return the rows' values, the Lagrangian's gradient, and the sizes that they are judged by."""
     values, gradient = _row_values(rows, x), symmetric_product(matrix, start, x)
+    ends, slots, offset, sizes = rows.start, rows.slots, rows.offset, np.empty(values.size)
     for i in range(values.size):
-        values[i] += rows.offset[i]
+        values[i] += offset[i]
+        size = max(1.0, abs(offset[i]))
+        for k in range(ends[i], ends[i + 1]):
+            size = max(size, abs(x[slots[k]]))
+        sizes[i] = size
     for j in range(x.size):
         gradient[j] += linear[j]
     _add_rows(rows, duals, gradient)
-    return values, gradient, max(1.0, _largest(x)), 1 + _largest(duals) + 1e-6 * _largest(linear)
+    return values, gradient, sizes, 1 + _largest(duals) + 1e-6 * _largest(linear)
 
 
 @kernel
@@ -173,12 +178,12 @@ def active_set(
     changes = np.zeros(_MOST_REVISIONS + 1)
     changes[0] = 1
     for _ in range(_MOST_REVISIONS + 20):
-        values, gradient, x_size, dual_size = _residuals(matrix, start, rows, linear, x, duals)
+        values, gradient, sizes, dual_size = _residuals(matrix, start, rows, linear, x, duals)
         apart = 0.0
         for i in range(duals.size):
             if penalties[i] > 0:
-                apart = max(apart, abs(values[i]))
-            elif values[i] * (1 if duals[i] == rows.lower[i] else -1) > 1e-12 * x_size:
+                apart = max(apart, abs(values[i]) / sizes[i])
+            elif values[i] * (1 if duals[i] == rows.lower[i] else -1) > 1e-12 * sizes[i]:
                 penalties[i] = stiffness
                 changes[revisions] += 1
         if changes[revisions]:
@@ -189,7 +194,7 @@ def active_set(
             revisions += 1
             if not succeeded:
                 return False
-        elif apart <= 1e-12 * x_size and _largest(gradient) <= 1e-9 * dual_size:
+        elif apart <= 1e-12 and _largest(gradient) <= 1e-9 * dual_size:
             return True
         step, _, change = _solve(factor, start, rows, penalties, gradient, values)
         for j in range(x.size):
@@ -223,20 +228,20 @@ def interior_point(
             sides[i], duals[i] = 2, (1 - inward) * min(max(duals[i], rows.lower[i]), rows.upper[i])
             room[i, 0], room[i, 1] = duals[i] - rows.lower[i], rows.upper[i] - duals[i]
         elif rows.lower[i] == 0:
-            sides[i], duals[i] = 1, max(duals[i], 0.0) + inward
+            sides[i], duals[i] = 1, max(duals[i], 0.0) + inward / max(1.0, -values[i])
             room[i, 0] = duals[i]
         for side in range(sides[i]):
             parts[i, side] = max((2 * side - 1) * values[i], 0.0) + margin
         pairs += sides[i]
 
     for _ in range(60):
-        values, gradient, x_size, dual_size = _residuals(matrix, start, rows, linear, x, duals)
-        apart, mean = 0.0, 0.0
+        values, gradient, sizes, dual_size = _residuals(matrix, start, rows, linear, x, duals)
+        apart, mean, x_size = 0.0, 0.0, max(1.0, _largest(x))
         for i in range(height):
-            apart = max(apart, abs(values[i] + parts[i, 0] - parts[i, 1]))
+            apart = max(apart, abs(values[i] + parts[i, 0] - parts[i, 1]) / sizes[i])
             mean += (parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]) / max(pairs, 1)
             penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + 1e-10)
-        if max(apart / x_size, _largest(gradient) / dual_size) <= 1e-9 and mean <= 1e-11 * x_size:
+        if max(apart, _largest(gradient) / dual_size) <= 1e-9 and mean <= 1e-11 * min(x_size, 1e3):
             return True
         factor, succeeded = penalised_factor(matrix, start, rows, penalties, 1e-8 / x_size)
         if not (succeeded and x_size < 1e15 and dual_size < 1e15):
