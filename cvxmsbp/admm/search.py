@@ -92,15 +92,15 @@ class _Search:
         try:
             self.baseline = step.exact(None, Point(**resume["baseline"]) if resume else None)
         except StepError as error:
-            if not error.status.startswith(cp.UNBOUNDED):
+            if error.status.startswith(cp.INFEASIBLE):
                 raise
-            # The utility may bound what the convex part does not, if the outcomes move with it.
+            # The utility may pin down what the convex part alone leaves unbounded or degenerate.
             self._has_baseline = False
             self.y_step = YStep.around(terms, None, step.unit)
             try:
                 self.baseline = self.nearest(self.y_step.reference, level=1.0)
             except StepError as again:
-                raise (error if again.status.startswith(cp.UNBOUNDED) else again) from None
+                raise (error if again.status.startswith(error.status) else again) from None
         self._survey = survey(self.baseline)
         self.baseline = self.baseline._replace(outcomes=self._survey.outcomes)
         self.y_step = YStep.around(terms, self.baseline.outcomes, step.unit)
@@ -195,8 +195,12 @@ class _Search:
         return Result(reason, best, self.runs, baseline, resume)
 
     def _generation(self, starts: Starts, parent: Point, numbers: range) -> None:
+        retried = min(starts.effort.retried, starts.available)
         runs = [
-            self._start(f"nearby {k + 1}", parent, starts.near(parent.outcomes)) for k in numbers
+            self._start(f"informed {k + 1}+", parent, starts.informed(k))
+            if k < retried
+            else self._start(f"nearby {k + 1 - retried}", parent, starts.near(parent.outcomes))
+            for k in numbers
         ]
         # Outcomes much smaller than the baseline's need a stiffer penalty to stay apart.
         size = np.clip(self.distance(parent.outcomes, self.y_step.reference), 0.05, 1)

@@ -29,6 +29,8 @@ class Effort(NamedTuple):
     """The default number of starts, and what becomes of them."""
 
     informed: int
+    retried: int
+    """How many informed starts run again in the later rounds, whose penalty keeps them closer."""
     nearby: int
     first_rounds: tuple[Round, ...]
     later_rounds: tuple[Round, ...]
@@ -39,6 +41,7 @@ class Effort(NamedTuple):
 # Scenarios have dozens of shallow minima and a costly y-step: many starts, run very cheaply.
 _SCENARIO_EFFORT = Effort(
     informed=16,
+    retried=4,
     nearby=16,
     first_rounds=(Round(0.2, 5, 0.35, True), Round(0.7, 5, 0.5, True), Round(2, 4, 1)),
     later_rounds=(Round(0.3, 3, 0.5, True), Round(2, 3, 0.5, True), Round(4, 3, 1)),
@@ -46,7 +49,7 @@ _SCENARIO_EFFORT = Effort(
     later_finalists=3,
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
-_PERIOD_EFFORT = Effort(8, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 4, 3)
+_PERIOD_EFFORT = Effort(8, 0, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 4, 3)
 # Over many periods a finish is dear, and the runners-up seldom win.
 _MANY_PERIODS, _LONG_EFFORT = 16, _PERIOD_EFFORT._replace(first_finalists=2, later_finalists=1)
 
@@ -109,8 +112,9 @@ class _Scenarios:
         return self._all_in(self.order[[rank % self.order.size]])[0]
 
     def near(self, outcomes: Floats, random: np.random.Generator) -> Floats:
-        other = self.informed(int(random.exponential(10)))
-        return outcomes + random.uniform(0.15, 0.5) * (other - outcomes)
+        """Move part of the way to a good variable."""
+        other = self.informed(int(random.exponential(6)))
+        return outcomes + random.uniform(0.15, 0.8) * (other - outcomes)
 
     def _all_in(self, columns: Indices) -> Floats:
         part = self._term.matrix[:, columns]
