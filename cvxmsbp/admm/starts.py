@@ -36,6 +36,8 @@ class Effort(NamedTuple):
     later_rounds: tuple[Round, ...]
     first_finalists: int
     later_finalists: int
+    many: int
+    """From this many outcomes on, a finish is dear and the runners-up seldom win."""
 
 
 # Scenarios have dozens of shallow minima and a costly y-step: many starts, run very cheaply.
@@ -47,11 +49,19 @@ _SCENARIO_EFFORT = Effort(
     later_rounds=(Round(0.3, 3, 0.5, True), Round(2, 3, 0.5, True), Round(4, 3, 1)),
     first_finalists=3,
     later_finalists=3,
+    many=500,
 )
 _PERIOD_ROUNDS = (Round(1, 4, 0.5), Round(1, 4, 1))
-_PERIOD_EFFORT = Effort(8, 0, 8, _PERIOD_ROUNDS, _PERIOD_ROUNDS, 4, 3)
-# Over many periods a finish is dear, and the runners-up seldom win.
-_MANY_PERIODS, _LONG_EFFORT = 16, _PERIOD_EFFORT._replace(first_finalists=2, later_finalists=1)
+_PERIOD_EFFORT = Effort(
+    informed=8,
+    retried=0,
+    nearby=8,
+    first_rounds=_PERIOD_ROUNDS,
+    later_rounds=_PERIOD_ROUNDS,
+    first_finalists=4,
+    later_finalists=3,
+    many=17,
+)
 
 
 class Starts:
@@ -71,8 +81,9 @@ class Starts:
         self.available = max(family.order.size for family in self._families)
         """The number of different informed starts."""
         separable = all(isinstance(family, _Periods) for family in self._families)
-        periods = _PERIOD_EFFORT if baseline.outcomes.size <= _MANY_PERIODS else _LONG_EFFORT
-        self.effort = periods if separable else _SCENARIO_EFFORT
+        self.effort = _PERIOD_EFFORT if separable else _SCENARIO_EFFORT
+        if max(term.offset.size for term in y_step.terms) >= self.effort.many:
+            self.effort = self.effort._replace(first_finalists=2, later_finalists=1)
 
     def anticipated(self, outcomes: Floats) -> bool:
         """Return whether every start of the kind of `outcomes` has been tried."""

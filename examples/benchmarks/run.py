@@ -90,6 +90,23 @@ def peers(returns: Floats, repeats: int) -> Iterator[Row]:
             }
 
 
+def large(_returns: Floats, repeats: int) -> Iterator[Row]:
+    """Large synthetic problems, timed once; `ratio` is to the convex solve."""
+    for name, make, solver in (
+        ("1000 scenarios x 500", partial(scenario_instance, synthetic_returns(1000, 500)), "OSQP"),
+        (
+            "10000 scenarios x 100",
+            partial(scenario_instance, synthetic_returns(10000, 100)),
+            "OSQP",
+        ),
+        ("5 periods x 500", partial(period_instance, synthetic_returns(1260, 500), 5), "CHOLESKY"),
+    ):
+        seconds, peer = (
+            timed(make, method, 1)[1] for method in (partial(ours, solver=solver), convex)
+        )
+        yield {"problem": name, "solver": solver, "s": seconds, "ratio": seconds / peer}
+
+
 def warm(returns: Floats, repeats: int) -> Iterator[Row]:
     """Time of a warm re-solve after a small change of a Parameter, over a cold one."""
     for name, make in makers(returns).items():
@@ -153,7 +170,7 @@ def search(returns: Floats, repeats: int) -> Iterator[Row]:
         yield {"problem": name, "windows": len(gaps), **misses, "worst": f"{max(gaps):.1e}"}
 
 
-PARTS = {part.__name__: part for part in (peers, warm, search, growth, prox)}
+PARTS = {part.__name__: part for part in (peers, large, warm, search, growth, prox)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
