@@ -41,12 +41,6 @@ class PaperStep(CholeskyStep):
         force += program.quadratic @ point.x + program.linear + point.duals @ program.rows
         return float(np.abs(apart).max(initial=0)), float(np.abs(force).max())
 
-    def violation(self, point: Point) -> float:
-        """Return the largest violation of a constraint."""
-        values = self.program.rows @ point.x + self.program.offset
-        excess = np.where(self.program.equalities, np.abs(values), values)
-        return float(excess[np.isinf(self.program.upper)].max(initial=0))
-
 
 def run_paper_schedule(terms: Sequence[Term], step: PaperStep, limits: Limits) -> Result:
     """Start from zero, triple the penalty while y is far from Gw, and stop on small steps."""
@@ -74,7 +68,7 @@ def run_paper_schedule(terms: Sequence[Term], step: PaperStep, limits: Limits) -
             break
     run.stop = limit or ("converged" if limits.met(run.history[-1]) else "paper_rule")
 
-    if step.violation(run.point) > 1e-9:
+    if step.program.violation(run.point.x) > 1e-9:
         metric = Metric.diagonal(step.beta * y_step.unit)
         run.point = step.exact(Model(run.y, run.multipliers, metric), None)
         step.fallbacks.append("the last iterate broke a constraint, so one exact w-step followed")

@@ -11,6 +11,7 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.outcomes import OutcomeMap
+from cvxmsbp.admm.snapping import snapped
 from cvxmsbp.admm.terms import Term
 
 Values = tuple[dict[int, Any], dict[int, Any]]
@@ -42,6 +43,12 @@ class Program:
         mask = np.isinf(self.lower)
         mask[self.conic] = False
         return mask
+
+    def violation(self, x: Floats) -> float:
+        """Return the largest violation of a constraint, in a program without cones."""
+        values = self.rows @ x + self.offset
+        excess = np.where(self.equalities, np.abs(values), values)
+        return float(excess[np.isinf(self.upper)].max(initial=0))
 
     def lagrangian(self, x: Floats, duals: Floats) -> Floats:
         """Return the Lagrangian at each row of `x` and `duals`.
@@ -103,11 +110,7 @@ class Scaled:
     def restore(self, x: Floats, duals: Floats) -> Values:
         """Return the user's values at a solution."""
         height, width = self._formulation.program.rows.shape
-        # A logarithm or a power may be undefined on the bound itself.
-        if not any(
-            word in type(cone).__name__ for cone in self.program.cones for word in ("Exp", "Pow")
-        ):
-            x = _snapped(self.program, x)
+        x = snapped(self.program, x)
         return self._formulation.restore(self.unit * x[:width], (duals * self.dual_unit)[:height])
 
 
@@ -172,16 +175,3 @@ def _typical_force(program: Program, terms: Sequence[Term], unit: float) -> floa
         share = term.coefficients.size / (term.offset.size * max(term.columns.size, 1))
         forces.append(0.2 * share * term.entry_size * term.slope(term.entry_size * unit))
     return float(max(forces)) or 1.0
-
-
-def _snapped(program: Program, x: Floats) -> Floats:
-    """Put entries that are within rounding of a bound or an l1 kink exactly on it."""
-    rows = program.rows
-    alone = np.diff(rows.indptr) == 1
-    alone[program.conic] = False
-    at = rows.indptr[:-1][alone]
-    columns, kinks = rows.indices[at], -program.offset[alone] / rows.data[at]
-    close = np.abs(x[columns] - kinks) <= 1e-9
-    x = x.copy()
-    x[columns[close]] = kinks[close] + 0.0
-    return x

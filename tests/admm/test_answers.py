@@ -141,11 +141,12 @@ def test_the_plain_step_agrees_with_the_fast_ones():
 
 @pytest.mark.parametrize("solver", ["OSQP", "CHOLESKY"])
 def test_sixty_periods_settle(solver):
-    problem, _ = problems.msbp(*moments(60, 10, 21))
+    problem, w = problems.msbp(*moments(60, 30, 100))
     solve(problem, solver=solver)
     assert problem.status == "optimal"
     assert violation(problem) < 1e-8
     assert problem.value < stats(problem)["baseline_objective"]
+    assert np.abs(w.value[w.value != 0]).min() > 1e-8
 
 
 @pytest.mark.parametrize("solver", FAST)
