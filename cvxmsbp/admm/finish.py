@@ -45,7 +45,7 @@ class _Trial(NamedTuple):
     probe: _Probe
 
 
-class _Envelope:
+class _Merit:
     """The function of `_Probe`, for one penalty level and one estimate of the multipliers."""
 
     def __init__(self, y_step: YStep, level: float, multipliers: Floats) -> None:
@@ -66,7 +66,7 @@ class _Envelope:
         return Model(probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level))
 
     def line_search(self, start: _Probe, end: _Probe, rise: float) -> _Trial:
-        """Return a step that lowers the envelope plus ``step * rise``.
+        """Return a step that lowers this function plus ``step * rise``.
 
         Where the whole step fails, it has crossed a kink. Tangents meet at a kink, and landing
         on it ties the outcomes that the next model must hold together.
@@ -144,19 +144,19 @@ def _steps(
     run: Run, w_step: WStep, y_step: YStep, limits: Limits, level: float, damping: float
 ) -> Iterator[bool]:
     """Take one step for each item; yield whether the line search took all of it."""
-    envelope = _Envelope(y_step, level, run.multipliers)
+    merit = _Merit(y_step, level, run.multipliers)
     # The first point may be infeasible, so its cost counts as infinite.
-    here, cost = envelope.at(run.point.outcomes), np.inf
-    model, growth, trouble = envelope.model(here, damping), 1.5, 0
+    here, cost = merit.at(run.point.outcomes), np.inf
+    model, growth, trouble = merit.model(here, damping), 1.5, 0
     while True:
         point = w_step.exact(model, run.point)
-        there = envelope.at(point.outcomes)
+        there = merit.at(point.outcomes)
         expected = model.gradient + model.metric.times(point.outcomes - model.centre)
         primal, dual = y_step.residuals(point.outcomes, there.prox.y, there.gradient - expected)
         run.point, run.y, run.multipliers = point, there.prox.y, there.gradient
         run.objective = float(point.cost - y_step.utility(point.outcomes))
         run.history.append(
-            Iteration("finish", run.objective, float(primal), float(dual), envelope.level)
+            Iteration("finish", run.objective, float(primal), float(dual), merit.level)
         )
 
         if cost == np.inf:
@@ -164,24 +164,24 @@ def _steps(
         else:
             # Both bound the convex part's rise along the step; the second is free of its rounding.
             rise = min(
-                point.cost - cost + envelope.noise,
+                point.cost - cost + merit.noise,
                 float(expected @ (here.outcomes - point.outcomes)),
             )
-            t, _, _, here = envelope.line_search(here, there, rise)
+            t, _, _, here = merit.line_search(here, there, rise)
             cost += t * (point.cost - cost)
         yield t == 1
 
         trouble += 1 if t == 1 else 3
         damping *= 1 / 3 if t == 1 else 4 if 0 < t < 0.1 else 2
-        damping = min(max(damping, _LEAST_DAMPING), envelope.level)
-        settled = dual <= max(3 * primal * np.sqrt(envelope.level), limits.dual_tol)
+        damping = min(max(damping, _LEAST_DAMPING), merit.level)
+        settled = dual <= max(3 * primal * np.sqrt(merit.level), limits.dual_tol)
         if t == 1 and settled and primal > limits.primal_tol:
             # The level rises faster for as long as each one settles at once.
             growth = min(2 * growth, 30, 2 * primal / limits.primal_tol) if trouble <= 2 else 3
-            old, growth, trouble = envelope.level, max(growth, 3), 0
-            envelope = _Envelope(y_step, min(growth * old, _HIGHEST_LEVEL), there.gradient)
+            old, growth, trouble = merit.level, max(growth, 3), 0
+            merit = _Merit(y_step, min(growth * old, _HIGHEST_LEVEL), there.gradient)
             # Under the new multipliers the old y is still its own prox, with the same ties.
-            model = Model(there.prox.y, there.gradient, envelope.metric(there.prox, damping, old))
-            here = envelope.at(here.outcomes)
+            model = Model(there.prox.y, there.gradient, merit.metric(there.prox, damping, old))
+            here = merit.at(here.outcomes)
         else:
-            model = envelope.model(here, damping)
+            model = merit.model(here, damping)

@@ -22,7 +22,7 @@ from cvxmsbp.admm.steps.base import Point, StepError, WStep
 
 
 def solve(problem: cp.Problem, solver: str | None = None, **given: Any) -> float:
-    """Solve `problem` and return its value. Nothing is written to it until the very end."""
+    """Solve `problem` and return its value. A failure leaves it as it was."""
     began = time.perf_counter()
     options = Options.from_call(solver, given)
     if not problem.variables():
@@ -61,7 +61,10 @@ def _much_smaller_size(split: Split, step: WStep, result: Result) -> float | Non
     values = step.restore(result.best.point)[0]
     variables = [v for argument in split.arguments for v in argument.variables()]
     size = largest_entry(variables or split.problem.variables(), values)
-    return None if size > 1e-3 * step.unit else size if size > max(1, 1e-6 * step.unit) else 1.0
+    if size > 1e-3 * step.unit:
+        return None
+    # An answer within rounding of zero says nothing of its size.
+    return size if size > max(1, 1e-6 * step.unit) else 1.0
 
 
 def _run(split: Split, step: WStep, options: Options, limits: Limits) -> Result:

@@ -90,9 +90,7 @@ class Scaled:
 
         rows = program.rows
         owners = np.repeat(np.arange(rows.shape[0]), np.diff(rows.indptr))
-        norms = np.zeros(rows.shape[0])
-        np.maximum.at(norms, owners, np.abs(rows.data))
-        norms[norms == 0] = 1.0
+        norms = _row_norms(rows)
         norms[program.conic] = 1.0
         self.dual_unit = self.cost_unit / (self.unit * norms)
         """What 1 in each row's multiplier is in the user's."""
@@ -134,15 +132,20 @@ def _with_equalities(program: Program, rows: sp.csr_matrix, offset: Floats) -> P
     )
 
 
+def _row_norms(rows: sp.csr_matrix) -> Floats:
+    """Return the size of each row's largest entry, or 1 for a row without any."""
+    norms, filled = np.zeros(rows.shape[0]), np.diff(rows.indptr) > 0
+    norms[filled] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][filled])
+    return np.where(norms > 0, norms, 1.0)
+
+
 def _typical_entry(program: Program) -> float:
     """Guess the variables' size from the right-hand sides, such as a budget's.
 
     Too small a guess is the milder mistake, since the solvers' tolerances grow with x.
     """
-    rows = program.rows
-    lengths, largest = np.diff(rows.indptr), np.ones(rows.shape[0])
-    largest[lengths > 0] = np.maximum.reduceat(np.abs(rows.data), rows.indptr[:-1][lengths > 0])
-    sizes = np.abs(program.offset) / largest
+    lengths = np.diff(program.rows.indptr)
+    sizes = np.abs(program.offset) / _row_norms(program.rows)
     # A smaller right-hand side is what rounding left of a zero, as in sum(held + trades) == 1.
     telling = (lengths > 0) & (sizes >= 1e-6)
     telling[program.conic] = False

@@ -222,9 +222,7 @@ def forecasted(
     """Do the work of `forecast` on a window of checked returns, for periods of `rows` rows."""
     labels = pd.RangeIndex(1, check_horizon(horizon) + 1, name="period")
     as_of = window.index[-1] if isinstance(window.index, pd.DatetimeIndex) else None
-    return _from_blocks(
-        [window] * horizon, [rows] * horizon, labels, yearly, covariance, notes, as_of
-    )
+    return _from_blocks([window], [rows], labels, yearly, covariance, notes, as_of)
 
 
 def _from_blocks(
@@ -236,23 +234,22 @@ def _from_blocks(
     notes: Notes,
     as_of: Any,
 ) -> Estimates:
+    """Estimate each block once. A single block may stand for all the `labels`."""
     choice("covariance", covariance, COVARIANCES)
-    assets = blocks[0].columns
-    if (entries := len(blocks) * len(assets) ** 2) > _MOST_ENTRIES:
+    assets, repeats = blocks[0].columns, len(labels) // len(blocks)
+    if (entries := len(labels) * len(assets) ** 2) > _MOST_ENTRIES:
         raise DataError(
-            f"{len(blocks)} periods of {len(assets)} assets need {entries:,} covariances, and the "
+            f"{len(labels)} periods of {len(assets)} assets need {entries:,} covariances, and the "
             f"limit is {_MOST_ENTRIES:,}. Use longer periods, fewer dates or fewer assets."
         )
-    means, covariances, scenarios, available = zip(
-        *(_moments(block, rows, covariance) for block, rows in zip(blocks, lengths, strict=True)),
-        strict=True,
-    )
+    moments = [_moments(b, rows, covariance) for b, rows in zip(blocks, lengths, strict=True)]
+    means, covariances, scenarios, available = zip(*moments * repeats, strict=True)
     if (lacking := ~np.all(available, axis=0)).any():
         notes.warn(
             f"{listing(assets[lacking])} cannot be held in periods in which returns are missing."
         )
     if covariance == "sample" and any(
-        len(b) <= a.sum() for b, a in zip(blocks, available, strict=True)
+        len(b) <= a.sum() for b, a in zip(blocks, available, strict=False)
     ):
         notes.warn(
             "Some estimates rest on no more rows than assets, so some portfolios look free of "
@@ -262,7 +259,7 @@ def _from_blocks(
         pd.DataFrame(np.array(means), labels, assets),
         covariances,
         scenarios=scenarios,
-        years=np.array(lengths) / yearly,
+        years=np.repeat(lengths, repeats) / yearly,
         available=available,
         as_of=as_of,
     )

@@ -70,9 +70,14 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
     )
 
 
+def check_risk_free(rate: object) -> float:
+    """Return `rate` if it can be a yearly rate as a fraction."""
+    return number("risk_free", rate, above=-1, below=1)
+
+
 def sharpe_ratio(mean: float, volatility: float, risk_free: float) -> float:
     """Return the Sharpe ratio of a yearly mean and volatility, or NaN if nothing is at risk."""
-    excess = mean - number("risk_free", risk_free, above=-1, below=1)
+    excess = mean - check_risk_free(risk_free)
     return excess / volatility if volatility > 1e-7 else np.nan
 
 

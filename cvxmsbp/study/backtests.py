@@ -18,6 +18,7 @@ from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 from cvxmsbp.study.account import Account
@@ -100,7 +101,7 @@ def backtest(
     source, returns = returns, usable_returns(returns, notes)
     choice("on_failure", on_failure, ("hold", "raise"))
     check_horizon(horizon)
-    number("risk_free", risk_free, above=-1, below=1)
+    check_risk_free(risk_free)
     cost_rate = number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4
     period = strategy.period or "month"
     periods = period_slices(returns.index, period)

@@ -9,7 +9,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.parse.split import Split, check_finite
+from cvxmsbp.admm.parse.split import Split, attributes, check_finite
 from cvxmsbp.admm.parse.values import holding
 from cvxmsbp.admm.program import Formulation, Program, Values
 
@@ -30,7 +30,7 @@ def convex_part(split: Split) -> tuple[cp.Problem, list[tuple[cp.Variable, Indic
     stand_ins = []
     for leaf, columns in split.reader.leaves(used):
         is_variable = isinstance(leaf, cp.Variable)
-        if is_variable and leaf.id in present and not any(map(_is_set, leaf.attributes.values())):
+        if is_variable and leaf.id in present and not attributes(leaf):
             stand_ins.append((leaf, columns))
             continue
         variable = cp.Variable(leaf.shape)
@@ -43,10 +43,6 @@ def convex_part(split: Split) -> tuple[cp.Problem, list[tuple[cp.Variable, Indic
     present.update(v.id for constraint in constraints for v in constraint.variables())
     idle = [0 * cp.sum(v) for v in split.problem.variables() if v.id not in present]
     return cp.Problem(cp.Minimize(sum(idle, split.remainder)), constraints), stand_ins
-
-
-def _is_set(setting: object) -> bool:
-    return setting is not None and setting is not False
 
 
 def compile_program(split: Split) -> Formulation:

@@ -13,7 +13,7 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.parse.affine import Form, flat, reduction_targets, stack, triplets
-from cvxmsbp.admm.parse.split import Split, check_finite, describe
+from cvxmsbp.admm.parse.split import Split, attributes, check_finite, describe
 from cvxmsbp.admm.program import Formulation, Program, Values
 from cvxmsbp.errors import ProblemError
 
@@ -93,9 +93,7 @@ class _Builder:
         self._add_rows(form.scale(np.full(form.size, sign)), lower, np.inf)
 
     def add_attributes(self, variable: cp.Variable) -> None:
-        for name, setting in variable.attributes.items():
-            if setting is None or setting is False:
-                continue
+        for name in attributes(variable):
             if name in ("nonneg", "pos"):
                 self._add_bound(variable, 0.0, -1.0)
             elif name in ("nonpos", "neg"):

@@ -44,6 +44,12 @@ def describe(item: Any) -> str:
     return f"`{shorten(str(item), 100, placeholder=' ...')}`"
 
 
+def attributes(variable: cp.Variable) -> list[str]:
+    """Return the names of the attributes that a variable was declared with."""
+    settings = variable.attributes.items()
+    return [name for name, setting in settings if setting is not None and setting is not False]
+
+
 def split_problem(problem: cp.Problem) -> Split:
     """Split `problem`, or raise a `ProblemError`. The problem is only read."""
     _check_leaves(problem)
