@@ -6,12 +6,12 @@ are imported by name: `cvxmsbp.data`, `cvxmsbp.portfolio` and `cvxmsbp.study`.
 
 import cvxpy as _cp
 
-from cvxmsbp.admm.method import solve as _solve
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.prox import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
 from cvxmsbp.cpt.weighting import Prelec, TverskyKahneman
+from cvxmsbp.plugin import solve as _solve
 
 __version__ = "0.1.0"
 __all__ = [

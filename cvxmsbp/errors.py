@@ -1,6 +1,6 @@
 """The errors and warnings that cvxmsbp raises."""
 
-from cvxpy.error import DCPError
+from cvxpy.error import DCPError, SolverError
 
 
 class CvxmsbpError(Exception):
@@ -17,6 +17,10 @@ class DataError(InputError):
 
 class ProblemError(InputError, DCPError):
     """A CVXPY problem has a form that the solve method does not take."""
+
+
+class UnfitSolverError(ProblemError, SolverError):
+    """The solver that was named is missing, or cannot take the problem."""
 
 
 class NoPlanError(InputError):

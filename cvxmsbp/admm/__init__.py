@@ -1,1 +1,1 @@
-"""How a problem with CPT atoms is solved."""
+"""One run of ADMM on arrays: the y-step, the loop, the finish, and the paper's schedule."""

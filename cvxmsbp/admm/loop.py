@@ -1,45 +1,90 @@
-"""The ADMM loop. It sees arrays and two steps, and advances several starts side by side."""
+"""The ADMM loop. It advances several starts side by side.
+
+With f the convex part, U the utility, Gx the outcomes, p the penalties and u the multipliers, the
+augmented Lagrangian is
+
+    f(x) - U(y) + u'(Gx - y) + sum_i p_i (Gx - y)_i^2 / 2.
+
+One iteration minimises it over x (the *w-step*), then over y (the *y-step*), and then sets
+u <- u + p (Gx - y).
+
+A *linearised* y-step takes y = Gx, and u from the utility's gradient there. It ignores ties, so it
+cannot settle, but it finds a basin at a tenth of the cost.
+"""
 
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Iteration, Limits, Run
-from cvxmsbp.admm.starts import Round
-from cvxmsbp.admm.steps.base import WStep
-from cvxmsbp.admm.terms import YStep
+from cvxmsbp.admm.y_step import YStep
+from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
+
+
+class Round(NamedTuple):
+    """Some iterations at one penalty level."""
+
+    level: float
+    iterations: int
+    linearised: bool = False
+
+
+class Steps(Protocol):
+    """W-steps for several starts at one penalty, as a `convex.stage.Batch` takes them."""
+
+    def step(self, targets: Floats) -> tuple[Floats, Floats]:
+        """Step toward each row of `targets`, and return the outcomes and the estimated costs."""
+
+    def points(self) -> list[Point]:
+        """Return where each start has got to."""
+
+
+class WStep(Protocol):
+    """What the loop needs of the convex layer."""
+
+    def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> Steps:
+        """Begin w-steps from each of `starts`, which first aim at the rows of `targets`."""
 
 
 def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limits: Limits) -> None:
-    """Take a round of ADMM iterations on each run, in place.
-
-    A linearised y-step takes the outcomes as they are and the multipliers from the gradient. It
-    ignores ties, so it cannot settle, but it finds a basin at a tenth of the cost.
-    """
+    """Take a round of iterations on each run, in place."""
+    # One iteration is kept back for the exact step that makes the point feasible.
+    count = min(plan.iterations, limits.max_iter - len(runs[0].history) - 1)
+    if count <= 0 or limits.reached(0):
+        return
     penalty = plan.level * y_step.unit
-    y, multipliers = np.array([r.y for r in runs]), np.array([r.multipliers for r in runs])
-    points = [run.point for run in runs]
-    phase = "linearised" if plan.linearised else "admm"
-    for _ in range(plan.iterations):
-        # One iteration is kept back for the exact step that makes the point feasible.
-        if limits.reached(len(runs[0].history) + 1):
-            return
+    y = np.array([run.y for run in runs])
+    multipliers = np.array([run.multipliers for run in runs])
+    linearised = plan.linearised and not y_step.utilities.floors
+    steps = w_step.batch([run.point for run in runs], y - multipliers / penalty, penalty)
+    for _ in range(count):
         targets = y - multipliers / penalty
-        points = w_step.rough(targets, penalty, points)
-        outcomes = np.array([point.outcomes for point in points])
-        if plan.linearised:
-            y, (utilities, multipliers) = outcomes, y_step.tangent(outcomes)
+        try:
+            outcomes, costs = steps.step(targets)
+        except SolveError as error:
+            if error.claim != TIME_LIMIT:
+                raise
+            return
+        if linearised:
+            y = outcomes
+            utilities, multipliers = y_step.tangent(outcomes)
         else:
             shifted = outcomes + multipliers / penalty
             y = np.array([y_step.prox(row, plan.level).y for row in shifted])
-            utilities, multipliers = y_step.utility(outcomes), penalty * (shifted - y)
+            multipliers = penalty * (shifted - y)
+            utilities = y_step.priced_utility(outcomes, multipliers)
+        primal, dual = y_step.residuals(outcomes, y, multipliers, penalty * (outcomes - targets))
+        phase = "linearised" if linearised else "admm"
+        lines = zip((costs - utilities).tolist(), primal.tolist(), dual.tolist(), strict=True)
+        for run, line in zip(runs, lines, strict=True):
+            run.history.append(Iteration(phase, *line, plan.level))
 
-        primal, dual = y_step.residuals(outcomes, y, multipliers - penalty * (outcomes - targets))
-        for k, run in enumerate(runs):
-            run.point, run.y, run.multipliers = points[k], y[k], multipliers[k]
-            run.objective = float(points[k].cost - utilities[k])
-            run.history.append(
-                Iteration(phase, run.objective, float(primal[k]), float(dual[k]), plan.level)
-            )
+    for k, (run, point) in enumerate(zip(runs, steps.points(), strict=True)):
+        run.point = point
+        run.y = y[k]
+        run.multipliers = multipliers[k]
+        run.objective = run.history[-1].objective

@@ -2,14 +2,22 @@
 
 from __future__ import annotations
 
-import time
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.admm.steps.base import Point
+from cvxmsbp.convex.engine import Deadline
+from cvxmsbp.convex.model import TIME_LIMIT, Point
+
+# Why a run stopped, besides `TIME_LIMIT` and `FAILED` of the convex layer.
+CONVERGED = "converged"
+DROPPED = "dropped"
+MAX_ITER = "max_iter"
+STALLED = "stalled"
+RAN_AWAY = "ran_away"
+PAPER_RULE = "paper_rule"
 
 
 class Iteration(NamedTuple):
@@ -32,14 +40,14 @@ class Run:
     multipliers: Floats
     objective: float = np.inf
     history: list[Iteration] = field(default_factory=list)
-    stop: str = "dropped"
+    stop: str = DROPPED
     reported: int | None = -1
     """The line of the history that describes `point`, if one does."""
 
     def summary(self) -> Run:
-        """Return the run without its arrays, which a long search could not afford to keep."""
+        """Return the run without its variables, which a long search could not afford to keep."""
         nothing = np.empty(0)
-        point = self.point._replace(outcomes=nothing, x=None, duals=None, split=None)
+        point = self.point._replace(x=nothing, duals=nothing, multipliers=nothing)
         return replace(self, point=point, y=nothing, multipliers=nothing)
 
 
@@ -48,15 +56,15 @@ class Limits:
     """When a run stops."""
 
     max_iter: int
-    deadline: float
+    deadline: Deadline
     primal_tol: float
     dual_tol: float
 
     def reached(self, iterations: int) -> str | None:
         """Return the limit that a run has reached after so many iterations, if any."""
-        if time.perf_counter() >= self.deadline:
-            return "time_limit"
-        return "max_iter" if iterations >= self.max_iter else None
+        if self.deadline.left() <= 0:
+            return TIME_LIMIT
+        return MAX_ITER if iterations >= self.max_iter else None
 
     def met(self, iteration: Iteration, slack: float = 1.0) -> bool:
         """Return whether the residuals are within `slack` times the tolerances."""
@@ -64,15 +72,3 @@ class Limits:
             iteration.primal_residual <= slack * self.primal_tol
             and iteration.dual_residual <= slack * self.dual_tol
         )
-
-
-@dataclass
-class Result:
-    """How a solve ended. Without a `best` run, `reason` is CVXPY's word for why there is none."""
-
-    reason: str
-    best: Run | None = None
-    runs: list[Run] = field(default_factory=list)
-    baseline_objective: float | None = None
-    resume: dict[str, Any] | None = None
-    """What a warm start needs, as plain arrays so that pickles outlive these classes."""

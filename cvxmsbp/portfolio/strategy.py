@@ -10,7 +10,7 @@ import cvxpy as cp
 import pandas as pd
 
 from cvxmsbp._validate import choice, number
-from cvxmsbp.admm.options import Options
+from cvxmsbp.plugin.options import Options
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
 from cvxmsbp.data.esg import ESG, check_kappa
 from cvxmsbp.data.estimates import COVARIANCES

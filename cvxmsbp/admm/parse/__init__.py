@@ -1,1 +1,0 @@
-"""From the user's CVXPY problem to arrays."""

@@ -1,1 +1,0 @@
-"""Solvers of the convex w-step."""

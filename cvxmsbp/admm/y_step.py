@@ -1,0 +1,236 @@
+"""The y-step of all the utilities together.
+
+At a point z, with a penalty p_i on each outcome, it solves
+
+    minimise  -U(y) + sum_i p_i (y_i - z_i)^2 / 2        subject to        F_k(y) >= s_k,
+
+where U is the objective's utility, and floor k has the utility F_k and the threshold s_k, which
+counts as one more outcome. Each term of U is one prox, by pool-adjacent-violators.
+
+A floor is a projection. For a multiplier mu its outcomes are the prox of mu F, and its threshold is
+z_s - mu / p_s. Newton's method finds the mu at which F meets the threshold.
+
+A penalty is given as a *level*. At level 1 the utility's pull on a typical outcome moves it by
+about the outcomes' own size, whatever their unit. An outcome's penalty is in proportion to its
+probability.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from cvxmsbp._types import Floats, Indices
+from cvxmsbp.admm.terms import Placed, Utilities, total_utility
+from cvxmsbp.convex.maps import Stack, root_mean_square
+
+# Outcomes this many times their usual size suggest that the problem is unbounded.
+_RUNAWAY = 1e8
+# Outcomes count as at least this share of what variables of size 1 give. Far below it, as when the
+# baseline holds only cash, they say nothing, and the second share is taken.
+_LEAST_SIZE = 0.05
+_SAYS_NOTHING = 5e-5
+_GUESSED_SIZE = 0.5
+# A slope is taken no closer to the reference point than this share of the outcomes' size.
+_NEAREST = 1e-2
+# Where the utility has flattened out, its force still counts as this share of the typical one.
+_LEAST_FORCE = 1e-6
+# A floor is met to this share of its utility's size.
+FLOOR_TOLERANCE = 1e-8
+_THRESHOLD_STIFFNESS = 3.0
+_MOST_ROOT_STEPS = 60
+_ROOT_TOLERANCE = 1e-11
+
+
+class Proximal(NamedTuple):
+    """The y-step's answer, with what a Newton step needs of it; see `cpt.prox.Prox`."""
+
+    y: Floats
+    block: Indices
+    bend: Floats
+    minimum: float
+    normals: tuple[Floats, ...]
+    """One for each floor that binds; see `convex.model`."""
+
+
+class YStep:
+    """The utilities with a size for each term's outcomes.
+
+    Attributes
+    ----------
+    unit : ndarray
+        The penalty on each outcome at level 1.
+    size : ndarray
+        The typical distance of each outcome from its `reference`.
+    scale : float
+        The typical size of the utility.
+    """
+
+    def __init__(self, utilities: Utilities, stack: Stack, outcomes: Floats | None) -> None:
+        self.utilities = utilities
+        self._stack = stack
+        count = stack.offset.size
+        self.unit: Floats = np.empty(count)
+        self.size: Floats = np.empty(count)
+        self.reference: Floats = (stack.offset if outcomes is None else outcomes).copy()
+        self._units: dict[int, float] = {}
+        for term, span in utilities.placed:
+            seen = 0.0 if outcomes is None else root_mean_square(outcomes[span] - term.reference)
+            entry = term.outcomes.entry_size
+            told = seen > _SAYS_NOTHING * entry
+            size = max(seen, _LEAST_SIZE * entry) if told else _GUESSED_SIZE * entry
+            self._units[span.start] = term.slope(size) / (size * term.outcomes.size)
+            self.unit[span] = self._units[span.start] * term.utility.shares
+            self.size[span] = size
+            self.reference[span] = term.reference
+        for placed, place in utilities.in_floors:
+            self.size[place] = sum(self.unit[s] @ self.size[s] ** 2 for _, s in placed) or 1.0
+            self.unit[place] = _THRESHOLD_STIFFNESS / self.size[place]
+        self.scale = float(sum(self.unit[s] @ self.size[s] ** 2 for _, s in utilities.placed))
+        self._reach = np.concatenate([part.row_norms for part in stack.parts])
+        self._force = float(np.linalg.norm(self.unit * self.size * self._reach)) or 1.0
+        self._prices = np.ones(len(utilities.floors))
+
+    def use_plain_penalty(self, unit: float) -> None:
+        """Make every outcome's penalty at level 1 `unit`, times its share of the probability."""
+        for term, span in self.utilities.placed:
+            self._units[span.start] = unit
+            self.unit[span] = unit * term.utility.shares
+
+    def distance(self, a: Floats, b: Floats) -> float:
+        """Return how far apart two vectors of outcomes are, as a share of their size."""
+        return root_mean_square((a - b) / self.size)
+
+    def ran_away(self, outcomes: Floats) -> bool:
+        """Return whether `outcomes` are too far beyond the problem's scale to be a solution."""
+        return bool(np.abs((outcomes - self.reference) / self.size).max() > _RUNAWAY)
+
+    def objective(self, cost: float, outcomes: Floats) -> float:
+        """Return the objective of a point that costs so much; infinite if it misses a floor."""
+        if self.utilities.floors and self.shortfall(outcomes) > FLOOR_TOLERANCE:
+            return np.inf
+        return float(cost - self.utilities.value(outcomes))
+
+    def shortfall(self, outcomes: Floats) -> float:
+        """Return the largest amount by which a floor is missed, as a share of its size."""
+        utilities = self.utilities
+        return float((utilities.shortfalls(outcomes) / self.size[utilities.thresholds]).max())
+
+    def priced_utility(self, outcomes: Floats, multipliers: Floats) -> Floats:
+        """Return the utility of each row, less its floors' shortfalls at their multipliers."""
+        utilities = self.utilities
+        value = utilities.value(outcomes)
+        if not utilities.floors:
+            return value
+        prices = multipliers[..., utilities.thresholds]
+        return value - np.vecdot(prices, utilities.shortfalls(outcomes))
+
+    def tangent(self, outcomes: Floats, like: Floats | None = None) -> tuple[Floats, Floats]:
+        """Return the objective's utility, and multipliers from the gradient, at each row.
+
+        The floors have the multipliers that they have in `like`, or else 1.
+        """
+        gradient = np.empty_like(outcomes)
+        total = self._tangent(self.utilities.in_objective, 1.0, outcomes, gradient)
+        for placed, place in self.utilities.in_floors:
+            gradient[..., place] = price = 1.0 if like is None else like[place]
+            self._tangent(placed, price, outcomes, gradient)
+        return total, gradient
+
+    def prox(self, point: Floats, level: float) -> Proximal:
+        """Solve the problem above."""
+        found = Proximal(point.copy(), np.arange(point.size), np.zeros(point.size), 0.0, ())
+        minimum = self._prox(self.utilities.in_objective, 1.0, point, level, found)
+        normals = []
+        for k, (placed, place) in enumerate(self.utilities.in_floors):
+            if total_utility(placed, point) < point[place]:
+                least, normal = self._project(k, point, level, found)
+                minimum += least
+                normals.append(normal)
+        return found._replace(minimum=minimum, normals=tuple(normals))
+
+    def residuals(
+        self, outcomes: Floats, y: Floats, multipliers: Floats, expected: Floats
+    ) -> tuple[Any, Any]:
+        """Return the scaled primal and dual residuals, for each row of the arguments.
+
+        The primal one is the distance between the two steps' outcomes, over the outcomes' size.
+        The y-step gives `multipliers`, where the w-step `expected` others. The dual residual is
+        the force that their difference leaves on the variables, over the utility's own force.
+        """
+        apart = (outcomes - y) / self.size
+        away = (y - self.reference) / self.size
+        primal = np.vecdot(apart, apart) / np.maximum(np.vecdot(away, away), y.shape[-1])
+        left = self._stack.adjoint(multipliers - expected)
+        force: Any = self._force
+        if self.utilities.terms:
+            # Outcomes that run off flatten the utility, which must not pass for convergence.
+            pulls = multipliers * self._reach
+            force = np.sqrt(np.vecdot(pulls, pulls)).clip(_LEAST_FORCE * force, force)
+        return np.sqrt(primal), np.sqrt(np.vecdot(left, left)) / force
+
+    def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
+        total = np.zeros(outcomes.shape[:-1])
+        for term, span in placed:
+            nearest = _NEAREST * self.size[span.start]
+            utility, slopes = term.utility.tangents(outcomes[..., span], nearest)
+            total += term.weight * utility
+            gradient[..., span] = -price * term.weight * slopes
+        return total
+
+    def _prox(
+        self, placed: Placed, price: float, point: Floats, level: float, found: Proximal
+    ) -> float:
+        """Fill in the prox of `price` times some terms, and return its minimum."""
+        minimum = 0.0
+        for term, span in placed:
+            weight = price * term.weight
+            part = term.utility.prox(point[span], level * self._units[span.start] / weight)
+            found.y[span] = part.y
+            found.block[span] = part.block + span.start
+            found.bend[span] = part.bend
+            minimum += weight * part.minimum
+        return minimum
+
+    def _project(
+        self, k: int, point: Floats, level: float, found: Proximal
+    ) -> tuple[float, Floats]:
+        """Fill in the projection onto floor k, and return its minimum and its normal."""
+        placed, place = self.utilities.in_floors[k]
+        penalty = level * self.unit
+        low = 0.0
+        # At this multiplier the threshold alone gives way enough.
+        high = penalty[place] * (point[place] - float(total_utility(placed, point)))
+        following = min(self._prices[k], high)
+        for _ in range(_MOST_ROOT_STEPS):
+            price = following
+            minimum = self._prox(placed, price, point, level, found)
+            found.y[place] = point[place] - price / penalty[place]
+            gap = found.y[place] - float(total_utility(placed, found.y))
+            speeds = _speeds([span for _, span in placed], point, penalty, price, found)
+            rate = penalty @ (speeds * (found.y - point)) / price + 1 / penalty[place]
+            low, high = (price, high) if gap > 0 else (low, price)
+            following = price + gap / rate
+            if min(abs(following - price), high - low) <= _ROOT_TOLERANCE * price:
+                break
+            if not low < following < high:
+                following = (low + high) / 2
+        self._prices[k] = price
+        normal = -penalty * speeds
+        normal[place] = 1.0
+        minimum += price * (point[place] - price / (2 * penalty[place]))
+        return minimum, normal / np.sqrt(rate)
+
+
+def _speeds(
+    places: Sequence[slice], point: Floats, penalty: Floats, price: float, found: Proximal
+) -> Floats:
+    """Return how fast each outcome of a floor rises with its multiplier. Tied ones move as one."""
+    pulls = np.bincount(found.block, penalty * (found.y - point))[found.block]
+    stiffness = np.bincount(found.block, penalty)[found.block] * (1 + np.maximum(found.bend, 0))
+    speeds = np.zeros(point.size)
+    for span in places:
+        speeds[span] = pulls[span] / (price * stiffness[span])
+    return speeds

@@ -1,0 +1,165 @@
+"""The LDL' factorisation of a matrix stored by its envelope, also called a skyline solver.
+
+Row i of a lower triangle is stored densely from its first nonzero to the diagonal, at
+``values[start[i]:start[i + 1]]``. No fill falls outside that envelope. With U = LD, row by row,
+
+    U_ij = A_ij - sum_{k<j} U_ik L_jk,        L_ij = U_ij / D_j,
+    D_i  = A_ii - sum_{k<i} U_ik L_ik.
+
+A quasi-definite matrix needs no pivoting. For m periods of n assets a factorisation costs
+O(m n^3) and a solve O(m n^2), all in contiguous loops. A row's *origin* is where its column 0
+would be stored.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxmsbp._jit import kernel
+from cvxmsbp._types import Floats, Indices
+
+
+@kernel
+def _dot(a: Floats, i: int, b: Floats, j: int, length: int) -> float:
+    # Unsigned indices spare the check for negative ones, which would block SIMD.
+    u, v = np.uint64(i), np.uint64(j)
+    total = 0.0
+    for k in range(np.uint64(length)):
+        total += a[u + k] * b[v + k]
+    return total
+
+
+@kernel
+def _add_multiple(a: Floats, i: int, factor: float, b: Floats, j: int, length: int) -> None:
+    u, v = np.uint64(i), np.uint64(j)
+    for k in range(np.uint64(length)):
+        a[u + k] += factor * b[v + k]
+
+
+@kernel
+def entry_at(start: Indices, i: int | np.intp, j: int | np.intp) -> int:
+    """Return where (i, j) of a symmetric matrix is stored."""
+    return start[max(i, j) + 1] - 1 - abs(i - j)
+
+
+@kernel
+def add_entries(
+    values: Floats, start: Indices, slot: Indices, i: Indices, j: Indices, entries: Floats
+) -> None:
+    """Add triplets from one triangle of a symmetric matrix, renumbered by `slot`."""
+    for k in range(entries.size):
+        values[entry_at(start, slot[i[k]], slot[j[k]])] += entries[k]
+
+
+@kernel
+def _subtract_tile(
+    panel: Floats, values: Floats, origin: Indices, j: int, begin: int, end: int
+) -> None:
+    """Subtract from columns j to j + 3 of `panel` its products with those rows of the factor.
+
+    Sixteen sums share eight loads, which is what lets the processor keep up its pace.
+    """
+    s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
+    s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
+    u = np.uint64(begin)
+    v0, v1 = np.uint64(origin[j] + begin), np.uint64(origin[j + 1] + begin)
+    v2, v3 = np.uint64(origin[j + 2] + begin), np.uint64(origin[j + 3] + begin)
+    for k in range(np.uint64(end - begin)):
+        a0, a1, a2, a3 = panel[0, u + k], panel[1, u + k], panel[2, u + k], panel[3, u + k]
+        b0, b1, b2, b3 = values[v0 + k], values[v1 + k], values[v2 + k], values[v3 + k]
+        s00, s01, s02, s03 = s00 + a0 * b0, s01 + a0 * b1, s02 + a0 * b2, s03 + a0 * b3
+        s10, s11, s12, s13 = s10 + a1 * b0, s11 + a1 * b1, s12 + a1 * b2, s13 + a1 * b3
+        s20, s21, s22, s23 = s20 + a2 * b0, s21 + a2 * b1, s22 + a2 * b2, s23 + a2 * b3
+        s30, s31, s32, s33 = s30 + a3 * b0, s31 + a3 * b1, s32 + a3 * b2, s33 + a3 * b3
+    sums = (s00, s01, s02, s03), (s10, s11, s12, s13), (s20, s21, s22, s23), (s30, s31, s32, s33)
+    for a in range(4):
+        for b in range(4):
+            panel[a, j + b] -= sums[a][b]
+
+
+@kernel
+def _subtract_column(panel: Floats, values: Floats, at: int, j: int, begin: int, end: int) -> None:
+    """Do the same for column j alone, whose row of the factor has its origin `at`."""
+    s0 = s1 = s2 = s3 = 0.0
+    u, v = np.uint64(begin), np.uint64(at + begin)
+    for k in range(np.uint64(max(end - begin, 0))):
+        b = values[v + k]
+        s0, s1 = s0 + panel[0, u + k] * b, s1 + panel[1, u + k] * b
+        s2, s3 = s2 + panel[2, u + k] * b, s3 + panel[3, u + k] * b
+    panel[0, j] -= s0
+    panel[1, j] -= s1
+    panel[2, j] -= s2
+    panel[3, j] -= s3
+
+
+@kernel
+def factorise(values: Floats, start: Indices) -> bool:
+    """Overwrite a quasi-definite matrix with L, and its diagonal with 1 / D; False on failure.
+
+    Rows are eliminated four at a time, in a panel that pads them to a common length.
+    """
+    size = start.size - 1
+    origin = np.empty(size, np.intp)
+    first = np.empty(size, np.intp)
+    for i in range(size):
+        origin[i] = start[i + 1] - 1 - i
+        first[i] = start[i] - origin[i]
+    panel = np.zeros((4, size))
+    inverse = np.empty(size)
+    for top in range(0, size, 4):
+        bottom = min(top + 4, size)
+        left = top
+        for i in range(top, bottom):
+            left = min(left, first[i] // 4 * 4)
+            for k in range(np.uint64(first[i]), np.uint64(i + 1)):
+                panel[i - top, k] = values[np.uint64(origin[i] + np.intp(k))]
+        # The columns of earlier panels, four at a time.
+        for j in range(left, top, 4):
+            shared = min(max(left, first[j], first[j + 1], first[j + 2], first[j + 3]), j)
+            _subtract_tile(panel, values, origin, j, shared, j)
+            for column in range(j, j + 4):
+                begin = max(left, first[column])
+                if begin < shared:
+                    _subtract_column(panel, values, origin[column], column, begin, shared)
+                _subtract_column(panel, values, origin[column], column, max(begin, j), column)
+        # The panel's own rows, each of which the later ones need.
+        for i in range(top, bottom):
+            a = i - top
+            products = 0.0
+            for k in range(np.uint64(first[i]), np.uint64(i)):
+                entry = panel[a, k] * inverse[k]
+                products += entry * panel[a, k]
+                values[np.uint64(origin[i] + np.intp(k))] = entry
+            pivot = panel[a, i] - products
+            if pivot == 0 or not np.isfinite(pivot):
+                return False
+            values[origin[i] + i] = inverse[i] = 1 / pivot
+            _subtract_column(panel, values, origin[i], i, first[i], i)
+        for a in range(4):
+            for column in range(left, bottom):
+                panel[a, column] = 0.0
+    return True
+
+
+@kernel
+def substitute(factor: Floats, start: Indices, b: Floats) -> None:
+    """Overwrite `b` with the solution of the factorised system."""
+    for i in range(b.size):
+        length = start[i + 1] - start[i] - 1
+        b[i] -= _dot(factor, start[i], b, i - length, length)
+    for i in range(b.size):
+        b[i] *= factor[start[i + 1] - 1]
+    for i in range(b.size - 1, 0, -1):
+        length = start[i + 1] - start[i] - 1
+        _add_multiple(b, i - length, -b[i], factor, start[i], length)
+
+
+@kernel
+def symmetric_product(values: Floats, start: Indices, x: Floats) -> Floats:
+    """Return the product of a symmetric matrix and `x`."""
+    product = np.zeros(x.size)
+    for i in range(x.size):
+        length = start[i + 1] - start[i] - 1
+        product[i] = _dot(values, start[i], x, i - length, length + 1)
+        _add_multiple(product, i - length, x[i], values, start[i], length)
+    return product

@@ -1,0 +1,181 @@
+"""Which variables are held in place by their rows, and whether they want to stay.
+
+A variable is *pinned* if a row that sits on its kink fixes it: a bound, an l1 term, or a short row
+whose other variables are all pinned. Pinned variables can be left out of a solve.
+
+A solution without them solves the whole program if the rows that were left out too, the *inner*
+rows, have multipliers u within their slopes that balance the gradient g on those variables.
+*Pricing* looks for them by coordinate descent on
+
+    minimise |g + A'u|^2    over    lower <= u <= upper.
+
+What remains of g + A'u is each variable's *objection*: minus the direction of steepest descent.
+"""
+
+from __future__ import annotations
+
+import numpy as np
+
+from cvxmsbp._jit import kernel
+from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
+
+# A pin passes along a chain of short rows by at least one link in each sweep.
+_PIN_SWEEPS = 4
+_ON_KINK = 1e-9
+_MOST_PRICING_SWEEPS = 200
+# Over-relaxed steps land inside the slopes, and so end in finitely many where there is room.
+_RELAXATION = 1.5
+# Every so many sweeps, pricing ends unless the largest objection has at least halved.
+_PROGRESS_EVERY = 8
+
+
+def pin(program: Program, x: Floats, reach: float) -> tuple[Mask, Floats]:
+    """Return which variables are within `reach` of being pinned, and `x` with those exactly so."""
+    x = x.copy()
+    offset = program.offset[: program.flat_rows]
+    return _pin(Compressed.of(program.rows), offset, x, reach), x
+
+
+def price(
+    program: Program,
+    inner: Indices,
+    x: Floats,
+    gradient: Floats,
+    duals: Floats,
+    tolerance: float,
+) -> Floats:
+    """Set the multipliers of the `inner` rows in place, and return each variable's objection.
+
+    `gradient` is that of the Lagrangian without the inner rows. Objections under `tolerance` are
+    not pursued.
+    """
+    rows = Compressed.of(program.rows)
+    values = program.row_values(x)
+    return _price(rows, program.lower, program.upper, values, inner, gradient, duals, tolerance)
+
+
+def companions(program: Program, inner: Indices, chosen: Mask, eligible: Mask) -> Mask:
+    """Return the `chosen` variables, and the `eligible` ones that short inner rows tie to them."""
+    chosen = chosen.copy()
+    _spread(Compressed.of(program.rows), inner, chosen, eligible)
+    return chosen
+
+
+@kernel
+def _pin(rows: Compressed, offset: Floats, x: Floats, reach: float) -> Mask:
+    pinned = np.zeros(x.size, np.bool_)
+    for sweep in range(_PIN_SWEEPS + 1):
+        # Rows of one entry go first, so that a bound wins over a neighbour's rounding.
+        longest = SHORT_ROW if sweep else 1
+        found = 0
+        for i in range(offset.size):
+            if rows.start[i + 1] - rows.start[i] > longest:
+                continue
+            rest = offset[i]
+            free = 0
+            at = 0
+            for k in range(rows.start[i], rows.start[i + 1]):
+                if pinned[rows.columns[k]]:
+                    rest += rows.values[k] * x[rows.columns[k]]
+                else:
+                    free += 1
+                    at = k
+            if free == 1:
+                kink = -rest / rows.values[at]
+                if abs(x[rows.columns[at]] - kink) <= reach:
+                    x[rows.columns[at]] = kink if kink else 0.0
+                    pinned[rows.columns[at]] = True
+                    found += 1
+        if not found:
+            break
+    return pinned
+
+
+@kernel
+def _price(
+    rows: Compressed,
+    lower: Floats,
+    upper: Floats,
+    values: Floats,
+    inner: Indices,
+    gradient: Floats,
+    duals: Floats,
+    tolerance: float,
+) -> Floats:
+    force = gradient.copy()
+    # A variable's own bounds and kinks absorb any force from `least` to `most`.
+    least = np.zeros(force.size)
+    most = np.zeros(force.size)
+    coupling = np.empty(inner.size, np.intp)
+    single = np.empty(inner.size, np.intp)
+    couplings = singles = 0
+    for i in inner:
+        first = rows.start[i]
+        if abs(values[i]) > _ON_KINK and lower[i] > -np.inf:
+            duals[i] = upper[i] if values[i] > 0 and upper[i] < np.inf else lower[i]
+        elif rows.start[i + 1] - first == 1:
+            ends = -rows.values[first] * lower[i], -rows.values[first] * upper[i]
+            least[rows.columns[first]] += min(ends)
+            most[rows.columns[first]] += max(ends)
+            duals[i] = 0.0
+            single[singles] = i
+            singles += 1
+        else:
+            duals[i] = min(max(duals[i], lower[i]), upper[i])
+            coupling[couplings] = i
+            couplings += 1
+        for k in range(first, rows.start[i + 1]):
+            force[rows.columns[k]] += duals[i] * rows.values[k]
+
+    earlier = np.inf
+    for sweep in range(_MOST_PRICING_SWEEPS):
+        worst = 0.0
+        for i in coupling[:couplings]:
+            slope = norm = 0.0
+            for k in range(rows.start[i], rows.start[i + 1]):
+                j = rows.columns[k]
+                slope += rows.values[k] * (force[j] - min(max(force[j], least[j]), most[j]))
+                norm += rows.values[k] ** 2
+            if slope != 0:
+                moved = min(max(duals[i] - _RELAXATION * slope / norm, lower[i]), upper[i])
+                for k in range(rows.start[i], rows.start[i + 1]):
+                    force[rows.columns[k]] += (moved - duals[i]) * rows.values[k]
+                worst = max(worst, abs(moved - duals[i]))
+                duals[i] = moved
+        if worst <= tolerance / _PROGRESS_EVERY:
+            break
+        if sweep % _PROGRESS_EVERY == 0:
+            if worst > earlier / 2:
+                break
+            earlier = worst
+
+    for i in single[:singles]:
+        j = rows.columns[rows.start[i]]
+        entry = rows.values[rows.start[i]]
+        duals[i] = min(max(-force[j] / entry, lower[i]), upper[i])
+        force[j] += duals[i] * entry
+
+    # A point from before a change of the data may break a row, whose variables must then move.
+    for i in inner:
+        if upper[i] == np.inf and (values[i] if lower[i] == 0 else abs(values[i])) > _ON_KINK:
+            for k in range(rows.start[i], rows.start[i + 1]):
+                force[rows.columns[k]] = np.inf
+    return force
+
+
+@kernel
+def _spread(rows: Compressed, inner: Indices, chosen: Mask, eligible: Mask) -> None:
+    grew = True
+    while grew:
+        grew = False
+        for i in inner:
+            if 1 < rows.start[i + 1] - rows.start[i] <= SHORT_ROW:
+                touched = False
+                for k in range(rows.start[i], rows.start[i + 1]):
+                    touched |= chosen[rows.columns[k]]
+                for k in range(rows.start[i], rows.start[i + 1]):
+                    j = rows.columns[k]
+                    if touched and eligible[j] and not chosen[j]:
+                        chosen[j] = grew = True

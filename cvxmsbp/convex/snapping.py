@@ -1,0 +1,47 @@
+"""Put a solution's entries exactly on the bounds and kinks that they have all but reached.
+
+An interior-point method leaves *dust*: entries that are a hair away from where they belong.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+from scipy.sparse.linalg import lsqr
+
+from cvxmsbp._types import Floats, Mask
+from cvxmsbp.convex.pins import pin
+from cvxmsbp.convex.program import Program
+
+# What an interior point leaves of a degenerate solution, of any other, and what rounding leaves.
+_REACHES = (1e-6, 1e-7, 1e-9)
+_NEEDS_REPAIR = 1e-11
+_BINDING = 1e-7
+_REPAIR_SETTINGS = {"atol": 1e-8, "btol": 1e-8, "iter_lim": 2000}
+
+
+def snapped(program: Program, x: Floats) -> Iterator[Floats]:
+    """Yield versions of the scaled `x`, from the one with the least dust to `x` itself."""
+    size = min(1.0, np.abs(x).max())
+    last = None
+    for reach in _REACHES:
+        pinned, clean = pin(program, x, max(reach * size, _REACHES[-1]))
+        if last is not None and np.array_equal(pinned, last):
+            continue
+        last = pinned
+        if program.violation(clean) > _NEEDS_REPAIR:
+            clean = _repaired(program, clean, pinned)
+        yield clean
+    yield x
+
+
+def _repaired(program: Program, x: Floats, pinned: Mask) -> Floats:
+    """Move the other entries as little as it takes to meet the constraints that bind."""
+    binding = program.equalities | (program.inequalities & (program.row_values(x) > -_BINDING))
+    free = np.flatnonzero(~pinned)
+    x = x.copy()
+    if free.size:
+        excess = program.excess(x)[binding]
+        x[free] -= lsqr(program.rows[binding][:, free], excess, **_REPAIR_SETTINGS)[0]
+    return x

@@ -1,0 +1,200 @@
+"""The way into the convex layer: solve a program, alone or plus a model, from a nearby point.
+
+An answer over hundreds of assets seldom holds more than a few dozen. So a solve works on a
+*working set* of variables, and leaves out those that the nearby point has pinned (see `pins`):
+
+1. Solve the program restricted to the working set.
+2. Price the variables that were left out.
+3. If none objects, the answer solves the whole program. Otherwise admit the strongest
+   objectors, and go back to 1.
+
+Rough solves are priced once, before they begin.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from dataclasses import replace
+from functools import cached_property
+
+import numpy as np
+
+from cvxmsbp._types import Floats, Mask
+from cvxmsbp.convex.engine import Deadline, Ledger, Lineup
+from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.model import TIME_LIMIT, Model, Point, SolveError
+from cvxmsbp.convex.pins import companions, pin, price
+from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.restriction import Restriction
+from cvxmsbp.convex.stage import Batch, Stage
+
+# Restricting and pricing pay off from this many variables on, if at most this share works.
+_LEAST_WIDTH = 100
+_LARGEST_SHARE = 0.6
+_PINNED = 1e-9
+_OBJECTION = 1e-9
+# A round of pricing admits this many variables, or this share of the working set if that is more.
+_ADMITTED = 12
+_ADMITTED_SHARE = 0.5
+_ADMITTED_FOR_A_START = 6
+# A working set is kept until it is this many times, plus so many more than, the variables needed.
+_KEPT_FACTOR = 2.0
+_KEPT_SPARE = 40
+
+
+class ConvexSolver:
+    """Solves one program many times. Every method raises `SolveError` where it finds no point.
+
+    Attributes
+    ----------
+    deadline : Deadline
+        It reaches the engines, and may be moved.
+    """
+
+    def __init__(
+        self, program: Program, outcomes: Stack, lineup: Lineup, ledger: Ledger, deadline: Deadline
+    ) -> None:
+        self.program = program
+        self.outcomes = outcomes
+        self.ledger = ledger
+        self.deadline = deadline
+        self._lineup = lineup
+        self._rough = list(lineup.rough)
+        self._everything = Restriction(
+            program, outcomes, np.ones(program.width, dtype=bool), np.zeros(program.width)
+        )
+        self._stage: Stage | None = None
+
+    def baseline(self, near: Point | None = None) -> Point:
+        """Solve the program alone."""
+        stage = Stage(self._everything, self.ledger, bare=True)
+        return stage.solve(self._lineup.baseline, None, near, self.deadline)
+
+    def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
+        """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
+        if model.metric.normals:
+            return self._solve_with_normals(model, near, far)
+        if near is not None and self.program.width >= _LEAST_WIDTH:
+            try:
+                point = self._solve_on_working_sets(model, near, far)
+            except SolveError as error:
+                # A restriction can be infeasible where the whole is not.
+                if error.claim == TIME_LIMIT:
+                    raise
+            else:
+                if point is not None:
+                    return point
+        return self._whole.solve(self._lineup.exact, model, near, self.deadline)
+
+    def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> Batch:
+        """Begin rough solves from each of `starts`, which first aim at the rows of `targets`."""
+        stage = self._stage_for_batch(starts, targets, penalty) or self._whole
+        return Batch(stage, self._rough, starts, penalty, self.deadline)
+
+    def for_program(self, program: Program, outcomes: Stack) -> ConvexSolver:
+        """Return a solver of another program, with the same engines, ledger and deadline."""
+        return ConvexSolver(program, outcomes, self._lineup, self.ledger, self.deadline)
+
+    def _solve_with_normals(self, model: Model, near: Point | None, far: bool) -> Point:
+        """Make squares of the normals, which couple outcomes that the layout keeps apart."""
+        program = self.program
+        normals = np.array(model.metric.normals)
+        matrix = self.outcomes.adjoint(normals)
+        columns = np.flatnonzero(matrix.any(axis=0))
+        offset = normals @ (self.outcomes.offset - model.centre)
+        square = AffineMap(columns, matrix.take(columns, axis=1), offset)
+        squares = Stack([*program.squares.parts, square], program.width)
+        solver = self.for_program(replace(program, squares=squares), self.outcomes)
+        point = solver.solve(model._replace(metric=replace(model.metric, normals=())), near, far)
+        cost = float(program.lagrangian(point.x, point.duals))
+        return point._replace(multipliers=model.gradient_at(point.outcomes), cost=cost)
+
+    @cached_property
+    def _whole(self) -> Stage:
+        return Stage(self._everything, self.ledger)
+
+    def _solve_on_working_sets(self, model: Model, point: Point, far: bool) -> Point | None:
+        """Return the solution, or None once the working set is too large to be worth having."""
+        pinned, x = pin(self.program, point.x, _PINNED)
+        working = ~pinned
+        if far:
+            pulled = point._replace(multipliers=model.gradient_at(point.outcomes))
+            working = self._admit(working, pulled, self._admitted(working))[0]
+        stage = self._stage_for(working, x, may_shrink=True)
+        while stage is not None:
+            point = stage.solve(self._lineup.exact, model, point, self.deadline)
+            working = stage.restriction.working
+            wider, point = self._admit(working, point, self._admitted(working), stage.restriction)
+            if wider is working:
+                return point
+            stage = self._stage_for(wider, point.x, may_shrink=False)
+        return None
+
+    def _stage_for_batch(
+        self, starts: Sequence[Point], targets: Floats, penalty: Floats
+    ) -> Stage | None:
+        if self.program.width < _LEAST_WIDTH:
+            return None
+        x = pin(self.program, starts[0].x, _PINNED)[1]
+        shared = np.zeros(self.program.width, dtype=bool)
+        for start in {id(start): start for start in starts}.values():
+            pinned, own = pin(self.program, start.x, _PINNED)
+            shared |= ~pinned | (own != x)
+        if shared.mean() > _LARGEST_SHARE:
+            return None
+        working = shared.copy()
+        for start, target in zip(starts, targets, strict=True):
+            pulled = start._replace(multipliers=penalty * (start.outcomes - target))
+            working |= self._admit(shared, pulled, _ADMITTED_FOR_A_START)[0]
+        return self._stage_for(working, x, may_shrink=True)
+
+    def _admitted(self, working: Mask) -> int:
+        return max(_ADMITTED, int(_ADMITTED_SHARE * np.count_nonzero(working)))
+
+    def _admit(
+        self, working: Mask, point: Point, count: int, restriction: Restriction | None = None
+    ) -> tuple[Mask, Point]:
+        """Price `point`; return `working` with up to `count` objectors, and the priced point.
+
+        Where none objects, the mask returned is `working` itself.
+        """
+        program = self.program
+        if restriction is None:
+            touched = np.zeros(program.offset.size, dtype=bool)
+            touched[program.owners[working[program.rows.indices]]] = True
+            inner = np.flatnonzero(~touched[: program.flat_rows])
+        else:
+            inner = restriction.inner
+        duals = point.duals.copy()
+        duals[inner] = 0.0
+        gradient = program.gradient(point.x) + self.outcomes.adjoint(point.multipliers)
+        tolerance = _OBJECTION * max(1.0, np.abs(gradient).max())
+        gradient += program.row_force(duals)
+        duals[inner] = point.duals[inner]
+        objections = np.abs(price(program, inner, point.x, gradient, duals, tolerance))
+        objections[working] = 0.0
+        point = point._replace(duals=duals)
+        objecting = objections > tolerance
+        if not objecting.any():
+            return working, point
+        strongest = np.zeros(program.width, dtype=bool)
+        strongest[np.argsort(-objections)[:count]] = True
+        return working | companions(program, inner, strongest & objecting, objecting), point
+
+    def _stage_for(self, working: Mask, x: Floats, may_shrink: bool) -> Stage | None:
+        """Return a stage that has these working variables at least, and the others as in `x`."""
+        needed = np.count_nonzero(working)
+        if self._stage is not None:
+            # Starts share most of their variables, so a wider set spares many rounds of pricing.
+            last = self._stage.restriction
+            wider = working | last.working | (last.fixed != x)
+            size = np.count_nonzero(wider)
+            roomy = min(_KEPT_FACTOR * needed + _KEPT_SPARE, _LARGEST_SHARE * working.size)
+            if size <= roomy or not may_shrink:
+                if size == last.columns.size:
+                    return self._stage
+                working = wider
+        if not 0 < np.count_nonzero(working) <= _LARGEST_SHARE * working.size:
+            return None
+        self._stage = Stage(Restriction(self.program, self.outcomes, working, x), self.ledger)
+        return self._stage

@@ -1,0 +1,17 @@
+"""All that touches CVXPY: the options, reading a problem, checking an answer, writing it back."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+
+from cvxmsbp.plugin.options import Options
+
+
+def solve(problem: cp.Problem, solver: str | None = None, **given: Any) -> float:
+    """Solve `problem` and return its value. A failure leaves it as it was."""
+    # The solver loads Numba, which importing the package should not.
+    from cvxmsbp.plugin.method import solve_problem
+
+    return solve_problem(problem, Options.from_call(solver, given))

@@ -1,0 +1,104 @@
+"""Choose the engines for a problem."""
+
+from __future__ import annotations
+
+from functools import cache, partial
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxmsbp.convex import clarabel_engine, osqp_engine
+from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian, Task
+from cvxmsbp.convex.clarabel_engine import ClarabelEngine
+from cvxmsbp.convex.engine import Choice, Deadline, Lineup
+from cvxmsbp.convex.maps import Stack
+from cvxmsbp.convex.native.engine import NAME, NativeEngine
+from cvxmsbp.convex.osqp_engine import OSQPEngine
+from cvxmsbp.convex.program import Program
+from cvxmsbp.errors import InputError, UnfitSolverError
+from cvxmsbp.plugin.external import ExternalEngine
+from cvxmsbp.plugin.nodes import describe
+from cvxmsbp.plugin.options import OWN_ENGINES, Options
+from cvxmsbp.plugin.reading.formulation import Formulation
+
+_NATIVE = Choice(NAME, NativeEngine)
+_CLARABEL = Choice("CLARABEL", ClarabelEngine)
+
+
+def choose_lineup(formulation: Formulation, options: Options) -> Lineup:
+    """Return the engines, or raise an `InputError` if the one that was named does not fit.
+
+    A solver that is named takes the baseline and ADMM's w-steps. Otherwise OSQP takes the w-steps
+    of a quadratic program, and Clarabel those of any other. Exact solves go to our own kernels
+    where there is no cone. Clarabel is the last resort.
+    """
+    has_cones = bool(formulation.program.cones)
+    name = options.solver or ("CLARABEL" if has_cones else "OSQP")
+    if has_cones and name in ("OSQP", NAME):
+        listed = ", ".join(
+            f"{describe(item)} ({type(item).__name__})" for item in formulation.handed_over[:3]
+        )
+        raise UnfitSolverError(
+            f'solver="{name}" takes quadratic programs only, and the convex part needs cones: see '
+            f'{listed}. Use solver="CLARABEL", or leave solver unset.'
+        )
+    chosen = _choice(name, formulation, options)
+    exact = (_CLARABEL,) if has_cones else (_NATIVE, _CLARABEL)
+    if has_cones and name == "CLARABEL" and chosen is not _CLARABEL:
+        exact = (chosen, _CLARABEL)
+    if options.solver is None:
+        return Lineup(exact, tuple(dict.fromkeys([chosen, _CLARABEL])), exact)
+    return Lineup(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
+
+
+def with_clarabel(lineup: Lineup) -> Lineup:
+    """Return the lineup in which Clarabel, at its own tight settings, takes every exact solve."""
+    return Lineup((_CLARABEL,), lineup.rough, (_CLARABEL,))
+
+
+@cache
+def load_kernels() -> None:
+    """Compile the kernels of a first solve, which on a new machine would use up a time limit."""
+    one = sp.identity(1, format="csr")
+    nothing = Stack([], 1)
+    slopes = np.zeros(1), np.full(1, np.inf)
+    program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes)
+    NativeEngine(Assembly(program, nothing)).solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
+
+
+def _choice(name: str, formulation: Formulation, options: Options) -> Choice:
+    if name == NAME:
+        return _NATIVE
+    settings = {
+        **({"verbose": True} if options.solver_verbose else {}),
+        **(options.solver_options or {}),
+    }
+    if name not in OWN_ENGINES:
+        choice = Choice(name, partial(ExternalEngine, solver=name, options=settings))
+        _check_fit(name, formulation)
+        return choice
+    if settings:
+        label, module = ("OSQP", osqp_engine) if name == "OSQP" else ("Clarabel", clarabel_engine)
+        try:
+            module.try_options({**settings, "verbose": False})
+        except Exception as error:  # Each solver has exceptions of its own for a bad setting.
+            raise InputError(
+                f"{label} does not take the solver_options {dict(settings)}: {error}"
+            ) from error
+    if name == "OSQP":
+        return Choice(name, partial(OSQPEngine, options=settings))
+    return Choice(name, partial(ClarabelEngine, options=settings)) if settings else _CLARABEL
+
+
+def _check_fit(name: str, formulation: Formulation) -> None:
+    program = formulation.program
+    first = np.zeros(1, np.intp)
+    hessian = Hessian(first, first, np.ones(1)) if formulation.utilities.parts else NO_HESSIAN
+    try:
+        ExternalEngine(Assembly(program, Stack([], program.width)), name, {}).check_fit(hessian)
+    except cp.SolverError as error:
+        raise UnfitSolverError(
+            f"{name} cannot solve the w-step, which is quadratic and has the problem's cones. "
+            "Leave solver unset, or choose another."
+        ) from error

@@ -1,0 +1,105 @@
+"""Evaluate the user's own expressions at a point, and leave the variables as they were.
+
+CVXPY's ``.value`` needs the variables to be set, and raises on some expressions with sparse parts.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+
+from cvxmsbp._types import Floats
+from cvxmsbp.plugin.nodes import OPAQUE, REARRANGING, dense, holding, kind, stored_value
+
+# The size of these atoms' terms is the atom itself, applied to the sizes of its arguments.
+_SIZE_KEEPING = REARRANGING | {"addexpression", "sum", "multiply", "mulexpression"}
+_NUDGE = 1e-6
+
+
+class Evaluation:
+    """The values of expressions where the variables have `values`, both by variable id.
+
+    `sizes` are the sizes by which each variable's entries are judged.
+
+    Attributes
+    ----------
+    implied : list of constraints
+        Those met so far inside indicators and partial optimisations.
+    """
+
+    def __init__(
+        self, values: Mapping[int, Floats], sizes: Mapping[int, Floats] | None = None
+    ) -> None:
+        self._values = values
+        self._sizes = sizes or {}
+        # Each node is kept beside its value so that its id is not reused.
+        self._known: dict[int, tuple[Any, Any]] = {}
+        self.implied: list[cp.Constraint] = []
+
+    def value(self, node: cp.Expression) -> Any:
+        """Return the value of `node`. Only a constant's may be sparse."""
+        if isinstance(node, cp.Variable):
+            return self._values[node.id]
+        if not node.args:
+            return stored_value(node)
+        if id(node) not in self._known:
+            with np.errstate(all="ignore"):
+                self._known[id(node)] = node, self._compute(node)
+        return self._known[id(node)][1]
+
+    def size(self, node: cp.Expression) -> Any:
+        """Return the size of the terms that each entry of `node` is made of."""
+        if isinstance(node, cp.Variable):
+            return self._sizes[node.id]
+        name = kind(node)
+        own = abs(self.value(node))
+        if name in OPAQUE or name in ("indicator", "partialproblem") or node.is_constant():
+            return own
+        sizes = [self.size(arg) for arg in node.args]
+        if name == "negexpression":
+            return sizes[0]
+        if name in _SIZE_KEEPING:
+            return _numeric(node, sizes)
+        # Any other atom is as large as its value, or as what its arguments' terms do to it.
+        nudged = [
+            self.value(arg) if arg.is_constant() else self.value(arg) + _NUDGE * size
+            for arg, size in zip(node.args, sizes, strict=True)
+        ]
+        with np.errstate(all="ignore"):
+            change = np.abs(_numeric(node, nudged) - self.value(node)) / _NUDGE
+        return np.maximum(own, np.where(np.isfinite(change), change, 0.0))
+
+    def _compute(self, node: cp.Expression) -> Any:
+        name = kind(node)
+        if name == "indicator":
+            self.implied += node.args
+            return np.zeros(())
+        if name == "partialproblem":
+            inner = node.args[0]
+            self.implied += inner.constraints
+            return self.value(inner.objective.args[0])
+        if not node.size:
+            return np.zeros(node.shape)
+        if name in OPAQUE:
+            with holding(node.variables(), self._values):
+                return dense(node.value).reshape(node.shape)
+        return _numeric(node, [self.value(arg) for arg in node.args])
+
+
+def _numeric(node: cp.Expression, arguments: list[Any]) -> Any:
+    """Apply an atom. Only products, and atoms that keep a constant sparse, see sparse values."""
+    takes_sparse = ("mulexpression", "quadform", "transpose", "negexpression", "psd_wrap")
+    scaled = kind(node) in ("multiply", "divexpression") and node.is_constant()
+    if kind(node) not in takes_sparse and not scaled:
+        arguments = [dense(value) if sp.issparse(value) else value for value in arguments]
+    result = node.numeric(arguments)
+    if sp.issparse(result) and node.is_constant():
+        return result
+    result = dense(np.real(result) if np.iscomplexobj(result) else result)
+    if result.size == node.size:
+        return result.reshape(node.shape, order="F")
+    return np.broadcast_to(result, node.shape)

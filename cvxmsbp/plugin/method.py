@@ -1,0 +1,122 @@
+"""The solve method: attempt the problem until an attempt passes its checks, and write it back.
+
+After a failed check come, each only where it would change something:
+
+1. the problem scaled by the sizes in the doubted answer,
+2. Clarabel for every exact solve,
+3. the *plain* reading, in which CVXPY compiles every expression.
+
+If all fail, the best feasible answer gets an inaccurate status. Without one, that is an error.
+"""
+
+from __future__ import annotations
+
+import time
+import warnings
+
+import cvxpy as cp
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
+from cvxmsbp.convex.engine import Deadline, Ledger
+from cvxmsbp.errors import FallbackWarning, ProblemError
+from cvxmsbp.plugin.attempt import Attempt, attempt
+from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
+from cvxmsbp.plugin.options import Options
+from cvxmsbp.plugin.reading.formulation import Formulation, formulate
+from cvxmsbp.plugin.report import Times, print_summary, write_back
+from cvxmsbp.plugin.scaled import Scaled
+from cvxmsbp.plugin.verdict import MAX_VIOLATION
+
+# Scaling anew is worth an attempt if it moves some unit by this factor.
+_WORTH_RESCALING = 8.0
+# Entries below this share of their unit may be an engine's dust, which says nothing of size.
+_DUST = 1e-9
+
+
+def solve_problem(problem: cp.Problem, options: Options) -> float:
+    """Solve `problem` and return its value. A failure leaves it as it was."""
+    if not problem.variables():
+        return problem.solve()
+    if options.time_limit is not None:
+        load_kernels()
+    began = time.perf_counter()
+    deadline = Deadline(began + (np.inf if options.time_limit is None else options.time_limit))
+    limits = Limits(options.max_iter, deadline, options.primal_tol, options.dual_tol)
+    ledger = Ledger()
+    try:
+        formulation = formulate(problem)
+        ready = time.perf_counter()
+        found = _attempts(formulation, options, limits, ledger)
+    except MemoryError as error:
+        raise ProblemError(
+            "The problem does not fit in memory. Use fewer assets, periods or scenarios, or a "
+            "factor covariance."
+        ) from error
+    write_back(found, ledger, limits, Times(ready - began, time.perf_counter() - ready))
+    if options.verbose:
+        print_summary(problem)
+    return problem.value
+
+
+def _attempts(
+    formulation: Formulation, options: Options, limits: Limits, ledger: Ledger
+) -> Attempt:
+    lineup = choose_lineup(formulation, options)
+    tried = [attempt(Scaled(formulation), lineup, options, limits, ledger)]
+
+    def retry(scaled: Scaled, remedy: str) -> None:
+        ledger.takeovers[f"{tried[-1].doubt or tried[-1].reason}, so {remedy}"] += 1
+        tried.append(attempt(scaled, lineup, options, limits, ledger))
+
+    def in_doubt() -> bool:
+        return tried[-1].doubt is not None and not limits.reached(0)
+
+    if (in_doubt() or tried[-1].reason in (STALLED, RAN_AWAY)) and (
+        sizes := _sizes(tried[-1])
+    ) is not None:
+        rescaled = Scaled(formulation, sizes)
+        moved = np.abs(np.log(rescaled.scaling.units / tried[-1].scaled.scaling.units)).max()
+        if moved >= np.log(_WORTH_RESCALING):
+            retry(rescaled, "the problem was scaled by the sizes in that answer")
+    if in_doubt() and lineup != with_clarabel(lineup):
+        lineup = with_clarabel(lineup)
+        retry(tried[-1].scaled, "CLARABEL took every exact solve")
+    if in_doubt() and tried[-1].answer is not None and tried[-1].answer.misread:
+        plain = formulate(formulation.problem, plain=True)
+        lineup = with_clarabel(choose_lineup(plain, Options()))
+        retry(Scaled(plain), "CVXPY compiled every expression")
+        if tried[-1].doubt is None:
+            message = f"msbp_admm: {ledger.fallbacks()[-1]}, in the plain, slower way."
+            warnings.warn(message, FallbackWarning, stacklevel=5)
+
+    sound = [found for found in tried if found.doubt is None]
+    feasible = [found for found in tried if found.is_feasible]
+    if sound:
+        return min(reversed(sound), key=lambda found: found.reason in (STALLED, RAN_AWAY))
+    if feasible:
+        return min(feasible, key=_rank)
+    raise cp.SolverError(
+        f"msbp_admm found no feasible point: {tried[0].doubt}. Rescale the problem so that its "
+        "variables are near 1, or choose another solver."
+    )
+
+
+def _sizes(found: Attempt) -> Floats | None:
+    """Return the sizes that an answer suggests: each variable's largest entry, for all of them."""
+    if found.best is None:
+        return None
+    x = np.abs(found.best.point.x)
+    sizes = np.maximum(x, _DUST) * found.scaled.scaling.units
+    observed = np.where(x > 1, sizes, 0.0)
+    for form in found.scaled.formulation.variables.values():
+        observed[form.columns] = sizes[form.columns].max(initial=0)
+    return observed
+
+
+def _rank(found: Attempt) -> tuple[float, float]:
+    """Prefer the answer that breaks the constraints least, and then the lowest."""
+    if found.answer is None:
+        return np.inf, np.inf
+    return max(found.answer.violation, MAX_VIOLATION), found.answer.objective

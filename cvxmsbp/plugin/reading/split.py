@@ -1,0 +1,183 @@
+"""Check a problem, and part its CPT atoms from its convex terms."""
+
+from __future__ import annotations
+
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.atoms.atom import Atom
+
+from cvxmsbp._types import Floats
+from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.errors import ProblemError
+from cvxmsbp.plugin.nodes import attributes, describe, kind, stored_value
+from cvxmsbp.plugin.reading.forms import Form, check_size
+from cvxmsbp.plugin.reading.reader import Reader
+
+_OWN_PACKAGES = ("cvxmsbp", "cvxpy", "builtins", "abc")
+# A subclass that replaces one of these would report a utility other than the one optimised.
+_FORMULAS = ("__call__", "utility", "numeric", "_terms", "_weights")
+
+
+class Parted(NamedTuple):
+    """A scalar expression as ``convex - sum(weight * atom)``."""
+
+    convex: cp.Expression
+    form: Form
+    """The convex part, read."""
+    atoms: list[tuple[CPTUtility, float]]
+    """Those of positive weight."""
+
+
+def sense(problem: cp.Problem) -> float:
+    """Return 1 where the user minimises, and -1 where the user maximises."""
+    return 1.0 if isinstance(problem.objective, cp.Minimize) else -1.0
+
+
+def part_objective(problem: cp.Problem, reader: Reader) -> Parted:
+    """Part the objective, turned so that it is minimised."""
+    objective = problem.objective.args[0]
+    parted = _part(objective if sense(problem) > 0 else -objective, reader, "The objective")
+    if any(weight < 0 for _, weight in parted.atoms):
+        raise ProblemError(
+            "CPTUtility has the wrong sign, so the problem would seek low utility. Subtract it "
+            "in cp.Minimize or add it in cp.Maximize, with a weight that is not negative."
+        )
+    if not parted.convex.is_convex():
+        raise ProblemError(
+            f"Apart from CPTUtility the objective must be DCP, and "
+            f"{describe(_culprit(parted, reader))} breaks that. Check its sign, declare "
+            "Parameters that weight it with nonneg=True, and build risk terms with "
+            "cvxmsbp.portfolio.risk, which takes singular covariances."
+        )
+    return parted
+
+
+def part_floor(constraint: cp.Constraint, reader: Reader) -> Parted:
+    """Part a constraint that holds an atom, turned so that it is at most zero."""
+    if kind(constraint) in ("inequality", "nonneg") and constraint.size == 1:
+        excess = constraint.expr if kind(constraint) == "inequality" else -constraint.expr
+        parted = _part(excess, reader, "A constraint")
+        if all(weight > 0 for _, weight in parted.atoms) and parted.convex.is_convex():
+            return parted
+    raise ProblemError(
+        f"CPTUtility stands in the constraint {describe(constraint)}, which is no floor on "
+        "utility. Write `CPTUtility(...) >= c`, one for each floor. The left side may be a sum "
+        "with positive weights, and c may be affine."
+    )
+
+
+def check_finite(subject: str, *arrays: Floats) -> None:
+    """Refuse coefficients that overflowed or came from a division by zero."""
+    if not all(np.isfinite(array).all() for array in arrays):
+        raise ProblemError(
+            f"{subject} has NaN or infinite coefficients. Look for a division by zero."
+        )
+
+
+def check_problem(problem: cp.Problem) -> None:
+    """Refuse variables, data and constraints that the method cannot take."""
+    variables = problem.variables()
+    check_size(sum(variable.size for variable in variables), "variable entries")
+    for variable in variables:
+        if {"integer", "boolean"} & set(attributes(variable)):
+            raise ProblemError(
+                f"The variable {variable.name()} is integer or boolean, and msbp_admm takes "
+                "continuous variables only. Relax it, and use an l1 penalty for sparsity."
+            )
+    data = [*problem.parameters(), *problem.constants()]
+    if any(leaf.is_complex() for leaf in (*variables, *data)):
+        raise ProblemError(
+            "The problem has complex variables or data. Write the real and imaginary parts "
+            "separately."
+        )
+    for leaf in data:
+        _check_data(leaf)
+    for constraint in problem.constraints:
+        if isinstance(constraint, cp.FiniteSet):
+            raise ProblemError(
+                "FiniteSet needs integer variables, which msbp_admm does not take. Use a range."
+            )
+        if not constraint.is_dcp() and not holds_atom(constraint):
+            raise ProblemError(
+                f"The constraint {describe(constraint)} is not DCP. Rewrite it in convex form."
+            )
+
+
+def holds_atom(node: Any) -> bool:
+    """Return whether a CPT atom that depends on variables stands anywhere in `node`."""
+    if isinstance(node, CPTUtility):
+        return not node.is_constant()
+    return isinstance(node, Atom | cp.Constraint) and any(map(holds_atom, node.args))
+
+
+def _check_data(leaf: cp.Constant | cp.Parameter) -> None:
+    value = stored_value(leaf)
+    if value is None:
+        raise ProblemError(f"The Parameter {leaf.name()} has no value. Set its .value.")
+    if not np.isfinite(value.data if sp.issparse(value) else value).all():
+        named = isinstance(leaf, cp.Parameter)
+        what = f"The Parameter {leaf.name()}" if named else f"A constant of shape {leaf.shape}"
+        raise ProblemError(
+            f"{what} holds NaN or infinite values. Drop or fill the missing data, and leave "
+            "out infinite bounds."
+        )
+
+
+def _part(expression: cp.Expression, reader: Reader, subject: str) -> Parted:
+    form = reader.read(expression)
+    check_finite(subject, form.values, form.offset)
+    atoms = []
+    kept = np.ones(form.columns.size, dtype=bool)
+    for leaf in reader.leaves(form):
+        if isinstance(leaf.node, CPTUtility):
+            _check_atom(leaf.node)
+            own = form.columns == leaf.columns[0]
+            kept &= ~own
+            if weight := -float(form.values[own].sum()):
+                atoms.append((leaf.node, weight))
+        elif holds_atom(leaf.node):
+            raise ProblemError(
+                f"CPTUtility stands inside the nonlinear term {describe(leaf.node)}. It may only "
+                "be added, and multiplied by constants or Parameters."
+            )
+    rest = Form(np.array([kept.sum()]), form.columns[kept], form.values[kept], form.offset)
+    return Parted(_without_atoms(expression), rest, atoms)
+
+
+def _check_atom(atom: CPTUtility) -> None:
+    if not atom.args[0].is_concave():
+        raise ProblemError(
+            f"The argument of CPTUtility must be affine or concave, and {describe(atom.args[0])} "
+            "is not. Subtract convex costs from the outcomes; do not add them."
+        )
+    preferences = atom.preferences
+    for item in (atom, preferences, preferences.value, preferences.weighting):
+        for cls in type(item).__mro__:
+            foreign = cls.__module__.partition(".")[0] not in _OWN_PACKAGES
+            if foreign and (replaced := [name for name in _FORMULAS if name in vars(cls)]):
+                raise ProblemError(
+                    f"{cls.__name__} overrides {replaced[0]}, which the compiled solver would "
+                    "ignore. Give your own curves as CustomValue or CustomWeighting."
+                )
+
+
+def _culprit(parted: Parted, reader: Reader) -> cp.Expression:
+    """Return the first term of the wrong curvature for its sign, or else the whole."""
+    costs = np.bincount(parted.form.columns, parted.form.values, reader.width)
+    for node, columns, _ in reader.leaves(parted.form):
+        if not (node.is_convex() if costs[columns].max() >= 0 else node.is_concave()):
+            return node
+    return parted.convex
+
+
+def _without_atoms(node: cp.Expression) -> cp.Expression:
+    if isinstance(node, CPTUtility):
+        return cp.Constant(node.value if node.is_constant() else 0.0)
+    if not isinstance(node, Atom) or node.is_affine():
+        return node
+    args = [_without_atoms(arg) for arg in node.args]
+    unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
+    return node if unchanged else node.copy(args)

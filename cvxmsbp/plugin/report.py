@@ -1,0 +1,186 @@
+"""Write an attempt back into the user's problem, with a status that claims no more than it has."""
+
+from __future__ import annotations
+
+import warnings
+from types import SimpleNamespace
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import scipy.sparse as sp
+from cvxpy.reductions.solution import Solution
+
+from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED, Iteration, Limits
+from cvxmsbp.convex.engine import Ledger
+from cvxmsbp.convex.model import FAILED, TIME_LIMIT, UNBOUNDED
+from cvxmsbp.errors import ConvergenceWarning
+from cvxmsbp.plugin.attempt import FLOOR_NOT_REACHED, Attempt
+from cvxmsbp.plugin.nodes import attributes, describe
+from cvxmsbp.plugin.reading.split import sense
+from cvxmsbp.plugin.warm import state_of
+
+_INACCURATE = "inaccurate"
+# A run that ends within this factor of the tolerances is inaccurate rather than unfinished.
+_NEARLY = 100
+# From here up to the user's call of `Problem.solve`.
+_STACK_LEVEL = 6
+
+_EXPLANATIONS = {
+    MAX_ITER: "max_iter was reached. Raise it.",
+    TIME_LIMIT: "time_limit was reached. Raise it, or lower starts.",
+    STALLED: "the residuals stopped falling. Rescale the problem, or try another solver.",
+    FAILED: "the inner solver failed. Rescale the problem, or try another solver.",
+    RAN_AWAY: "the objective kept improving as the outcomes grew, so there may be no best point. "
+    "Limit the leverage, or add a risk term.",
+    PAPER_RULE: "the paper's rule stopped it, and that rule does not test stationarity. "
+    'Use schedule="adaptive" for a stationary point.',
+}
+
+
+class Times(NamedTuple):
+    """Seconds spent reading the problem, and solving it."""
+
+    setup: float
+    solve: float
+
+
+def write_back(found: Attempt, ledger: Ledger, limits: Limits, times: Times) -> None:
+    """Set the values, duals, status and stats of the user's problem, and warn where it is due."""
+    scaled = found.scaled
+    problem = scaled.formulation.problem
+    stats = _stats(found, ledger)
+    details = {
+        cp.settings.SETUP_TIME: times.setup,
+        cp.settings.SOLVE_TIME: times.solve,
+        cp.settings.NUM_ITERS: len(stats["history"]["phase"]),
+        cp.settings.EXTRA_STATS: stats,
+    }
+    if found.best is None or found.answer is None:
+        _write_no_answer(found, stats, details)
+        return
+
+    answer = found.answer
+    stats["violation"] = answer.violation
+    if found.search is not None:
+        stats["_resume"] = state_of(scaled, found.search.baseline, found.best, answer.values)
+    doubts = [*scaled.formulation.doubts, *([f"{found.doubt}."] if found.doubt else [])]
+    reason = stats["reason"] = _INACCURATE if doubts and found.reason == CONVERGED else found.reason
+    last = Iteration("", np.nan, stats["primal_residual"], stats["dual_residual"], np.nan)
+    status = cp.OPTIMAL if reason == CONVERGED else cp.USER_LIMIT
+    if reason == _INACCURATE or (reason in (STALLED, FAILED) and limits.met(last, _NEARLY)):
+        status = cp.OPTIMAL_INACCURATE
+
+    value = sense(problem) * answer.objective
+    _unpack(problem, Solution(status, value, answer.values, scaled.duals(found.best), details))
+    for variable in problem.variables():
+        if "diag" in attributes(variable):
+            variable.save_value(sp.diags(answer.values[variable.id].diagonal()))
+    if status != cp.OPTIMAL:
+        why = doubts[0] if reason == _INACCURATE else _EXPLANATIONS[reason]
+        _warn(
+            f"msbp_admm ended with status {status}: {why} The point returned has primal residual "
+            f"{last.primal_residual:.1e}, dual residual {last.dual_residual:.1e} and constraint "
+            f"violation {answer.violation:.1e}."
+        )
+
+
+def print_summary(problem: cp.Problem) -> None:
+    """Print the starts, and the best one's history."""
+    stats = problem.solver_stats.extra_stats
+    engines = ", ".join(f"{count} by {name}" for name, count in stats["engines"].items())
+    lines = [f"msbp_admm, w-step {stats['w_step']}; solves: {engines}", *stats["fallbacks"]]
+    lines.append(f"{'start':<14}{'objective':>16}{'iterations':>12}  stop")
+    lines += [
+        "{start:<14}{objective:>16.8g}{iterations:>12}  {stop}".format(**start)
+        + " (best)" * start["best"]
+        for start in stats["starts"]
+    ]
+    lines.append(f"{stats['minima']} distinct minima; {stats['hits']} starts reached the best")
+    lines.append(f"{'phase':<14}{'objective':>16}{'primal':>12}{'dual':>12}{'penalty':>12}")
+    lines += [
+        "{:<14}{:>16.8g}{:>12.1e}{:>12.1e}{:>12.3g}".format(*row)
+        for row in zip(*stats["history"].values(), strict=True)
+    ]
+    lines.append(f"{problem.status} ({stats['reason']}), objective {problem.value:.8g}")
+    print("\n".join(lines))  # noqa: T201
+
+
+def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
+    best = found.best
+    search = found.search
+    unit = sense(found.scaled.formulation.problem) * found.scaled.scaling.cost_unit
+    history = [h._replace(objective=unit * h.objective) for h in (best.history if best else [])]
+    last = Iteration("", np.nan, np.nan, np.nan, np.nan)
+    if history and best and best.reported is not None:
+        last = history[best.reported]
+    baseline = search.baseline_objective if search else best and best.objective
+    minima, hits = search.race.tally() if search else (len(found.runs),) * 2
+    return {
+        "reason": found.reason,
+        "w_step": ledger.rough_engine or ledger.baseline_engine or "CLARABEL",
+        "engines": dict(ledger.solves),
+        "fallbacks": ledger.fallbacks(),
+        "primal_residual": float(last.primal_residual),
+        "dual_residual": float(last.dual_residual),
+        "history": {name: [getattr(h, name) for h in history] for name in Iteration._fields},
+        "starts": [
+            {
+                "start": run.name,
+                "objective": unit * run.objective,
+                "feasible": run.point.exact and run.objective < np.inf,
+                "iterations": len(run.history),
+                "stop": run.stop,
+                "best": run is best,
+            }
+            for run in found.runs
+        ],
+        "minima": minima,
+        "hits": hits,
+        "baseline_objective": None if baseline is None else unit * baseline,
+        "_resume": None,
+    }
+
+
+def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, Any]) -> None:
+    formulation = found.scaled.formulation
+    problem = formulation.problem
+    value = sense(problem) * (-np.inf if found.reason == UNBOUNDED else np.inf)
+    closest = found.search.closest if found.search else None
+    if closest is not None:
+        utilities = found.scaled.utilities
+        outcomes = closest.point.outcomes
+        units = found.scaled.outcome_units[utilities.thresholds]
+        reached = (outcomes[utilities.thresholds] - utilities.shortfalls(outcomes)) * units
+        stats["best_utility"] = reached.tolist()
+    unproven = found.reason == FLOOR_NOT_REACHED
+    status = cp.INFEASIBLE_INACCURATE if unproven else found.reason
+    _unpack(problem, Solution(status, value, {}, {}, details))
+    if unproven:
+        listed = "; ".join(
+            f"{utility:.6g} in {describe(floor)}"
+            for utility, floor in zip(stats["best_utility"], formulation.floors, strict=True)
+        )
+        _warn(
+            f"msbp_admm ended with status {status}: it found no point that meets the floor on "
+            f"utility, and has no proof that there is none. The best utility reached is {listed}. "
+            "Lower the floor, or raise starts."
+        )
+
+
+def _unpack(problem: cp.Problem, solution: Solution) -> None:
+    """Use CVXPY's one public way to fill `solver_stats`, which wants a solving chain."""
+    chain = SimpleNamespace(
+        invert=lambda solution, _: solution, solver=SimpleNamespace(name=lambda: "MSBP_ADMM")
+    )
+    status = solution.status
+    # An inexact status is set in a second step, or CVXPY would add a vaguer warning of its own.
+    solution.status = cp.OPTIMAL if status == cp.USER_LIMIT else status.removesuffix("_inaccurate")
+    problem.unpack_results(solution, chain, None)
+    if solution.status != status:
+        solution.status = status
+        problem.unpack(solution)
+
+
+def _warn(message: str) -> None:
+    warnings.warn(message, ConvergenceWarning, stacklevel=_STACK_LEVEL)

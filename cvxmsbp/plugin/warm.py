@@ -1,0 +1,100 @@
+"""What a solve leaves for the next one, as plain arrays in the user's units.
+
+The state outlives this code in pickles, so it has a version. One that cannot be used means a cold
+start, never an error.
+"""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cvxpy as cp
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.run import Run
+from cvxmsbp.convex.model import Point
+from cvxmsbp.plugin.nodes import dense, flat, stored_value
+from cvxmsbp.plugin.options import Options
+from cvxmsbp.plugin.scaled import Scaled
+from cvxmsbp.plugin.survey import true_outcomes
+from cvxmsbp.search.search import Earlier, Plan
+
+_VERSION = 2
+_ARRAYS = ("x", "duals", "outcomes", "multipliers")
+
+
+def state_of(
+    scaled: Scaled, baseline: Point, best: Run, values: dict[int, Floats]
+) -> dict[str, Any]:
+    """Return the state to keep with an answer whose variables have `values`."""
+    units = _units(scaled)
+
+    def unscaled(point: Point) -> dict[str, Floats]:
+        return {name: getattr(point, name) * units[name] for name in _ARRAYS}
+
+    return {
+        "version": _VERSION,
+        "baseline": unscaled(baseline),
+        "point": unscaled(best.point),
+        "multipliers": best.multipliers * units["multipliers"],
+        "values": [
+            flat(values[v.id], v.shape).copy() for v in scaled.formulation.problem.variables()
+        ],
+    }
+
+
+def plan_search(scaled: Scaled, options: Options) -> Plan:
+    """Return what to search, with the user's start and the earlier answer where they are wanted."""
+    problem = scaled.formulation.problem
+    stats = getattr(problem.solver_stats, "extra_stats", None)
+    state = stats.get("_resume") if isinstance(stats, dict) else None
+    state = state if isinstance(state, dict) else {}
+    given = None if options.warm_start is False else _given(scaled, problem, state)
+    earlier = _earlier(scaled, state) if options.warm_start else None
+    return Plan(options.starts, options.seed, given, earlier)
+
+
+def _given(scaled: Scaled, problem: cp.Problem, state: dict[str, Any]) -> Floats | None:
+    """Return the outcomes at the variables' values, unless the last solve left those."""
+    variables = problem.variables()
+    values = {v.id: dense(value) for v in variables if (value := stored_value(v)) is not None}
+    left = state.get("values")
+    if isinstance(left, list) and len(left) == len(values) == len(variables):
+        now = (flat(values[variable.id], variable.shape) for variable in variables)
+        if all(map(np.array_equal, now, left)):
+            return None
+    return true_outcomes(scaled, values) if values else None
+
+
+def _earlier(scaled: Scaled, state: dict[str, Any]) -> Earlier | None:
+    if state.get("version") != _VERSION:
+        return None
+    units = _units(scaled)
+
+    def rescaled(stored: Any, name: str) -> Floats:
+        array = np.asarray(stored, dtype=float)
+        fits = array.shape == units[name].shape and np.isfinite(array).all()
+        return array / units[name] if fits else np.empty(0)
+
+    def point(stored: dict[str, Any]) -> Point:
+        x, duals, outcomes, multipliers = (rescaled(stored[name], name) for name in _ARRAYS)
+        usable = duals.shape == units["duals"].shape and multipliers.size and outcomes.size
+        return Point(x if usable else np.empty(0), duals, outcomes, multipliers, np.inf, False)
+
+    try:
+        multipliers = rescaled(state["multipliers"], "multipliers")
+        earlier = Earlier(point(state["baseline"]), point(state["point"]), multipliers)
+    except (KeyError, TypeError, ValueError):
+        return None
+    return earlier if multipliers.size and earlier.point.outcomes.size else None
+
+
+def _units(scaled: Scaled) -> dict[str, Floats]:
+    scaling = scaled.scaling
+    return {
+        "x": scaling.units,
+        "duals": scaling.cost_unit / scaling.row_units,
+        "outcomes": scaled.outcome_units,
+        "multipliers": scaling.cost_unit / scaled.outcome_units,
+    }

@@ -1,0 +1,166 @@
+"""The race: many starts run cheaply, and the promising ones are finished.
+
+All starts take a few *rough* ADMM iterations, whose w-steps are inexact. After each round the worse
+ones are dropped. The best that remain, the *finalists*, are finished if they may beat the best
+answer so far, and are dropped as soon as they cannot.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial.distance import cdist
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.finish import finish
+from cvxmsbp.admm.loop import Round, iterate
+from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
+from cvxmsbp.admm.y_step import YStep
+from cvxmsbp.convex.model import Metric, Model, Point
+from cvxmsbp.convex.solver import ConvexSolver
+
+FINISH_LEVEL = 20.0
+# A descent that ends above its start is tried again with the outcomes held more stiffly.
+_DESCENT_LEVELS = (FINISH_LEVEL, 1e3, 1e5)
+_AIM_LEVEL = 1e4
+# Distances between outcomes, as shares of their size.
+SAME_BASIN = 0.03
+SAME_POINT = 1e-3
+_ON_THE_CUSP = 1e-4
+# A finalist is dropped once it trails by this much of the utility's size, times its residuals.
+_TRAILING = 0.1
+# A rough objective is trusted to within this many times the largest error seen in one.
+_DOUBT = 2.0
+# Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
+_ROUNDING = 1e-10
+_CONVERGED_BONUS = 1e-8
+
+
+class Heat(NamedTuple):
+    """A round, and the share of the starts that stay in the race after it."""
+
+    plan: Round
+    kept: float
+
+
+class Race:
+    """The runs so far, and the best feasible one."""
+
+    def __init__(self, solver: ConvexSolver, y_step: YStep, limits: Limits) -> None:
+        self.solver = solver
+        self.y_step = y_step
+        self.limits = limits
+        self.runs: list[Run] = []
+        self.best: Run | None = None
+        self._error = 0.0
+
+    @property
+    def is_over(self) -> bool:
+        """Whether time is up, or a run has shown that nothing is best."""
+        return bool(self.limits.reached(0)) or (
+            self.best is not None and self.best.stop == RAN_AWAY
+        )
+
+    def start(self, name: str, point: Point, aim: Floats) -> Run:
+        """Return a run from `point`, whose first w-step aims at the outcomes `aim`."""
+        like = None if self.best is None else self.best.multipliers
+        return Run(name, point, aim, self.y_step.tangent(aim, like)[1])
+
+    def nearest(self, aim: Floats, near: Point | None = None, level: float = _AIM_LEVEL) -> Point:
+        """Return the cheapest point of the convex part with nearly these outcomes."""
+        metric = Metric.diagonal(level * self.y_step.unit)
+        return self.solver.solve(Model(aim, self.y_step.tangent(aim)[1], metric), near, far=True)
+
+    def loses_to(self, run: Run | None, point: Point) -> bool:
+        """Return whether `run` is missing, or worse than `point`."""
+        objective = self.y_step.objective(point.cost, point.outcomes)
+        return run is None or run.objective > objective + _ROUNDING * self.y_step.scale
+
+    def descend(self, name: str, point: Point) -> None:
+        """Finish from a feasible point, with ever shorter steps until the result is no worse."""
+        for level in _DESCENT_LEVELS:
+            run = self.start(name, point, point.outcomes)
+            finish(run, self.solver, self.y_step, self.limits, level, level / FINISH_LEVEL)
+            if not self.loses_to(run, point) or run.stop != CONVERGED:
+                break
+        if self.loses_to(run, point):
+            # On a cusp, such as all cash, the finish only approaches the point that it left.
+            apart = self.y_step.distance(run.point.outcomes, point.outcomes)
+            if run.stop == CONVERGED and apart <= _ON_THE_CUSP:
+                point = point._replace(duals=run.point.duals, multipliers=run.point.multipliers)
+            else:
+                run.stop = STALLED if run.stop == CONVERGED else run.stop
+                run.reported = None
+            run.point = point
+            run.objective = self.y_step.objective(point.cost, point.outcomes)
+        self.record(run)
+
+    def run(self, runs: list[Run], heats: Sequence[Heat], finalists: int) -> None:
+        """Drop the worse runs after each heat, then finish those that may beat the best."""
+        alive = runs
+        reserve: list[Run] = []
+        for plan, share in heats:
+            iterate(alive, self.solver, self.y_step, plan, self.limits)
+            ranked = self._distinct(alive)
+            kept = math.ceil(share * len(alive))
+            alive = ranked[:kept]
+            reserve = ranked[kept:] + reserve
+        for run in (alive + reserve)[:finalists]:
+            estimate = run.objective
+            if self.best is not None and (
+                self.is_over or estimate > self.best.objective + _DOUBT * self._error
+            ):
+                continue
+            finish(
+                run, self.solver, self.y_step, self.limits, FINISH_LEVEL, hopeless=self._hopeless
+            )
+            self._consider(run)
+            if np.isfinite(estimate - run.objective):
+                self._error = max(self._error, abs(estimate - run.objective))
+        self.runs += [run if run is self.best else run.summary() for run in runs if run.history]
+
+    def record(self, run: Run) -> None:
+        """Add a run that has been finished."""
+        self.runs.append(run)
+        self._consider(run)
+
+    def tally(self) -> tuple[int, int]:
+        """Return the number of distinct minima that were finished, and of starts in the best."""
+        if self.best is None:
+            return 0, 0
+        finished = [run for run in self.runs if run.point.exact and run.objective < np.inf]
+        hits = int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
+        return len(self._distinct(finished)), hits
+
+    def _distances(self, runs: list[Run], others: list[Run]) -> Floats:
+        size = self.y_step.size * np.sqrt(self.y_step.size.size)
+        return cdist(*(np.array([run.point.outcomes for run in r]) / size for r in (runs, others)))
+
+    def _distinct(self, runs: list[Run]) -> list[Run]:
+        """Return the runs from best to worst, without those that have met a better one."""
+        ranked = sorted(runs, key=lambda run: run.objective)
+        met = np.tril(self._distances(ranked, ranked) <= SAME_BASIN, -1).any(axis=1)
+        return [run for run, same in zip(ranked, met, strict=True) if not same]
+
+    def _hopeless(self, run: Run) -> bool:
+        if self.best is None or self.best.stop != CONVERGED:
+            return False
+        last = run.history[-1]
+        margin = _TRAILING * self.y_step.scale * max(last.primal_residual, last.dual_residual)
+        return (
+            run.objective > self.best.objective + margin
+            or self.y_step.distance(run.point.outcomes, self.best.point.outcomes) < SAME_POINT
+        )
+
+    def _consider(self, run: Run) -> None:
+        """Keep the lowest objective, but let a converged run win by a hair over one that is not."""
+
+        def rank(run: Run) -> float:
+            return run.objective - _CONVERGED_BONUS * self.y_step.scale * (run.stop == CONVERGED)
+
+        eligible = run.stop != DROPPED and run.point.exact and run.objective < np.inf
+        if eligible and (self.best is None or rank(run) < rank(self.best)):
+            self.best = run

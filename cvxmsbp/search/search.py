@@ -1,0 +1,179 @@
+"""The whole search: the baseline, the user's start, an earlier answer, and then the race."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from contextlib import suppress
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.finish import finish
+from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
+from cvxmsbp.admm.terms import Utilities
+from cvxmsbp.admm.y_step import YStep
+from cvxmsbp.convex.engine import Deadline
+from cvxmsbp.convex.maps import Stack
+from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.search.explore import explore
+from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race
+from cvxmsbp.search.starts import Survey
+
+# The first feasible point gets at least so many seconds, whatever the time limit.
+_GRACE = 3.0
+# Aiming further than so many sizes in one direction only adds rounding.
+_FARTHEST_AIM = 1e3
+# An earlier answer is held stiffly. It has settled if it ends within this share of the size.
+_RESUME_LEVEL = 10 * FINISH_LEVEL
+_RESUME_DAMPING = 0.3
+_SETTLED = 0.2
+
+
+class Earlier(NamedTuple):
+    """What an earlier solve of the same problem left. The points have no x if its shape changed."""
+
+    baseline: Point
+    point: Point
+    multipliers: Floats
+
+
+class Plan(NamedTuple):
+    """What the user asked of the search."""
+
+    starts: int | None
+    seed: int
+    given: Floats | None = None
+    """The outcomes at the values that the user gave the variables."""
+    earlier: Earlier | None = None
+
+
+class Search:
+    """Solves the baseline when it is made. Raises `SolveError` if there is none.
+
+    Attributes
+    ----------
+    baseline : Point
+    baseline_objective : float or None
+        The whole objective there. None if the convex part has no solution of its own, or if that
+        misses a floor.
+    race : Race
+    """
+
+    def __init__(
+        self,
+        solver: ConvexSolver,
+        utilities: Utilities,
+        limits: Limits,
+        survey: Callable[[Point], Survey],
+        plan: Plan,
+    ) -> None:
+        self._plan = plan
+        self._survey_at = survey
+        solver.deadline = with_grace(limits.deadline)
+        near = plan.earlier.baseline if plan.earlier and plan.earlier.baseline.x.size else None
+        stands_alone = True
+        try:
+            baseline = solver.baseline(near)
+        except SolveError as error:
+            if error.claim in (INFEASIBLE, TIME_LIMIT):
+                raise
+            # The utility may pin down what the convex part alone leaves unbounded or degenerate.
+            stands_alone = False
+            guess = Race(solver, YStep(utilities, solver.outcomes, None), limits)
+            baseline = guess.nearest(guess.y_step.reference, level=1.0)
+        solver.deadline = limits.deadline
+        self._survey = survey(baseline)
+        self.baseline = baseline._replace(outcomes=self._survey.outcomes)
+        self.race = Race(solver, YStep(utilities, solver.outcomes, self.baseline.outcomes), limits)
+        objective = self.race.y_step.objective(baseline.cost, self.baseline.outcomes)
+        self.baseline_objective = objective if stands_alone and objective < np.inf else None
+        self.closest: Run | None = None
+        """The run that came closest to the floors, where none met them."""
+
+    def run(self) -> None:
+        """Search. The best run is never worse than the baseline, and missing only under a floor."""
+        race = self.race
+        plan = self._plan
+        utilities = race.y_step.utilities
+        if not utilities.terms and self.baseline_objective is not None:
+            race.record(convex_run(self.baseline))
+            return
+        if plan.given is not None:
+            self._honour(plan.given)
+        settled = plan.earlier is not None and self._resume(plan.earlier) and plan.starts is None
+        if not (settled or (plan.starts == 1 and race.runs)):
+            explore(race, self.baseline, self._survey, plan.starts, plan.seed)
+        if race.best is None and utilities.floors:
+            self._approach_floors()
+        if race.loses_to(race.best, self.baseline):
+            race.descend("baseline", self.baseline)
+
+    def _honour(self, given: Floats) -> None:
+        """Descend from the user's outcomes, unless they are the baseline's."""
+        origin = self.baseline.outcomes
+        apart = self.race.y_step.distance(given, origin)
+        if apart > SAME_POINT:
+            # A start that cannot be reached is only one start fewer.
+            with suppress(SolveError):
+                aim = origin + (given - origin) * min(1, _FARTHEST_AIM / apart)
+                self.race.descend("given", self.race.nearest(aim))
+
+    def _resume(self, earlier: Earlier) -> bool:
+        """Finish from an earlier answer; return whether that settled close to it."""
+        race = self.race
+        outcomes = earlier.point.outcomes
+        point = earlier.point if earlier.point.x.size else self.baseline._replace(outcomes=outcomes)
+        run = Run("previous", point._replace(exact=False), outcomes, earlier.multipliers)
+        finish(run, race.solver, race.y_step, race.limits, _RESUME_LEVEL, _RESUME_DAMPING)
+        race.record(run)
+        moved = race.y_step.distance(run.point.outcomes, outcomes)
+        return run.stop == CONVERGED and moved < _SETTLED
+
+    def _approach_floors(self) -> None:
+        """Maximise the floors' summed margins, whatever the cost, and descend from there."""
+        race = self.race
+        solver = race.solver
+        program = solver.program
+        utilities = race.y_step.utilities
+        thresholds = Stack([floor.threshold for floor in utilities.floors], program.width)
+        bare = program.without_cost()
+        bare = replace(bare, linear=thresholds.adjoint(np.ones(len(utilities.floors))))
+        margins = Utilities(tuple(term for floor in utilities.floors for term in floor.terms))
+        own = np.r_[tuple(span for placed, _ in utilities.in_floors for _, span in placed)]
+        kept = [any(part is other for other in margins.parts) for part in utilities.parts]
+
+        def widened(point: Point) -> Point:
+            x = point.x
+            outcomes = solver.outcomes.apply(x)
+            no_force = np.zeros(outcomes.size)
+            return Point(x, self.baseline.duals, outcomes, no_force, program.cost(x), exact=True)
+
+        def survey(point: Point) -> Survey:
+            outcomes, tangents = self._survey_at(widened(point))
+            return Survey(
+                outcomes[own], [t for t, keep in zip(tangents, kept, strict=True) if keep]
+            )
+
+        inner = solver.for_program(bare, Stack(margins.parts, program.width))
+        search = Search(
+            inner, margins, race.limits, survey, Plan(self._plan.starts, self._plan.seed)
+        )
+        search.run()
+        if search.race.best is not None:
+            point = widened(search.race.best.point)
+            self.closest = replace(search.race.best, name="highest utility", point=point)
+            race.descend(self.closest.name, point)
+
+
+def convex_run(point: Point) -> Run:
+    """Return the run of a problem that its convex part alone settles."""
+    history = [Iteration("convex", point.cost, 0.0, 0.0, 0.0)]
+    return Run("baseline", point, point.outcomes, point.multipliers, point.cost, history, CONVERGED)
+
+
+def with_grace(deadline: Deadline) -> Deadline:
+    """Return the deadline for work without which there is no answer at all."""
+    return Deadline(deadline.moment + max(_GRACE - deadline.left(), 0.0))
