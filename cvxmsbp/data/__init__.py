@@ -1,10 +1,10 @@
 """What is known: files of returns and scores, estimates, and the example data."""
 
-from cvxmsbp.data.attributes import read_groups, read_holdings, read_scores
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.estimates import Estimates, estimate, forecast
 from cvxmsbp.data.example import example_returns, example_scores
-from cvxmsbp.data.returns import read_returns
+from cvxmsbp.data.readers.attributes import read_groups, read_holdings, read_scores
+from cvxmsbp.data.readers.returns import read_returns
 
 __all__ = [
     "ESG",

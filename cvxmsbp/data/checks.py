@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.dates import is_date
 from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.data.readers.dates import is_date
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")

@@ -18,9 +18,9 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.dates import is_date
 from cvxmsbp.data.notes import FilePath, Notes, listing
-from cvxmsbp.data.numerals import is_number
+from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.readers.numerals import is_number
 from cvxmsbp.errors import DataError, InputError
 
 MAX_BYTES = 500_000_000

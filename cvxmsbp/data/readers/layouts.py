@@ -8,14 +8,14 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data import names
 from cvxmsbp.data.checks import check_labels, row_label
-from cvxmsbp.data.dates import is_date, parse_dates
-from cvxmsbp.data.files import SAMPLE_ROWS, check_cell_count
-from cvxmsbp.data.names import field_share, plain, spelt_alike
 from cvxmsbp.data.notes import Notes, listing, quoted
-from cvxmsbp.data.numerals import is_measurement, is_missing, is_number
-from cvxmsbp.data.tables import Table, counts_rows
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.dates import is_date, parse_dates
+from cvxmsbp.data.readers.files import SAMPLE_ROWS, check_cell_count
+from cvxmsbp.data.readers.names import field_share, plain, spelt_alike
+from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
+from cvxmsbp.data.readers.tables import Table, counts_rows
 from cvxmsbp.errors import DataError
 
 # How research libraries write a gap.

@@ -6,14 +6,14 @@ from typing import Literal
 
 import pandas as pd
 
-from cvxmsbp.data import names
 from cvxmsbp.data.checks import checked_returns
-from cvxmsbp.data.cleaning import drop_empty, price_returns, report_faults
-from cvxmsbp.data.files import read_grid
-from cvxmsbp.data.kinds import KINDS, drop_risk_free, infer_kind
-from cvxmsbp.data.layouts import Panel, read_panel
 from cvxmsbp.data.notes import FilePath, reading
-from cvxmsbp.data.tables import dated_table, undated_table
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.cleaning import drop_empty, price_returns, report_faults
+from cvxmsbp.data.readers.files import read_grid
+from cvxmsbp.data.readers.kinds import KINDS, drop_risk_free, infer_kind
+from cvxmsbp.data.readers.layouts import Panel, read_panel
+from cvxmsbp.data.readers.tables import dated_table, undated_table
 from cvxmsbp.errors import DataError, InputError
 
 _PREFERRED = {

@@ -5,7 +5,8 @@ import zipfile
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import files, read_returns
+from cvxmsbp.data import read_returns
+from cvxmsbp.data.readers import files
 from cvxmsbp.errors import DataError, InputError
 
 TEXT = "Date,トヨタ\n2021-01-04,10\n2021-01-05,11\n"

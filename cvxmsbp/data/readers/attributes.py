@@ -5,10 +5,11 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data import names
-from cvxmsbp.data.dates import is_date
-from cvxmsbp.data.files import Grid, read_grid
-from cvxmsbp.data.layouts import (
+from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.readers.files import Grid, read_grid
+from cvxmsbp.data.readers.layouts import (
     GAP_CODES,
     asset_names,
     choose_column,
@@ -16,10 +17,9 @@ from cvxmsbp.data.layouts import (
     numeric_columns,
     read_panel,
 )
-from cvxmsbp.data.names import plain, spelt_alike
-from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
-from cvxmsbp.data.numerals import is_measurement, is_missing, is_number
-from cvxmsbp.data.tables import Table, counts_rows, dated_table, undated_table
+from cvxmsbp.data.readers.names import plain, spelt_alike
+from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
+from cvxmsbp.data.readers.tables import Table, counts_rows, dated_table, undated_table
 from cvxmsbp.errors import DataError
 
 

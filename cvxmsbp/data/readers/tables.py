@@ -9,12 +9,12 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxmsbp.data import names
-from cvxmsbp.data.dates import is_date
-from cvxmsbp.data.files import SAMPLE_ROWS, Grid
-from cvxmsbp.data.names import field_share, plain
 from cvxmsbp.data.notes import Notes, listing, quoted
-from cvxmsbp.data.numerals import is_measurement, is_number, parse_numbers
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.readers.files import SAMPLE_ROWS, Grid
+from cvxmsbp.data.readers.names import field_share, plain
+from cvxmsbp.data.readers.numerals import is_measurement, is_number, parse_numbers
 from cvxmsbp.errors import DataError
 
 Rows = NDArray[np.int_]
