@@ -2,12 +2,13 @@
 
 from __future__ import annotations
 
+import os
 import re
 import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
-from typing import Any
+from typing import Any, TextIO
 
 import cvxpy as cp
 
@@ -21,12 +22,41 @@ __all__ = ["main"]
 
 _HINT = re.compile(
     r"(?<![\w-])(kind|column|keep|dayfirst|decimal|sheet|encoding|period|covariance|rows_per_year"
-    r"|missing|esg|wealth_floor|wealth|terminal|lookback|groups|group_limits)=(?=([\w\"'])?)"
+    r"|missing|esg|wealth_floor|wealth|terminal|lookback|groups|group_limits|max_gap|on_failure"
+    r"|cap|leverage|esg_floor|utility|utility_weight)=(?=([\w\"'])?)"
 )
+# Hints whose flags are not their names and values.
+_SWITCHES = {
+    "dayfirst=True": "--dayfirst",
+    "dayfirst=False": "--no-dayfirst",
+    "compound=True": "--compound",
+    "long_only=True": "--long-only",
+    "terminal_is_floor=True": "--terminal-is-floor",
+    "terminal=None": "--terminal none",
+}
+# What a shell reports for a program whose reader has gone: 128 plus SIGPIPE.
+_CLOSED_PIPE = 141
 
 
 def main(argv: Sequence[str] | None = None) -> int:
     """Run the command; return 0, or 2 for a user's mistake, or 1 if a solver fails."""
+    try:
+        try:
+            return _main(argv)
+        finally:
+            # Also after --help. At exit, a failure to write could no longer be caught.
+            if sys.stdout is not None:
+                sys.stdout.flush()
+    except BrokenPipeError:
+        _discard_output()
+        return _CLOSED_PIPE
+    except OSError as error:
+        status = _fail(f"The output could not be written: {error}", 2)
+        _discard_output()
+        return status
+
+
+def _main(argv: Sequence[str] | None) -> int:
     try:
         arguments = build_parser().parse_args(argv)
         # Warnings wait for the end, so that a mistake gives one line and no more.
@@ -40,10 +70,25 @@ def main(argv: Sequence[str] | None = None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        print(f"cvxmsbp: warning: {_in_flags(message)}", file=sys.stderr)
-    encoding = sys.stdout.encoding or "utf-8"
-    print(output.encode(encoding, "backslashreplace").decode(encoding))
+        _write(f"cvxmsbp: warning: {_in_flags(message)}", sys.stderr)
+    _write(output, sys.stdout)
     return 0
+
+
+def _write(text: str, stream: TextIO | None) -> None:
+    """Print what the stream can encode. Python gives None for one that was closed at the start."""
+    if stream is not None:
+        encoding = stream.encoding or "utf-8"
+        print(text.encode(encoding, "backslashreplace").decode(encoding), file=stream)
+
+
+def _discard_output() -> None:
+    """Point each stream that cannot be written at the null device, for Python's last flush."""
+    for stream in filter(None, (sys.stdout, sys.stderr)):
+        try:
+            stream.flush()
+        except OSError:
+            os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
 def _run(arguments: Namespace) -> str:
@@ -59,7 +104,8 @@ def _run(arguments: Namespace) -> str:
     if given.get("holdings"):
         options["holdings"] = inputs.holdings(arguments)
     if arguments.command != "compare":
-        options |= inputs.given(arguments, "tau1", "tau2") | {"progress": sys.stderr.isatty()}
+        options |= inputs.given(arguments, "tau1", "tau2")
+        options["progress"] = sys.stderr is not None and sys.stderr.isatty()
     if arguments.command == "sweep":
         options |= inputs.given(arguments, "kappa")
     studies: dict[str, Any] = {"compare": compare, "sweep": sweep, "backtest": backtest}
@@ -76,15 +122,14 @@ def _run(arguments: Namespace) -> str:
 
 
 def _fail(error: object, status: int) -> int:
-    print(f"cvxmsbp: error: {_in_flags(str(error) or type(error).__name__)}", file=sys.stderr)
+    _write(f"cvxmsbp: error: {_in_flags(str(error) or type(error).__name__)}", sys.stderr)
     return status
 
 
 def _in_flags(message: str) -> str:
     """Put a message on one line, with the library's ``name=value`` hints written as flags."""
-    message = message.replace("dayfirst=True", "--dayfirst").replace(
-        "dayfirst=False", "--no-dayfirst"
-    )
+    for hint, switch in _SWITCHES.items():
+        message = message.replace(hint, switch)
 
     def flag(match: re.Match[str]) -> str:
         name = {"missing": "esg_missing", "group_limits": "group_limit"}.get(match[1], match[1])

@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxmsbp import __version__
 from cvxmsbp.data.esg import MISSING
-from cvxmsbp.data.estimates import COVARIANCES
+from cvxmsbp.data.moments import COVARIANCES
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 
@@ -72,6 +72,12 @@ def _add_data(add: Any) -> None:
     add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
     add("--encoding", help="the text's encoding")
+    add(
+        "--max-gap",
+        type=int,
+        metavar="N",
+        help="the most rows over which a price is carried (default: a holiday, or one slow row)",
+    )
     add("--rows-per-year", type=float, metavar="N", help="default: from the dates")
 
 
@@ -81,6 +87,7 @@ def _add_model(add: Any, command: str) -> None:
         "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
     )
     add("--covariance", choices=COVARIANCES, help="default: sample")
+    add("--compound", action="store_true", help="compound a period's rows, rather than sum them")
     for name, price in (("--tau1", "size"), ("--tau2", "change")):
         if command == "compare":
             add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")
@@ -114,6 +121,7 @@ def _add_model(add: Any, command: str) -> None:
         help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
     )
     add("--terminal-is-floor", action="store_true", help="allow more than the terminal wealth")
+    add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")
     add("--seed", type=int, metavar="N", help="the search's randomness")
 
@@ -194,6 +202,8 @@ def _add_study(add: Any, command: str) -> None:
         add(
             "--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)"
         )
+    if command == "sweep":
+        add("--on-failure", choices=("raise", "skip"), help="when a cell fails (default: raise)")
     if command == "backtest":
         add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
         add(

@@ -9,12 +9,12 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
-from cvxmsbp.data.checks import row_label
+from cvxmsbp.data.notes import row_label
 from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio import Constraints, Strategy
 
 _COMPANIONS = {
-    "file": ("kind", "column", "keep", "sheet"),
+    "file": ("kind", "column", "keep", "sheet", "max_gap"),
     "esg": ("esg_column", "esg_range", "esg_better", "esg_missing"),
     "groups": ("groups_column",),
     "holdings": ("holdings_column",),
@@ -43,7 +43,7 @@ def returns(arguments: Namespace) -> pd.DataFrame:
     if arguments.file is None:
         table = data.example_returns()
     else:
-        names = "kind", "column", "keep", "dayfirst", "decimal", "sheet", "encoding"
+        names = "kind", "column", "keep", "dayfirst", "decimal", "sheet", "encoding", "max_gap"
         table = data.read_returns(arguments.file, **given(arguments, *names))
     start, end = arguments.start, arguments.end
     if start is None and end is None:
@@ -79,6 +79,7 @@ def strategy(arguments: Namespace) -> Strategy:
         "kappa",
         "period",
         "covariance",
+        "compound",
         "rows_per_year",
         "utility",
         "utility_weight",
@@ -92,7 +93,7 @@ def strategy(arguments: Namespace) -> Strategy:
         preferences=_preferences(arguments),
         constraints=_constraints(arguments),
         esg=_esg(arguments),
-        solve_options=given(arguments, "starts", "seed"),
+        solve_options=given(arguments, "solver", "starts", "seed"),
         **options,
     )
 

@@ -1,6 +1,5 @@
 """The checks that every table of returns passes before it is used."""
 
-import datetime
 import re
 from typing import Any
 
@@ -8,8 +7,11 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.data.midnights import check_midnights
+from cvxmsbp.data.notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.runs import finding_at
+from cvxmsbp.data.spacing import largest_usual_return, without_second_last_row
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
@@ -23,7 +25,7 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     table : DataFrame or array_like of shape (n_rows, n_assets)
         Simple returns as fractions, with NaN where there are none. It is not changed.
     notes : Notes
-        Gets a warning if the numbers look like prices or percents.
+        Gets a warning if the numbers look like prices or percents, or hold a bankruptcy.
 
     Returns
     -------
@@ -34,10 +36,12 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     Raises
     ------
     DataError
-        For text, infinities, repeated dates or assets, and returns of -100% or worse.
+        For text, infinities, repeated dates or assets, and returns below -100%.
     """
     frame = _as_frame(table)
-    frame = check_labels(frame.set_axis(calendar(frame.index)))
+    labels = frame.index
+    frame = check_labels(frame.set_axis(calendar(labels)))
+    check_midnights(labels, notes)
     values = _as_floats(frame)
     frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
     if (infinite := np.isinf(values)).any():
@@ -51,30 +55,30 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
 
     like_prices = mostly_above(0.5) & ~(values < 0).any(axis=0)
     like_percents = mostly_above(3 * largest_usual_return(frame.index)) & ~like_prices
-    if (ruinous := values <= -1).any():
+    if (ruinous := values < -1).any():
         likely = ruinous.sum() > 2 or like_percents.any()
         advice = "These look like percents: divide them by 100" if likely else "Correct it"
         raise DataError(
-            f"The return of {first_cell(frame, ruinous)}, a loss of 100% or more. {advice}."
+            f"The return of {first_cell(frame, ruinous)}, a loss of more than 100%. {advice}."
         )
-    for suspects, what in ((like_prices, "prices"), (like_percents, "percents")):
+    for suspects, what in ((like_prices, "prices or gross returns"), (like_percents, "percents")):
         if suspects.any():
             notes.warn(
                 f"The returns of {listing(frame.columns[suspects])} look like {what}. "
                 "Returns should be fractions, with 0.01 for a gain of 1%."
             )
-    return frame
+    return _end_at_bankruptcy(frame, notes)
 
 
 def usable_returns(table: Any, notes: Notes) -> pd.DataFrame:
-    """Return checked returns without the rows that are empty, like the first of `pct_change`."""
+    """Return checked returns without empty rows, like the first of `pct_change`, or a stray one."""
     frame = checked_returns(table, notes)
     empty = frame.isna().all(axis=1).to_numpy()
     if empty.all():
         raise DataError("The table of returns holds nothing but NaN.")
     if (inner := empty & np.maximum.accumulate(~empty)).any():
         notes.warn(f"Left out {listing(map(row_label, frame.index[inner]))}, with no returns.")
-    return frame[~empty] if empty.any() else frame
+    return without_second_last_row(frame[~empty] if empty.any() else frame, notes)
 
 
 def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
@@ -92,13 +96,6 @@ def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame if frame.index.is_monotonic_increasing else frame.sort_index()
 
 
-def row_label(value: object) -> str:
-    """Print the label of a row: ``2024-01-31`` for a date, and ``row 7`` for anything else."""
-    if isinstance(value, datetime.date | np.datetime64):
-        return str(pd.Timestamp(value).date())
-    return f"row {value}"
-
-
 def first_cell(frame: pd.DataFrame, mask: NDArray[np.bool_]) -> str:
     """Describe the earliest marked cell, as ``AAPL at 2024-01-31 is -1.5``."""
     row, column = np.argwhere(mask)[0]
@@ -107,17 +104,19 @@ def first_cell(frame: pd.DataFrame, mask: NDArray[np.bool_]) -> str:
     return f"{listing([frame.columns[column]])} at {row_label(frame.index[row])} is {shown}"
 
 
-def days_per_row(index: pd.Index) -> float:
-    """Give the usual number of days between sorted rows, or NaN if they have no dates."""
-    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
-        return np.nan
-    return float(np.median(np.diff(index.to_numpy()) / np.timedelta64(1, "D")))
-
-
-def largest_usual_return(index: pd.Index) -> float:
-    """Give the median size of return that even very volatile assets stay below."""
-    days = days_per_row(index)
-    return 0.04 if days < 5 else 0.25 if days > 300 else 0.1
+def _end_at_bankruptcy(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Report returns of -100%, and blank the zeros that pad an asset's rows after one."""
+    values = frame.to_numpy()
+    bankrupt = values == -1
+    if not bankrupt.any():
+        return frame
+    template = "The return of {places} is -100%, which was taken as a bankruptcy."
+    notes.report(finding_at(template, frame, bankrupt))
+    afterwards = np.maximum.accumulate(bankrupt, axis=0) & ~bankrupt
+    revived = afterwards & (np.abs(values) > 0)
+    template = "The returns of {places} go on after a loss of 100%. Check that the loss is real."
+    notes.report(finding_at(template, frame, revived))
+    return frame.mask(afterwards & ~revived.any(axis=0))
 
 
 def _as_frame(table: Any) -> pd.DataFrame:

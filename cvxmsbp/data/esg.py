@@ -9,9 +9,9 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.checks import calendar, check_labels, checked_returns, first_cell, row_label
+from cvxmsbp.data.checks import calendar, check_labels, checked_returns, first_cell
 from cvxmsbp.data.labels import as_floats
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.periods import yearly_rows
 from cvxmsbp.errors import DataError
 

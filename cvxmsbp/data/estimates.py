@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any
@@ -10,8 +11,8 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp._validate import choice, integer
-from cvxmsbp.data.checks import calendar, row_label, usable_returns
+from cvxmsbp._validate import integer
+from cvxmsbp.data.checks import calendar, usable_returns
 from cvxmsbp.data.labels import (
     as_floats,
     by_period,
@@ -20,12 +21,15 @@ from cvxmsbp.data.labels import (
     per_period,
     positions,
 )
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.moments import Estimator
+from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
+from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError
 
-COVARIANCES = ("sample", "ledoit-wolf")
 _MOST_ENTRIES = 50_000_000
+# A covariance needs this many rows.
+_LEAST_ROWS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -128,6 +132,7 @@ def estimate(
     *,
     covariance: str = "sample",
     rows_per_year: float | None = None,
+    compound: bool = False,
 ) -> Estimates:
     """Estimate each period from its own returns. Whatever is planned on these is in-sample.
 
@@ -141,8 +146,12 @@ def estimate(
     period : {"year", "quarter", "month"} or int
         Calendar periods, or a count of rows.
     covariance : {"sample", "ledoit-wolf"}
+        Shrinkage leaves a riskless asset as it is.
     rows_per_year : float, optional
         By default it follows from the dates: 252 for daily rows, 52 for weekly, 12 for monthly.
+    compound : bool
+        Whether a period's mean is its rows compounded, as a holder would earn them, or their sum,
+        as in the paper. A sum of -100% or less is compounded anyway, with a warning.
 
     Returns
     -------
@@ -150,7 +159,8 @@ def estimate(
         Each period is labelled with its first row's label.
     """
     notes = Notes()
-    estimates = estimated(usable_returns(returns, notes), period, covariance, rows_per_year, notes)
+    estimator = Estimator(covariance, compound)
+    estimates = estimated(usable_returns(returns, notes), period, estimator, rows_per_year, notes)
     notes.emit()
     return estimates
 
@@ -163,17 +173,19 @@ def forecast(
     lookback: int | None = None,
     covariance: str = "sample",
     rows_per_year: float | None = None,
+    compound: bool = False,
 ) -> Estimates:
     """Expect each coming period to be like the latest returns. This is the backtest's default.
 
     Parameters
     ----------
-    returns, period, covariance, rows_per_year
+    returns, period, covariance, rows_per_year, compound
         As in `estimate`.
     horizon : int
         The number of coming periods.
     lookback : int, optional
-        How many periods' worth of the latest rows to use; by default a year's.
+        How many periods' worth of the latest rows to use; by default a year's. At least two
+        rows are used.
 
     Returns
     -------
@@ -185,8 +197,10 @@ def forecast(
     period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
-    window = returns.iloc[-max(round(lookback_periods(lookback, rows, yearly) * rows), 2) :]
-    estimates = forecasted(window, horizon, rows, yearly, covariance, notes)
+    length = max(round(lookback_periods(lookback, rows, yearly) * rows), _LEAST_ROWS)
+    window = survivors(returns.iloc[-length:])
+    report_suspects(returns, window.index, notes)
+    estimates = forecasted(window, horizon, rows, yearly, Estimator(covariance, compound), notes)
     notes.emit()
     return estimates
 
@@ -197,32 +211,49 @@ def check_horizon(horizon: object) -> int:
 
 
 def lookback_periods(lookback: int | None, rows: float, yearly: float) -> int:
-    """Return `lookback`, or by default the periods of `rows` rows in a year."""
+    """Return `lookback`, or by default the periods of `rows` rows in a year, or in two rows."""
     if lookback is None:
-        return max(round(yearly / rows), 1)
+        return max(round(yearly / rows), math.ceil(_LEAST_ROWS / rows))
     return integer("lookback", lookback, at_least=1)
 
 
 def estimated(
-    returns: pd.DataFrame, period: str | int, covariance: str, given: float | None, notes: Notes
+    returns: pd.DataFrame,
+    period: str | int,
+    estimator: Estimator,
+    rows_per_year: float | None,
+    notes: Notes,
 ) -> Estimates:
     """Do the work of `estimate` on checked returns."""
+    report_suspects(returns, returns.index, notes)
     blocks = [returns.iloc[rows] for rows in period_slices(returns.index, period)]
-    yearly = yearly_rows(returns.index, period, given, notes)
+    yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     for edge in (0, -1):
         if len(blocks) > 1 and len(blocks[edge]) == 1 < max(map(len, blocks)):
             notes.warn(f"Left out {row_label(blocks.pop(edge).index[0])}, alone in its period.")
     labels = returns.index[:0].append([block.index[:1] for block in blocks])
-    return _from_blocks(blocks, [len(b) for b in blocks], labels, yearly, covariance, notes, None)
+    return _from_blocks(blocks, [len(b) for b in blocks], labels, yearly, estimator, notes, None)
 
 
 def forecasted(
-    window: pd.DataFrame, horizon: int, rows: float, yearly: float, covariance: str, notes: Notes
+    window: pd.DataFrame,
+    horizon: int,
+    rows: float,
+    yearly: float,
+    estimator: Estimator,
+    notes: Notes,
 ) -> Estimates:
     """Do the work of `forecast` on a window of checked returns, for periods of `rows` rows."""
     labels = pd.RangeIndex(1, check_horizon(horizon) + 1, name="period")
     as_of = window.index[-1] if isinstance(window.index, pd.DatetimeIndex) else None
-    return _from_blocks([window], [rows], labels, yearly, covariance, notes, as_of)
+    return _from_blocks([window], [rows], labels, yearly, estimator, notes, as_of)
+
+
+def survivors(window: pd.DataFrame) -> pd.DataFrame:
+    """Blank the last return of the assets that went bankrupt in it, so that none is bought."""
+    bankrupt = np.zeros(window.shape, bool)
+    bankrupt[-1] = window.iloc[-1] == -1
+    return window.mask(bankrupt)
 
 
 def _from_blocks(
@@ -230,25 +261,25 @@ def _from_blocks(
     lengths: Sequence[float],
     labels: pd.Index,
     yearly: float,
-    covariance: str,
+    estimator: Estimator,
     notes: Notes,
     as_of: Any,
 ) -> Estimates:
     """Estimate each block once. A single block may stand for all the `labels`."""
-    choice("covariance", covariance, COVARIANCES)
-    assets, repeats = blocks[0].columns, len(labels) // len(blocks)
+    assets = blocks[0].columns
+    repeats = len(labels) // len(blocks)
     if (entries := len(labels) * len(assets) ** 2) > _MOST_ENTRIES:
         raise DataError(
             f"{len(labels)} periods of {len(assets)} assets need {entries:,} covariances, and the "
             f"limit is {_MOST_ENTRIES:,}. Use longer periods, fewer dates or fewer assets."
         )
-    moments = [_moments(b, rows, covariance) for b, rows in zip(blocks, lengths, strict=True)]
+    moments = [estimator.moments(b, rows, notes) for b, rows in zip(blocks, lengths, strict=True)]
     means, covariances, scenarios, available = zip(*moments * repeats, strict=True)
     if (lacking := ~np.all(available, axis=0)).any():
         notes.warn(
             f"{listing(assets[lacking])} cannot be held in periods in which returns are missing."
         )
-    if covariance == "sample" and any(
+    if estimator.covariance == "sample" and any(
         len(b) <= a.sum() for b, a in zip(blocks, available, strict=False)
     ):
         notes.warn(
@@ -263,36 +294,3 @@ def _from_blocks(
         available=available,
         as_of=as_of,
     )
-
-
-def _moments(block: pd.DataFrame, rows: float, covariance: str) -> tuple[Any, ...]:
-    """Return the mean, covariance and scenarios of a period of `rows` rows, and its assets."""
-    values, start = block.to_numpy(), row_label(block.index[0])
-    available = ~np.isnan(values).any(axis=0)
-    if len(values) < 2:
-        raise DataError(
-            f"The estimates from {start} have one row of returns, and a covariance needs at least "
-            "two. Use longer periods."
-        )
-    if not available.any():
-        raise DataError(
-            f"No asset has all its returns in the period from {start}. Choose other dates."
-        )
-    values = np.where(available, values, 0.0)
-    mean = values.mean(axis=0)
-    centred = values - mean
-    matrix = centred.T @ centred / (len(values) - 1)
-    if covariance == "ledoit-wolf":
-        matrix[np.ix_(available, available)] = _ledoit_wolf(centred[:, available])
-    # Stretched like this, the rows keep their shape and get the period's mean and variance.
-    return rows * mean, rows * matrix, rows * mean + np.sqrt(rows) * centred, available
-
-
-def _ledoit_wolf(centred: Floats) -> Floats:
-    """Shrink the covariance toward a multiple of the identity (Ledoit and Wolf, 2004)."""
-    count, assets = centred.shape
-    sample = centred.T @ centred / count
-    target = np.trace(sample) / assets * np.eye(assets)
-    distance = np.sum((sample - target) ** 2)
-    noise = (np.mean(np.sum(centred**2, axis=1) ** 2) - np.sum(sample**2)) / count
-    return sample + (target - sample) * (np.clip(noise / distance, 0, 1) if distance else 0.0)

@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import first_cell, row_label
-from cvxmsbp.data.notes import listing
+from cvxmsbp.data.checks import first_cell
+from cvxmsbp.data.notes import listing, row_label
 from cvxmsbp.errors import DataError
 
 # Relative to a matrix's largest entry. Rounding to six digits stays within it.
@@ -76,6 +76,9 @@ def per_period(items: Any, periods: pd.Index | None, what: str) -> list[tuple[An
         return pairs
     if getattr(items, "ndim", None) == 2:
         items = [items]
+    elif getattr(items, "ndim", None) == 3:
+        # A CVXPY expression can be indexed, but has no length.
+        items = [items[j] for j in range(items.shape[0])]
     if periods is not None and len(items) != len(periods):
         raise DataError(f"{what} cover {len(items)} periods, and the means {len(periods)}.")
     return list(zip(range(len(items)) if periods is None else periods, items, strict=True))

@@ -1,14 +1,74 @@
 """What the package tells its user about the choices that it made."""
 
+from __future__ import annotations
+
+import datetime
 import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
 
 from cvxmsbp.errors import DataError, DataWarning
 
 FilePath = str | PathLike[str]
+
+# A warning names this many places, and counts the rest.
+_PLACES_SHOWN = 3
+
+
+class Place(NamedTuple):
+    """A run of rows, for one asset or for all. Its ends are written as by `row_label`."""
+
+    asset: str | None
+    first: str
+    last: str
+    size: int = 1
+    """The number of rows."""
+    text: str = ""
+    """How to show the place, if not by its asset and first row."""
+
+
+@dataclass(frozen=True)
+class Finding:
+    """One kind of fault and the places that have it, so that it can be told for some dates only.
+
+    The `template` is a sentence in which ``{places}`` stands for the list of places, and
+    ``{count}`` for the number of their rows.
+    """
+
+    template: str
+    places: tuple[Place, ...]
+
+    @property
+    def sentence(self) -> str:
+        """The warning, which shows the first place of each asset."""
+        shown: dict[str, str] = {}
+        for place in self.places:
+            usual = place.first if place.asset is None else f"{place.asset} ({place.first})"
+            shown.setdefault(place.asset or place.first, place.text or usual)
+        count = sum(place.size for place in self.places)
+        sentence = self.template.replace("{count}", str(count))
+        return sentence.replace("{places}", listing(shown.values(), _PLACES_SHOWN))
+
+    def within(self, index: pd.Index) -> Finding:
+        """Keep the places that overlap the dates of `index`. Undated places all stay."""
+        if not isinstance(index, pd.DatetimeIndex):
+            return self
+        # Dates written as 2024-01-31 sort as text.
+        first = row_label(index.min())
+        last = row_label(index.max())
+        kept = []
+        for place in self.places:
+            if not place.first[0].isdigit():
+                kept.append(place)
+            elif place.first <= last and place.last >= first:
+                kept.append(place._replace(first=max(place.first, first)))
+        return Finding(self.template, tuple(kept))
 
 
 @dataclass
@@ -17,16 +77,36 @@ class Notes:
 
     sentences: list[str] = field(default_factory=list)
     doubts: dict[str, type[Warning]] = field(default_factory=dict)
+    findings: dict[str, Finding] = field(default_factory=dict)
+    """The doubts that concern certain dates, by their templates."""
+    likely_cause: str = ""
+    """A doubt that may explain any error that follows it."""
 
     def add(self, sentence: str) -> None:
-        """Record a choice that needs no attention."""
-        self.sentences.append(sentence)
+        """Record, once, a choice that needs no attention."""
+        if sentence not in self.sentences:
+            self.sentences.append(sentence)
 
     def warn(self, sentence: str, category: type[Warning] = DataWarning) -> None:
         """Record, once, something that changes or threatens results."""
-        if sentence not in self.doubts:
-            self.sentences.append(sentence)
-            self.doubts[sentence] = category
+        self.add(sentence)
+        self.doubts.setdefault(sentence, category)
+
+    def report(self, finding: Finding) -> None:
+        """Warn of a finding that has places, in one sentence with any earlier one of its kind."""
+        if not finding.places:
+            return
+        if earlier := self.findings.get(finding.template):
+            self.sentences.remove(earlier.sentence)
+            del self.doubts[earlier.sentence]
+            finding = Finding(finding.template, earlier.places + finding.places)
+        self.findings[finding.template] = finding
+        self.warn(finding.sentence)
+
+    def adopt(self, other: Notes) -> None:
+        """Take over the warnings of work that was done elsewhere."""
+        for doubt, category in other.doubts.items():
+            self.warn(doubt, category)
 
     def emit(self, depth: int = 1) -> None:
         """Give the warnings, at the line that lies `depth` calls above the caller."""
@@ -35,15 +115,31 @@ class Notes:
 
 
 @contextmanager
+def naming(source: object, notes: Notes) -> Iterator[None]:
+    """Name the file in errors."""
+    try:
+        yield
+    except DataError as error:
+        message = f"{source}: {str(error).rstrip('.')}. {notes.likely_cause}"
+        notes.likely_cause = ""
+        raise DataError(message.strip()) from error.__cause__
+
+
+@contextmanager
 def reading(path: FilePath) -> Iterator[Notes]:
     """Collect notes, name the file in errors, and give the warnings if the reading succeeds."""
     notes = Notes()
-    try:
+    with naming(path, notes):
         yield notes
-    except DataError as error:
-        raise DataError(f"{path}: {str(error).rstrip('.')}.") from error.__cause__
     # Past this generator, contextlib and the reader, to the user's line.
     notes.emit(depth=3)
+
+
+def row_label(value: object) -> str:
+    """Print the label of a row: ``2024-01-31`` for a date, and ``row 7`` for anything else."""
+    if isinstance(value, datetime.date | np.datetime64):
+        return str(pd.Timestamp(value).date())
+    return f"row {value}"
 
 
 def listing(items: Iterable[object], most: int = 5) -> str:
@@ -51,6 +147,12 @@ def listing(items: Iterable[object], most: int = 5) -> str:
     words = [" ".join(str(item).split()) for item in items]
     shown = ", ".join(words[:most])
     return shown if len(words) <= most else f"{shown} and {len(words) - most} more"
+
+
+def series(words: Iterable[str]) -> str:
+    """Join words as ``a, b and c``."""
+    *leading, last = words
+    return f"{', '.join(leading)} and {last}" if leading else last
 
 
 def quoted(cell: object) -> str:

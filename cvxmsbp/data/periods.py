@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data.checks import days_per_row
 from cvxmsbp.data.notes import Notes
+from cvxmsbp.data.spacing import days_per_row
 from cvxmsbp.errors import DataError
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}

@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._validate import number
-from cvxmsbp.data.labels import covariance_stack, mean_table
+from cvxmsbp.data.labels import covariance_stack, mean_table, per_period, period_label
 from cvxmsbp.errors import InputError
 
 
@@ -25,12 +25,20 @@ def risk(w: cp.Expression, covariances: Any, assets: Sequence[Any] | None = None
     ----------
     w : cvxpy.Expression, shape (m, n)
     covariances : array_like, shape (m, n, n), or a list or dict of m DataFrames
-        Of the returns over each period. They may be singular, but not indefinite.
+        Of the returns over each period. They may be singular, but not indefinite. A matrix may
+        be a ``cp.Parameter((n, n), PSD=True)``, whose value can change between solves.
     assets : sequence, optional
         The labels of the columns of `w`; by default those of the first frame.
     """
-    matrices = covariance_stack(covariances, assets)
-    _check_shape(w, matrices.shape[:2], "covariances")
+    given = _matrices_by_period(covariances)
+    numbers = {
+        key: matrix for key, matrix in given.items() if not isinstance(matrix, cp.Expression)
+    }
+    if numbers or not given:
+        given |= zip(numbers, covariance_stack(numbers, assets), strict=True)
+    matrices = list(given.values())
+    for matrix in matrices:
+        _check_shape(w, (len(matrices), matrix.shape[0]), "covariances")
     return trusted_risk(w, matrices)
 
 
@@ -119,6 +127,24 @@ def equal_weights(means: Any, available: Any) -> tuple[Any, float]:
     shares = available / available.sum(axis=1, keepdims=True)
     wealth = np.cumprod([1, *(1 + np.vecdot(shares, means))])
     return shares * wealth[:-1, None], float(wealth[-1])
+
+
+def _matrices_by_period(covariances: Any) -> dict[Any, Any]:
+    """Return each period's matrix, having checked those that are expressions."""
+    matrices = dict(per_period(covariances, None, "The covariances"))
+    for label, matrix in matrices.items():
+        if isinstance(matrix, cp.Expression) and not _is_covariance(matrix):
+            # Only the attribute makes CVXPY refuse an indefinite value that is set later.
+            raise InputError(
+                f"The covariances of period {period_label(label)} are not known to be fixed and "
+                "positive semidefinite. Give each period a cp.Parameter((n, n), PSD=True)."
+            )
+    return matrices
+
+
+def _is_covariance(matrix: cp.Expression) -> bool:
+    is_square = matrix.ndim == 2 and matrix.shape[0] == matrix.shape[1]
+    return is_square and matrix.is_constant() and matrix.is_psd()
 
 
 def _check_shape(w: cp.Expression, shape: tuple[int, ...], what: str) -> None:

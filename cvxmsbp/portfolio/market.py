@@ -17,7 +17,12 @@ from cvxmsbp.data.estimates import Estimates, estimated
 from cvxmsbp.data.labels import as_floats, period_label
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.errors import DataError
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+
+# Longs and shorts that cancel to this share of their size leave rounding, and no wealth.
+_CANCELLED = 1e-3
+# Holdings that add up to about 1, beside a wealth this many times larger, are probably weights.
+_NOT_AMOUNTS = 100
 
 
 @dataclass(frozen=True)
@@ -32,8 +37,14 @@ class Market:
     def of(cls, data: Any, strategy: Strategy, notes: Notes) -> Market:
         """Estimate from returns, unless `data` are estimates, and attach the scores."""
         if not isinstance(data, Estimates):
-            period, rows = strategy.period or "year", strategy.rows_per_year
-            data = estimated(usable_returns(data, notes), period, strategy.covariance, rows, notes)
+            returns = usable_returns(data, notes)
+            period = strategy.period or "year"
+            data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
+        if (impossible := (data.means < -1).any()).any():
+            notes.warn(
+                f"The means of {listing(data.means.columns[impossible])} are losses of more than "
+                "100%, which no holder can have. Give simple returns over a period, as fractions."
+            )
         if strategy.esg is None:
             return cls(data, None, None)
         periods, assets = data.means.axes
@@ -106,7 +117,17 @@ def prepare(data: Any, strategy: Strategy | None, holdings: Any, wealth: float |
         wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
         return Inputs(strategy, market, None, wealth, notes)
     amounts = by_asset(holdings, market.estimates.means.columns, 0.0, "The holdings")
-    if wealth is None and amounts.sum() <= 0:
-        raise DataError("The holdings do not add up to a positive wealth. State it with wealth=.")
-    wealth = number("wealth", amounts.sum() if wealth is None else wealth, above=0)
+    total = amounts.sum()
+    size = np.abs(amounts).sum()
+    if wealth is None and total <= _CANCELLED * size:
+        raise DataError(
+            f"The holdings do not add up to a positive wealth: positions of {size:.6g} in all "
+            f"leave {total:.3g}. State it with wealth=."
+        )
+    wealth = number("wealth", total if wealth is None else wealth, above=0)
+    if round(total) == 1 and wealth >= _NOT_AMOUNTS:
+        notes.warn(
+            f"The holdings add up to {total:.3g}, and were taken as amounts beside a wealth of "
+            f"{wealth:g}. If they are weights, multiply them by the wealth."
+        )
     return Inputs(strategy, market, amounts / wealth, wealth, notes)

@@ -15,6 +15,8 @@ from cvxmsbp.errors import InputError
 
 # The least position or trade that counts, as a fraction of the initial wealth.
 MATERIAL = 1e-3
+# A sum below this share of its terms is floating-point rounding.
+_ROUNDING = 1e-12
 
 
 def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
@@ -43,7 +45,8 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
         holdings = by_period(holdings, means.index, "The holdings' periods")
         holdings = holdings.iloc[:, positions(holdings.columns, means.columns, "The holdings")]
     w = as_floats(holdings, "The holdings")
-    if w.shape != means.shape or not np.isfinite(w).all() or w[0].sum() <= 0:
+    usable = w.shape == means.shape and np.isfinite(w).all()
+    if not usable or w[0].sum() <= _ROUNDING * np.abs(w[0]).sum():
         raise InputError(
             f"The holdings must be finite, have shape {means.shape} and start from a "
             "positive wealth."

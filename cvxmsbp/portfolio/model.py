@@ -2,20 +2,19 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
-import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
-from cvxmsbp.data.esg import normalised
-from cvxmsbp.data.notes import listing
+from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
-from cvxmsbp.portfolio.market import Market, by_asset, prepare
-from cvxmsbp.portfolio.strategy import Strategy, group_ranges
+from cvxmsbp.portfolio.limits import Limit, Limited, build_limits
+from cvxmsbp.portfolio.market import Market, prepare
+from cvxmsbp.portfolio.strategy import Strategy
 
 
 def msbp_problem(
@@ -36,7 +35,8 @@ def msbp_problem(
     problem : cvxpy.Problem
         Its Parameters are named ``tau1`` and ``tau2``.
     w : cvxpy.Variable, shape (m, n)
-        The amounts held, from an initial wealth of 1.
+        The amounts held, from an initial wealth of 1. With `kappa` they are ESG-valued, unless
+        the terminal wealth is a number.
     """
     model = _model(data, strategy, holdings)
     return model.problem(behavioural=True), model.w
@@ -56,39 +56,84 @@ def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
     return Model(market, strategy, current)
 
 
-class Model:
-    """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew."""
+def terminal_target(strategy: Strategy, estimates: Estimates) -> float | None:
+    """Return the terminal wealth that a strategy asks for, as a multiple of the initial one."""
+    if isinstance(strategy.terminal, str):
+        return blocks.equal_weights(estimates.means.to_numpy(), estimates.available)[1]
+    return strategy.terminal
 
-    def __init__(self, market: Market, strategy: Strategy, current: Floats | None) -> None:
-        self.market, self.strategy, self.current = market, strategy, current
-        self.estimates = estimates = market.valued(strategy.kappa)
-        means = estimates.means.to_numpy()
-        self.w = w = cp.Variable(means.shape, name="w")
+
+class Model:
+    """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew.
+
+    With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper,
+    unless the terminal wealth is a number or `financial` is set: see `portfolio.money`.
+    A `baseline_solver` solves fused LASSO, unless the strategy names a solver.
+    """
+
+    def __init__(
+        self,
+        market: Market,
+        strategy: Strategy,
+        current: Floats | None,
+        *,
+        financial: bool = False,
+        baseline_solver: str | None = None,
+    ) -> None:
+        self.market = market
+        self.strategy = strategy
+        self.current = current
+        self.baseline_solver = baseline_solver
+        self.estimates = market.valued(strategy.kappa)
+        self.w = w = cp.Variable(self.estimates.means.shape, name="w")
         self.tau1 = cp.Parameter(nonneg=True, name="tau1", value=strategy.tau1)
         self.tau2 = cp.Parameter(nonneg=True, name="tau2", value=strategy.tau2)
 
-        self.convex = blocks.trusted_risk(w, estimates.covariances) / 2
+        self.convex = blocks.trusted_risk(w, self.estimates.covariances) / 2
         self.convex += blocks.fused_lasso_penalty(w, self.tau1, self.tau2)
         if current is not None:
             self.convex += self.tau2 * cp.norm1(w[0] - current)
-        gains = blocks.expected_gains(w, means)
-        self.utility = self._utility(gains)
-        self.wealth = cp.sum(w, axis=1) + gains
+        self.utility = self._utility(blocks.expected_gains(w, self.estimates.means.to_numpy()))
+
+        in_money = financial or strategy.terminal not in ("equal_weight", None)
+        self.blended_budget = strategy.kappa > 0 and not in_money
+        reinvested = self.estimates if self.blended_budget else market.estimates
+        means = reinvested.means.to_numpy()
+        self.wealth = cp.sum(w, axis=1) + blocks.expected_gains(w, means)
         """The expected wealth after each period."""
-        self.rules = blocks.self_financing(w, means) + self._limits()
-        """Every constraint but the terminal one."""
-        self.equal_weights, equal_wealth = blocks.equal_weights(means, estimates.available)
-        self.target = equal_wealth if strategy.terminal == "equal_weight" else strategy.terminal
+        self.budget = blocks.self_financing(w, means)
+        limited = Limited(w, self.wealth, self.blended_budget, market)
+        self.limits = build_limits(limited, strategy.constraints)
+        """Every limit but the terminal one."""
+        self.equal_weights, _ = blocks.equal_weights(means, reinvested.available)
+        self.target = terminal_target(strategy, reinvested)
+        self.terminal = self._terminal()
 
     def problem(self, behavioural: bool) -> cp.Problem:
         """Return the problem, with or without the utility."""
-        constraints, last = self.rules.copy(), self.wealth[-1]
-        if self.target is not None:
-            floor = self.strategy.terminal_is_floor
-            constraints.append(last >= self.target if floor else last == self.target)
+        limits = self.limits if self.terminal is None else [*self.limits, self.terminal]
+        constraints = self.budget + [row for limit in limits for row in limit.constraints]
         weight = self.strategy.utility_weight
         objective = self.convex - weight * self.utility if behavioural else self.convex
         return cp.Problem(cp.Minimize(objective), constraints)
+
+    def on_financial_budget(self) -> Model:
+        """Return the same model, at the same taus, reinvesting only financial gains."""
+        strategy = replace(self.strategy, tau1=float(self.tau1.value), tau2=float(self.tau2.value))
+        return Model(
+            self.market,
+            strategy,
+            self.current,
+            financial=True,
+            baseline_solver=self.baseline_solver,
+        )
+
+    def _terminal(self) -> Limit | None:
+        if self.target is None:
+            return None
+        last = self.wealth[-1]
+        row = last >= self.target if self.strategy.terminal_is_floor else last == self.target
+        return Limit("terminal", f"terminal={self.target:.6g}", [row])
 
     def _utility(self, gains: cp.Expression) -> cp.Expression:
         preferences, scenarios = self.strategy.preferences, self.estimates.scenarios
@@ -98,72 +143,3 @@ class Model:
             raise InputError('utility="scenarios" needs Estimates that have scenarios.')
         total = sum(CPTUtility(rows @ self.w[j], preferences) for j, rows in enumerate(scenarios))
         return total / len(scenarios)
-
-    def _limits(self) -> list[cp.Constraint]:
-        """Return the user's limits, all linear so that the Cholesky step takes them."""
-        w, limits, assets = self.w, self.strategy.constraints, self.estimates.means.columns
-        constraints = []
-        if not self.estimates.available.all():
-            constraints.append(w[~self.estimates.available] == 0)
-        if limits.long_only:
-            constraints.append(w >= 0)
-        if limits.wealth_floor is not None:
-            constraints += self._wealth_floor(limits.wealth_floor)
-        if limits.leverage is not None and not limits.long_only:
-            short = cp.Variable(w.shape, name="short", nonneg=True)
-            room = (limits.leverage - 1) / 2 * cp.sum(w, axis=1)
-            constraints += [short >= -w, cp.sum(short, axis=1) <= room]
-        if limits.cap is not None:
-            constraints += self._caps(by_asset(limits.cap, assets, np.inf, "The caps"))
-        if limits.groups is not None:
-            constraints += self._group_limits(pd.Series(limits.groups))
-        if limits.esg_floor is not None and (esg := self.market.esg):
-            margins = normalised(esg, self.market.scores) - normalised(esg, limits.esg_floor)
-            constraints.append(cp.sum(cp.multiply(margins, w), axis=1) >= 0)
-        if limits.extra is not None:
-            extra = limits.extra(w, assets)
-            if not (
-                isinstance(extra, list | tuple) and all(isinstance(c, cp.Constraint) for c in extra)
-            ):
-                raise InputError(f"extra must return a list of CVXPY constraints; got {extra!r}.")
-            constraints += extra
-        return constraints
-
-    def _wealth_floor(self, floor: float) -> list[cp.Constraint]:
-        if self.strategy.kappa == 0:
-            return [self.wealth >= floor]
-        # Financial wealth is then a product of ratios. Limiting each ratio is convex, and enough.
-        periods = self.w.shape[0]
-        least = np.full(periods, np.clip(floor, 0, 1) ** (1 / periods))
-        least[0] *= max(floor, 1)
-        growth = 1 + self.market.estimates.means.to_numpy() - least[:, None]
-        return [cp.sum(cp.multiply(growth, self.w), axis=1) >= 0, self.wealth >= 0]
-
-    def _caps(self, caps: Floats) -> list[cp.Constraint]:
-        capped = np.flatnonzero(np.isfinite(caps))
-        if not capped.size:
-            return []
-        # A variable for the wealth leaves two entries in each of the many rows.
-        invested = cp.Variable((self.w.shape[0], 1), name="invested")
-        held, room = self.w[:, capped], invested @ caps[None, capped]
-        constraints = [invested[:, 0] == cp.sum(self.w, axis=1), held <= room]
-        return constraints if self.strategy.constraints.long_only else [*constraints, -held <= room]
-
-    def _group_limits(self, groups: pd.Series) -> list[cp.Constraint]:
-        if groups.index.has_duplicates:
-            raise InputError(
-                f"The groups name {listing(groups.index[groups.index.duplicated()])} twice."
-            )
-        groups = groups.reindex(self.estimates.means.columns)
-        if groups.hasnans:
-            raise InputError(
-                f"There is no group for {listing(groups.index[groups.isna()])}. Give each one."
-            )
-        constraints = []
-        for name, (least, most) in group_ranges(self.strategy.constraints).items():
-            members = (groups == name).to_numpy(dtype=float)
-            if least is not None:
-                constraints.append(self.w @ (members - least) >= 0)
-            if most is not None:
-                constraints.append(self.w @ (members - most) <= 0)
-        return constraints

@@ -2,21 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.notes import Notes
-from cvxmsbp.errors import ConvergenceWarning, InputError, PlanWarning
+from cvxmsbp.errors import ConvergenceWarning, PlanWarning
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, paper_metrics
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solving import solve_model
+from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
+from cvxmsbp.portfolio.solving import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")
@@ -81,34 +82,70 @@ def plan(
     Raises
     ------
     NoPlanError
-        If no plan meets the constraints. It gives the terminal wealth that can be reached.
+        If no plan meets the constraints. It names the limits that conflict, and gives the
+        terminal wealth that can be reached.
 
     Warns
     -----
     PlanWarning
-        If the plan expects to lose money in some period.
+        If the plan expects to lose money in some period, or the utility is constant.
     """
     choice("model", model, MODELS)
     strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
-    result = make_plan(Model(market, strategy, current), model, wealth, risk_free)
+    result = make_plans(Model(market, strategy, current), [model], wealth, risk_free, notes)[model]
     note_faults(result, model, notes)
     notes.emit()
     return result
 
 
-def make_plan(model: Model, name: str, wealth: float, risk_free: float) -> Plan:
-    """Solve `model` as the model `name`, and label the answer."""
-    solved, financial = solve_model(model, name), model.market.estimates
+def make_plans(
+    model: Model, names: Sequence[str], wealth: float, risk_free: float, notes: Notes
+) -> dict[str, Plan]:
+    """Solve `model` as each of the named models, and label the answers."""
+    model, solved = solve_models(model, names, notes)
+    if "msbp" in names:
+        note_idle_utility(model, notes)
+    return {name: _labelled(model, name, solved[name], wealth, risk_free) for name in names}
+
+
+def note_idle_utility(model: Model, notes: Notes) -> None:
+    """Warn if the utility is the same for every plan that meets the constraints."""
+    strategy = model.strategy
+    on_gains = strategy.utility == "periods"
+    means = model.estimates.means.where(model.estimates.available)
+    # On a financial budget, the target leaves the ESG-valued gain free.
+    target_fixes_gain = model.blended_budget or strategy.kappa == 0
+    exact_target = model.target is not None and not strategy.terminal_is_floor
+    if strategy.utility_weight == 0:
+        cause = "utility_weight=0 leaves"
+        remedy = "Raise it"
+    elif on_gains and len(means) == 1 and exact_target and target_fixes_gain:
+        cause = "One period and a fixed terminal wealth leave"
+        remedy = 'Plan more periods, or pass terminal=None or utility="scenarios"'
+    elif on_gains and target_fixes_gain and (means.nunique(axis=1) == 1).all():
+        cause = "Equal expected returns for all assets leave"
+        remedy = 'Pass utility="scenarios"'
+    else:
+        return
+    notes.warn(
+        f"{cause} the utility constant, so the preferences have no effect and MSBP is fused "
+        f"LASSO. {remedy}.",
+        PlanWarning,
+    )
+
+
+def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free: float) -> Plan:
+    financial = model.market.estimates
     model.w.value = solved.w
     utility = float(model.utility.value)
     objective = float(model.convex.value) - model.strategy.utility_weight * utility
     w = financial_holdings(model, solved.w)
     metrics = {"objective": objective, "utility": utility, **paper_metrics(w, financial, risk_free)}
     if model.market.scores is not None:
-        on_blend = paper_metrics(solved.w, model.estimates)
+        growth = period_growth(solved.w, model.estimates.means.to_numpy())
         metrics["esg_score"] = (np.vecdot(w, model.market.scores) / w.sum(axis=1)).mean()
-        metrics["blended_risk"] = on_blend["risk"]
-        metrics["blended_terminal_wealth"] = on_blend["terminal_wealth"]
+        metrics["blended_risk"] = paper_metrics(solved.w, model.estimates)["risk"]
+        metrics["blended_terminal_wealth"] = growth.prod()
 
     periods, assets = financial.means.axes
     grown = w * (1 + financial.means.to_numpy())
@@ -124,17 +161,6 @@ def make_plan(model: Model, name: str, wealth: float, risk_free: float) -> Plan:
         status=solved.status,
         stats=solved.stats,
     )
-
-
-def financial_holdings(model: Model, w: Floats) -> Floats:
-    """Rescale each period to the money that the last one leaves: a score buys nothing."""
-    if model.strategy.kappa == 0:
-        return w
-    invested = w.sum(axis=1)
-    if (invested <= 0).any():
-        raise InputError("The plan loses all its ESG-valued wealth. Set a wealth_floor=.")
-    growth = np.vecdot(w, 1 + model.market.estimates.means.to_numpy()) / invested
-    return w * (np.cumprod([1, *growth[:-1]]) / invested)[:, None]
 
 
 def planned_loss(result: Plan) -> tuple[Any, float] | None:

@@ -1,4 +1,4 @@
-"""Solve a model for clean holdings, or explain why it has none."""
+"""Solve a model for clean holdings."""
 
 from __future__ import annotations
 
@@ -10,6 +10,7 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.parse.recognise import NotRecognisedError
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.conflicts import why_infeasible
 from cvxmsbp.portfolio.model import Model
 
 # Positions below this fraction of the initial wealth are the solver's rounding.
@@ -32,9 +33,13 @@ def solve_model(model: Model, name: str) -> Solved:
     options = {"warm_start": False, **model.strategy.solve_options}
     if name != "msbp":
         options.pop("schedule", None)
+        if model.baseline_solver and not options.get("solver"):
+            # Any solver_options were written for the default solver.
+            options.pop("solver_options", None)
+            options["solver"] = model.baseline_solver
     solved = _solve(problem, model.w, options)
     if problem.status.startswith(cp.INFEASIBLE):
-        raise NoPlanError(_why_infeasible(model))
+        raise NoPlanError(why_infeasible(model))
     if problem.status.startswith(cp.UNBOUNDED):
         raise NoPlanError(
             "The plan is unbounded: on these estimates some position gains without risk. Raise "
@@ -62,20 +67,3 @@ def _solve(problem: cp.Problem, w: cp.Variable, options: dict[str, Any]) -> Solv
 def _preferring_cholesky(options: dict[str, Any]) -> dict[str, Any]:
     chosen = options.get("solver") or options.get("solver_options")
     return options if chosen else options | {"solver": "CHOLESKY"}
-
-
-def _why_infeasible(model: Model) -> str:
-    ends = []
-    for sense in (cp.Minimize, cp.Maximize):
-        problem = cp.Problem(sense(model.wealth[-1]), model.rules)
-        ends.append(problem.solve(method="msbp_admm", solver="CLARABEL"))
-        if problem.status.startswith(cp.INFEASIBLE) or model.target is None:
-            return (
-                "No plan meets the constraints, whatever its terminal wealth. Loosen the cap, "
-                "the group limits or the floors."
-            )
-    return (
-        f"No plan reaches a terminal wealth of {model.target:.6g} times the initial one. Under "
-        f"these constraints it can be from {ends[0]:.6g} to {ends[1]:.6g}. Choose one in that "
-        "range with terminal=, or loosen the constraints."
-    )

@@ -13,10 +13,10 @@ from cvxmsbp._validate import choice, number
 from cvxmsbp.admm.options import Options
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
 from cvxmsbp.data.esg import ESG, check_kappa
-from cvxmsbp.data.estimates import COVARIANCES
-from cvxmsbp.data.notes import listing
+from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.periods import check_period
 from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.groups import group_ranges
 
 UTILITIES = ("periods", "scenarios")
 
@@ -32,18 +32,23 @@ class Constraints:
         The largest position, long or short; a Series caps only the assets that it names.
     leverage : float, optional
         The largest sum of long and short positions, at least 1.
-    groups : Series or dict, optional
-        The group of each asset, such as its sector.
+    groups : Series, dict or DataFrame, optional
+        The group of each asset. A DataFrame has a column for each grouping, such as sector and
+        region.
     group_limits : float or dict, optional
         The largest net position of every group, or by group a largest or (least, largest) one.
+        A grouping's name sets all its groups, and ``(grouping, group)`` names a group whose name
+        is in several.
     wealth_floor : float, optional
         The least expected wealth after each period, as a multiple of the initial wealth. With
-        `kappa`, each period may use only its even share of the loss that this allows.
+        `kappa`, each period may use only its even share of the loss that this allows, unless
+        `terminal` is a number.
     esg_floor : float, optional
         The worst ESG score that the portfolio may have in any period, on the provider's scale.
     extra : callable, optional
         ``extra(w, assets)`` returns a list of further CVXPY constraints on `w`, shape (m, n),
-        whose columns are the `pandas.Index` `assets`. Initial wealth is 1.
+        whose columns are the `pandas.Index` `assets`. Initial wealth is 1. They hold for the
+        plan's holdings, with `kappa` too.
     """
 
     long_only: bool = False
@@ -69,29 +74,7 @@ class Constraints:
             raise InputError("groups= and group_limits= go together. Give both, or neither.")
         if not (self.extra is None or callable(self.extra)):
             raise InputError("extra must be a function of (w, assets) that returns constraints.")
-        group_ranges(self)
-
-
-def group_ranges(limits: Constraints) -> dict[Any, tuple[float | None, float | None]]:
-    """Return the least and the largest net position of each limited group."""
-    if limits.groups is None:
-        return {}
-    if not isinstance(limits.groups, pd.Series | Mapping):
-        raise InputError("groups must be a Series or a dict that gives each asset's group.")
-    names, given = pd.Series(limits.groups).dropna().unique().tolist(), limits.group_limits
-    ranges = {}
-    for name, limit in (given if hasattr(given, "items") else dict.fromkeys(names, given)).items():
-        if name not in names:
-            raise InputError(
-                f"No asset is in the group {name!r}. The groups are {listing(names, 12)}."
-            )
-        least, most = (
-            limit if isinstance(limit, tuple | list) and len(limit) == 2 else (None, limit)
-        )
-        least = None if least is None else number(f"the least position of {name}", least)
-        most = None if most is None else number(f"the limit of {name}", most, at_least=least)
-        ranges[name] = least, most
-    return ranges
+        group_ranges(self.groups, self.group_limits)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -111,6 +94,7 @@ class Strategy:
         The utility's weight against half the risk.
     terminal : "equal_weight", float or None
         The expected terminal wealth: that of 1/n, a multiple of the initial wealth, or free.
+        A multiple is of financial wealth, with `kappa` too.
     terminal_is_floor : bool
         Whether more than `terminal` is allowed.
     constraints : Constraints
@@ -119,7 +103,7 @@ class Strategy:
         In [0, 1): the weight of the ESG score in the returns (6.1).
     period : {"year", "quarter", "month"} or int, optional
         By default a year, and a month in a backtest.
-    covariance, rows_per_year
+    covariance, rows_per_year, compound
         As in `cvxmsbp.data.estimate`.
     solve_options : dict
         For ``solve(method="msbp_admm")``. By default the fastest w-step that fits is used.
@@ -138,6 +122,7 @@ class Strategy:
     period: str | int | None = None
     covariance: str = "sample"
     rows_per_year: float | None = None
+    compound: bool = False
     solve_options: Mapping[str, Any] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
@@ -145,7 +130,7 @@ class Strategy:
             number(name, getattr(self, name), at_least=0)
         check_preferences(self.preferences)
         choice("utility", self.utility, UTILITIES)
-        choice("covariance", self.covariance, COVARIANCES)
+        estimator_of(self)
         choice("terminal_is_floor", self.terminal_is_floor, (False, True))
         if self.terminal not in ("equal_weight", None):
             number('terminal, unless "equal_weight" or None,', self.terminal, above=0)
@@ -165,6 +150,11 @@ class Strategy:
             raise InputError(f"solve_options must be a dict; got {self.solve_options!r}.")
         options = dict(self.solve_options)
         Options.from_call(options.pop("solver", None), options)
+
+
+def estimator_of(strategy: Strategy) -> Estimator:
+    """Return how a strategy estimates moments, having checked those fields."""
+    return Estimator(strategy.covariance, strategy.compound)
 
 
 def checked_strategy(strategy: Strategy | None) -> Strategy:

@@ -35,6 +35,11 @@ class Account:
         return self.cash + float(self.amounts.sum())
 
     @property
+    def ruined(self) -> bool:
+        """Whether all the wealth is lost."""
+        return self.wealth <= 0
+
+    @property
     def current(self) -> Floats:
         """The drifted holdings, as fractions of the wealth."""
         return self.amounts / (self.wealth or 1.0)
@@ -71,14 +76,18 @@ class Account:
         self.period_ends.append(self.path[-1])
 
     def sharpe(self, rows_per_year: float, risk_free: float) -> float:
-        """Return the yearly Sharpe ratio so far."""
+        """Return the yearly Sharpe ratio so far. Ruin has none, though its mean can be high."""
+        if self.ruined:
+            return np.nan
         mean = _changes(self.path).mean() * rows_per_year if len(self.path) > 1 else np.nan
         return sharpe_ratio(mean, self._volatility(rows_per_year), risk_free)
 
     def metrics(
-        self, rows_per_year: float, risk_free: float, preferences: Preferences
+        self, rows_per_year: float, risk_free: float, preferences: Preferences, whole_periods: int
     ) -> dict[str, float]:
         """Return the realised figures; `Backtest` describes them."""
+        outcomes = _changes(self.period_ends[: whole_periods + 1])
+        rated = outcomes.size and not self.ruined
         years, losses = (len(self.path) - 1) / rows_per_year, np.sort(-_changes(self.path))[::-1]
         tail = np.clip(_TAIL * losses.size - np.arange(losses.size), 0, 1)
         return {
@@ -88,7 +97,7 @@ class Account:
             "sharpe": self.sharpe(rows_per_year, risk_free),
             "max_drawdown": float(drawdown(np.array(self.path)).max()),
             "cvar": float(tail @ losses / tail.sum()),
-            "utility": preferences.utility(_changes(self.period_ends)),
+            "utility": preferences.utility(outcomes) if rated else np.nan,
             "turnover": self.traded / years,
             "costs": self.costs,
         }

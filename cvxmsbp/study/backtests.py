@@ -12,19 +12,25 @@ import pandas as pd
 from tqdm import tqdm
 
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.checks import row_label, usable_returns
+from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.estimates import check_horizon, lookback_periods
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
+from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
-from cvxmsbp.portfolio.metrics import check_risk_free
+from cvxmsbp.portfolio.metrics import MATERIAL, check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 from cvxmsbp.study.account import Account
-from cvxmsbp.study.base import NAMES, Study, context, winners, workers
+from cvxmsbp.study.base import NAMES, Study, context, paragraph, winners
+from cvxmsbp.study.parallel import workers
 from cvxmsbp.study.sweeps import grid
 from cvxmsbp.study.walk import Forecaster, Track, Walk
+
+# A last period with less than this share of the usual rows is a stub. Holidays and short months
+# take away less.
+_WHOLE_PERIOD = 0.75
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -37,8 +43,9 @@ class Backtest(Study):
         A row for each of ``msbp``, ``fused_lasso`` and ``equal_weight``. The columns are the final
         ``wealth``; the compound ``annual_return``; the yearly ``volatility`` and ``sharpe``;
         ``max_drawdown``; ``cvar``, the mean loss in the worst 5% of rows; the CPT ``utility`` of
-        the periods' returns; ``turnover``, purchases plus sales in a year over wealth; the total
-        ``costs``; the number of ``failures``; and with ESG the mean ``esg_score``.
+        the whole periods' returns; ``turnover``, purchases plus sales in a year over wealth; the
+        total ``costs``; the number of ``failures``; and with ESG the mean ``esg_score``. A
+        portfolio that lost all its wealth has no Sharpe ratio and no utility.
     wealth : DataFrame, shape (n_rows + 1, 3)
         Each model's wealth before the first trade, and after each row.
     weights : dict of DataFrame, shape (n_dates, n_assets)
@@ -75,14 +82,14 @@ def backtest(
     Parameters
     ----------
     returns : DataFrame, shape (n_rows, n_assets)
-        Simple returns as fractions, with NaN where an asset is not listed.
+        Simple returns as fractions, with NaN where an asset is not listed, and -1 for a bankruptcy.
     strategy : Strategy, optional
-        Its period is a month unless it says otherwise.
+        Its period is a month unless it says otherwise, and never less than a row.
     horizon : int
         The periods in each plan.
     lookback : int, optional
-        The periods in which an asset must have every return to be held; by default a year's.
-        Trading starts after that many.
+        The periods in which an asset must have every return to be held; by default a year's,
+        and at least two rows. Trading starts after that many.
     cost_bps : float
         The cost of trading, in basis points of the amount bought or sold.
     forecast : callable, optional
@@ -107,6 +114,11 @@ def backtest(
     periods = period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
     rows = usual_rows(period, yearly)
+    if rows < 1:
+        notes.add(f"The rows are more than a {period} apart, so each is a period.")
+        period = 1
+        rows = 1.0
+        periods = period_slices(returns.index, period)
     if periods[0].stop < rows / 2:
         # A stub of a period is too little to count toward the lookback.
         periods = periods[1:]
@@ -134,6 +146,7 @@ def backtest(
 
     traded = periods[lookback:]
     _note_faults(real, returns, traded, notes)
+    _note_forced_losses(walk, len(traded))
     settings = {
         "period": period,
         "horizon": horizon,
@@ -159,6 +172,7 @@ def _check_inputs(
             f"The returns cover {periods} periods, and the first {lookback} only feed the "
             "forecast. Use more data, shorter periods or a smaller lookback=."
         )
+    report_suspects(returns, returns.index, notes)
     if strategy.constraints.cap is not None:
         by_asset(strategy.constraints.cap, returns.columns, np.inf, "The caps")
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:
@@ -177,10 +191,23 @@ def _choose_taus(real: list[Track], on_paper: list[Track], yearly: float, risk_f
             track.taus = rivals[np.nanargmax(scores)].taus
 
 
+def _note_forced_losses(walk: Walk, dates: int) -> None:
+    losing = {date: target for date, target in walk.targets.items() if target <= 1 - MATERIAL}
+    if losing and not walk.strategy.terminal_is_floor:
+        walk.notes.warn(
+            f"At {len(losing)} of {dates} dates, from {row_label(next(iter(losing)))}, the "
+            f"terminal target made the plans aim at a loss, of up to {1 - min(losing.values()):.1%}"
+            ". Pass terminal=None or terminal_is_floor=True to let them do better.",
+            PlanWarning,
+        )
+
+
 def _note_faults(
     tracks: list[Track], returns: pd.DataFrame, traded: list[slice], notes: Notes
 ) -> None:
-    gaps = np.array([returns.iloc[rows].isna().any().to_numpy() for rows in traded])
+    # After a bankruptcy nothing is left to go missing.
+    missing = returns.isna() & (returns.ffill() != -1)
+    gaps = np.array([missing.iloc[rows].any().to_numpy() for rows in traded])
     held = np.any([np.array(track.account.weights) != 0 for track in tracks], axis=0)
     if (stuck := (gaps & held).any(axis=0)).any():
         notes.warn(
@@ -195,7 +222,7 @@ def _note_faults(
                 f"first: {track.failures[0][1]}",
                 PlanWarning,
             )
-        if track.account.wealth <= 0:
+        if track.account.ruined:
             notes.warn(f"The {track.model} portfolio lost all its wealth.", PlanWarning)
 
 
@@ -204,9 +231,13 @@ def _results(
 ) -> dict[str, Any]:
     index, assets = walk.returns.axes
     dates = index[[rows.start for rows in traded]]
+    whole = len(traded)
+    if traded[-1].stop - traded[-1].start < _WHOLE_PERIOD * walk.period_rows:
+        whole -= 1
+        walk.notes.add(f"The utility leaves out the stub of a period from {row_label(dates[-1])}.")
     rows = {}
     for track in tracks:
-        row = track.account.metrics(walk.rows_per_year, risk_free, walk.strategy.preferences)
+        row = track.account.metrics(walk.rows_per_year, risk_free, walk.strategy.preferences, whole)
         rows[track.model] = row | {"failures": len(track.failures)}
         if track.scores:
             rows[track.model]["esg_score"] = float(np.mean(track.scores))
@@ -235,9 +266,10 @@ def _verdict(metrics: pd.DataFrame, dates: int) -> str:
         "utility": ("highest realised utility", 1),
     }
     failures = metrics["failures"]
-    sentences = [
+    ruined = metrics["wealth"] <= 0
+    sentences = winners("Out-of-sample", metrics[(failures < dates) & ~ruined], criteria)
+    sentences += [f"{NAMES[model]} lost all its wealth." for model in metrics.index[ruined]]
+    sentences += [
         f"{NAMES[m]} had no plan at {n} of {dates} dates." for m, n in failures.items() if n
     ]
-    if (failures < dates).any():
-        sentences.insert(0, "Out-of-sample, " + winners(metrics[failures < dates], criteria))
-    return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)
+    return paragraph(sentences)

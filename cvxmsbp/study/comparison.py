@@ -10,9 +10,9 @@ import pandas as pd
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.plans import MODELS, Plan, make_plan, note_faults
+from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, winners
+from cvxmsbp.study.base import IN_SAMPLE, NAMES, Study, context, paragraph, winners
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -41,33 +41,36 @@ def compare(
 ) -> Comparison:
     """Plan with MSBP, fused LASSO and 1/n, and measure all three in-sample.
 
-    1/n ignores the strategy's constraints. The arguments are those of `cvxmsbp.portfolio.plan`.
+    1/n ignores the strategy's constraints. Clarabel solves fused LASSO, so that the comparison
+    does not rest on this package's solver, unless the strategy's `solve_options` name another.
+    The arguments are those of `cvxmsbp.portfolio.plan`.
     """
     strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
-    model = Model(market, strategy, current)
-    plans = {name: make_plan(model, name, wealth, risk_free) for name in MODELS}
+    model = Model(market, strategy, current, baseline_solver="CLARABEL")
+    plans = make_plans(model, MODELS, wealth, risk_free, notes)
     for name, result in plans.items():
         note_faults(result, name, notes)
     metrics = metrics_table(plans, ["model"])
+    settings = {"period": period_setting(data, strategy), "wealth": wealth, "risk_free": risk_free}
+    return Comparison(
+        metrics=metrics,
+        basis=IN_SAMPLE,
+        verdict=_verdict(metrics),
+        plans=plans,
+        **context(data, strategy, notes, holdings, **settings),
+    )
+
+
+def _verdict(metrics: pd.DataFrame) -> str:
     criteria = {
         "objective": ("lowest behavioural objective", -1),
         "risk": ("lowest risk", -1),
         "sharpe": ("highest Sharpe ratio", 1),
     }
-    return Comparison(
-        metrics=metrics,
-        basis=IN_SAMPLE,
-        verdict="In-sample, " + winners(metrics, criteria),
-        plans=plans,
-        **context(
-            data,
-            strategy,
-            notes,
-            period=period_setting(data, strategy),
-            wealth=wealth,
-            risk_free=risk_free,
-        ),
-    )
+    ruined = metrics["lowest_wealth"] <= 0
+    sentences = winners("In-sample", metrics[~ruined], criteria)
+    sentences += [f"{NAMES[name]} plans to lose all its wealth." for name in metrics.index[ruined]]
+    return paragraph(sentences)
 
 
 def period_setting(data: Any, strategy: Strategy) -> str | int:

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import os
+import re
 import uuid
 from collections.abc import Iterable
 from pathlib import Path
@@ -11,6 +12,7 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp.data.notes import FilePath
+from cvxmsbp.data.origin import full_path
 from cvxmsbp.errors import InputError
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
@@ -18,6 +20,8 @@ from cvxmsbp.study.report import html_report
 from cvxmsbp.study.sweeps import Sweep
 
 _FILES = ("report.html", "metrics.csv", "weights.csv")
+# A spreadsheet may also start a cell after a line break, or after its own locale's separator.
+_FORMULA_START = re.compile(r"(^|(?<=[\r\n\t;]))(?=[ \"]*[=+\-@])|^(?=[\t\r]|\s*[=+\-@])")
 
 
 def save(
@@ -31,16 +35,21 @@ def save(
     folder : str or path-like
         It is made if need be. Earlier files of those names are replaced.
     inputs : sequence of str or path-like
-        Files that must not be replaced. The file that `read_returns` read is always one.
+        Files that must not be replaced. The files that the study's tables were read from, by the
+        readers of `cvxmsbp.data`, are always among them.
 
     Returns
     -------
     list of Path
         The files written.
     """
-    targets = output_paths(folder, [*inputs, *filter(None, [study.settings.get("file")])])
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    # A study from an earlier release knows only the one file in its settings.
+    read = filter(None, [*study._inputs, study.settings.get("file")])
+    targets = output_paths(folder, [*inputs, *read])
     texts = html_report(study), _csv(study.metrics), _csv(_weights(study))
-    Path(folder).mkdir(parents=True, exist_ok=True)
+    targets[0].parent.mkdir(parents=True, exist_ok=True)
     drafts = [target.with_name(f".{target.name}.{uuid.uuid4().hex}") for target in targets]
     try:
         for draft, text in zip(drafts, texts, strict=True):
@@ -55,10 +64,13 @@ def save(
 
 def output_paths(folder: FilePath, inputs: Iterable[FilePath]) -> list[Path]:
     """Return the files that `save` writes, having checked that it may."""
-    folder, sources = Path(folder), [Path(path) for path in inputs if Path(path).exists()]
+    folder = Path(os.path.expanduser(folder))
+    sources = list(filter(os.path.exists, map(full_path, inputs)))
     existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
     if not (existing.is_dir() and os.access(existing, os.W_OK)):
         raise InputError(f"{existing} is not a folder that can be written to. Choose another.")
+    if folder.exists() and any(map(folder.samefile, sources)):
+        raise InputError(f"{folder} is an input. Write the results to another folder.")
     targets = [folder / name for name in _FILES]
     for target in targets:
         if target.is_dir():
@@ -78,12 +90,13 @@ def _weights(study: Comparison | Sweep | Backtest) -> pd.DataFrame:
 
 
 def _csv(table: pd.DataFrame) -> str:
-    return table.rename(index=_inert, columns=_inert).to_csv(lineterminator="\n")
+    # A cell is quoted for the characters that end a line, so both must end it while it is written.
+    text = table.rename(index=_inert, columns=_inert).to_csv(lineterminator="\r\n")
+    parts = text.split('"')
+    parts[::2] = [unquoted.replace("\r\n", "\n") for unquoted in parts[::2]]
+    return '"'.join(parts)
 
 
 def _inert(label: Any) -> Any:
-    """Mark as text a label that a spreadsheet would run as a formula."""
-    risky = isinstance(label, str) and (
-        label.lstrip().startswith(tuple("=+-@")) or label.startswith(("\t", "\r"))
-    )
-    return f"'{label}" if risky else label
+    """Mark as text each part of a label that a spreadsheet could run as a formula."""
+    return _FORMULA_START.sub("'", label) if isinstance(label, str) else label

@@ -156,7 +156,7 @@ def heat_map(
         ax.text(
             j,
             i,
-            f"{value:.3g}",
+            f"{value:.3g}" if np.isfinite(value) else "none",
             ha="center",
             va="center",
             color="white" if value > middle else "black",

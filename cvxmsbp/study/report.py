@@ -37,7 +37,7 @@ figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
 """
 _GLOSSARY = {
     "objective": "half the risk, plus the penalties, less the weighted utility; lower is better",
-    "utility": "CPT utility; in a backtest, that of the periods' realised returns",
+    "utility": "CPT utility; in a backtest, that of the whole periods' realised returns",
     "risk": "the sum of the periods' variances, on financial returns",
     "sharpe": "yearly excess return over yearly volatility",
     "density": "the fraction of positions above 0.1% of the initial wealth",
@@ -94,6 +94,8 @@ def _tables(study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
         yield "MSBP's holdings", _held(study.plans["msbp"].holdings)
     if isinstance(study, Sweep) and "esg_score" in study.metrics:
         yield "MSBP by kappa", study.kappa_table()
+    if isinstance(study, Sweep) and len(study.failures):
+        yield "Failed cells", study.failures.set_index(["kappa", "tau1", "tau2"])
     if isinstance(study, Backtest):
         yield "MSBP's latest weights", _held(study.weights["msbp"].tail(6))
         if len(study.taus.drop_duplicates()) > 1:
@@ -136,6 +138,8 @@ def _settings(study: Study) -> pd.DataFrame:
         values["esg"] = f"{esg.low:g} to {esg.high:g}, {better} is better; missing: {esg.missing}"
     shown = {}
     for name, value in (values | study.settings).items():
+        if isinstance(value, pd.DataFrame):
+            value = {column: f"{value[column].nunique()} groups" for column in value}
         if hasattr(value, "items"):
             value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
         if value is not None or name == "terminal":

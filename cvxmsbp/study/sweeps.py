@@ -5,24 +5,36 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.notes import Notes
-from cvxmsbp.errors import ConvergenceWarning, InputError, PlanWarning
-from cvxmsbp.portfolio.market import Market, prepare
+from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError, PlanWarning
+from cvxmsbp.portfolio.market import Inputs, prepare
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.plans import MODELS, Plan, make_plan, planned_loss
+from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, workers
+from cvxmsbp.study.base import IN_SAMPLE, Study, context
 from cvxmsbp.study.comparison import metrics_table, period_setting
+from cvxmsbp.study.parallel import workers
 
 PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PAPER_COLUMNS = ["sharpe", "density", "risk", "turnover", "shorts"]
+_AXES = ["kappa", "tau1", "tau2"]
+Cell = tuple[float, float, float]
+
+
+class _Solved(NamedTuple):
+    """The plans of some cells, and why the others have none."""
+
+    plans: dict[Any, Plan]
+    failures: dict[Cell, str]
+    notes: Notes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -33,11 +45,20 @@ class Sweep(Study):
     ----------
     metrics : DataFrame
         As in `Comparison`, with rows labelled by ``kappa``, ``tau1``, ``tau2`` and ``model``.
+        The rows of a cell that failed have NaN, and the status ``"failed"``.
     plans : dict of Plan
-        By the same labels.
+        By the same labels, for the cells that were solved.
+    failures : DataFrame
+        The ``kappa``, ``tau1``, ``tau2`` and ``reason`` of each cell that failed.
     """
 
     plans: dict[tuple[float, float, float, str], Plan]
+    _failures: tuple[tuple[Any, ...], ...] = ()
+
+    @property
+    def failures(self) -> pd.DataFrame:
+        """The cells that failed, each with its reason."""
+        return pd.DataFrame(list(self._failures), columns=[*_AXES, "reason"])
 
     def table(self, kappa: float | None = None) -> pd.DataFrame:
         """Return the paper's Tables 1 and 2 at one `kappa`, by default the first.
@@ -79,8 +100,11 @@ def sweep(
     risk_free: float = 0.0,
     n_jobs: int = 1,
     progress: bool = False,
+    on_failure: str = "raise",
 ) -> Sweep:
     """Run `compare` at every combination of the given values.
+
+    Fused LASSO is solved as in `plan`, by the fastest solver that fits.
 
     Parameters
     ----------
@@ -94,33 +118,49 @@ def sweep(
         The number of joblib workers; -1 is all cores. The results do not depend on it.
     progress : bool
         Whether to show a progress bar.
+    on_failure : {"raise", "skip"}
+        Whether a cell without a plan raises an error that names it, or gives a warning while the
+        other cells are kept.
     """
-    tau1, tau2, plans = grid("tau1", tau1), grid("tau2", tau2), {}
+    tau1 = grid("tau1", tau1)
+    tau2 = grid("tau2", tau2)
+    choice("on_failure", on_failure, ("raise", "skip"))
     with workers(n_jobs) as run:
-        strategy, market, current, wealth, notes = prepare(data, strategy, holdings, wealth)
+        inputs = prepare(data, strategy, holdings, wealth)
+        strategy = inputs.strategy
         kappa = grid("kappa", strategy.kappa if kappa is None else kappa)
         lines = [replace(strategy, kappa=k, tau1=t) for k, t in product(kappa, tau1)]
-        tasks = [(market, line, tau2, current, wealth, risk_free) for line in lines]
+        raising = on_failure == "raise"
+        tasks = [(inputs._replace(strategy=line), tau2, risk_free, raising) for line in lines]
+        solved = _Solved({}, {}, inputs.notes)
         with tqdm(
             total=len(lines) * len(tau2), unit="cell", disable=not progress, leave=False
         ) as bar:
-            for solved in run(_solve_line, tasks):
-                plans.update(solved)
+            for line in run(_solve_line, tasks):
+                solved.plans.update(line.plans)
+                solved.failures.update(line.failures)
+                solved.notes.adopt(line.notes)
                 bar.update(len(tau2))
-    metrics = metrics_table(plans, ["kappa", "tau1", "tau2", "model"])
-    _note_faults(plans, notes)
+    _note_failures(solved)
+    _note_faults(solved.plans, solved.notes)
+    levels = [*_AXES, "model"]
+    metrics = metrics_table(solved.plans, levels)
+    every_row = pd.MultiIndex.from_tuples(product(kappa, tau1, tau2, MODELS), names=levels)
     settings = {
         "tau1": tau1,
         "tau2": tau2,
         "kappa": kappa,
         "period": period_setting(data, strategy),
+        "wealth": inputs.wealth,
+        "risk_free": risk_free,
     }
     return Sweep(
-        metrics=metrics,
+        metrics=metrics.reindex(every_row).fillna({"status": "failed"}),
         basis=IN_SAMPLE,
-        verdict=_verdict(metrics),
-        plans=plans,
-        **context(data, strategy, notes, **settings, wealth=wealth, risk_free=risk_free),
+        verdict=_verdict(metrics, len(solved.failures)),
+        plans=solved.plans,
+        _failures=tuple((*cell, reason) for cell, reason in solved.failures.items()),
+        **context(data, strategy, solved.notes, holdings, **settings),
     )
 
 
@@ -134,32 +174,53 @@ def grid(name: str, values: Any) -> list[float]:
 
 
 def _solve_line(
-    market: Market,
-    strategy: Strategy,
-    tau2: list[float],
-    current: Any,
-    wealth: float,
-    risk_free: float,
-) -> dict[Any, Plan]:
+    inputs: Inputs, tau2: list[float], risk_free: float, raise_failures: bool
+) -> _Solved:
     """Solve the cells that differ only in tau2, on one model."""
-    model, plans = Model(market, strategy, current), {}
-    for value, name in product(tau2, MODELS):
+    strategy = inputs.strategy
+    model = Model(inputs.market, strategy, inputs.current)
+    line = _Solved({}, {}, Notes())
+    for value in tau2:
         model.tau2.value = value
-        plans[strategy.kappa, strategy.tau1, value, name] = make_plan(
-            model, name, wealth, risk_free
-        )
-    return plans
+        cell = (strategy.kappa, strategy.tau1, value)
+        try:
+            plans = make_plans(model, MODELS, inputs.wealth, risk_free, line.notes)
+        except (NoPlanError, cp.SolverError) as error:
+            if raise_failures:
+                raise type(error)(
+                    f'The cell {_cell_name(cell)} failed. {error} Pass on_failure="skip" to keep '
+                    "the other cells."
+                ) from error
+            line.failures[cell] = str(error)
+        else:
+            line.plans.update({(*cell, name): result for name, result in plans.items()})
+    return line
+
+
+def _cell_name(cell: Cell) -> str:
+    return "(kappa {:g}, tau1 {:g}, tau2 {:g})".format(*cell)
+
+
+def _note_failures(solved: _Solved) -> None:
+    if not solved.failures:
+        return
+    cells = listing(map(_cell_name, solved.failures))
+    reason = next(iter(solved.failures.values()))
+    if not solved.plans:
+        raise NoPlanError(f"Every cell failed: {cells}. At the first: {reason}")
+    solved.notes.warn(f"The cells {cells} failed. At the first: {reason}", PlanWarning)
 
 
 def _note_faults(plans: dict[Any, Plan], notes: Notes) -> None:
     for name in MODELS[:2]:
-        own = [result for key, result in plans.items() if key[-1] == name]
-        if unsettled := sum(result.status != "optimal" for result in own):
+        own = {key[:-1]: result for key, result in plans.items() if key[-1] == name}
+        if unsettled := [cell for cell, result in own.items() if result.status != "optimal"]:
             notes.warn(
-                f"{unsettled} of {len(own)} {name} plans did not settle; see the status column.",
+                f"{len(unsettled)} of {len(own)} {name} plans did not settle, in the cells "
+                f"{listing(map(_cell_name, unsettled))}; see the status column.",
                 ConvergenceWarning,
             )
-        if losses := [loss[1] for loss in map(planned_loss, own) if loss]:
+        if losses := [loss[1] for loss in map(planned_loss, own.values()) if loss]:
             notes.warn(
                 f"{len(losses)} of {len(own)} {name} plans lose money by design in some period, up "
                 f"to {max(losses):.1%} of its wealth. A wealth_floor= limits that.",
@@ -167,15 +228,20 @@ def _note_faults(plans: dict[Any, Plan], notes: Notes) -> None:
             )
 
 
-def _verdict(metrics: pd.DataFrame) -> str:
+def _verdict(metrics: pd.DataFrame, failed: int) -> str:
+    """Count the wins over the cells that were solved. A plan that loses everything wins none."""
     msbp, lasso, equal = (metrics.xs(name, level="model") for name in MODELS)
+    solvent = msbp["lowest_wealth"] > 0
 
     def lower(column: str) -> int:
-        return int((msbp[column] < lasso[column] - 1e-9).sum())
+        return int((solvent & (msbp[column] < lasso[column] - 1e-9)).sum())
 
     beaten = int((equal["sharpe"] > msbp["sharpe"]).sum())
-    return (
+    verdict = (
         f"In-sample, over {len(msbp)} cells, MSBP has a lower behavioural objective than fused "
         f"LASSO in {lower('objective')}, lower risk in {lower('risk')} and lower density in "
         f"{lower('density')}; 1/n has a higher Sharpe ratio than MSBP in {beaten}."
     )
+    if not solvent.all():
+        verdict += f" MSBP plans to lose all its wealth in {(~solvent).sum()}."
+    return f"{verdict} Another {failed} failed." if failed else verdict

@@ -11,14 +11,14 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import row_label
-from cvxmsbp.data.estimates import Estimates, forecasted
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.estimates import Estimates, forecasted, survivors
+from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
-from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solving import solve_model
-from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.model import Model, terminal_target
+from cvxmsbp.portfolio.money import solve_models
+from cvxmsbp.portfolio.plans import note_idle_utility
+from cvxmsbp.portfolio.strategy import Strategy, estimator_of
 from cvxmsbp.study.account import Account
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
@@ -38,7 +38,7 @@ class Track:
 
 @dataclass(frozen=True)
 class Walk:
-    """What stays the same from date to date."""
+    """What stays the same from date to date, and what is noted on the way."""
 
     returns: pd.DataFrame
     strategy: Strategy
@@ -48,6 +48,8 @@ class Walk:
     forecaster: Forecaster | None
     raise_failures: bool
     notes: Notes
+    targets: dict[Any, float] = field(default_factory=dict)
+    """The financial terminal wealth that was asked for, by date."""
 
     def advance(
         self, tracks: list[Track], window: slice, period: slice, run: Callable[..., Any]
@@ -56,12 +58,15 @@ class Walk:
         date, assets = self.returns.index[period.start], self.returns.columns
         market = self._market(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
-        live = [track for track in tracks if track.account.wealth > 0]
+        live = [track for track in tracks if not track.account.ruined]
         tasks = [
             (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
             for t in live
         ]
-        for track, answer in zip(live, list(run(_first_weights, tasks)), strict=True):
+        if market and (target := terminal_target(self.strategy, market.estimates)) is not None:
+            self.targets[date] = target
+        for track, (answer, notes) in zip(live, list(run(_first_weights, tasks)), strict=True):
+            self.notes.adopt(notes)
             if isinstance(answer, str):
                 if self.raise_failures:
                     raise NoPlanError(
@@ -81,14 +86,14 @@ class Walk:
             track.account.hold(rows)
 
     def _market(self, window: slice) -> Market | None:
-        """Forecast the assets that have every return in `window`, if there are any."""
-        recent = self.returns.iloc[window].dropna(axis=1)
+        """Forecast the assets that have every return in `window` and still exist, if any do."""
+        recent = survivors(self.returns.iloc[window]).dropna(axis=1)
         if recent.empty:
             return None
         if self.forecaster is None:
             lengths = self.period_rows, self.rows_per_year
             estimates = forecasted(
-                recent, self.horizon, *lengths, self.strategy.covariance, self.notes
+                recent, self.horizon, *lengths, estimator_of(self.strategy), self.notes
             )
         else:
             estimates = self.forecaster(
@@ -130,14 +135,18 @@ class Walk:
 
 def _first_weights(
     market: Market | None, strategy: Strategy, name: str, current: Floats | None
-) -> Floats | str:
-    """Return the weights of a plan's first period, or why there are none."""
+) -> tuple[Floats | str, Notes]:
+    """Return the weights of a plan's first period, or why there are none; and notes on it."""
+    notes = Notes()
     if market is None:
-        return "No asset has all its returns in the lookback."
+        return "No asset has all its returns in the lookback.", notes
     try:
-        solved = solve_model(Model(market, strategy, current), name)
+        model, answers = solve_models(Model(market, strategy, current), [name], notes)
     except (NoPlanError, cp.SolverError) as error:
-        return str(error)
+        return str(error), notes
+    if name == "msbp":
+        note_idle_utility(model, notes)
+    solved = answers[name]
     if solved.status not in (cp.OPTIMAL, "fixed"):
-        return f"The solve ended with status {solved.status}."
-    return solved.w[0]
+        return f"The solve ended with status {solved.status}.", notes
+    return solved.w[0], notes

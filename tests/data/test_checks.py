@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data.checks import checked_returns, row_label
-from cvxmsbp.data.notes import Notes
+from cvxmsbp.data.checks import checked_returns
+from cvxmsbp.data.notes import Notes, row_label
 from cvxmsbp.errors import DataError, DataWarning
 
 DATES = pd.date_range("2021-01-04", periods=4)
@@ -58,7 +58,7 @@ def test_undated_rows_keep_their_labels_and_order():
     [
         (RETURNS.assign(A=[0, "x", 0, 0]), "A at 2021-01-05 is 'x'"),
         (RETURNS.assign(A=[0, np.inf, 0, 0]), "A at 2021-01-05 is inf"),
-        (RETURNS.assign(A=[0, -1, 0, 0]), "A at 2021-01-05 is -1, .* Correct it"),
+        (RETURNS.assign(A=[0, -1.1, 0, 0]), "A at 2021-01-05 is -1.1, .* Correct it"),
         (RETURNS.assign(A=[0.5, -1.2, 0.8, -0.3]), "look like percents"),
         (RETURNS.reset_index(), "Dates belong in the index"),
         (RETURNS.set_axis(["A", "A"], axis=1), "column is called A"),

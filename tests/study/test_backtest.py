@@ -9,6 +9,7 @@ from cvxmsbp.study import backtest
 from cvxmsbp.study.account import Account
 from tests.problems import default_utility
 
+pytestmark = pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
 RETURNS = example_returns().loc["2019":"2020"].iloc[:, :6]
 QUARTERLY = Strategy(period="quarter")
 

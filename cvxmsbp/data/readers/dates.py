@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvxmsbp.data.midnights import local_dates
 from cvxmsbp.data.notes import Notes, quoted
 from cvxmsbp.errors import DataError
 
@@ -63,7 +64,8 @@ def parse_dates(
         if all(re.fullmatch(shape, text) for text in texts):
             notes.add(f"The dates were read as {meaning}.")
             stamps = pd.to_datetime(texts.astype(float), unit=unit, origin=origin)
-            texts = stamps.strftime("%Y-%m-%d").to_numpy(dtype=object)
+            layout = "%Y-%m-%d %H:%M:%S UTC" if origin == "unix" else "%Y-%m-%d"
+            texts = stamps.strftime(layout).to_numpy(dtype=object)
             break
 
     tidy = [_tidy(text) for text in texts]
@@ -100,6 +102,8 @@ def parse_dates(
         raise DataError(f"{describe(dates.argmax())}, in an unclear century. Write years in full")
     if "%d" not in form:
         dates += pd.offsets.YearEnd(0) if form == "%Y" else pd.offsets.MonthEnd(0)
+    else:
+        dates = local_dates(dates, list(texts), notes)
     return dates[codes].rename("date")
 
 

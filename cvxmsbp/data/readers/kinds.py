@@ -3,10 +3,10 @@
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.checks import days_per_row, largest_usual_return
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.names import plain
+from cvxmsbp.data.spacing import days_per_row, largest_usual_return
 from cvxmsbp.errors import DataError
 
 KINDS = {"prices": "prices", "returns": "returns as fractions", "percent": "returns in percent"}

@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.checks import check_labels, row_label
-from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.data.checks import check_labels
+from cvxmsbp.data.notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.dates import is_date, parse_dates
 from cvxmsbp.data.readers.files import SAMPLE_ROWS, check_cell_count

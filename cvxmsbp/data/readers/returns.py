@@ -1,19 +1,21 @@
 """Read a file of prices or returns."""
 
-import os
 from collections.abc import Sequence
 from typing import Literal
 
 import pandas as pd
 
+from cvxmsbp._validate import integer
 from cvxmsbp.data.checks import checked_returns
 from cvxmsbp.data.notes import FilePath, reading
+from cvxmsbp.data.origin import full_path, reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cleaning import drop_empty, price_returns, report_faults
 from cvxmsbp.data.readers.files import read_grid
 from cvxmsbp.data.readers.kinds import KINDS, drop_risk_free, infer_kind
 from cvxmsbp.data.readers.layouts import Panel, read_panel
 from cvxmsbp.data.readers.tables import dated_table, undated_table
+from cvxmsbp.data.spacing import without_second_last_row
 from cvxmsbp.errors import DataError, InputError
 
 _PREFERRED = {
@@ -35,6 +37,7 @@ def read_returns(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    max_gap: int | None = None,
 ) -> pd.DataFrame:
     """Read prices or returns from a wide or long table, and give simple returns.
 
@@ -59,6 +62,9 @@ def read_returns(
         The name of the workbook's sheet.
     encoding : str, optional
         The text encoding, if it is not UTF-8, UTF-16, UTF-32 or Windows-1252.
+    max_gap : int, optional
+        The most rows over which a missing price is carried forward. By default five daily rows
+        or a holiday of up to two weeks, or one weekly or slower row.
 
     Returns
     -------
@@ -83,30 +89,32 @@ def read_returns(
         raise InputError(
             f'kind={kind!r} is not known. Pass kind="prices", kind="returns" or kind="percent".'
         )
+    if max_gap is not None:
+        integer("max_gap", max_gap, at_least=0)
     with reading(path) as notes:
         grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
         table = dated_table(grid, notes) or undated_table(grid, notes)
         panel = read_panel(
             table, notes, column=column, preferred=_PREFERRED[kind], dayfirst=dayfirst
         )
-        frame = drop_empty(panel.frame, notes)
+        frame = drop_empty(panel.frame, notes, max_gap)
         taken = _kind_of(panel, frame, kind)
         notes.add(f"The values were read as {KINDS[taken]}.")
         frame = drop_risk_free(frame, taken, [keep] if isinstance(keep, str) else list(keep), notes)
         if taken == "prices":
-            frame = price_returns(frame, notes)
+            frame = price_returns(frame, notes, max_gap)
         elif taken == "percent":
             frame = frame / 100
         if table.date_column is None:
             notes.add("The rows have no dates, and were taken to run from oldest to newest.")
             frame = frame.reset_index(drop=True)
-        returns = checked_returns(frame, notes)
-        report_faults(returns, notes)
+        returns = without_second_last_row(checked_returns(frame, notes), notes)
+        report_faults(returns, notes, from_prices=taken == "prices")
     returns.attrs = {
         "kind": taken,
-        "notes": notes.sentences,
         "warnings": list(notes.doubts),
-        "file": os.path.abspath(path),
+        "file": full_path(path),
+        **reader_attrs([path], returns.columns, notes),
     }
     return returns
 

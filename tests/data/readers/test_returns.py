@@ -53,7 +53,7 @@ def prices():
         ("Jour,A / 5 janv. 2021,10 / 4 févr. 2021,11 / 4 août 2021,12", "2021"),
         ("Week,A / T2,10 / T1,11", "no date or row number"),
         ("Date,A / 21-01-13,10 / 21-01-14,11", "more than one order"),
-        ("Date,A,B / 2021-01-04,0.01,-0.01 / 2021-01-05,0.02,-1", "B at 2021-01-05 is -1"),
+        ("Date,A,B / 2021-01-04,0.01,-0.01 / 2021-01-05,0.02,-1.1", "B at 2021-01-05 is -1.1"),
     ],
 )
 def test_faults_are_named_in_one_line(write, text, message):
@@ -118,11 +118,11 @@ def test_short_gaps_in_prices_are_bridged_with_one_warning(write, prices):
 
 
 def test_listings_delistings_and_long_gaps_are_not_filled(write, prices):
-    prices.iloc[:2, 0] = prices.iloc[-2:, 1] = prices.iloc[10:16, 2] = np.nan
+    prices.iloc[:2, 0] = prices.iloc[-2:, 1] = prices.iloc[10:20, 2] = np.nan
     with pytest.warns(DataWarning, match=r"stay NaN, in C \(2021-01-18\)"):
         returns = read_returns(write(prices.to_csv()))
     np.testing.assert_allclose(returns, (prices / prices.shift() - 1).iloc[1:])
-    assert returns.isna().sum().tolist() == [2, 2, 7]
+    assert returns.isna().sum().tolist() == [2, 2, 11]
 
 
 def test_a_missing_return_stays_missing(write, prices):

@@ -1,0 +1,53 @@
+"""Which gaps in a history are short enough to bridge."""
+
+from __future__ import annotations
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp.data.runs import Mask, inner_gaps, runs
+from cvxmsbp.data.spacing import SLOW_DAYS, days_per_row
+
+_DAILY_ROWS = 5
+_SLOW_ROWS = 1
+# From the last close before an exchange's longest holiday to the first one after it. The lunar
+# new year closes Taipei for up to 12 days.
+LONGEST_HOLIDAY = pd.Timedelta(days=14)
+
+
+def short_gaps(present: Mask, index: pd.Index, max_gap: int | None) -> Mask:
+    """Mark the absent cells, shape (n_rows, n_columns), in gaps of at most `max_gap` rows.
+
+    By default a short gap is a week of daily or undated rows, one slower row, or a holiday.
+    """
+    days = days_per_row(index)
+    most = _most_rows(days, max_gap)
+    by_date = max_gap is None and days < SLOW_DAYS
+    short = np.zeros(present.shape, bool)
+    for column, start, stop in runs(inner_gaps(present)):
+        holiday = by_date and index[stop] - index[start - 1] <= LONGEST_HOLIDAY
+        short[start:stop, column] = stop - start <= most or holiday
+    return short
+
+
+def empty_rows(filled: Mask, index: pd.Index, max_gap: int | None) -> tuple[Mask, Mask]:
+    """Mark the rows without a value that are events, and those that are short gaps.
+
+    An event, such as a dividend, lies between two weekly or slower rows that follow each other.
+    """
+    days = days_per_row(index[filled])
+    events = np.zeros(len(filled), bool)
+    if not days >= SLOW_DAYS:
+        return events, short_gaps(filled[:, None], index, max_gap)[:, 0]
+    short = np.zeros(len(filled), bool)
+    for _, start, stop in runs(inner_gaps(filled[:, None])):
+        skipped = round((index[stop] - index[start - 1]).days / days) - 1
+        events[start:stop] = skipped <= 0
+        short[start:stop] = 0 < skipped <= _most_rows(days, max_gap)
+    return events, short
+
+
+def _most_rows(days: float, max_gap: int | None) -> int:
+    if max_gap is not None:
+        return max_gap
+    return _SLOW_ROWS if days >= SLOW_DAYS else _DAILY_ROWS

@@ -1,0 +1,115 @@
+"""The mean, covariance and scenarios of a period, from rows of returns.
+
+For a period of k rows like the N rows r_1, ..., r_N, with mean m and covariance S:
+
+    mean       = k m,  or compounded, (prod(1 + r_i)) ** (k / N) - 1
+    covariance = k S
+    scenario i = mean + sqrt(k) (r_i - m)
+
+Stretched like this, the rows keep their shape and get the period's mean and variance.
+"""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import choice
+from cvxmsbp.data.notes import Finding, Notes, Place, row_label
+from cvxmsbp.errors import DataError
+
+COVARIANCES = ("sample", "ledoit-wolf")
+# An asset with less than this share of the others' volatility is cash, or a bill. Short bonds
+# have several times more.
+_RISKLESS = 0.02
+_COMPOUNDED = (
+    "The returns of {places} add up to a loss of 100% or more over a period, which no holder can "
+    "have, so those means were compounded. Pass compound=True to compound them all."
+)
+
+
+class Moments(NamedTuple):
+    """What is expected of n assets over one period."""
+
+    mean: Floats
+    covariance: Floats
+    scenarios: Floats
+    available: NDArray[np.bool_]
+    """Which assets have every return."""
+
+
+@dataclass(frozen=True)
+class Estimator:
+    """How moments are estimated. `cvxmsbp.data.estimate` describes the fields."""
+
+    covariance: str
+    compound: bool
+
+    def __post_init__(self) -> None:
+        choice("covariance", self.covariance, COVARIANCES)
+        choice("compound", self.compound, (False, True))
+
+    def moments(self, block: pd.DataFrame, rows: float, notes: Notes) -> Moments:
+        """Estimate a period of `rows` rows from a block of returns, shape (N, n)."""
+        values = block.to_numpy()
+        available = ~np.isnan(values).any(axis=0)
+        first = row_label(block.index[0])
+        if len(values) < 2:
+            raise DataError(
+                f"The estimates from {first} have one row of returns, and a covariance needs at "
+                "least two. Use longer periods."
+            )
+        if not available.any():
+            raise DataError(
+                f"No asset has all its returns in the period from {first}. Choose other dates."
+            )
+        values = np.where(available, values, 0.0)
+        mean = rows * values.mean(axis=0)
+        compounded = np.full(len(mean), self.compound) | (mean <= -1)
+        mean[compounded] = _compounded(values[:, compounded], rows)
+        if not self.compound:
+            last = row_label(block.index[-1])
+            places = (Place(str(asset), first, last) for asset in block.columns[compounded])
+            notes.report(Finding(_COMPOUNDED, tuple(places)))
+
+        # The mean of a constant is not always that constant, in floating point.
+        centred = np.where(np.ptp(values, axis=0) > 0, values - values.mean(axis=0), 0.0)
+        matrix = centred.T @ centred / (len(values) - 1)
+        if self.covariance == "ledoit-wolf":
+            matrix[np.ix_(available, available)] = _ledoit_wolf(centred[:, available])
+        return Moments(mean, rows * matrix, mean + np.sqrt(rows) * centred, available)
+
+
+def _compounded(values: Floats, rows: float) -> Floats:
+    # The logarithm of a total loss is minus infinity, which comes back as exactly -1.
+    with np.errstate(divide="ignore"):
+        return np.expm1(rows * np.log1p(values).mean(axis=0))
+
+
+def _ledoit_wolf(centred: Floats) -> Floats:
+    """Shrink the risky assets' covariance toward a multiple of the identity.
+
+    A riskless asset keeps its own variance, where the target would give it that of a stock.
+
+    References
+    ----------
+    Ledoit and Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004.
+    """
+    count = len(centred)
+    sample = centred.T @ centred / count
+    variances = np.diag(sample)
+    risky = variances > _RISKLESS**2 * variances.mean()
+    if not risky.any():
+        return sample
+    target = np.diag(np.where(risky, variances[risky].mean(), variances))
+    among = np.ix_(risky, risky)
+    distance = np.sum((sample - target)[among] ** 2)
+    fourth_moment = np.mean(np.sum(centred[:, risky] ** 2, axis=1) ** 2)
+    noise = (fourth_moment - np.sum(sample[among] ** 2)) / count
+    intensity = np.clip(noise / distance, 0, 1) if distance else 0.0
+    return sample + intensity * (target - sample)

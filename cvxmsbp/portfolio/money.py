@@ -1,0 +1,70 @@
+"""From ESG-valued amounts to money.
+
+The paper's model (6.2) reinvests ESG-valued gains, but a score buys nothing. A plan keeps that
+model's proportions and scales them to the money at hand. Limits on proportions survive this, and
+limits on amounts may not. Where they would not, the model is solved on the financial budget.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.data.notes import Notes
+from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.solving import Solved, solve_model
+
+# How far the holdings may pass an extra constraint, at wealth 1: the solver's own rounding.
+_SLACK = 1e-6
+
+
+def solve_models(
+    model: Model, names: Sequence[str], notes: Notes
+) -> tuple[Model, dict[str, Solved]]:
+    """Solve the named models on one budget, under which the extra constraints hold in money."""
+    if model.blended_budget and model.strategy.constraints.extra is not None:
+        if solved := _solve_if_extra_holds(model, names):
+            return model, solved
+        notes.warn(
+            "With kappa, the paper's model gave no holdings that meet the extra constraints, so "
+            "only financial gains were reinvested, and the terminal wealth is financial too.",
+            PlanWarning,
+        )
+        model = model.on_financial_budget()
+    return model, {name: solve_model(model, name) for name in names}
+
+
+def financial_holdings(model: Model, w: Floats) -> Floats:
+    """Rescale each period of a model's answer to the money that the last one leaves."""
+    if not model.blended_budget:
+        return w
+    invested = w.sum(axis=1)
+    if (invested <= 0).any():
+        raise NoPlanError("The plan loses all its ESG-valued wealth. Set a wealth_floor=.")
+    growth = period_growth(w, model.market.estimates.means.to_numpy())
+    return w * (np.cumprod([1, *growth[:-1]]) / invested)[:, None]
+
+
+def period_growth(w: Floats, means: Floats) -> Floats:
+    """Return the factor by which each period's holdings grow, or NaN where there is no wealth."""
+    invested = w.sum(axis=1)
+    return np.vecdot(w, 1 + means) / np.where(invested > 0, invested, np.nan)
+
+
+def _solve_if_extra_holds(model: Model, names: Sequence[str]) -> dict[str, Solved]:
+    """Return the answers on the ESG-valued budget, or none if one breaks an extra constraint."""
+    extra = next(limit for limit in model.limits if limit.name == "extra")
+    solved = {}
+    for name in names:
+        try:
+            solved[name] = solve_model(model, name)
+            model.w.value = financial_holdings(model, solved[name].w)
+        except NoPlanError:
+            return {}
+        limited = name != "equal_weight"
+        if limited and any(np.max(row.violation()) > _SLACK for row in extra.constraints):
+            return {}
+    return solved
