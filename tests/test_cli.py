@@ -1,3 +1,7 @@
+import contextlib
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -98,3 +102,29 @@ def test_a_mistake_gives_one_line_and_status_2(command, words, capsys):
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert words in output.err
+
+
+def test_solver_and_compound_reach_the_library():
+    assert main(["compare", "prices.csv", "--solver", "osqp", "--compound", "--out", "out"]) == 0
+    wealth = pd.read_csv("out/metrics.csv", index_col=0)["terminal_wealth"]
+    growth = (1 + RETURNS.iloc[1:]).groupby(lambda date: date.year).prod()
+    np.testing.assert_allclose(wealth, growth.mean(axis=1).prod(), rtol=1e-5)
+    assert "solver: OSQP" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_warnings_follow_the_dates_and_name_flags(capsys):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.iloc[20, 0] = np.nan
+    prices.to_csv("prices.csv")
+    assert main(["compare", "prices.csv", "--max-gap", "0"]) == 0
+    assert "A larger --max-gap carries" in capsys.readouterr().err
+    assert main(["compare", "prices.csv", "--max-gap", "0", "--start", "2019"]) == 0
+    assert "--max-gap" not in capsys.readouterr().err
+
+
+def test_a_closed_pipe_ends_quietly(capsys):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["compare", "prices.csv"]) == 141
+    assert "error" not in capsys.readouterr().err

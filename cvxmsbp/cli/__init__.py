@@ -11,10 +11,12 @@ from collections.abc import Sequence
 from typing import Any, TextIO
 
 import cvxpy as cp
+import pandas as pd
 
 from cvxmsbp.cli import inputs
 from cvxmsbp.cli.arguments import build_parser
-from cvxmsbp.errors import CvxmsbpError
+from cvxmsbp.data.origin import own_warnings
+from cvxmsbp.errors import CvxmsbpError, DataWarning
 from cvxmsbp.study import backtest, compare, save, sweep
 from cvxmsbp.study.files import output_paths
 
@@ -97,7 +99,8 @@ def _run(arguments: Namespace) -> str:
     files = [given[name] for name in ("file", "esg", "groups", "holdings") if given.get(name)]
     if arguments.out:
         output_paths(arguments.out, files)
-    returns, strategy = inputs.returns(arguments), inputs.strategy(arguments)
+    returns = _selected_returns(arguments)
+    strategy = inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
     )
@@ -119,6 +122,16 @@ def _run(arguments: Namespace) -> str:
     if arguments.out:
         lines.append("Wrote " + ", ".join(map(str, save(study, arguments.out, inputs=files))))
     return "\n".join(lines)
+
+
+def _selected_returns(arguments: Namespace) -> pd.DataFrame:
+    """Read the returns, with only those warnings that concern the selected dates."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        returns = inputs.returns(arguments)
+    for sentence in own_warnings(returns):
+        warnings.warn(sentence, DataWarning, stacklevel=1)
+    return returns
 
 
 def _fail(error: object, status: int) -> int:

@@ -26,6 +26,9 @@ _STANDS_OUT = 10
 _OWN_MOVE = 5
 _CALM = 4
 _ROWS_AFTER = 5
+# A move beside the jump is a tremor of a crash if it is this large, and this many usual moves.
+_TREMOR = 0.1
+_TREMOR_MOVES = 3
 # A price is frozen after three weeks of daily rows, which no holiday lasts, or four slower rows.
 _FROZEN_DAILY_ROWS = 15
 _FROZEN_SLOW_ROWS = 4
@@ -57,7 +60,7 @@ def suspect_returns(returns: pd.DataFrame) -> list[Finding]:
 
 
 def _likely_splits(moves: Floats) -> Mask:
-    """Mark log returns that stand alone at a round factor. A real crash has aftershocks."""
+    """Mark log returns that stand alone at a round factor."""
     sizes = np.abs(moves)
     splits = np.zeros(moves.shape, bool)
     for row, column in np.argwhere(sizes > np.log(_LEAST_SPLIT)):
@@ -66,10 +69,19 @@ def _likely_splits(moves: Floats) -> Mask:
         after = sizes[row + 1 : row + 1 + _NEIGHBOURS, column]
         usual = _usual_move(np.concatenate([before, after]))
         factor = np.exp(size)
-        miss = abs(np.log(factor / np.round(factor)))
-        is_round = miss <= _OWN_MOVE * usual and _usual_move(after[:_ROWS_AFTER]) <= _CALM * usual
-        splits[row, column] = size > _STANDS_OUT * usual and (is_round or factor >= _ANY_SPLIT)
+        is_round = abs(np.log(factor / np.round(factor))) <= _OWN_MOVE * usual
+        like_a_split = factor >= _ANY_SPLIT or (is_round and _is_calm(before, after))
+        splits[row, column] = like_a_split and size > _STANDS_OUT * usual
     return splits
+
+
+def _is_calm(before: Floats, after: Floats) -> bool:
+    """Tell whether the moves around a jump are ordinary. A real crash has tremors."""
+    usual = _usual_move(before if before.size > _ROWS_AFTER else after)
+    adjacent = np.concatenate([before[-1:], after[:1]])
+    if (adjacent > max(_TREMOR, _TREMOR_MOVES * usual)).any():
+        return False
+    return _usual_move(after[:_ROWS_AFTER]) <= _CALM * usual
 
 
 def _usual_move(sizes: Floats) -> float:

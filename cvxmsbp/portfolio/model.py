@@ -9,7 +9,6 @@ import cvxpy as cp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
-from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
 from cvxmsbp.portfolio.limits import Limit, Limited, build_limits
@@ -56,13 +55,6 @@ def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
     return Model(market, strategy, current)
 
 
-def terminal_target(strategy: Strategy, estimates: Estimates) -> float | None:
-    """Return the terminal wealth that a strategy asks for, as a multiple of the initial one."""
-    if isinstance(strategy.terminal, str):
-        return blocks.equal_weights(estimates.means.to_numpy(), estimates.available)[1]
-    return strategy.terminal
-
-
 class Model:
     """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew.
 
@@ -105,8 +97,8 @@ class Model:
         limited = Limited(w, self.wealth, self.blended_budget, market)
         self.limits = build_limits(limited, strategy.constraints)
         """Every limit but the terminal one."""
-        self.equal_weights, _ = blocks.equal_weights(means, reinvested.available)
-        self.target = terminal_target(strategy, reinvested)
+        self.equal_weights, equal_wealth = blocks.equal_weights(means, reinvested.available)
+        self.target = equal_wealth if isinstance(strategy.terminal, str) else strategy.terminal
         self.terminal = self._terminal()
 
     def problem(self, behavioural: bool) -> cp.Problem:

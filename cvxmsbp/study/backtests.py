@@ -19,7 +19,7 @@ from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
 from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
-from cvxmsbp.portfolio.metrics import MATERIAL, check_risk_free
+from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 from cvxmsbp.study.account import Account
@@ -146,7 +146,7 @@ def backtest(
 
     traded = periods[lookback:]
     _note_faults(real, returns, traded, notes)
-    _note_forced_losses(walk, len(traded))
+    _note_forced_losses(real, len(traded), notes)
     settings = {
         "period": period,
         "horizon": horizon,
@@ -191,13 +191,13 @@ def _choose_taus(real: list[Track], on_paper: list[Track], yearly: float, risk_f
             track.taus = rivals[np.nanargmax(scores)].taus
 
 
-def _note_forced_losses(walk: Walk, dates: int) -> None:
-    losing = {date: target for date, target in walk.targets.items() if target <= 1 - MATERIAL}
-    if losing and not walk.strategy.terminal_is_floor:
-        walk.notes.warn(
-            f"At {len(losing)} of {dates} dates, from {row_label(next(iter(losing)))}, the "
-            f"terminal target made the plans aim at a loss, of up to {1 - min(losing.values()):.1%}"
-            ". Pass terminal=None or terminal_is_floor=True to let them do better.",
+def _note_forced_losses(tracks: list[Track], dates: int, notes: Notes) -> None:
+    losses = pd.DataFrame([track.forced_losses for track in tracks]).max()
+    if len(losses):
+        notes.warn(
+            f"At {len(losses)} of {dates} dates, from {row_label(losses.index.min())}, the "
+            f"terminal target made the plans aim at a loss, of up to {losses.max():.1%}. Pass "
+            "terminal=None or terminal_is_floor=True to let them do better.",
             PlanWarning,
         )
 

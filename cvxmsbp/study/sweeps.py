@@ -236,7 +236,7 @@ def _verdict(metrics: pd.DataFrame, failed: int) -> str:
     def lower(column: str) -> int:
         return int((solvent & (msbp[column] < lasso[column] - 1e-9)).sum())
 
-    beaten = int((equal["sharpe"] > msbp["sharpe"]).sum())
+    beaten = int((equal["sharpe"] > msbp["sharpe"].where(solvent, -np.inf)).sum())
     verdict = (
         f"In-sample, over {len(msbp)} cells, MSBP has a lower behavioural objective than fused "
         f"LASSO in {lower('objective')}, lower risk in {lower('risk')} and lower density in "

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
@@ -15,13 +15,24 @@ from cvxmsbp.data.estimates import Estimates, forecasted, survivors
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
-from cvxmsbp.portfolio.model import Model, terminal_target
-from cvxmsbp.portfolio.money import solve_models
+from cvxmsbp.portfolio.metrics import MATERIAL
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, estimator_of
 from cvxmsbp.study.account import Account
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
+
+
+class _Decision(NamedTuple):
+    """What one plan says about the coming period."""
+
+    answer: Floats | str
+    """The weights, or why there are none."""
+    notes: Notes
+    forced_loss: float = 0.0
+    """The share of the wealth that the terminal target makes the whole plan lose."""
 
 
 @dataclass
@@ -34,6 +45,7 @@ class Track:
     failures: list[tuple[Any, str]] = field(default_factory=list)
     used_taus: list[tuple[float, float]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    forced_losses: dict[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
@@ -48,8 +60,6 @@ class Walk:
     forecaster: Forecaster | None
     raise_failures: bool
     notes: Notes
-    targets: dict[Any, float] = field(default_factory=dict)
-    """The financial terminal wealth that was asked for, by date."""
 
     def advance(
         self, tracks: list[Track], window: slice, period: slice, run: Callable[..., Any]
@@ -63,10 +73,11 @@ class Walk:
             (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
             for t in live
         ]
-        if market and (target := terminal_target(self.strategy, market.estimates)) is not None:
-            self.targets[date] = target
-        for track, (answer, notes) in zip(live, list(run(_first_weights, tasks)), strict=True):
+        decisions = list(run(_decide, tasks))
+        for track, (answer, notes, forced_loss) in zip(live, decisions, strict=True):
             self.notes.adopt(notes)
+            if forced_loss >= MATERIAL:
+                track.forced_losses[date] = forced_loss
             if isinstance(answer, str):
                 if self.raise_failures:
                     raise NoPlanError(
@@ -133,20 +144,31 @@ class Walk:
         return track.account.current[columns] if track.account.amounts.any() else None
 
 
-def _first_weights(
+def _decide(
     market: Market | None, strategy: Strategy, name: str, current: Floats | None
-) -> tuple[Floats | str, Notes]:
-    """Return the weights of a plan's first period, or why there are none; and notes on it."""
+) -> _Decision:
+    """Plan with the model `name`, and return the weights of the first period."""
     notes = Notes()
     if market is None:
-        return "No asset has all its returns in the lookback.", notes
+        return _Decision("No asset has all its returns in the lookback.", notes)
     try:
         model, answers = solve_models(Model(market, strategy, current), [name], notes)
     except (NoPlanError, cp.SolverError) as error:
-        return str(error), notes
+        return _Decision(str(error), notes)
+    solved = answers[name]
+    if name == "equal_weight":
+        return _Decision(solved.w[0], notes)
     if name == "msbp":
         note_idle_utility(model, notes)
-    solved = answers[name]
-    if solved.status not in (cp.OPTIMAL, "fixed"):
-        return f"The solve ended with status {solved.status}.", notes
-    return solved.w[0], notes
+    if solved.status != cp.OPTIMAL:
+        return _Decision(f"The solve ended with status {solved.status}.", notes)
+    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w))
+
+
+def _forced_loss(model: Model, w: Floats) -> float:
+    if model.target is None or model.target >= 1 or model.strategy.terminal_is_floor:
+        return 0.0
+    if not model.blended_budget:
+        return 1 - model.target
+    # The target is ESG-valued, so only the plan itself tells whether money is lost.
+    return 1 - period_growth(w, model.market.estimates.means.to_numpy()).prod()
