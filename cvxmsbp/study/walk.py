@@ -4,24 +4,35 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import row_label
-from cvxmsbp.data.estimates import Estimates, forecasted
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.estimates import Estimates, forecasted, survivors
+from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
+from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solving import solve_model
-from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.money import period_growth, solve_models
+from cvxmsbp.portfolio.plans import note_idle_utility
+from cvxmsbp.portfolio.strategy import Strategy, estimator_of
 from cvxmsbp.study.account import Account
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
+
+
+class _Decision(NamedTuple):
+    """What one plan says about the coming period."""
+
+    answer: Floats | str
+    """The weights, or why there are none."""
+    notes: Notes
+    forced_loss: float = 0.0
+    """The share of the wealth that the terminal target makes the whole plan lose."""
 
 
 @dataclass
@@ -34,11 +45,12 @@ class Track:
     failures: list[tuple[Any, str]] = field(default_factory=list)
     used_taus: list[tuple[float, float]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
+    forced_losses: dict[Any, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True)
 class Walk:
-    """What stays the same from date to date."""
+    """What stays the same from date to date, and what is noted on the way."""
 
     returns: pd.DataFrame
     strategy: Strategy
@@ -56,12 +68,16 @@ class Walk:
         date, assets = self.returns.index[period.start], self.returns.columns
         market = self._market(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
-        live = [track for track in tracks if track.account.wealth > 0]
+        live = [track for track in tracks if not track.account.ruined]
         tasks = [
             (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
             for t in live
         ]
-        for track, answer in zip(live, list(run(_first_weights, tasks)), strict=True):
+        decisions = list(run(_decide, tasks))
+        for track, (answer, notes, forced_loss) in zip(live, decisions, strict=True):
+            self.notes.adopt(notes)
+            if forced_loss >= MATERIAL:
+                track.forced_losses[date] = forced_loss
             if isinstance(answer, str):
                 if self.raise_failures:
                     raise NoPlanError(
@@ -81,14 +97,14 @@ class Walk:
             track.account.hold(rows)
 
     def _market(self, window: slice) -> Market | None:
-        """Forecast the assets that have every return in `window`, if there are any."""
-        recent = self.returns.iloc[window].dropna(axis=1)
+        """Forecast the assets that have every return in `window` and still exist, if any do."""
+        recent = survivors(self.returns.iloc[window]).dropna(axis=1)
         if recent.empty:
             return None
         if self.forecaster is None:
             lengths = self.period_rows, self.rows_per_year
             estimates = forecasted(
-                recent, self.horizon, *lengths, self.strategy.covariance, self.notes
+                recent, self.horizon, *lengths, estimator_of(self.strategy), self.notes
             )
         else:
             estimates = self.forecaster(
@@ -128,16 +144,31 @@ class Walk:
         return track.account.current[columns] if track.account.amounts.any() else None
 
 
-def _first_weights(
+def _decide(
     market: Market | None, strategy: Strategy, name: str, current: Floats | None
-) -> Floats | str:
-    """Return the weights of a plan's first period, or why there are none."""
+) -> _Decision:
+    """Plan with the model `name`, and return the weights of the first period."""
+    notes = Notes()
     if market is None:
-        return "No asset has all its returns in the lookback."
+        return _Decision("No asset has all its returns in the lookback.", notes)
     try:
-        solved = solve_model(Model(market, strategy, current), name)
+        model, answers = solve_models(Model(market, strategy, current), [name], notes)
     except (NoPlanError, cp.SolverError) as error:
-        return str(error)
-    if solved.status not in (cp.OPTIMAL, "fixed"):
-        return f"The solve ended with status {solved.status}."
-    return solved.w[0]
+        return _Decision(str(error), notes)
+    solved = answers[name]
+    if name == "equal_weight":
+        return _Decision(solved.w[0], notes)
+    if name == "msbp":
+        note_idle_utility(model, notes)
+    if solved.status != cp.OPTIMAL:
+        return _Decision(f"The solve ended with status {solved.status}.", notes)
+    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w))
+
+
+def _forced_loss(model: Model, w: Floats) -> float:
+    if model.target is None or model.target >= 1 or model.strategy.terminal_is_floor:
+        return 0.0
+    if not model.blended_budget:
+        return 1 - model.target
+    # The target is ESG-valued, so only the plan itself tells whether money is lost.
+    return 1 - period_growth(w, model.market.estimates.means.to_numpy()).prod()
