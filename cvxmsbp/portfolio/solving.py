@@ -5,16 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import cvxpy as cp
-import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.admm.parse.recognise import NotRecognisedError
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.conflicts import why_infeasible
 from cvxmsbp.portfolio.model import Model
-
-# Positions below this fraction of the initial wealth are the solver's rounding.
-_DUST = 1e-6
 
 
 class Solved(NamedTuple):
@@ -37,7 +32,10 @@ def solve_model(model: Model, name: str) -> Solved:
             # Any solver_options were written for the default solver.
             options.pop("solver_options", None)
             options["solver"] = model.baseline_solver
-    solved = _solve(problem, model.w, options)
+    chosen = options.get("solver") or options.get("solver_options")
+    if not chosen and all(map(_is_polyhedral, problem.constraints)):
+        options["solver"] = "CHOLESKY"
+    problem.solve(method="msbp_admm", **options)
     if problem.status.startswith(cp.INFEASIBLE):
         raise NoPlanError(why_infeasible(model))
     if problem.status.startswith(cp.UNBOUNDED):
@@ -45,25 +43,11 @@ def solve_model(model: Model, name: str) -> Solved:
             "The plan is unbounded: on these estimates some position gains without risk. Raise "
             'tau1, limit the leverage, or use covariance="ledoit-wolf".'
         )
-    small = np.abs(solved.w) < _DUST
-    if solved.status == cp.OPTIMAL and solved.w[small].any():
-        # Solving again without the dust keeps the constraints, which rounding it away would not.
-        pinned = cp.Problem(problem.objective, [*problem.constraints, model.w[small] == 0])
-        clean = _solve(pinned, model.w, options | {"warm_start": None, "starts": 1})
-        if clean.status == cp.OPTIMAL and pinned.value <= problem.value + _DUST:
-            return solved._replace(w=np.where(small, 0.0, clean.w))
-    return solved
-
-
-def _solve(problem: cp.Problem, w: cp.Variable, options: dict[str, Any]) -> Solved:
-    try:
-        problem.solve(method="msbp_admm", **_preferring_cholesky(options))
-    except NotRecognisedError:
-        problem.solve(method="msbp_admm", **options)
     stats = {k: v for k, v in problem.solver_stats.extra_stats.items() if not k.startswith("_")}
-    return Solved(w.value, problem.status, stats)
+    return Solved(model.w.value, problem.status, stats)
 
 
-def _preferring_cholesky(options: dict[str, Any]) -> dict[str, Any]:
-    chosen = options.get("solver") or options.get("solver_options")
-    return options if chosen else options | {"solver": "CHOLESKY"}
+def _is_polyhedral(constraint: cp.Constraint) -> bool:
+    """Return whether a constraint needs no cone, and so suits the fastest w-step."""
+    linear = cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg
+    return isinstance(constraint, linear) and all(side.is_pwl() for side in constraint.args)
