@@ -1,4 +1,4 @@
-"""Read files that describe assets: scores, holdings and groups."""
+"""Read files that describe assets: scores and groups, and any table with one row an asset."""
 
 from dataclasses import replace
 
@@ -6,21 +6,28 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
+from cvxmsbp.data.origin import reader_attrs
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.files import Grid, read_grid
-from cvxmsbp.data.readers.layouts import (
-    GAP_CODES,
+from cvxmsbp.data.readers.columns import (
+    Preferred,
     asset_names,
     choose_column,
     named_key,
     numeric_columns,
-    read_panel,
 )
+from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.readers.files import read_grid
+from cvxmsbp.data.readers.grid import Grid
+from cvxmsbp.data.readers.layouts import Request
 from cvxmsbp.data.readers.names import plain, spelt_alike
 from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
-from cvxmsbp.data.readers.tables import Table, counts_rows, dated_table, undated_table
+from cvxmsbp.data.readers.panels import GAP_CODES
+from cvxmsbp.data.readers.sources import dated_panel
+from cvxmsbp.data.readers.tables import Table, counts_rows, undated_table
 from cvxmsbp.errors import DataError
+
+# What the column of a table without a header is called.
+NO_HEADING = "value"
 
 
 def read_scores(
@@ -57,62 +64,16 @@ def read_scores(
     """
     with reading(path) as notes:
         grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
-        if table := dated_table(grid, notes):
-            scores = read_panel(
-                table, notes, column=column, preferred=[names.SCORE], dayfirst=dayfirst
-            ).frame
+        if panel := dated_panel(grid, Request([names.SCORE], column, dayfirst=dayfirst), notes):
+            scores = panel.frame
         else:
-            scores, _ = _numbers_by_asset(grid, column, names.SCORE, notes)
+            table, key = asset_table(grid, column, notes)
+            scores, _ = numbers_by_asset(table, key, column, [names.SCORE], notes)
             scores = scores.mask(scores.isin(GAP_CODES))
             if scores.hasnans:
                 notes.add(f"There is no score for {listing(scores.index[scores.isna()])}.")
-    scores.attrs = {"notes": notes.sentences}
+    scores.attrs = reader_attrs([path], scores.axes[-1], notes)
     return scores
-
-
-def read_holdings(
-    path: FilePath,
-    *,
-    column: str | None = None,
-    decimal: str | None = None,
-    sheet: str | None = None,
-    encoding: str | None = None,
-) -> pd.Series:
-    """Read the holding of each asset.
-
-    Parameters
-    ----------
-    path : str or path-like
-        A table with one row an asset.
-    column : str, optional
-        The column of holdings, where several hold numbers.
-    decimal, sheet, encoding : optional
-        As in `read_returns`.
-
-    Returns
-    -------
-    Series of shape (n_assets,)
-        The holdings in the file's own unit, not scaled to sum to one. Percents, marked by a
-        sign in the cells or in the column's name, become fractions. ``attrs["notes"]`` lists
-        the choices made.
-
-    Raises
-    ------
-    DataError
-        If the file is ambiguous, repeats an asset, or lacks a number for one.
-    """
-    with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
-        holdings, percent = _numbers_by_asset(grid, column, names.WEIGHT, notes)
-        if holdings.hasnans:
-            lacking = listing(holdings.index[holdings.isna()])
-            raise DataError(f"the holding of {lacking} is missing. Write 0 for none")
-        # A spreadsheet stores 25% as 0.25, whatever the column is called.
-        if percent or ("%" in holdings.name and holdings.abs().sum() > 5):
-            notes.add("The holdings were read as percents.")
-            holdings = holdings / 100
-    holdings.attrs = {"notes": notes.sentences}
-    return holdings
 
 
 def read_groups(
@@ -150,7 +111,7 @@ def read_groups(
     """
     with reading(path) as notes:
         grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
-        table, key = _asset_table(grid, column, notes)
+        table, key = asset_table(grid, column, notes)
         among = [other for other, name in enumerate(table.names) if name and other != key]
         chosen = choose_column(table, among, column, [names.GROUP], notes)
         groups = pd.Series(
@@ -164,23 +125,23 @@ def read_groups(
             raise DataError(f"the column {quoted(groups.name)} is empty")
         if alike := [" and ".join(spellings) for spellings in spelt_alike(groups)]:
             notes.warn(f"The groups {listing(alike)} are spelt alike but kept apart.")
-    groups.attrs = {"notes": notes.sentences}
+    groups.attrs = reader_attrs([path], groups.index, notes)
     return groups
 
 
-def _numbers_by_asset(
-    grid: Grid, column: str | None, preferred: tuple[str, ...], notes: Notes
+def numbers_by_asset(
+    table: Table, key: int, column: str | None, preferred: Preferred, notes: Notes
 ) -> tuple[pd.Series, bool]:
-    table, key = _asset_table(grid, column, notes)
+    """Read one column, named by its heading, and say whether it has percent signs."""
     among = numeric_columns(table, key)
     if not among:
         raise DataError(f"no column holds numbers. The columns are {listing(table.names, 30)}")
-    chosen = choose_column(table, among, column, [preferred], notes)
+    chosen = choose_column(table, among, column, preferred, notes)
     values, percent = table.numbers([chosen], table.column(key)[:, None])
     return pd.Series(values[:, 0], _asset_index(table, key), name=table.names[chosen]), percent
 
 
-def _asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
+def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
     """Find a table with one row an asset, and the column that names them."""
     table = undated_table(grid, notes)
     key = named_key(table)
@@ -194,7 +155,7 @@ def _asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, i
             continue
         if len(used) == 2 and _lacks_header(table, key, sum(used) - key, column):
             first = np.flatnonzero((grid.cells[: table.rows[0]] != "").any(axis=1))[-1]
-            header = ["value" if other in used else "" for other in range(len(table.names))]
+            header = [NO_HEADING if other in used else "" for other in range(len(table.names))]
             table = replace(table, headers=[header], rows=np.insert(table.rows, 0, first))
         elif len(used) > 2 and any(map(is_measurement, table.names)):
             raise DataError("the columns have no names. Add a header")

@@ -9,9 +9,12 @@ from numpy.typing import NDArray
 
 from cvxmsbp.data.midnights import local_dates
 from cvxmsbp.data.notes import Notes, quoted
+from cvxmsbp.data.readers.months import MONTH_WORD, with_english_months
 from cvxmsbp.errors import DataError
 
 _TIME = re.compile(r"(T|,? +)\d{1,2}:\d\d.*")
+# As in "15 de enero de 2024", "1er mars" and "March 3rd", and the Russian and Polish for year.
+_FILLER = re.compile(r"\bde\b|(?<=\d)(st|nd|rd|th|er)\b|(?<=\d{4}) ?[\u0433r]\.?$")
 _YEAR = r"(18|19|20)\d\d"
 _DAY_FIRST = ("%d-%m-%Y", "%d-%m-%y")
 _MONTH_FIRST = ("%m-%d-%Y", "%m-%d-%y")
@@ -25,6 +28,7 @@ _SHAPES = {
     r"\d\d?[a-z]{3}\d{4}": ("%d%b%Y",),
     r"[a-z]{3}-\d\d?-\d{4}": ("%b-%d-%Y",),
     r"[a-z]{3}-\d{4}": ("%b-%Y",),
+    r"\d{4}-[a-z]{3}-\d\d?": ("%Y-%b-%d",),
     rf"{_YEAR}-\d\d?": ("%Y-%m",),
     rf"\d\d?-{_YEAR}": ("%m-%Y",),
     rf"{_YEAR}[01]\d[0-3]\d": ("%Y%m%d",),
@@ -45,7 +49,9 @@ def is_date(cell: str, *, named: bool = False) -> bool:
     if named and _ANY_COUNT.fullmatch(cell):
         return True
     # A price of 2021.05 is not a month.
-    return not re.fullmatch(r"\d+[.,]\d+", cell) and _ANY_SHAPE.fullmatch(_tidy(cell)) is not None
+    if re.fullmatch(r"\d+[.,]\d+", cell):
+        return False
+    return _ANY_SHAPE.fullmatch(MONTH_WORD.sub("jan", _tidy(cell))) is not None
 
 
 def parse_dates(
@@ -68,7 +74,7 @@ def parse_dates(
             texts = stamps.strftime(layout).to_numpy(dtype=object)
             break
 
-    tidy = [_tidy(text) for text in texts]
+    tidy = with_english_months([_tidy(text) for text in texts])
     shapes = {**_SHAPES, _YEAR: ("%Y",)}
     shape = next((shape for shape in shapes if re.fullmatch(shape, tidy[0])), "")
     if not shape:
@@ -108,9 +114,9 @@ def parse_dates(
 
 
 def _tidy(cell: str) -> str:
-    """Drop the time of day, shorten a month's name, and join the parts with hyphens."""
-    text = re.sub(r"([a-z]{3})[a-z]+", r"\1", _TIME.sub("", cell).lower())
-    return re.sub(r"[-/., 年月日]+", "-", text).rstrip("-")
+    """Drop the time of day and filler words, and join the parts with hyphens."""
+    text = _FILLER.sub("", _TIME.sub("", cell).lower())
+    return re.sub(r"[-/., 年月日년월일]+", "-", text).rstrip("-")
 
 
 def _could_start_with_year(texts: list[str]) -> bool:

@@ -9,7 +9,15 @@ from cvxmsbp.data.readers.names import plain
 from cvxmsbp.data.spacing import days_per_row, largest_usual_return
 from cvxmsbp.errors import DataError
 
-KINDS = {"prices": "prices", "returns": "returns as fractions", "percent": "returns in percent"}
+KINDS = {
+    "prices": "prices",
+    "returns": "returns as fractions",
+    "percent": "returns in percent",
+    "gross": "gross returns, where 1.01 is a gain of 1%",
+}
+# Fewer rows, or smaller moves, may be the prices of a new fund or of a pegged currency.
+_FEWEST_GROSS_ROWS = 24
+_LEAST_GROSS_MOVE = 0.002
 
 
 def infer_kind(frame: pd.DataFrame, field: str) -> str:
@@ -26,6 +34,10 @@ def infer_kind(frame: pd.DataFrame, field: str) -> str:
     if not moves.size:
         raise _ask(frame, "are all zero")
 
+    if moves.min() > 0 and _could_be_gross(frame):
+        if plain(field) in names.RETURN or _surely_gross(frame):
+            return "gross"
+        raise _ask(frame, "stay near 1, as gross returns do and some prices too")
     if np.mean(moves < 0) < 0.1 and plain(field) not in names.RETURN:
         if _moves_like_prices(frame.where(frame > 0)):
             return "prices"
@@ -70,15 +82,31 @@ def drop_risk_free(frame: pd.DataFrame, kind: str, keep: list[str], notes: Notes
 def _moves_like_prices(frame: pd.DataFrame) -> bool:
     steps = np.log(frame).diff()
     levels = frame.median().dropna()
-    # Gross returns, such as 1.01, stay near 1 and change by more than they stray from it.
-    gross = levels.between(0.8, 1.25).all() and (frame.diff().var() > frame.var()).mean() >= 0.5
     changes = steps.abs().median().dropna()
-    return bool((changes.empty or changes.median() < 0.25) and levels.max() > 0.5 and not gross)
+    return bool((changes.empty or changes.median() < 0.25) and levels.max() > 0.5)
+
+
+def _could_be_gross(frame: pd.DataFrame) -> bool:
+    """Tell whether values stay near 1, and change by more than they stray from it."""
+    near_one = frame.median().dropna().between(0.8, 1.25).all()
+    return bool(near_one and (frame.diff().var() > frame.var()).mean() >= 0.5)
+
+
+def _surely_gross(frame: pd.DataFrame) -> bool:
+    """Tell whether, in enough rows, the values lie on both sides of 1 and have no memory."""
+    net = frame - 1
+    both_sides = ((net < 0).sum() / net.count()).between(0.1, 0.9)
+    # Without memory, a step has twice the variance of a value.
+    forgetful = net.diff().var() > 1.4 * net.var()
+    lively = net.abs().median() > _LEAST_GROSS_MOVE
+    return len(frame) >= _FEWEST_GROSS_ROWS and (both_sides & forgetful & lively).mean() >= 0.5
 
 
 def _behaves_like_rate(column: pd.Series, others: pd.DataFrame, kind: str) -> bool:
     if kind == "prices":
         return bool(column.min() <= 0 or column.max() < 10)
+    if kind == "gross":
+        column = column - 1
     spreads = others.std().dropna()
     quiet = len(spreads) > 0 and column.std() < 0.2 * spreads.median()
     return bool(quiet or (column < 0).mean() < 0.1)
@@ -88,5 +116,6 @@ def _ask(frame: pd.DataFrame, reason: str) -> DataError:
     example = frame.iloc[:, 0].dropna()
     return DataError(
         f"the values ({listing([example.name])} starts at {example.iloc[0]:g}) {reason}. "
-        'Pass kind="prices", kind="returns" (0.01 is 1%) or kind="percent" (1 is 1%)'
+        'Pass kind="prices", kind="returns" (0.01 is 1%), kind="percent" (1 is 1%) or '
+        'kind="gross" (1.01 is 1%)'
     )

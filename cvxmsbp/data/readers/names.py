@@ -10,6 +10,20 @@ def plain(name: str) -> str:
     return re.sub(r"[\W_]+", "", name.casefold())
 
 
+def unaccented(text: str) -> str:
+    """Drop case and accents."""
+    letters = unicodedata.normalize("NFKD", text.casefold().replace("\u0131", "i"))
+    return "".join(letter for letter in letters if not unicodedata.combining(letter))
+
+
+def mentions(name: str, words: Sequence[str]) -> bool:
+    """Tell whether a name has one of some words, as ``Qty (Quantity)`` and ``SharesHeld`` do."""
+    parted = unaccented(re.sub(r"(?<=[a-z])(?=[A-Z])", " ", name))
+    own = re.findall(r"[^\W\d_]+", parted)
+    # Scripts without spaces have no word boundaries to go by.
+    return any(word in own if word.isascii() else unaccented(word) in parted for word in words)
+
+
 def field_share(cells: Sequence[str]) -> float:
     """Give the share of header cells that name a field, such as Close, and not an asset."""
     return sum(plain(cell) in FIELD for cell in cells) / len(cells)
@@ -40,14 +54,34 @@ ASSET = _words(
 # Unlike "stock" or "name", these are never a value or a detail above the header.
 HEADER_MARKS = _words("ticker tickers symbol symbols asset isin")
 TOTAL = _words("total totals grandtotal sum summe gesamt mean average")
+TOTAL_WORDS = _words(
+    "total totals subtotal sum summe gesamt gesamtwert zwischensumme totaal totale totalt summa "
+    "suma razem итого 合计 总计 小计 合計 小計 합계"
+)
+UNIT = _words("currency ccy curr unit units")
 RISK_FREE = _words("rf rfr rfrate riskfree riskfreerate riskfreereturn tbill tbills tbillrate")
 
 ADJUSTED_CLOSE = _words("adjclose adjustedclose adjusted closeadj adjprice adjustedprice")
-CLOSE = _words("close closeprice closingprice closelast last pxlast price prices prc nav")
+CLOSE = _words("close closeprice closingprice closelast last lastprice pxlast price prices prc nav")
+PREVIOUS_CLOSE = _words("preclose prevclose previousclose")
 RETURN = _words("return returns ret totalreturn dailyreturn monthlyreturn")
 QUOTE = ADJUSTED_CLOSE + CLOSE + RETURN
 FIELD = (*QUOTE, *_words("open high low volume vol dividends"))
 
 SCORE = _words("score esg esgscore")
 WEIGHT = _words("weight weights")
+MARKET_VALUE = _words("marketvalue currentvalue positionvalue")
+# Words within the heading of a column of holdings, as `mentions` finds them.
+WEIGHT_WORDS = _words(
+    "weight weights weighting allocation percent pct gewicht gewichtung poids peso 权重 比率"
+)
+AMOUNT_WORDS = _words(
+    "value val mv amount amounts balance exposure notional money dollars invested usd eur gbp chf "
+    "jpy wert kurswert marktwert betrag waarde valeur montant valor valore importe "
+    "市值 金额 金額 評価額"
+)
+SHARE_WORDS = _words(
+    "shares quantity qty units stuck stuckzahl anzahl menge aantal antal antall quantite "
+    "quantita cantidad quantidade количество 数量 股数 株数 수량"
+)
 GROUP = _words("group sector industry")

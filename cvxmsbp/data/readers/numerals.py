@@ -12,11 +12,12 @@ from cvxmsbp.data.notes import quoted
 from cvxmsbp.errors import DataError
 
 _MISSING = frozenset(
-    ["", "-", "--", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a", "#n/a n/a"]
+    ["", "-", "--", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a"]
 )
 _UNIT = re.compile(r"[%$€£¥]|USD|EUR|GBP|CHF|JPY")
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
+_LETTER_CODE = re.compile(r"[.#]?[A-Za-z]([./]?[A-Za-z])?\.?")
 _EITHER_MARK = re.compile(r"[-+]?[1-9]\d{0,2}[.,]\d{3}")
 # Groups of two digits are the Indian way, as in 1,23,456.
 _WRITTEN_WITH = {
@@ -27,12 +28,24 @@ _WRITTEN_WITH = {
 
 def is_missing(cell: str) -> bool:
     """Tell whether a cell is one of the usual ways to write that there is no value."""
-    return cell.translate(_SIGNS).casefold() in _MISSING
+    text = cell.translate(_SIGNS).casefold()
+    # Terminals add the reason, as in "#N/A Invalid Security".
+    return text in _MISSING or text.startswith("#n/a ")
+
+
+def is_letter_code(cell: str) -> bool:
+    """Tell whether a cell is a code of one or two letters, such as ``C``, ``.B`` or ``n.d.``."""
+    return _LETTER_CODE.fullmatch(cell) is not None and not is_missing(cell)
 
 
 def is_number(cell: str) -> bool:
     """Tell whether a cell looks like a number, with either decimal mark."""
     return _NUMBER.fullmatch(_bare(cell)) is not None
+
+
+def has_currency(cell: str) -> bool:
+    """Tell whether a cell has the sign or the code of a currency."""
+    return _UNIT.search(cell.replace("%", "")) is not None
 
 
 def is_measurement(cell: str) -> bool:

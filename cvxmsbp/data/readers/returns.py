@@ -11,10 +11,9 @@ from cvxmsbp.data.notes import FilePath, reading
 from cvxmsbp.data.origin import full_path, reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cleaning import drop_empty, price_returns, report_faults
-from cvxmsbp.data.readers.files import read_grid
 from cvxmsbp.data.readers.kinds import KINDS, drop_risk_free, infer_kind
-from cvxmsbp.data.readers.layouts import Panel, read_panel
-from cvxmsbp.data.readers.tables import dated_table, undated_table
+from cvxmsbp.data.readers.layouts import Panel, Request
+from cvxmsbp.data.readers.sources import Source, read_source
 from cvxmsbp.data.spacing import without_second_last_row
 from cvxmsbp.errors import DataError, InputError
 
@@ -24,13 +23,14 @@ _PREFERRED = {
     "prices": (names.ADJUSTED_CLOSE, names.CLOSE),
     "returns": (names.RETURN,),
     "percent": (names.RETURN,),
+    "gross": (names.RETURN,),
 }
 
 
 def read_returns(
-    path: FilePath,
+    path: FilePath | Sequence[FilePath],
     *,
-    kind: Literal["prices", "returns", "percent"] | None = None,
+    kind: Literal["prices", "returns", "percent", "gross"] | None = None,
     column: str | None = None,
     keep: str | Sequence[str] = (),
     dayfirst: bool | None = None,
@@ -45,15 +45,18 @@ def read_returns(
 
     Parameters
     ----------
-    path : str or path-like
-        A CSV or TSV file, gzipped or not, or an xlsx workbook.
-    kind : {"prices", "returns", "percent"}, optional
-        What the numbers are. A gain of 1% is 0.01 as "returns" and 1 as "percent".
+    path : str or path-like, or a sequence of them
+        A CSV or TSV file, gzipped or not, an xlsx workbook, or a Parquet or Feather file. Or a
+        folder or list of such files, each with its own assets.
+    kind : {"prices", "returns", "percent", "gross"}, optional
+        What the numbers are. A gain of 1% is 0.01 as "returns", 1 as "percent" and 1.01 as
+        "gross".
     column : str, optional
         The field to read where each asset has several. The default is the adjusted close,
         or else the close.
     keep : str or sequence of str, optional
-        Columns to keep as assets although they look like a risk-free rate.
+        Columns to keep as assets although they look like a risk-free rate, a volume or
+        another field.
     dayfirst : bool, optional
         Whether 01/02/2024 is the first of February.
     decimal : {".", ","}, optional
@@ -73,7 +76,7 @@ def read_returns(
         index holds naive calendar dates, or counts from 0 if the file has none.
         ``attrs["kind"]`` says what the numbers were taken for, and ``attrs["notes"]`` lists
         each choice and warning as a sentence. ``attrs["warnings"]`` has the warnings alone, and
-        ``attrs["file"]`` the path.
+        ``attrs["file"]`` the path, or the first of a list.
 
     Raises
     ------
@@ -87,25 +90,34 @@ def read_returns(
     """
     if kind not in _PREFERRED:
         raise InputError(
-            f'kind={kind!r} is not known. Pass kind="prices", kind="returns" or kind="percent".'
+            f'kind={kind!r} is not known. Pass kind="prices", "returns", "percent" or "gross".'
         )
     if max_gap is not None:
         integer("max_gap", max_gap, at_least=0)
-    with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
-        table = dated_table(grid, notes) or undated_table(grid, notes)
-        panel = read_panel(
-            table, notes, column=column, preferred=_PREFERRED[kind], dayfirst=dayfirst
-        )
+    request = Request(
+        preferred=_PREFERRED[kind],
+        column=column,
+        quotes=kind in (None, "prices"),
+        keep=[keep] if isinstance(keep, str) else list(keep),
+        dayfirst=dayfirst,
+        decimal=decimal,
+        sheet=sheet,
+        encoding=encoding,
+    )
+    source = Source.of(path)
+    with reading(source.name) as notes:
+        panel = read_source(source, request, notes)
         frame = drop_empty(panel.frame, notes, max_gap)
         taken = _kind_of(panel, frame, kind)
         notes.add(f"The values were read as {KINDS[taken]}.")
-        frame = drop_risk_free(frame, taken, [keep] if isinstance(keep, str) else list(keep), notes)
+        frame = drop_risk_free(frame, taken, list(request.keep), notes)
         if taken == "prices":
             frame = price_returns(frame, notes, max_gap)
         elif taken == "percent":
             frame = frame / 100
-        if table.date_column is None:
+        elif taken == "gross":
+            frame = frame - 1
+        if not isinstance(frame.index, pd.DatetimeIndex):
             notes.add("The rows have no dates, and were taken to run from oldest to newest.")
             frame = frame.reset_index(drop=True)
         returns = without_second_last_row(checked_returns(frame, notes), notes)
@@ -113,8 +125,8 @@ def read_returns(
     returns.attrs = {
         "kind": taken,
         "warnings": list(notes.doubts),
-        "file": full_path(path),
-        **reader_attrs([path], returns.columns, notes),
+        "file": full_path(source.paths[0]),
+        **reader_attrs(source.paths, returns.columns, notes),
     }
     return returns
 
@@ -122,6 +134,6 @@ def read_returns(
 def _kind_of(panel: Panel, frame: pd.DataFrame, kind: str | None) -> str:
     if not panel.percent:
         return kind or infer_kind(frame, panel.field)
-    if kind == "prices":
-        raise DataError('the values carry percent signs, so leave out kind="prices"')
+    if kind in ("prices", "gross"):
+        raise DataError(f'the values carry percent signs, so leave out kind="{kind}"')
     return "percent"

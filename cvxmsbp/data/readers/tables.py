@@ -9,12 +9,13 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.files import SAMPLE_ROWS, Grid
-from cvxmsbp.data.readers.names import field_share, plain
-from cvxmsbp.data.readers.numerals import is_measurement, is_number, parse_numbers
+from cvxmsbp.data.readers.grid import SAMPLE_ROWS, Grid
+from cvxmsbp.data.readers.headers import headers_above, no_date
+from cvxmsbp.data.readers.names import plain
+from cvxmsbp.data.readers.numerals import is_letter_code, is_measurement, is_number, parse_numbers
 from cvxmsbp.errors import DataError
 
 Rows = NDArray[np.int_]
@@ -44,10 +45,18 @@ class Table:
         return f"row {self.rows[row] + 1}"
 
     def numbers(
-        self, columns: Sequence[int], assets: Sequence[str] | NDArray[np.object_]
+        self,
+        columns: Sequence[int],
+        assets: Sequence[str] | NDArray[np.object_],
+        notes: Notes | None = None,
     ) -> tuple[NDArray[np.float64], bool]:
-        """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them."""
+        """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them.
+
+        Given `notes` to warn in, letter codes count as missing values.
+        """
         cells = self.grid.cells[np.ix_(self.rows, np.asarray(columns, dtype=int))]
+        if notes is not None:
+            _blank_letter_codes(cells, notes)
         owners = np.broadcast_to(np.asarray(assets, dtype=object), cells.shape)
 
         def place(row: int, column: int) -> str:
@@ -67,7 +76,7 @@ def dated_table(grid: Grid, notes: Notes) -> Table | None:
     if found is None:
         return None
     column, start, named = found
-    headers = _headers_above(grid, rows[:start], rows[start], column)
+    headers = headers_above(grid, list(rows[:start]), rows[start], column)
     labels = grid.cells[rows[start:], column]
     undated = {label for label in set(labels) if not is_date(label, named=named)}
     end = next((row for row, label in enumerate(labels) if label in undated), len(labels)) + start
@@ -90,6 +99,12 @@ def undated_table(grid: Grid, notes: Notes) -> Table:
             start = row
             break
 
+    if any(map(is_measurement, top[start])):
+        # This is data, so the header is a row with a blank heading, above the first numbers.
+        worded = [row for row in range(start) if not any(map(is_number, top[row]))]
+        if worded and counts[worded[-1]] > max(usual / 2, 1):
+            start = worded[-1]
+
     header = list(top[start])
     body = list(rows[start + 1 :])
     while body and _is_units(grid.cells[body[0]], corner):
@@ -108,6 +123,15 @@ def counts_rows(cells: NDArray[np.object_]) -> bool:
     if len(parts) < len(cells) or (not parts[0][0] and parts[0][1] > 1):
         return False
     return all(after == (word, number + 1) for (word, number), after in pairwise(parts))
+
+
+def _blank_letter_codes(cells: NDArray[np.object_], notes: Notes) -> None:
+    """Empty the cells where a database gives a letter for the reason that a value is missing."""
+    short = {cell for cell in cells.ravel().tolist() if len(cell) < 6}
+    if codes := sorted(filter(is_letter_code, short)):
+        coded = np.isin(cells, codes)
+        notes.warn(f"The codes {listing(codes)} were read as missing ({coded.sum()} in all).")
+        cells[coded] = ""
 
 
 def _filled_rows(grid: Grid) -> Rows:
@@ -144,43 +168,6 @@ def _find_dates(top: NDArray[np.object_]) -> tuple[int, int, bool] | None:
     return min(found)[1:] if found else None
 
 
-def _headers_above(grid: Grid, above: Rows, first: int, column: int) -> list[list[str]]:
-    """Give the one or two rows that name the columns, from the rows above the first date."""
-    # This passes over a row of dashes, and yfinance's third row, which holds only "Date".
-    rows = [row for row in above if set(np.delete(grid.cells[row], column)) - {"", "-"}]
-    if not rows:
-        raise DataError(
-            f"no row above row {first + 1} names the columns. Add a header, and separate cells "
-            "by commas, semicolons or tabs"
-        )
-    lower = list(grid.cells[rows[-1]])
-    upper = list(grid.cells[rows[-2]]) if len(rows) > 1 else [""] * len(lower)
-    lower_named, upper_named = (plain(row[column]) in names.DATE for row in (lower, upper))
-    if not lower_named and any(map(is_measurement, lower)):
-        raise _no_date(lower[column], rows[-1])
-
-    upper_names, lower_names = (
-        [cell for other, cell in enumerate(row) if cell and other != column]
-        for row in (upper, lower)
-    )
-    # "Close" needs the other row to name its asset, unless a column of tickers does.
-    is_long = any(plain(name) in names.ASSET for name in lower_names)
-    if upper_names and not is_long and max(map(field_share, (upper_names, lower_names))) > 0.5:
-        return [upper, lower]
-    if upper_named and not lower_named and len(upper_names) >= len(lower_names):
-        # The lower row holds units, unless it is data that lost its date.
-        if any(map(is_number, lower)):
-            raise _no_date(lower[column], rows[-1])
-        return [upper]
-    return [lower]
-
-
-def _no_date(cell: str, row: int) -> DataError:
-    return DataError(
-        f"row {row + 1} has {quoted(cell)} where a date should be. Correct or delete the row"
-    )
-
-
 def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Notes) -> None:
     """Accept what follows the dated rows only if it is remarks, totals or a separate table."""
     for position, row in enumerate(rest):
@@ -190,7 +177,7 @@ def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Note
         elif is_date(cells[column]) or any(map(is_number, cells)):
             has_title = position > 0 and rest[0] > last + 1 and _is_remark(grid.cells[rest[0]])
             if not has_title:
-                raise _no_date(grid.cells[rest[0], column], rest[0])
+                raise no_date(grid.cells[rest[0], column], rest[0])
             notes.warn(f"Only the first table was read; another starts at row {rest[0] + 1}.")
             return
 

@@ -1,0 +1,153 @@
+"""Recognise one asset's quotes by their numbers, whatever their headings say.
+
+A *bar* is a high, a low, and the *inner* columns between them, such as the open and the close:
+
+    low <= inner <= high   in nearly every row,
+
+where the range from low to high is about as wide as the move from row to row. Distinct assets can
+keep their order too, but they drift apart. Of two inner columns a and b, b is the *later* in the
+day if a[t] is nearer to b[t - 1] than b[t] is to a[t - 1], in more rows than chance allows: the
+open follows last night's close, while two sessions lie between the other pair.
+"""
+
+from dataclasses import dataclass
+from itertools import permutations
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp.data.readers.adjustment import stated_change
+from cvxmsbp.data.spacing import largest_usual_return
+
+# With fewer rows, chance explains any pattern. With the second count, it explains no bar.
+_FEWEST_ROWS = 5
+_AMPLE_ROWS = 20
+# No vendor gives one asset more price fields than this.
+_MOST_PRICES = 16
+# Vendors' highs and lows have the odd error.
+_NEARLY_ALL = 0.95
+# A random walk's median range is about 2.2 times its median step.
+_WIDEST_RANGE = 6
+# In standard deviations of a fair coin's count.
+_SIGNIFICANT = 3
+# A volume is a large count. Unlike a price, it takes big steps and soon takes them back: over
+# `_LAG` rows, its variance is a small share of a random walk's.
+_LEAST_VOLUME = 100
+_LEAST_VOLUME_STEP = 0.08
+_LAG = 8
+_REVERTING = 0.35
+
+
+@dataclass(frozen=True)
+class Bar:
+    """The columns that hold one asset's prices within a row."""
+
+    high: str
+    low: str
+    inner: list[str]
+    certain: bool
+    """False if assets that track each other, such as classes of one fund, would look the same."""
+
+
+def volumes(frame: pd.DataFrame) -> list[str]:
+    """Give the columns that move like a volume, in a table where another moves like a price."""
+    prices = price_columns(frame)
+    if prices.empty:
+        return []
+    counts = frame.loc[:, (frame.min() >= 0) & (frame.median() >= _LEAST_VOLUME)]
+    logs = np.log(counts.where(counts > 0))
+    steps = _typical_step(counts)
+    wild = (steps > 2.5 * largest_usual_return(frame.index)) & (logs.count() >= _FEWEST_ROWS)
+    reverting = logs.diff(_LAG).var() < _REVERTING * _LAG * logs.diff().var()
+    reverting &= (steps > _LEAST_VOLUME_STEP) & (logs.count() >= 2 * _AMPLE_ROWS)
+    found = (wild | reverting) & (steps > 2 * _typical_step(prices).min())
+    return list(counts.columns[found])
+
+
+def find_bar(frame: pd.DataFrame) -> Bar | None:
+    """Find the bar that makes up at least half of a table's price columns, if there is one."""
+    traded = volumes(frame)
+    prices = price_columns(frame.drop(columns=traded)).dropna()
+    if len(prices) < _FEWEST_ROWS or not 3 <= prices.shape[1] <= _MOST_PRICES:
+        return None
+    values = prices.to_numpy()
+    not_above = (values[:, :, None] <= values[:, None, :]).mean(axis=0) >= _NEARLY_ALL
+    best: tuple[str, str, list[str]] | None = None
+    for low, high in permutations(range(prices.shape[1]), 2):
+        between = not_above[low] & not_above[:, high]
+        between[[low, high]] = False
+        inner = list(prices.columns[between])
+        larger = len(inner) > (len(best[2]) if best else 0)
+        if larger and _stay_close(prices.iloc[:, [low, high]]):
+            best = (prices.columns[high], prices.columns[low], inner)
+    if best is None or 2 * (len(best[2]) + 2) < prices.shape[1]:
+        return None
+    return _judged(prices, *best, has_volume=bool(traded))
+
+
+def closing_field(frame: pd.DataFrame) -> str | None:
+    """Give the close among one asset's fields, if their numbers leave no doubt."""
+    prices = price_columns(frame.drop(columns=volumes(frame)))
+    bar = find_bar(frame)
+    candidates = bar.inner if bar else list(prices)
+    closes = [field for field in candidates if stated_change(frame, field)]
+    if len(closes) != 1 and (bar or (2 <= len(candidates) <= _MOST_PRICES and _stay_close(prices))):
+        closes = [
+            close
+            for close in candidates
+            if all(_is_later(prices[close], prices[rest]) for rest in candidates if rest != close)
+        ]
+    # A column that shadows the close may be the adjusted close, or as well a market value.
+    if len(closes) != 1 or any(_shadows(prices[other], prices[closes[0]]) for other in prices):
+        return None
+    return closes[0]
+
+
+def _judged(
+    prices: pd.DataFrame, high: str, low: str, inner: list[str], *, has_volume: bool
+) -> Bar | None:
+    """Weigh the evidence that ordered columns are one asset's."""
+    if has_volume:
+        return Bar(high, low, inner, certain=True)
+    moves = np.log(prices[[high, low]]).diff()
+    if not moves.corr().iloc[0, 1] > 0.3:
+        return None
+    # A close is now near the high and now near the low, where a third asset keeps its place.
+    place = (prices[inner[0]] - prices[low]) / (prices[high] - prices[low])
+    if len(prices) >= _AMPLE_ROWS and place.diff().abs().median() > 0.15:
+        return Bar(high, low, inner, certain=True)
+    return Bar(high, low, inner, certain=False) if len(inner) > 1 else None
+
+
+def price_columns(frame: pd.DataFrame) -> pd.DataFrame:
+    """Keep the columns that are positive, but for the odd gap, and move in small steps."""
+    positive = frame.where(frame > 0)
+    steps = _typical_step(positive)
+    mostly = positive.count() >= _NEARLY_ALL * frame.count()
+    return positive.loc[:, mostly & (steps > 0) & (steps < 2 * largest_usual_return(frame.index))]
+
+
+def _typical_step(frame: pd.DataFrame) -> pd.Series:
+    """Give each column's median change in logarithm, among the rows where it changes."""
+    steps = np.log(frame.where(frame > 0)).diff().abs()
+    return steps.where(steps > 0).median()
+
+
+def _stay_close(prices: pd.DataFrame) -> bool:
+    spread = np.log(prices.max(axis=1) / prices.min(axis=1)).median()
+    return bool(spread < _WIDEST_RANGE * _typical_step(prices).min())
+
+
+def _is_later(later: pd.Series, earlier: pd.Series) -> bool:
+    overnight = (earlier - later.shift()).abs()
+    two_sessions = (later - earlier.shift()).abs()
+    wins = int((overnight < two_sessions).sum())
+    losses = int((overnight > two_sessions).sum())
+    return wins - losses > _SIGNIFICANT * (wins + losses) ** 0.5
+
+
+def _shadows(other: pd.Series, close: pd.Series) -> bool:
+    """Tell whether a column is the close times a factor that changes only now and then."""
+    changes = np.log(other / close).diff().abs()
+    step = np.log(close).diff().abs().median()
+    return bool(changes.median() < 0.05 * step and changes.max() > 0.1 * step)

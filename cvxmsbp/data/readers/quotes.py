@@ -1,0 +1,106 @@
+"""Read the last price of each asset, from a history of prices or from a list of quotes."""
+
+from collections.abc import Sequence
+
+import pandas as pd
+
+from cvxmsbp.data.notes import FilePath, Notes, listing, reading, row_label
+from cvxmsbp.data.origin import reader_attrs
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.attributes import asset_table, numbers_by_asset
+from cvxmsbp.data.readers.columns import named_key
+from cvxmsbp.data.readers.kinds import infer_kind
+from cvxmsbp.data.readers.layouts import Panel, Request
+from cvxmsbp.data.readers.numerals import is_number
+from cvxmsbp.data.readers.panels import read_panel
+from cvxmsbp.data.readers.sources import Source, dated_panel, read_source, request_grid
+from cvxmsbp.data.readers.tables import counts_rows, undated_table
+from cvxmsbp.errors import DataError
+
+# Shares trade at the price as quoted, from which an adjusted one can be far.
+_PREFERRED = (names.CLOSE, names.ADJUSTED_CLOSE)
+# So few rows cannot show what kind of numbers they are.
+_FEWEST_ROWS = 5
+
+
+def read_last_prices(
+    path: FilePath | Sequence[FilePath],
+    *,
+    kind: str | None = None,
+    column: str | None = None,
+    keep: Sequence[str] = (),
+    dayfirst: bool | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.DataFrame:
+    """Read each asset's last price, and its date.
+
+    Parameters
+    ----------
+    path : str or path-like, or a sequence of them
+        Prices as `read_returns` takes them, or a table with one row an asset.
+    kind : {"prices"}, optional
+        Pass it to vouch for numbers that do not move as prices usually do.
+    column : str, optional
+        The field to read. The default is the close, or else the adjusted close.
+    keep, dayfirst, decimal, sheet, encoding : optional
+        As in `read_returns`.
+
+    Returns
+    -------
+    DataFrame of shape (n_assets, 2)
+        The ``price`` and its ``date``, which is NaT if the file has no dates. Assets without any
+        price are left out. ``attrs["notes"]`` lists the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, holds returns, or ends in a price that is not positive.
+    """
+    request = Request(_PREFERRED, column, True, keep, dayfirst, decimal, sheet, encoding)
+    source = Source.of(path)
+    with reading(source.name) as notes:
+        if source.is_one_file:
+            panel = _read_file(source.paths[0], request, notes)
+        else:
+            panel = read_source(source, request, notes)
+        frame = panel.frame.dropna(axis=1, how="all")
+        if frame.empty:
+            raise DataError("every value is missing")
+        if kind is None and len(frame) >= _FEWEST_ROWS:
+            kind = infer_kind(frame, panel.field)
+        if panel.percent or kind not in (None, "prices"):
+            raise DataError("the values are returns, which give no prices. Give a file of prices")
+        last = _last_rows(frame)
+        if (worthless := last["price"] <= 0).any():
+            raise DataError(
+                f"the last price of {listing(last.index[worthless])} is not positive. Correct it"
+            )
+        if (stale := last["date"] < last["date"].max()).any():
+            places = (f"{asset} ({row_label(day)})" for asset, day in last["date"][stale].items())
+            notes.add(f"The last price is older than the others for {listing(places, 3)}.")
+    last.attrs = reader_attrs(source.paths, last.index, notes)
+    return last
+
+
+def _read_file(path: FilePath, request: Request, notes: Notes) -> Panel:
+    """Read a history of prices, or a list of quotes as a history of one row."""
+    grid = request_grid(path, request, notes)
+    if panel := dated_panel(grid, request, notes):
+        return panel
+    table = undated_table(grid, Notes())
+    labels = table.column(0)
+    is_history = all(is_number(cell) or not cell for cell in labels) or counts_rows(labels)
+    if is_history and named_key(table) is None:
+        return read_panel(table, request, notes)
+    table, key = asset_table(grid, request.column, notes)
+    prices, percent = numbers_by_asset(table, key, request.column, request.preferred, notes)
+    return Panel(pd.DataFrame([prices.to_numpy()], columns=prices.index), prices.name, percent)
+
+
+def _last_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    dated = isinstance(frame.index, pd.DatetimeIndex)
+    dates = [prices.last_valid_index() if dated else pd.NaT for _, prices in frame.items()]
+    columns = {"price": frame.ffill().iloc[-1].to_numpy(), "date": pd.DatetimeIndex(dates)}
+    return pd.DataFrame(columns, pd.Index(frame.columns, name="asset"))

@@ -1,0 +1,195 @@
+"""Gather one panel from a file, from tables side by side in it, or from many files."""
+
+from __future__ import annotations
+
+import os
+from collections import Counter
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
+from functools import reduce
+from pathlib import Path
+
+import pandas as pd
+
+from cvxmsbp.data.checks import check_labels
+from cvxmsbp.data.notes import FilePath, Notes, listing, naming, quoted
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.blocks import side_by_side
+from cvxmsbp.data.readers.files import read_grid
+from cvxmsbp.data.readers.grid import Grid, check_cell_count
+from cvxmsbp.data.readers.layouts import Panel, Request
+from cvxmsbp.data.readers.names import plain
+from cvxmsbp.data.readers.panels import read_panel
+from cvxmsbp.data.readers.tables import dated_table, undated_table
+from cvxmsbp.errors import DataError, InputError
+
+_SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".pq", ".feather", ".arrow")
+# Hidden files, and the lock that Excel puts beside an open workbook.
+_HIDDEN = (".", "~$")
+
+
+@dataclass(frozen=True)
+class Source:
+    """The file, folder or list that the user named."""
+
+    paths: tuple[FilePath, ...]
+
+    @classmethod
+    def of(cls, path: FilePath | Iterable[FilePath]) -> Source:
+        """Check that the argument is a path, or several."""
+        if isinstance(path, str | os.PathLike):
+            return cls((path,))
+        if not isinstance(path, Iterable) or isinstance(path, pd.DataFrame | bytes | dict):
+            raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
+        if hasattr(path, "read"):
+            raise InputError("Expected the path of a file, not an open file.")
+        paths = tuple(sorted(path, key=str) if isinstance(path, set) else path)
+        if not paths:
+            raise InputError("The list of files is empty. Give at least one path.")
+        for item in paths:
+            if not isinstance(item, str | os.PathLike):
+                raise InputError(f"Expected the path of a file, not a {type(item).__name__}.")
+        return cls(paths)
+
+    @property
+    def name(self) -> str:
+        """What messages call it."""
+        return str(self.paths[0]) if len(self.paths) == 1 else f"{len(self.paths)} files"
+
+    @property
+    def is_one_file(self) -> bool:
+        """Whether it is a single file."""
+        return len(self.paths) == 1 and not _is_folder(self.paths[0])
+
+
+def read_source(source: Source, request: Request, notes: Notes) -> Panel:
+    """Read every file of a source, and match their rows by date."""
+    if source.is_one_file:
+        return _read_file(source.paths[0], request, notes)
+    files = [file for path in source.paths for file in _files_at(path, notes)]
+    parts = []
+    for file in files:
+        own = Notes()
+        with naming(file.name, own):
+            parts.append((_stem(file), _read_file(file, request, own)))
+        for sentence in own.sentences:
+            if sentence in own.doubts:
+                notes.warn(f"{file.name}: {sentence}", own.doubts[sentence])
+            else:
+                notes.add(sentence)
+    return _joined(parts, notes)
+
+
+def dated_panel(grid: Grid, request: Request, notes: Notes) -> Panel | None:
+    """Read a grid's dated table, or its tables side by side, if it has any."""
+    if blocks := side_by_side(grid, notes):
+        notes.add("Each column of dates was matched with the values to its right.")
+        parts = [(title, read_panel(table, request, notes)) for title, table in blocks]
+        return _joined(parts, notes)
+    table = dated_table(grid, notes)
+    return None if table is None else read_panel(table, request, notes)
+
+
+def request_grid(path: FilePath, request: Request, notes: Notes) -> Grid:
+    """Read a file with the options of a request."""
+    return read_grid(
+        path, notes, decimal=request.decimal, sheet=request.sheet, encoding=request.encoding
+    )
+
+
+def _read_file(path: FilePath, request: Request, notes: Notes) -> Panel:
+    grid = request_grid(path, request, notes)
+    panel = dated_panel(grid, request, notes)
+    return panel or read_panel(undated_table(grid, notes), request, notes)
+
+
+def _is_folder(path: FilePath) -> bool:
+    return os.path.isdir(os.path.expanduser(path))
+
+
+def _files_at(path: FilePath, notes: Notes) -> list[Path]:
+    """Give a file itself, or the tables directly in a folder, by name."""
+    if not _is_folder(path):
+        return [Path(path)]
+    try:
+        entries = sorted(Path(path).expanduser().iterdir())
+    except OSError as error:
+        raise DataError(f"the folder cannot be opened ({error.strerror})") from error
+    shown = [entry for entry in entries if not entry.name.startswith(_HIDDEN)]
+    files = [file for file in shown if file.suffix.lower() in _SUFFIXES and not file.is_dir()]
+    if not files:
+        raise DataError(f"the folder has no file that ends in {listing(_SUFFIXES, len(_SUFFIXES))}")
+    if others := [entry.name for entry in shown if entry not in files]:
+        notes.warn(f"Left out {listing(others)}, being no file of a type that is read.")
+    return files
+
+
+def _stem(file: Path) -> str:
+    """Give a file's name without its type, so that ``BRK.B.csv.gz`` is ``BRK.B``."""
+    while file.suffix.lower() in _SUFFIXES:
+        file = file.with_suffix("")
+    return file.name
+
+
+def _joined(parts: Sequence[tuple[str, Panel]], notes: Notes) -> Panel:
+    """Set panels side by side. Each comes with a title, for an asset that it does not name."""
+    for title, panel in parts:
+        if not isinstance(panel.frame.index, pd.DatetimeIndex):
+            raise DataError(f"{title} has no dates to match its rows by. Add a column of dates")
+    panels = [panel for _, panel in parts]
+    field = _common_field(parts, notes)
+    dates = reduce(pd.Index.union, (panel.frame.index for panel in panels))
+    check_cell_count(len(dates), sum(panel.frame.shape[1] for panel in panels))
+    frames = [frame.reindex(dates) for frame in _named_frames(parts)]
+    return Panel(check_labels(pd.concat(frames, axis=1)), field, panels[0].percent)
+
+
+def _named_frames(parts: Sequence[tuple[str, Panel]]) -> list[pd.DataFrame]:
+    """Give a lone column its title, if its heading is a field's or is shared with another."""
+    lone = [p.frame for _, p in parts if p.frame.shape[1] == 1 and not p.keyed]
+    uses = Counter(frame.columns[0] for frame in lone)
+    for heading in [heading for heading, count in uses.items() if count > 1]:
+        dates = [frame.index for frame in lone if frame.columns[0] == heading]
+        if not dates[0].append(dates[1:]).has_duplicates:
+            raise DataError(
+                f"the columns called {quoted(heading)} share no date, and may be parts of one "
+                "asset. Join them in one file, or head each with its asset's name"
+            )
+    frames = []
+    for title, panel in parts:
+        frame = panel.frame
+        if (
+            frame.shape[1] == 1
+            and not panel.keyed
+            and (panel.nameless or uses[frame.columns[0]] > 1)
+        ):
+            if not title:
+                raise DataError(
+                    f"nothing names the asset of a column {quoted(frame.columns[0])}. Put each "
+                    "asset's name above its dates"
+                )
+            frame = frame.set_axis([title], axis=1)
+        frames.append(frame)
+    return frames
+
+
+def _common_field(parts: Sequence[tuple[str, Panel]], notes: Notes) -> str:
+    """Give a field that stands for all, or none if they differ in kind. Refuse a clear mixture."""
+
+    def titles(words: tuple[str, ...]) -> list[str]:
+        return [title for title, panel in parts if plain(panel.field) in words]
+
+    signed = [title for title, panel in parts if panel.percent]
+    if 0 < len(signed) < len(parts):
+        raise DataError(f"only the values of {listing(signed)} are percents. Use one unit")
+    adjusted, raw, returns = map(titles, (names.ADJUSTED_CLOSE, names.CLOSE, names.RETURN))
+    if returns and adjusted + raw:
+        raise DataError(
+            f"there are returns for {listing(returns)} but prices for {listing(adjusted + raw)}. "
+            "Use one kind"
+        )
+    if adjusted and raw:
+        notes.warn(f"Unlike the others, the close of {listing(raw)} may not be adjusted.")
+    fields = [panel.field for _, panel in parts]
+    alike = len(set(fields)) == 1 or len(parts) in (len(adjusted + raw), len(returns))
+    return fields[0] if alike else ""
