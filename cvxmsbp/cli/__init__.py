@@ -34,6 +34,8 @@ _SWITCHES = {
     "compound=True": "--compound",
     "long_only=True": "--long-only",
     "terminal_is_floor=True": "--terminal-is-floor",
+    'unit="shares"': "--holdings-unit shares",
+    'unit="amounts"': "--holdings-unit amounts",
     "terminal=None": "--terminal none",
 }
 # What a shell reports for a program whose reader has gone: 128 plus SIGPIPE.
@@ -96,7 +98,7 @@ def _discard_output() -> None:
 def _run(arguments: Namespace) -> str:
     inputs.check_companions(arguments)
     given = vars(arguments)
-    files = [given[name] for name in ("file", "esg", "groups", "holdings") if given.get(name)]
+    files = list(inputs.given(arguments, "file", "esg", "groups", "holdings", "quotes").values())
     if arguments.out:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)

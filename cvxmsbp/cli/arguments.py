@@ -10,6 +10,8 @@ import pandas as pd
 from cvxmsbp import __version__
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES
+from cvxmsbp.data.readers.holdings import UNITS
+from cvxmsbp.data.readers.kinds import KINDS
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 
@@ -43,7 +45,10 @@ def build_parser() -> ArgumentParser:
             usage="%(prog)s [FILE] [options]",
         )
         command.add_argument(
-            "file", nargs="?", metavar="FILE", help="prices or returns (default: the example data)"
+            "file",
+            nargs="?",
+            metavar="FILE",
+            help="prices or returns, or a folder of such files (default: the example data)",
         )
         command.add_argument(
             "--out", metavar="DIR", help="write report.html, metrics.csv and weights.csv here"
@@ -60,13 +65,13 @@ def build_parser() -> ArgumentParser:
 def _add_data(add: Any) -> None:
     add("--start", type=_date, metavar="DATE", help="the first return: 2018, 2018-03 or 2018-03-01")
     add("--end", type=_date, metavar="DATE", help="the last return")
-    add("--kind", choices=("prices", "returns", "percent"), help="what the numbers are")
+    add("--kind", choices=tuple(KINDS), help="what the numbers are")
     add("--column", help="the field to use, where each asset has several")
     add(
         "--keep",
         action="append",
         metavar="ASSET",
-        help="keep a column that looks like a risk-free rate",
+        help="keep a column that looks like a risk-free rate, a volume or another field",
     )
     add("--sheet", help="the sheet of a workbook")
     add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
@@ -223,6 +228,8 @@ def _add_study(add: Any, command: str) -> None:
         add("--wealth", type=float, metavar="X", help="default: the sum of the holdings, or 1")
         add("--holdings", metavar="FILE", help="what is held now")
         add("--holdings-column", metavar="NAME", help="the column of that file")
+        add("--holdings-unit", choices=UNITS, help="what its numbers are")
+        add("--quotes", metavar="FILE", help="the prices of shares held (default: FILE's last)")
 
 
 def _date(text: str) -> pd.Period:

@@ -2,22 +2,28 @@
 
 from __future__ import annotations
 
+import re
+import warnings
 from argparse import Namespace
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from typing import Any
 
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
-from cvxmsbp.data.notes import row_label
-from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.data.notes import Notes, naming, row_label
+from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
+from cvxmsbp.data.readers.quotes import read_last_prices
+from cvxmsbp.errors import DataError, DataWarning, InputError
 from cvxmsbp.portfolio import Constraints, Strategy
 
 _COMPANIONS = {
     "file": ("kind", "column", "keep", "sheet", "max_gap"),
     "esg": ("esg_column", "esg_range", "esg_better", "esg_missing"),
     "groups": ("groups_column",),
-    "holdings": ("holdings_column",),
+    "holdings": ("holdings_column", "holdings_unit", "quotes"),
+    "quotes": (),
     "out": (),
 }
 
@@ -67,8 +73,42 @@ def returns(arguments: Namespace) -> pd.DataFrame:
 
 
 def holdings(arguments: Namespace) -> pd.Series:
-    """Read the current holdings."""
-    return _read(data.read_holdings, arguments, "holdings")
+    """Read the current holdings. Shares are valued, and weights become parts of --wealth."""
+    positions = _read(read_positions, arguments, "holdings", unit=arguments.holdings_unit)
+    in_shares = positions.attrs["unit"] == "shares"
+    if arguments.quotes and not in_shares:
+        raise InputError(
+            f"--quotes values shares, but the holdings were read as {positions.attrs['unit']}. "
+            "Leave it out, or pass --holdings-unit shares."
+        )
+    prices = None
+    if in_shares and (arguments.quotes or arguments.file):
+        last = last_prices(arguments)
+        prices = last["price"]
+        oldest = last["date"].reindex(positions.index).min()
+        age = "" if pd.isna(oldest) else f", the oldest of {row_label(oldest)}"
+        source = arguments.quotes or arguments.file
+        positions.attrs["notes"].append(
+            f"The shares were valued at the last prices in {source}{age}."
+        )
+    with _own_flags("holdings"), naming(arguments.holdings, Notes()):
+        amounts = valued(positions, prices)
+        return amounts if arguments.wealth is None else in_money(amounts, arguments.wealth)
+
+
+def last_prices(arguments: Namespace) -> pd.DataFrame:
+    """Read each asset's last price and its date, from --quotes or else from FILE."""
+    shared = given(arguments, "dayfirst", "decimal", "encoding")
+    if arguments.quotes:
+        return read_last_prices(arguments.quotes, **shared)
+    own = given(arguments, "kind", "column", "keep", "sheet")
+    try:
+        # FILE gave its warnings when its returns were read.
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore", DataWarning)
+            return read_last_prices(arguments.file, **shared, **own)
+    except DataError as error:
+        raise DataError(f"{error} The shares held need prices: pass --quotes.") from error
 
 
 def strategy(arguments: Namespace) -> Strategy:
@@ -154,14 +194,23 @@ def _esg(arguments: Namespace) -> data.ESG | None:
     )
 
 
-def _read(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
+def _read(reader: Callable[..., Any], arguments: Namespace, name: str, **options: Any) -> Any:
     """Read a file that describes assets. --dayfirst, --decimal and --encoding hold for it too."""
     shared = ["encoding", "decimal", "dayfirst"][: {"groups": 1, "holdings": 2, "esg": 3}[name]]
-    try:
+    with _own_flags(name):
         return reader(
             getattr(arguments, name),
             column=getattr(arguments, f"{name}_column"),
             **given(arguments, *shared),
+            **options,
         )
+
+
+@contextmanager
+def _own_flags(name: str) -> Iterator[None]:
+    """Put the flags of one file in place of the reader's arguments, in an error."""
+    try:
+        yield
     except DataError as error:
-        raise DataError(str(error).replace("column=", f"--{name}-column ")) from error
+        message = re.sub(r"\b(column|unit)=", rf"--{name}-\1 ", str(error))
+        raise DataError(message.replace("prices=", "--quotes").replace("  ", " ")) from error

@@ -121,7 +121,7 @@ def valued(positions: pd.Series, prices: pd.Series | Mapping[str, float] | None)
     if (unpriced := (positions != 0) & ~(np.isfinite(quotes) & (quotes > 0))).any():
         raise DataError(
             f"the shares of {listing(positions.index[unpriced])} have no positive price. Pass "
-            "prices= that have one under the same name"
+            "prices= with one under the same name"
         )
     amounts = (positions * quotes).where(positions != 0, 0.0)
     amounts.attrs = {**positions.attrs, "shares": positions.to_dict()}
