@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from cvxmsbp import PowerValue, Preferences, Prelec
-from cvxmsbp.cli import main
+from cvxmsbp.cli import inputs, main
+from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data import ESG, example_returns
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import compare
@@ -128,3 +129,32 @@ def test_a_closed_pipe_ends_quietly(capsys):
     with open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
         assert main(["compare", "prices.csv"]) == 141
     assert "error" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("held", "flags", "wealth"),
+    [
+        ("ticker,shares\nAAPL,10\nAMD,5", "", 10 * 200 + 5 * 40),
+        (
+            "ticker,held\nAAPL,10\nAMD,5",
+            "--holdings-unit shares --quotes quotes.csv",
+            10 * 7 + 5 * 2,
+        ),
+        ("ticker,weight\nAAPL,60\nAMD,40", "--wealth 5000", 5000),
+    ],
+)
+def test_holdings_become_money(held, flags, wealth):
+    growth = (1 + RETURNS[["AAPL", "AMD"]]).cumprod()
+    (growth / growth.iloc[-1] * [200, 40]).to_csv("closes.csv")
+    Path("held.csv").write_text(held)
+    Path("quotes.csv").write_text("symbol,last\nAAPL,7\nAMD,2")
+    arguments = build_parser().parse_args(f"compare closes.csv --holdings held.csv {flags}".split())
+    assert inputs.holdings(arguments).sum() == pytest.approx(wealth)
+
+
+def test_shares_beside_returns_ask_for_quotes(capsys):
+    RETURNS.to_csv("returns.csv")
+    Path("held.csv").write_text("ticker,shares\nAAPL,10")
+    for file in (["returns.csv"], []):
+        assert main(["compare", *file, "--holdings", "held.csv"]) == 2
+        assert "--quotes" in capsys.readouterr().err

@@ -125,7 +125,7 @@ def _refuse_spaced(lines: list[str]) -> None:
         for line in filled
         if re.search(r"\d +(?!\d{3}\b)[-+.]?\d|\d[.,-]\d+ +\d", line) and not is_date(line)
     ]
-    if 2 * len(spaced) > len(filled):
+    if spaced and 2 * len(spaced) >= len(filled):
         raise DataError(
             f"the text is not a table: lines such as {quoted(spaced[0])} have only spaces between "
             "their numbers. Separate cells by commas, semicolons or tabs, under a header"

@@ -2,52 +2,13 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import read_groups, read_holdings, read_scores
+from cvxmsbp.data import read_groups, read_scores
 from cvxmsbp.errors import DataError, DataWarning
 
 RATINGS = (
     "Name,Symbol,GICS Sector,totalEsg,beta / "
     '"Alfa, Inc.",NA,Energy,13.5,1.1 / Ping An,000001,Banks,,0.9'
 )
-
-
-@pytest.mark.parametrize(
-    "text",
-    [
-        "ticker,weight / NA,0.25 / 000001,0.75",
-        "NA,0.25 / 000001,0.75",
-        ",0 / NA,0.25 / 000001,0.75",
-        "Wertpapier;Anteil / NA;25 % / 000001;75,0 % / Summe;100 %",
-        "Weight (%),Ticker / 25,NA / 75,000001",
-        "Portfolio,Growth / As of,2024-02-28 / Ticker,Share / NA,.25 / 000001,.75 / Source: bank",
-        "Name,Growth fund / Ticker,Share / NA,.25 / 000001,.75",
-        ",Firm,Share / 0,NA,0.25 / 1,000001,0.75",
-        "Date,Ticker,Shares,Weight / 2024-02-28,NA,10,0.25 / 2024-02-28,000001,20,0.75",
-    ],
-)
-def test_holdings_layouts_agree(write, text):
-    assert read_holdings(write(text)).to_dict() == {"NA": 0.25, "000001": 0.75}
-
-
-@pytest.mark.parametrize(
-    ("text", "message"),
-    [
-        ("ticker,weight / A,0.5 / A,0.5", r"'A' appears twice \(row 3\)"),
-        ("ticker,weight / A,0.5 / B,", "holding of B is missing"),
-        ("ticker,weight / A,0.5 / ,0.5", "row 3 names no asset"),
-        ("ticker,weight / A,0.5 / B,half", r"B \(row 3\) is 'half'"),
-        ("ticker,shares,value / A,5,50.5", "column= to choose among shares, value"),
-        ('ticker,shares / A,"1,200"', "decimal="),
-        ("A,B / 0.5,0.5", "no column names the assets"),
-    ],
-)
-def test_faults_in_holdings_are_named(write, text, message):
-    with pytest.raises(DataError, match=message):
-        read_holdings(write(text))
-
-
-def test_a_last_ticker_is_not_taken_for_a_total(write):
-    assert list(read_holdings(write("ticker,weight / A,0.4 / SUM,0.6")).index) == ["A", "SUM"]
 
 
 def test_a_column_of_scores_is_chosen_by_name(write):

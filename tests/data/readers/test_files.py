@@ -2,12 +2,14 @@ import gzip
 import io
 import zipfile
 
+import numpy as np
+import openpyxl
 import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_returns
-from cvxmsbp.data.readers import files
-from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.data.readers import columnar, grid, workbooks
+from cvxmsbp.errors import DataError, DataWarning, InputError
 
 TEXT = "Date,トヨタ\n2021-01-04,10\n2021-01-05,11\n"
 PRICES = pd.DataFrame({"A": [1.125, 1.35]}, pd.to_datetime(["2021-01-04", "2021-01-05"]))
@@ -54,7 +56,7 @@ def test_several_sheets_need_a_choice(write):
 
 
 def test_a_workbook_without_openpyxl_names_the_extra(write, monkeypatch):
-    monkeypatch.setattr(files, "find_spec", lambda name: None)
+    monkeypatch.setattr(workbooks, "find_spec", lambda name: None)
     with pytest.raises(DataError, match=r"cvxmsbp\[excel\]"):
         read_returns(write(workbook(Prices=PRICES)))
 
@@ -66,9 +68,11 @@ def test_a_workbook_without_openpyxl_names_the_extra(write, monkeypatch):
         (b"PK\x03\x04 and no more", "damaged"),
         (archive(), "Unpack"),
         (b"\xd0\xcf\x11\xe0", "Save it as xlsx"),
-        (b"PAR1\x00\x01\x02", "not utf-8"),
+        (b"PAR1\x00\x01\x02", "damaged or cut short"),
+        (b"\x89PNG\x00\x01\x02", "not utf-8"),
+        (b" 3\n .0015 .041\n .004 .039\n 1 2 .55\n", "not a table"),
     ],
-    ids=["gzip", "xlsx", "zip", "xls", "binary"],
+    ids=["gzip", "xlsx", "zip", "xls", "parquet", "binary", "spaces"],
 )
 def test_unreadable_files_are_explained(write, content, message):
     with pytest.raises(DataError, match=message):
@@ -76,15 +80,16 @@ def test_unreadable_files_are_explained(write, content, message):
 
 
 def test_a_wrong_path_is_explained(tmp_path):
-    for path in (tmp_path / "absent.csv", tmp_path):
-        with pytest.raises(DataError, match="cannot be opened"):
-            read_returns(path)
+    with pytest.raises(DataError, match="cannot be opened"):
+        read_returns(tmp_path / "absent.csv")
+    with pytest.raises(DataError, match="folder has no file"):
+        read_returns(tmp_path)
     with pytest.raises(InputError, match="not a DataFrame"):
         read_returns(PRICES)
 
 
 def test_the_size_limit_applies_after_decompression(write, monkeypatch):
-    monkeypatch.setattr(files, "MAX_BYTES", 8000)
+    monkeypatch.setattr(grid, "MAX_BYTES", 8000)
     text = (TEXT + "\n" * 9000).encode()
     for content in (text, gzip.compress(text), workbook(Prices=PRICES)):
         with pytest.raises(DataError, match="after decompression"):
@@ -92,9 +97,90 @@ def test_the_size_limit_applies_after_decompression(write, monkeypatch):
 
 
 def test_the_cell_limit_covers_what_a_long_table_spreads_to(write, monkeypatch):
-    monkeypatch.setattr(files, "MAX_CELLS", 100)
+    monkeypatch.setattr(grid, "MAX_CELLS", 100)
     rows = [f"2021-01-{day:02},A{day},10" for day in range(1, 21)]
     with pytest.raises(DataError, match="20 rows by 20 columns"):
         read_returns(write(" / ".join(["date,ticker,close", *rows])))
     with pytest.raises(DataError, match="limit of 100 cells"):
         read_returns(write(TEXT + "," * 50))
+
+
+@pytest.mark.parametrize(
+    ("name", "encoding"),
+    [
+        ("甲乙银行", "gbk"),
+        ("万科A", "gbk"),
+        ("トヨタ", "cp932"),
+        ("삼성전자", "cp949"),
+        ("台積電", "big5"),
+        ("Газпром", "cp1251"),
+        ("Żywiec", "cp1250"),
+        ("ΟΠΑΠ", "cp1253"),
+    ],
+)
+@pytest.mark.filterwarnings("error")
+def test_garbled_text_is_reported_with_the_encoding_that_mends_it(write, name, encoding):
+    path = write(TEXT.replace("トヨタ", name).encode(encoding))
+    with pytest.raises((DataWarning, DataError), match=f'encoding=.*"{encoding}"'):
+        read_returns(path)
+    assert list(read_returns(path, encoding=encoding)) == [name]
+
+
+@pytest.mark.parametrize(
+    "name", ["Société Générale", "Ørsted", "L\u2019Oréal", "Ação", "Öl (€)", "Fonds à 5°", "S&P®"]
+)
+def test_western_text_gives_no_warning(write, name):
+    assert list(read_returns(write(TEXT.replace("トヨタ", name).encode("cp1252")))) == [name]
+
+
+def test_formatted_empty_cells_do_not_count_toward_the_limit(write, monkeypatch):
+    monkeypatch.setattr(grid, "MAX_CELLS", 100)
+    book = openpyxl.load_workbook(io.BytesIO(workbook(Prices=PRICES)))
+    book.active["XFD5000"].number_format = "0.00"
+    book.save(path := write(b"", "prices.xlsx"))
+    assert read_returns(path).iloc[0, 0] == pytest.approx(0.2)
+    book.active["C5000"] = "a remark"
+    book.save(path)
+    with pytest.raises(DataError, match="limit of 100 cells"):
+        read_returns(path)
+
+
+def test_a_workbooks_error_cells_are_missing(write):
+    table = pd.DataFrame({"A": [10, 11, "#DIV/0!"], "B": 5}, pd.bdate_range("2021", periods=3))
+    np.testing.assert_allclose(read_returns(write(workbook(Prices=table)))["A"], [0.1, np.nan])
+
+
+WIDE = PRICES.assign(**{"000001": [20.0, 19.0]})
+LONG = WIDE.rename_axis(index="date", columns="ticker").stack().rename("close")
+
+
+@pytest.mark.parametrize("saver", ["to_parquet", "to_feather"])
+@pytest.mark.parametrize(
+    "table",
+    [
+        WIDE,
+        WIDE.astype("float32"),
+        WIDE.tz_localize("Asia/Tokyo"),
+        WIDE.rename_axis("date").reset_index().set_axis([7, 3]),
+        pd.concat({"Close": WIDE, "Open": WIDE + 1}, axis=1),
+        LONG.to_frame(),
+        LONG.reset_index().astype({"ticker": "category"}),
+    ],
+    ids=["index", "float32", "zone", "column", "levels", "long index", "long"],
+)
+def test_parquet_and_feather_read_as_text_does(tmp_path, table, saver):
+    getattr(table, saver)(tmp_path / "prices")
+    returns = read_returns(tmp_path / "prices")
+    assert list(returns.index) == [pd.Timestamp("2021-01-05")]
+    assert returns.iloc[0].to_dict() == pytest.approx({"A": 0.2, "000001": -0.05})
+
+
+@pytest.mark.parametrize("saver", ["to_parquet", "to_feather"])
+def test_parquet_and_feather_have_the_limit_and_name_their_extra(tmp_path, monkeypatch, saver):
+    getattr(WIDE, saver)(tmp_path / "prices")
+    monkeypatch.setattr(grid, "MAX_CELLS", 5)
+    with pytest.raises(DataError, match="limit of 5 cells"):
+        read_returns(tmp_path / "prices")
+    monkeypatch.setattr(columnar, "find_spec", lambda name: None)
+    with pytest.raises(DataError, match=r"cvxmsbp\[parquet\]"):
+        read_returns(tmp_path / "prices")

@@ -10,7 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cvxmsbp.data import read_returns
-from cvxmsbp.errors import DataWarning
+from cvxmsbp.errors import DataError, DataWarning
 
 SYNTHETIC = Path(__file__).parent / "synthetic"
 PRICES = pd.read_csv(SYNTHETIC / "clean_prices.csv", index_col=0, parse_dates=True)
@@ -158,3 +158,41 @@ def test_months_are_dated_at_their_end(write, months):
 def test_percent_signs_settle_the_kind(write, loss):
     returns = read_returns(write(f"Date,A / 2021-01-04,0.1% / 2021-01-05,{loss}"))
     assert returns["A"].tolist() == [0.001, -0.02]
+
+
+@pytest.mark.parametrize(
+    "header",
+    [
+        ",A,B / ,Last Price,Last Price / Dates,PX_LAST,PX_LAST",
+        "Start,today, /  / ,A,B / ,Dernier,Dernier / Dates,PX_LAST,PX_LAST",
+        "Name,A,B / Code,901(RI),902(RI) / CURRENCY,U$,E",
+        "Name,Alfa,Bravo / Ticker,A,B / Sector,Banks,Banks",
+        ",A,B / Datum,Kurs,Kurs",
+        ",Close,Close / Date,A,B",
+    ],
+)
+def test_the_row_of_assets_is_found_among_several(write, header):
+    returns = read_returns(write(f"{header} / 2021-01-04,10,20 / 2021-01-05,11,19"))
+    assert returns.iloc[0].to_dict() == pytest.approx({"A": 0.1, "B": -0.05})
+
+
+@pytest.mark.parametrize("cells", [("$$ER: E100 NO DATA", ""), ("#N/A Invalid Security",) * 2])
+def test_a_failed_download_is_left_out(write, cells):
+    text = "Date,A,#ERROR,B / 2021-01-04,10,{},20 / 2021-01-05,11,{},19".format(*cells)
+    with pytest.warns(DataWarning, match="Left out #ERROR"):
+        assert list(read_returns(write(text))) == ["A", "B"]
+
+
+def test_a_long_table_needs_no_known_headings(write):
+    table = PRICES.set_axis(["000991", "609992", "300001", "300002"], axis=1)
+    table = table.rename_axis(index="Trddt", columns="Stkcd").stack().rename("Clsprc").reset_index()
+    table.insert(0, "Market", "main")
+    returns = read_returns(write(table.to_csv(index=False)))
+    assert list(returns) == ["000991", "609992", "300001", "300002"]
+    np.testing.assert_allclose(returns, RETURNS)
+
+
+def test_times_of_day_are_not_taken_for_assets(write):
+    rows = [f"2021-01-0{day},{hour}:00,10.{day}" for day in (4, 5) for hour in (10, 11)]
+    with pytest.raises(DataError, match="row"):
+        read_returns(write(" / ".join(["Date,Uhr,A", *rows])))

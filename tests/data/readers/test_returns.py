@@ -50,7 +50,7 @@ def prices():
         ("Date,A,B", "no rows of data"),
         ("", "empty"),
         ("Symbol,Score / AA,3.5 / BB,4.5", "'AA', which is no date"),
-        ("Jour,A / 5 janv. 2021,10 / 4 févr. 2021,11 / 4 août 2021,12", "2021"),
+        ("Date,A / 5 Ionawr 2021,10 / 4 Chwefror 2021,11", "'ionawr', 'chwefror' for a month"),
         ("Week,A / T2,10 / T1,11", "no date or row number"),
         ("Date,A / 21-01-13,10 / 21-01-14,11", "more than one order"),
         ("Date,A,B / 2021-01-04,0.01,-0.01 / 2021-01-05,0.02,-1.1", "B at 2021-01-05 is -1.1"),
@@ -84,7 +84,7 @@ def test_decimals_and_thousands_are_never_guessed(write, mark, other):
 @pytest.mark.parametrize(
     "change",
     [
-        lambda returns: 1 + returns,
+        lambda returns: 1 + returns.iloc[:10],
         lambda returns: 15 * returns,
         lambda returns: returns.abs(),
         lambda returns: returns.assign(C=50 + returns["C"].cumsum()),
@@ -174,3 +174,43 @@ def test_a_stock_called_rf_is_kept(write, prices):
         returns = read_returns(write(table.to_csv()))
         assert list(returns) == ["A", "B", "RF"]
         assert any("RF was kept" in note for note in returns.attrs["notes"])
+
+
+def test_gross_returns_are_read_if_they_cannot_be_prices(write, prices):
+    returns = prices.pct_change().iloc[1:]
+    read = read_returns(write((1 + returns).to_csv()))
+    np.testing.assert_allclose(read, returns, atol=1e-12)
+    assert read.attrs["kind"] == "gross"
+    pegged = write((1 + returns / 50).to_csv())
+    with pytest.raises(DataError, match='kind="gross"'):
+        read_returns(pegged)
+    np.testing.assert_allclose(read_returns(pegged, kind="gross"), returns / 50, atol=1e-12)
+    assert read_returns(write((prices / 50).to_csv())).attrs["kind"] == "prices"
+
+
+@pytest.mark.parametrize("code", ["C", ".B", "ND", "n.d."])
+def test_letter_codes_are_missing_values(write, code):
+    text = f"date,ticker,ret / 2021-01-04,A,{code} / 2021-01-05,A,-0.01 / 2021-01-04,B,0.02"
+    with pytest.warns(DataWarning, match=f"codes {code} were read as missing"):
+        returns = read_returns(write(text))
+    np.testing.assert_equal(returns.to_numpy(), [[np.nan, 0.02], [-0.01, np.nan]])
+
+
+@pytest.mark.parametrize(
+    ("first", "second", "months"),
+    [
+        ("15 janv. 2021", "15 août 2021", (1, 8)),
+        ("15 juin 2021", "15 juil. 2021", (6, 7)),
+        ("15. März 2021", "15. Okt. 2021", (3, 10)),
+        ("15 de enero de 2021", "15 de diciembre de 2021", (1, 12)),
+        ("mar 15 2021", "maj 15 2021", (3, 5)),
+        ("15 loka 2021", "15 marras 2021", (10, 11)),
+        ("15-paź-21", "15-gru-21", (10, 12)),
+        ("15 мая 2021 \u0433.", "15 июня 2021 \u0433.", (5, 6)),
+        ("15 Şubat 2021", "15 ARALIK 2021", (2, 12)),
+        ("March 15th 2021", "Sept 15th 2021", (3, 9)),
+    ],
+)
+def test_months_are_read_in_their_language(write, first, second, months):
+    returns = read_returns(write(f"When,A / {first},0.01 / {second},-0.02"))
+    assert list(returns.index) == [pd.Timestamp(2021, month, 15) for month in months]

@@ -1,0 +1,129 @@
+"""Holdings are money, weights or shares, and a total is no position."""
+
+import pandas as pd
+import pytest
+
+from cvxmsbp.data import read_holdings
+from cvxmsbp.errors import DataError, DataWarning, InputError
+
+PRICES = pd.Series({"A": 500.0, "B": 20.0, "C": 1.0})
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "ticker,weight / NA,0.25 / 000001,0.75",
+        "NA,0.25 / 000001,0.75",
+        ",0 / NA,0.25 / 000001,0.75",
+        "Wertpapier;Anteil / NA;25 % / 000001;75,0 % / Summe;100 %",
+        "Weight (%),Ticker / 25,NA / 75,000001",
+        "Portfolio,Growth / As of,2024-02-28 / Ticker,Share / NA,.25 / 000001,.75 / Source: bank",
+        "Name,Growth fund / Ticker,Share / NA,.25 / 000001,.75",
+        ",Firm,Share / 0,NA,0.25 / 1,000001,0.75",
+        "Date,Ticker,Shares,Weight / 2024-02-28,NA,10,0.25 / 2024-02-28,000001,20,0.75",
+    ],
+)
+def test_holdings_layouts_agree(write, text):
+    assert read_holdings(write(text)).to_dict() == {"NA": 0.25, "000001": 0.75}
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ticker,weight / A,0.5 / A,0.5", r"'A' appears twice \(row 3\)"),
+        ("ticker,weight / A,0.5 / B,", "holding of B is missing"),
+        ("ticker,weight / A,0.5 / ,0.5", "row 3 names no asset"),
+        ("ticker,weight / A,0.5 / B,half", r"B \(row 3\) is 'half'"),
+        ("ticker,shares,value / A,5,50.5", "column= to choose among shares, value"),
+        ('ticker,shares / A,"1,200"', "decimal="),
+        ("A,B / 0.5,0.5", "no column names the assets"),
+    ],
+)
+def test_faults_in_holdings_are_named(write, text, message):
+    with pytest.raises(DataError, match=message):
+        read_holdings(write(text))
+
+
+def test_a_last_ticker_is_not_taken_for_a_total(write):
+    assert list(read_holdings(write("ticker,weight / A,0.4 / SUM,0.6")).index) == ["A", "SUM"]
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / Account Total,--,1000",
+        "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / ,,1000",
+        "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / 合计,,1000",
+        "Portfolio total,,1000 / A,Alfa,300 / B,Bravo,100 / C,Cash,600",
+        "A,Alfa,300 / B,Bravo,100 / Total stocks,,400 / C,Cash,600 / Total cash,,600 / Total,,1000",
+        "Stocks total,,400 / A,Alfa,300 / B,Bravo,100 / Cash total,,600 / C,Cash,600",
+    ],
+)
+def test_totals_and_subtotals_are_left_out(write, rows):
+    holdings = read_holdings(write(f"Symbol,Description,Value / {rows}"))
+    assert holdings.to_dict() == {"A": 300, "B": 100, "C": 600}
+
+
+def test_a_total_in_an_unknown_language_is_known_by_its_sum(write):
+    with pytest.warns(DataWarning, match="Left out 'Yhteensä'"):
+        holdings = read_holdings(write("ticker,value / A,512.34 / B,1487.66 / Yhteensä,2000"))
+    assert list(holdings.index) == ["A", "B"]
+    with pytest.warns(DataWarning, match="'Cash' .* kept as a position"):
+        assert read_holdings(write("ticker,value / A,300 / B,200 / Cash,500")).sum() == 1000
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "A,0.25 / B,0.25 / Total Bond,0.5",
+        "A,100 / B,100 / C,200",
+        "A,500 / Total SE,500 / B,700",
+        "A,300 / B,300 / Vanguard Total Stock Market,600 / C,50",
+    ],
+)
+def test_positions_that_resemble_totals_stay(write, rows):
+    assert len(read_holdings(write(f"name,value / {rows}"))) == rows.count(",")
+
+
+@pytest.mark.parametrize(
+    "heading", ["Quantity", "Qty (Quantity)", "SharesHeld", "Stück", "持股数量"]
+)
+def test_shares_need_prices(write, heading):
+    path = write(f"Symbol,{heading} / A,3 / B,-230 / Z,0")
+    with pytest.raises(DataError, match=r"counts shares.*prices="):
+        read_holdings(path)
+    holdings = read_holdings(path, prices=PRICES)
+    assert holdings.to_dict() == {"A": 1500, "B": -4600, "Z": 0}
+    assert holdings.attrs["shares"] == {"A": 3, "B": -230, "Z": 0}
+    with pytest.raises(DataError, match="shares of B have no positive price"):
+        read_holdings(path, prices={"A": 500, "B": float("nan")})
+
+
+def test_a_count_is_known_by_its_product_with_the_price(write):
+    path = write("Symbol,Kpl,Kurssi,Arvo / A,3,499.5,1498.5 / B,230,20.1,4623")
+    assert read_holdings(path, column="Arvo").attrs["unit"] == "amounts"
+    assert read_holdings(path, column="Kpl", prices=PRICES).tolist() == [1500, 4600]
+
+
+def test_whole_numbers_under_an_unknown_heading_are_doubted(write):
+    path = write("ticker,position / A,3 / B,230")
+    with pytest.warns(DataWarning, match='unit="shares"'):
+        assert read_holdings(path, prices=PRICES).tolist() == [3, 230]
+    assert read_holdings(path, unit="amounts").tolist() == [3, 230]
+    assert read_holdings(path, unit="shares", prices=PRICES).tolist() == [1500, 4600]
+
+
+def test_the_unit_chooses_the_column(write):
+    path = write("ticker,shares,market value,% of account / A,3,1497,25 / B,230,4491,75")
+    assert read_holdings(path).tolist() == [1497, 4491]
+    assert read_holdings(path, unit="weights").tolist() == [0.25, 0.75]
+    assert read_holdings(path, unit="shares", prices=PRICES).tolist() == [1500, 4600]
+    with pytest.raises(InputError, match="unit"):
+        read_holdings(path, unit="lots")
+    with pytest.raises(InputError, match="take the last row"):
+        read_holdings(path, prices=PRICES.to_frame())
+
+
+def test_a_blank_heading_does_not_hide_the_header(write):
+    text = "Product,Aantal,Lokaal,,Waarde / KAS,,EUR,100.5,100.5 / A,10,USD,500.5,450.5"
+    assert read_holdings(write(text), column="Waarde").to_dict() == {"KAS": 100.5, "A": 450.5}

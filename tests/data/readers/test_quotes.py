@@ -1,0 +1,37 @@
+import pandas as pd
+import pytest
+
+from cvxmsbp.data import example_returns
+from cvxmsbp.data.readers.quotes import read_last_prices
+from cvxmsbp.errors import DataError
+
+
+def test_each_asset_has_its_last_quoted_price_and_date(write):
+    text = (
+        "date,ticker,close,adj close / 2021-01-05,A,11,55 / 2021-01-04,A,10,50 / 2021-01-04,B,20,19"
+    )
+    last = read_last_prices(write(text))
+    assert last["price"].to_dict() == {"A": 11, "B": 20}
+    assert list(last["date"]) == list(pd.to_datetime(["2021-01-05", "2021-01-04"]))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Symbol,Bid,Last / A,10.9,11 / B,19.9,20",
+        "A,11 / B,20",
+        "A,B / 10,21 / 11,20",
+        "A,B / 11,20",
+    ],
+)
+def test_undated_prices_have_no_date(write, text):
+    last = read_last_prices(write(text))
+    assert last["price"].to_dict() == {"A": 11, "B": 20}
+    assert last["date"].isna().all()
+
+
+def test_returns_and_worthless_quotes_are_refused(write):
+    with pytest.raises(DataError, match="are returns"):
+        read_last_prices(write(example_returns()[:30].to_csv()))
+    with pytest.raises(DataError, match="last price of B is not positive"):
+        read_last_prices(write("ticker,price / A,11 / B,0"))
