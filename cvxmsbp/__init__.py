@@ -8,15 +8,19 @@ import cvxpy as _cp
 
 from cvxmsbp.admm.method import solve as _solve
 from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.cpt.custom import CustomValue, CustomWeighting
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.prox import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
-from cvxmsbp.cpt.weighting import Prelec, TverskyKahneman
+from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
 
 __version__ = "0.1.0"
 __all__ = [
     "CPTUtility",
+    "CustomValue",
+    "CustomWeighting",
     "ExponentialValue",
+    "LinearInLogOdds",
     "PowerValue",
     "Preferences",
     "Prelec",

@@ -1,7 +1,8 @@
 """Compiled pool-adjacent-violators for the proximal problem of the CPT utility.
 
-The minimiser keeps the order of the point, so it is k losses followed by N - k gains. Each side
-is pooled from its extreme outcome inward, which gives the cost of every k in one pass.
+Among outcomes in a given order, the minimiser is k losses followed by N - k gains. Each side is
+pooled from its extreme outcome inward, which gives the cost of every k in one pass. A block's
+*mass* is the sum of its outcomes' shares of the penalty.
 """
 
 from __future__ import annotations
@@ -10,92 +11,53 @@ import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.cpt.value import NEAR_ZERO, curve_terms
+from cvxmsbp.cpt.levels import block_level, first_guess
+from cvxmsbp.cpt.value import NEAR_ZERO
 
-_terms = kernel(curve_terms)
+# Whether the curves are exponential; the gains' shape and scale; the losses' shape and scale.
+Shapes = tuple[bool, float, float, float, float]
 
 # Columns of a side's table. Row i describes the block that ends with the i-th outcome.
-_COUNT, _MEAN, _WEIGHT, _SPREAD, _LEVEL, _BEND, _COST = range(7)
-
-
-@kernel
-def _block_level(
-    mean: float, pull: float, exponential: bool, shape: float, start: float
-) -> tuple[float, float, float]:
-    """Minimise ``(t - mean)**2 / 2 + pull * v(t)`` locally over the distance t >= 0.
-
-    `pull` is positive for losses and negative for gains. Returns t, v(t) and the second
-    derivative of ``pull * v``. Newton's method is monotone here: it comes down to the root for
-    losses, and from its second step on it climbs to the root for gains.
-    """
-    t = start
-    for _ in range(200):
-        value, slope, bend = _terms(exponential, shape, 1.0, t)
-        stiffness = 1 + pull * bend
-        if stiffness <= 0:
-            break
-        step = (mean - t - pull * slope) / stiffness
-        if abs(step) <= 1e-6 * t:
-            return t + step, value + step * (slope + 0.5 * step * bend), pull * bend
-        if step > t and mean <= t:
-            # From far below, a power's Newton steps only multiply t by a constant.
-            t = max(t + step, _first_guess(min(mean, 0.0), pull, exponential, shape))
-        elif t + step > 0:
-            t += step
-        elif pull > 0 or t <= NEAR_ZERO:
-            break
-        elif exponential or shape == 1:
-            t = NEAR_ZERO
-        else:
-            t = max(1e-3 * t, NEAR_ZERO)
-    return 0.0, 0.0, np.inf
-
-
-@kernel
-def _first_guess(mean: float, pull: float, exponential: bool, shape: float) -> float:
-    """Return a distance from which `_block_level` converges in a few steps."""
-    if mean > 0 or pull >= 0 or exponential or shape == 1:
-        return max(mean, NEAR_ZERO)
-    # A gain pulled toward a loss lies below both roots that leave out one term.
-    force = -pull * shape
-    guess = force ** (1 / (2 - shape))
-    if guess < -mean:
-        guess = (force / -mean) ** (1 / (1 - shape))
-    return max(guess, NEAR_ZERO)
+_COUNT, _MASS, _MEAN, _WEIGHT, _SPREAD, _LEVEL, _BEND, _COST = range(8)
 
 
 @kernel
 def _pool_side(
     distances: Floats,
+    shares: Floats,
     weights: Floats,
     scale: float,
     exponential: bool,
     shape: float,
+    spline: Floats | None,
 ) -> Floats:
-    """Pool decreasing `distances`; row i of the result solves the first i of them."""
-    table = np.zeros((distances.size + 1, 7))
+    """Pool `distances` into falling levels; row i of the result solves the first i of them."""
+    table = np.zeros((distances.size + 1, 8))
     table[0, _LEVEL] = np.inf
     for i in range(distances.size):
-        count, mean, weight, spread = 1.0, distances[i], weights[i], 0.0
+        mass, mean, weight, spread = shares[i], distances[i], weights[i], 0.0
         before = i
-        start = _first_guess(mean, scale * weight, exponential, shape)
+        start = first_guess(mean, scale * weight / mass, exponential, shape)
         while True:
-            pull = scale * weight / count
-            level, value, bend = _block_level(mean, pull, exponential, shape, start)
+            pull = scale * weight / mass
+            level, value, bend = block_level(mean, pull, exponential, shape, spline, start)
             last = table[before]
-            if level <= last[_LEVEL]:
+            if level <= last[_LEVEL] or before == 0:
                 break
-            total, gap = count + last[_COUNT], last[_MEAN] - mean
-            spread += last[_SPREAD] + gap * gap * count * last[_COUNT] / total
-            mean += gap * last[_COUNT] / total
-            count, weight = total, weight + last[_WEIGHT]
+            total = mass + last[_MASS]
+            gap = last[_MEAN] - mean
+            spread += last[_SPREAD] + gap * gap * mass * last[_MASS] / total
+            mean += gap * last[_MASS] / total
+            mass = total
+            weight += last[_WEIGHT]
             before -= int(last[_COUNT])
             # The pooled level lies between the two, and each side converges from one end.
             start = max(level if scale > 0 else last[_LEVEL], NEAR_ZERO)
         row = table[i + 1]
-        row[_COUNT], row[_MEAN], row[_WEIGHT], row[_SPREAD] = count, mean, weight, spread
+        row[_COUNT], row[_MASS] = i + 1 - before, mass
+        row[_MEAN], row[_WEIGHT], row[_SPREAD] = mean, weight, spread
         row[_LEVEL], row[_BEND] = level, bend
-        misfit = 0.5 * (spread + count * (level - mean) ** 2)
+        misfit = 0.5 * (spread + mass * (level - mean) ** 2)
         row[_COST] = table[before, _COST] + misfit + scale * weight * value
     return table
 
@@ -104,26 +66,38 @@ def _pool_side(
 def pav(
     point: Floats,
     order: Indices,
-    reference: float,
     penalty: float,
     gain_weights: Floats,
     loss_weights: Floats,
-    exponential: bool,
-    gain_shape: float,
-    gain_scale: float,
-    loss_shape: float,
-    loss_scale: float,
+    shares: Floats,
+    reference: float,
+    shapes: Shapes,
+    gain_spline: Floats | None,
+    loss_spline: Floats | None,
 ) -> tuple[Floats, Indices, Floats, float]:
-    """Solve the proximal problem; see `Prox` for what is returned. `order` sorts `point`."""
+    """Solve the proximal problem among outcomes that `order` sorts; see `Prox` for the result.
+
+    Each side's weights are those of that order, the most extreme first.
+    """
+    exponential, gain_shape, gain_scale, loss_shape, loss_scale = shapes
     size = point.size
     below, above = np.empty(size), np.empty(size)
+    loss_shares, gain_shares = np.empty(size), np.empty(size)
+    # The prox only raises outcomes, so no loss lies past the point's last one.
     losing = 0
     for rank in range(size):
         below[rank] = reference - point[order[rank]]
         above[size - 1 - rank] = -below[rank]
-        losing += below[rank] > 0
-    losses = _pool_side(below[:losing], loss_weights, loss_scale / penalty, exponential, loss_shape)
-    gains = _pool_side(above, gain_weights, -gain_scale / penalty, exponential, gain_shape)
+        loss_shares[rank] = gain_shares[size - 1 - rank] = shares[order[rank]]
+        if below[rank] > 0:
+            losing = rank + 1
+    hurt, please = loss_scale / penalty, -gain_scale / penalty
+    losses = _pool_side(
+        below[:losing], loss_shares, loss_weights, hurt, exponential, loss_shape, loss_spline
+    )
+    gains = _pool_side(
+        above, gain_shares, gain_weights, please, exponential, gain_shape, gain_spline
+    )
 
     split, least = 0, np.inf
     for k in range(losing + 1):

@@ -9,8 +9,9 @@ from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.cpt.value import ExponentialValue, PowerValue, curve_terms
-from cvxmsbp.cpt.weighting import Prelec, TverskyKahneman, decision_weights
+from cvxmsbp.cpt.probabilities import Weigher, possible, weigher
+from cvxmsbp.cpt.value import PowerValue, ValueFunction
+from cvxmsbp.cpt.weighting import TverskyKahneman, Weighting, decision_weights
 from cvxmsbp.errors import InputError
 
 
@@ -20,39 +21,66 @@ class Preferences:
 
     Parameters
     ----------
-    value : PowerValue or ExponentialValue
-    weighting : TverskyKahneman or Prelec
+    value : PowerValue, ExponentialValue or CustomValue
+    weighting : TverskyKahneman, Prelec, LinearInLogOdds or CustomWeighting
     reference : float
         The outcome that divides gains from losses, in the outcomes' unit. The paper's B.
     """
 
-    value: PowerValue | ExponentialValue = field(default_factory=PowerValue)
-    weighting: TverskyKahneman | Prelec = field(default_factory=TverskyKahneman)
+    value: ValueFunction = field(default_factory=PowerValue)
+    weighting: Weighting = field(default_factory=TverskyKahneman)
     reference: float = 0.0
 
     def __post_init__(self) -> None:
-        if not isinstance(self.value, PowerValue | ExponentialValue):
+        if not isinstance(self.value, ValueFunction):
             raise InputError(
-                f"value must be a PowerValue(...) or an ExponentialValue(...); got {self.value!r}."
+                "value must be a PowerValue(...), an ExponentialValue(...) or a "
+                f"CustomValue(gain, loss); got {self.value!r}."
             )
-        if not isinstance(self.weighting, TverskyKahneman | Prelec):
+        if not isinstance(self.weighting, Weighting):
             raise InputError(
-                f"weighting must be a TverskyKahneman(...) or a Prelec(...); "
-                f"got {self.weighting!r}."
+                "weighting must be a TverskyKahneman(...), a Prelec(...), a LinearInLogOdds(...) "
+                f"or a CustomWeighting(gain, loss); got {self.weighting!r}."
             )
         number("reference", self.reference)
 
-    def utility(self, outcomes: ArrayLike) -> float:
-        """Return the CPT utility of equally likely outcomes.
+    def utility(self, outcomes: ArrayLike, probabilities: ArrayLike | None = None) -> float:
+        """Return the CPT utility of a lottery.
 
         Parameters
         ----------
         outcomes : array_like, shape (N,)
             In any order. NaN among them gives NaN.
+        probabilities : array_like, shape (N,), optional
+            Equal by default. They sum to 1, and an outcome of probability 0 is ignored.
         """
-        outcomes = np.atleast_1d(np.asarray(outcomes, dtype=float))
-        check_outcome_shape(outcomes.shape)
-        return float(utilities(self, outcomes.reshape(1, -1))[0])
+        outcomes, chances = _lottery(outcomes, probabilities)
+        return float(utilities(self, outcomes, weigher(self.weighting, chances)))
+
+    def certainty_equivalent(
+        self, outcomes: ArrayLike, probabilities: ArrayLike | None = None
+    ) -> float:
+        """Return the sure outcome c with ``utility([c]) == utility(outcomes, probabilities)``.
+
+        The arguments are those of `utility`. The result is in the outcomes' unit, and includes the
+        reference point.
+        """
+        outcomes, chances = _lottery(outcomes, probabilities)
+        utility = self.utility(outcomes, chances)
+        if np.isnan(utility):
+            return utility
+        losses = utility < 0
+        sign = -1.0 if losses else 1.0
+        farthest = max(float(np.max(sign * (outcomes - self.reference))), 0.0)
+        return float(self.reference + sign * self.value.distance(abs(utility), losses, farthest))
+
+
+def _lottery(outcomes: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats | None]:
+    """Check a user's lottery, and return its possible outcomes with their probabilities."""
+    outcomes = np.asarray(outcomes, dtype=float)
+    check_outcome_shape(outcomes.shape)
+    kept, chances = possible(probabilities, outcomes.size)
+    return outcomes.ravel()[kept], chances
 
 
 def check_preferences(preferences: object) -> None:
@@ -73,14 +101,18 @@ def check_outcome_shape(shape: tuple[int, ...]) -> None:
         )
 
 
-def utilities(preferences: Preferences, outcomes: Floats) -> Floats:
-    """Return the utility of each row of `outcomes`, shape (K, N)."""
+def utilities(preferences: Preferences, outcomes: Floats, unequal: Weigher | None = None) -> Floats:
+    """Return the utility of each row of `outcomes`, shape (..., N)."""
     gains = np.sort(outcomes, axis=-1) - preferences.reference
-    return np.vecdot(_rank_weights(preferences, gains), preferences.value(gains))
+    if unequal is None:
+        weights = _rank_weights(preferences, gains)
+    else:
+        weights = unequal.weights(unequal.probabilities[outcomes.argsort(axis=-1)], gains < 0)
+    return np.vecdot(weights, preferences.value(gains))
 
 
 def tangents(
-    preferences: Preferences, outcomes: Floats, nearest: float = 0.0
+    preferences: Preferences, outcomes: Floats, nearest: float = 0.0, unequal: Weigher | None = None
 ) -> tuple[Floats, Floats]:
     """Return the utility and its gradient at each row of `outcomes`.
 
@@ -89,16 +121,23 @@ def tangents(
     """
     size = outcomes.shape[-1]
     order = outcomes.argsort(axis=-1)
-    order += np.arange(0, outcomes.size, size).reshape(*outcomes.shape[:-1], 1)
-    gains = outcomes.take(order) - preferences.reference
-    weights, (values, slopes) = _rank_weights(preferences, gains), preferences.value._terms(gains)
+    places = order + np.arange(0, outcomes.size, size).reshape(*outcomes.shape[:-1], 1)
+    gains = outcomes.take(places) - preferences.reference
+    if unequal is None:
+        weights = _rank_weights(preferences, gains)
+    else:
+        weights = unequal.weights(unequal.probabilities[order], gains < 0)
+    values, slopes = preferences.value.terms(gains)
     if nearest:
-        slopes = np.minimum(
-            slopes, 2 * max(curve_terms(*curve, nearest)[1] for curve in preferences.value._curves)
-        )
+        slopes = np.minimum(slopes, slope_cap(preferences, nearest))
     gradient = np.empty(outcomes.shape)
-    gradient.put(order, weights * slopes)
+    gradient.put(places, weights * slopes)
     return np.vecdot(weights, values), gradient
+
+
+def slope_cap(preferences: Preferences, nearest: float) -> float:
+    """Return a limit on slopes that binds only within `nearest` of the reference point."""
+    return 2 * preferences.value.steepest(nearest)
 
 
 def _rank_weights(preferences: Preferences, gains: Floats) -> Floats:

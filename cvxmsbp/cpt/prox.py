@@ -1,17 +1,28 @@
-"""The proximal operator of the CPT utility: ADMM's y-step."""
+"""The proximal operator of the CPT utility: ADMM's y-step.
+
+It minimises ``-utility(y) + penalty / 2 * sum(shares * (y - point)**2)``, where an outcome's share
+is its probability over the mean probability. Under equal probabilities the minimiser keeps the
+point's order, and `cvxmsbp.cpt.pav` finds it. Otherwise `cvxmsbp.cpt.swaps` chooses an order first.
+"""
 
 from __future__ import annotations
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp._validate import number
+from cvxmsbp.cpt.custom import CustomValue
 from cvxmsbp.cpt.preferences import Preferences, check_outcome_shape, check_preferences
+from cvxmsbp.cpt.probabilities import Weigher, possible, weigher
+from cvxmsbp.cpt.value import Curve
 from cvxmsbp.cpt.weighting import decision_weights
 from cvxmsbp.errors import InputError
+
+# A spline carries its own scale, and needs no first guess.
+_TABULATED = Curve(exponential=False, shape=1.0, scale=1.0)
 
 
 class Prox(NamedTuple):
@@ -21,27 +32,62 @@ class Prox(NamedTuple):
     block: Indices
     """For each outcome, the index of one outcome that stands for all those pooled with it."""
     bend: Floats
-    """The mean second derivative of -utility in the outcome's block, over the penalty."""
+    """The second derivative of -utility along the outcome's block, over the block's penalty."""
     minimum: float
 
 
 class ProxOperator:
-    """The prox for one set of preferences and one number of outcomes, without input checks."""
+    """The prox for one set of preferences and of outcomes' probabilities, without input checks."""
 
-    def __init__(self, preferences: Preferences, size: int) -> None:
+    def __init__(self, preferences: Preferences, size: int, unequal: Weigher | None = None) -> None:
         from cvxmsbp.cpt.pav import pav
 
-        gain, loss = preferences.value._curves
+        value = preferences.value
+        gain, loss = value.curves or (_TABULATED, _TABULATED)
+        splines = value.splines if isinstance(value, CustomValue) else (None, None)
+        self.shares: Floats = np.ones(size) if unequal is None else size * unequal.probabilities
+        self.shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
+        reference = float(preferences.reference)
+        self._model: tuple[Any, ...] = self.shares, reference, self.shapes, *splines
         self._pav = pav
-        self._reference = float(preferences.reference)
-        self._rest = (*decision_weights(preferences.weighting, size), *gain, *loss[1:])
+        self._unequal = unequal
+        if unequal is None:
+            self._by_rank = decision_weights(preferences.weighting, size)
+        else:
+            from cvxmsbp.cpt import swaps
+
+            self._reorder = (
+                swaps.order_of_few if size <= swaps.FEW_OUTCOMES else swaps.order_of_many
+            )
+            self._table = swaps.capacity_table(unequal)
+            self._latest: tuple[bytes, Floats, Floats] = b"", np.empty(0), np.empty(0)
 
     def __call__(self, point: Floats, penalty: float) -> Prox:
         """Solve at `point`, shape (N,)."""
-        return Prox(*self._pav(point, point.argsort(), self._reference, penalty, *self._rest))
+        order = point.argsort()
+        if self._unequal is None:
+            gain, loss = self._by_rank
+        else:
+            order = self._reorder(point, order, penalty, self._table, *self._model)
+            gain, loss = self._weights(self._unequal, order)
+        return Prox(*self._pav(point, order, penalty, gain, loss, *self._model))
+
+    def _weights(self, unequal: Weigher, order: Indices) -> tuple[Floats, Floats]:
+        """Return an order's exact weights. The latest are kept, since orders settle."""
+        key, gain, loss = self._latest
+        if key != order.tobytes():
+            ranked = unequal.probabilities[order]
+            gain, loss = unequal.side(ranked[::-1], False), unequal.side(ranked, True)
+            self._latest = order.tobytes(), gain, loss
+        return gain, loss
 
 
-def cpt_prox(point: ArrayLike, preferences: Preferences, penalty: float) -> Floats:
+def cpt_prox(
+    point: ArrayLike,
+    preferences: Preferences,
+    penalty: float,
+    probabilities: ArrayLike | None = None,
+) -> Floats:
     """Return the y that minimises ``-utility(y) + penalty / 2 * |y - point|**2``.
 
     Takes O(N log N) time. The first call in a process loads Numba.
@@ -53,11 +99,15 @@ def cpt_prox(point: ArrayLike, preferences: Preferences, penalty: float) -> Floa
     preferences : Preferences
     penalty : float
         Positive. The paper's beta.
+    probabilities : array_like, shape (N,), optional
+        Equal by default. Each squared distance is multiplied by N times its probability, and an
+        outcome of probability 0 stays at the point.
 
     Returns
     -------
     numpy.ndarray, shape (N,)
-        Ordered like `point`.
+        Under equal probabilities it is ordered like `point`. Otherwise it is the minimiser in an
+        order reached from the point's by swaps of neighbours, which need not be the best order.
     """
     check_preferences(preferences)
     penalty = number("penalty", penalty, above=0)
@@ -65,4 +115,9 @@ def cpt_prox(point: ArrayLike, preferences: Preferences, penalty: float) -> Floa
     check_outcome_shape(point.shape)
     if not np.isfinite(point).all():
         raise InputError("The point holds NaN or infinite values. Remove or replace them.")
-    return ProxOperator(preferences, point.size)(point.ravel(), penalty).y.reshape(point.shape)
+    y = point.ravel()
+    kept, chances = possible(probabilities, y.size)
+    size = int(kept.sum())
+    operator = ProxOperator(preferences, size, weigher(preferences.weighting, chances))
+    y[kept] = operator(y[kept], penalty * (y.size / size)).y
+    return y.reshape(point.shape)

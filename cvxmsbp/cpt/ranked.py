@@ -5,29 +5,64 @@ from __future__ import annotations
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.preferences import Preferences, tangents, utilities
+from cvxmsbp.cpt.preferences import Preferences, slope_cap, tangents, utilities
+from cvxmsbp.cpt.probabilities import weigher
 from cvxmsbp.cpt.prox import Prox, ProxOperator
 from cvxmsbp.cpt.weighting import decision_weights
 
+# A sum of probabilities may miss 1 by this much.
+_ROUNDING = 4 * np.finfo(float).eps
+# With more outcomes than this in one call, NumPy's vectorised powers beat the compiled loop.
+_SMALL_ARRAY = 500
+
 
 class RankedUtility:
-    """The CPT utility of `size` outcomes under one investor's preferences."""
+    """The CPT utility of `size` outcomes under one investor's preferences.
 
-    def __init__(self, preferences: Preferences, size: int) -> None:
+    `probabilities` are positive and sum to 1; by default they are equal.
+    """
+
+    def __init__(
+        self, preferences: Preferences, size: int, probabilities: Floats | None = None
+    ) -> None:
+        from cvxmsbp.cpt.rows import row_tangents
+
         self.preferences = preferences
         self.size = size
-        self.probabilities: Floats = np.full(size, 1 / size)
-        self.shares: Floats = np.ones(size)
+        self._unequal = weigher(preferences.weighting, probabilities)
+        self.equally_likely = self._unequal is None
+        """Whether ranks alone set the decision weights."""
+        self.probabilities: Floats = (
+            np.full(size, 1 / size) if self._unequal is None else self._unequal.probabilities
+        )
+        self._prox = ProxOperator(preferences, size, self._unequal)
+        self.shares: Floats = self._prox.shares
         """Each outcome's probability over the mean probability."""
-        self._prox = ProxOperator(preferences, size)
+        self._compiled = self.equally_likely and preferences.value.curves is not None
+        self._row_tangents = row_tangents
+        self._by_rank = decision_weights(preferences.weighting, size)
+        self._reference = float(preferences.reference)
 
     def values(self, outcomes: Floats) -> Floats:
         """Return the utility of each row of `outcomes`, shape (..., N)."""
-        return utilities(self.preferences, outcomes)
+        if self._compiled and outcomes.size <= _SMALL_ARRAY:
+            return self._small_tangents(outcomes, np.inf)[0]
+        return utilities(self.preferences, outcomes, self._unequal)
 
     def tangents(self, outcomes: Floats, nearest: float = 0.0) -> tuple[Floats, Floats]:
         """Return the utility and a gradient at each row, with slopes capped within `nearest`."""
-        return tangents(self.preferences, outcomes, nearest)
+        if self._compiled and outcomes.size <= _SMALL_ARRAY:
+            cap = slope_cap(self.preferences, nearest) if nearest else np.inf
+            return self._small_tangents(outcomes, cap)
+        return tangents(self.preferences, outcomes, nearest, self._unequal)
+
+    def _small_tangents(self, outcomes: Floats, cap: float) -> tuple[Floats, Floats]:
+        # One layout for every caller, so that the kernel is compiled once.
+        rows = np.array(outcomes, dtype=float, order="C").reshape(-1, self.size)
+        values, gradients = self._row_tangents(
+            rows, rows.argsort(), cap, *self._by_rank, self._reference, self._prox.shapes
+        )
+        return values.reshape(outcomes.shape[:-1])[()], gradients.reshape(outcomes.shape)
 
     def prox(self, point: Floats, penalty: float) -> Prox:
         """Minimise ``-utility(y) + penalty / 2 * sum(shares * (y - point)**2)``."""
@@ -38,6 +73,13 @@ class RankedUtility:
 
         Each entry of `chances` is the total probability of some set of the outcomes.
         """
-        counts = np.rint(chances * self.size).astype(np.intp)
-        gain, loss = decision_weights(self.preferences.weighting, self.size)
-        return np.append(0.0, gain.cumsum())[counts], np.append(0.0, loss.cumsum())[counts]
+        if self._unequal is None:
+            counts = np.rint(chances * self.size).astype(np.intp)
+            gain, loss = self._by_rank
+            return np.append(0.0, gain.cumsum())[counts], np.append(0.0, loss.cumsum())[counts]
+        # A weighting is steep at both ends, so the empty set and the whole must be exact.
+        least = self.probabilities.min() / 2
+        flat = np.where(chances < least, 0.0, chances).ravel()
+        flat[flat > 1 - max(least, _ROUNDING)] = 1.0
+        gain, loss = (self._unequal.capacity(flat, losses) for losses in (False, True))
+        return gain.reshape(np.shape(chances)), loss.reshape(np.shape(chances))

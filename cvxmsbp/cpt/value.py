@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
@@ -37,29 +38,64 @@ def curve_terms(exponential: bool, shape: Any, scale: Any, t: Any) -> tuple[Any,
 # Stands in for a distance of zero, at which a power's slope is infinite.
 NEAR_ZERO = 1e-100
 
+# Rows of a tabulated curve. Column j is the quadratic piece from its knot on; the last is a ray.
+KNOT, VALUE, SLOPE, BEND = range(4)
 
-class _ValueFunction:
+
+class ValueFunction:
+    """The base of the value functions. Its methods serve the package, apart from the call."""
+
     @property
-    def _curves(self) -> tuple[Curve, Curve]:
-        """The gain side and the loss side."""
-        raise NotImplementedError
+    def curves(self) -> tuple[Curve, Curve] | None:
+        """The gain side and the loss side, or None where they have no known formula."""
+        return None
 
     def __call__(self, gains: ArrayLike) -> Floats:
         """Return the value of each gain (negative for a loss), in the shape of `gains`."""
-        return self._terms(np.asarray(gains, dtype=float))[0]
+        return self.terms(np.asarray(gains, dtype=float))[0]
 
-    def _terms(self, gains: Floats) -> tuple[Floats, Floats]:
+    def terms(self, gains: Floats) -> tuple[Floats, Floats]:
         """Return the value and its slope; zero counts as a gain."""
-        (gain, loss), losing = self._curves, gains < 0
+        raise NotImplementedError
+
+    def steepest(self, distance: float) -> float:
+        """Return the larger of the two sides' slopes at `distance`."""
+        raise NotImplementedError
+
+    def distance(self, size: float, losses: bool, farthest: float) -> float:
+        """Return the distance, at most `farthest`, at which a side's value has this size."""
+        raise NotImplementedError
+
+
+class _Formula(ValueFunction):
+    """A value function whose sides are `Curve`s."""
+
+    @property
+    def curves(self) -> tuple[Curve, Curve]:
+        raise NotImplementedError
+
+    def terms(self, gains: Floats) -> tuple[Floats, Floats]:
+        (gain, loss), losing = self.curves, gains < 0
         shape = gain.shape if gain.shape == loss.shape else np.where(losing, loss.shape, gain.shape)
         distance = np.maximum(np.abs(gains), NEAR_ZERO)
         scale = np.where(losing, loss.scale, gain.scale)
         size, slope, _ = curve_terms(gain.exponential, shape, scale, distance)
         return np.sign(gains) * size, slope
 
+    def steepest(self, distance: float) -> float:
+        return max(curve_terms(*curve, distance)[1] for curve in self.curves)
+
+    def distance(self, size: float, losses: bool, farthest: float) -> float:
+        curve = self.curves[losses]
+        level = size / curve.scale
+        if not curve.exponential:
+            return min(level ** (1 / curve.shape), farthest)
+        # Far out, an exponential value rounds to its bound.
+        return min(-math.log1p(-level) / curve.shape, farthest) if level < 1 else farthest
+
 
 @dataclass(frozen=True)
-class PowerValue(_ValueFunction):
+class PowerValue(_Formula):
     """Tversky and Kahneman's value function, with their estimates as defaults.
 
     A gain of t is worth ``t**gain_exponent``, and a loss of t is worth
@@ -83,7 +119,8 @@ class PowerValue(_ValueFunction):
         number("loss_aversion", self.loss_aversion, above=0)
 
     @property
-    def _curves(self) -> tuple[Curve, Curve]:
+    def curves(self) -> tuple[Curve, Curve]:
+        """The gain side and the loss side."""
         return (
             Curve(False, float(self.gain_exponent), 1.0),
             Curve(False, float(self.loss_exponent), float(self.loss_aversion)),
@@ -91,7 +128,7 @@ class PowerValue(_ValueFunction):
 
 
 @dataclass(frozen=True)
-class ExponentialValue(_ValueFunction):
+class ExponentialValue(_Formula):
     """A bounded value function with a finite slope at the reference point.
 
     A gain of t is worth ``1 - exp(-gain_rate * t)``, and a loss of t is worth
@@ -111,5 +148,6 @@ class ExponentialValue(_ValueFunction):
         number("loss_rate", self.loss_rate, above=0)
 
     @property
-    def _curves(self) -> tuple[Curve, Curve]:
+    def curves(self) -> tuple[Curve, Curve]:
+        """The gain side and the loss side."""
         return Curve(True, float(self.gain_rate), 1.0), Curve(True, float(self.loss_rate), 1.0)

@@ -1,4 +1,4 @@
-"""Probability weighting functions, and the decision weights that they give to ranks."""
+"""Probability weighting functions: how much the chance of an extreme outcome counts."""
 
 from __future__ import annotations
 
@@ -12,11 +12,24 @@ from cvxmsbp._validate import number
 from cvxmsbp.errors import InputError
 
 # Below this the Tversky-Kahneman function falls somewhere, which makes a weight negative.
-_LEAST_INCREASING = 0.28
+LEAST_INCREASING = 0.28
+
+
+class Weighting:
+    """The base of the weightings: one rising function on [0, 1] for gains, and one for losses."""
+
+    def _formula(self, chances: Floats, losses: bool) -> Floats:
+        raise NotImplementedError
+
+    def distort(self, chances: Floats, losses: bool) -> Floats:
+        """Return w at a vector of probabilities, for losses or for gains."""
+        # The formulas pass through infinities on their way to w(0) = 0 and w(1) = 1.
+        with np.errstate(divide="ignore", over="ignore"):
+            return self._formula(chances, losses)
 
 
 @dataclass(frozen=True)
-class TverskyKahneman:
+class TverskyKahneman(Weighting):
     """The weighting ``w(p) = p**g / (p**g + (1 - p)**g)**(1 / g)``.
 
     Parameters
@@ -26,7 +39,8 @@ class TverskyKahneman:
         The paper's gamma and delta.
     monotone : bool
         Counting from the extreme outcome inward, hold the weights past the smallest at the
-        smallest, as cptopt does.
+        smallest, as cptopt does. Under unequal probabilities, [0, 1] is cut into equal steps of
+        about the least positive probability, and w goes on straight from its flattest step.
     """
 
     gain: float = 0.61
@@ -34,46 +48,85 @@ class TverskyKahneman:
     monotone: bool = False
 
     def __post_init__(self) -> None:
-        number("the weighting's gain parameter", self.gain, at_least=_LEAST_INCREASING)
-        number("the weighting's loss parameter", self.loss, at_least=_LEAST_INCREASING)
+        number("the weighting's gain parameter", self.gain, at_least=LEAST_INCREASING)
+        number("the weighting's loss parameter", self.loss, at_least=LEAST_INCREASING)
         if not isinstance(self.monotone, bool | np.bool_):
             raise InputError(f"monotone must be True or False; got {self.monotone!r}.")
 
-    def _weights(self, size: int, g: float) -> Floats:
-        p = np.arange(size + 1) / size
-        with np.errstate(divide="ignore"):
-            log_p, log_rest = g * np.log(p), g * np.log1p(-p)
-        weights = np.diff(np.exp(log_p - np.logaddexp(log_p, log_rest) / g))
-        if self.monotone:
-            weights[weights.argmin() :] = weights.min()
-        return weights
+    def _formula(self, chances: Floats, losses: bool) -> Floats:
+        g = float(self.loss if losses else self.gain)
+        log_p = g * np.log(chances)
+        log_rest = g * np.log1p(-chances)
+        return np.exp(log_p - np.logaddexp(log_p, log_rest) / g)
 
 
 @dataclass(frozen=True)
-class Prelec:
-    """The weighting ``w(p) = exp(-(-log(p))**g)``.
+class _Elevated(Weighting):
+    """A weighting with a curvature and an elevation on each side."""
+
+    gain: float
+    loss: float
+    gain_elevation: float = 1.0
+    loss_elevation: float = 1.0
+
+    def __post_init__(self) -> None:
+        number("the weighting's gain parameter", self.gain, above=0)
+        number("the weighting's loss parameter", self.loss, above=0)
+        number("gain_elevation", self.gain_elevation, above=0)
+        number("loss_elevation", self.loss_elevation, above=0)
+
+    def _side(self, losses: bool) -> tuple[float, float]:
+        if losses:
+            return float(self.loss), float(self.loss_elevation)
+        return float(self.gain), float(self.gain_elevation)
+
+
+@dataclass(frozen=True)
+class Prelec(_Elevated):
+    """The weighting ``w(p) = exp(-d * (-log(p))**g)``.
 
     Parameters
     ----------
     gain, loss : float
         g on each side, positive. 1 is no distortion, and less overweights the extremes.
+    gain_elevation, loss_elevation : float
+        d on each side, positive. As in Prelec's formula, a larger d *lowers* the curve.
     """
 
-    gain: float
-    loss: float
+    def _formula(self, chances: Floats, losses: bool) -> Floats:
+        g, d = self._side(losses)
+        return np.exp(-d * np.abs(np.log(chances)) ** g)
 
-    def __post_init__(self) -> None:
-        number("the weighting's gain parameter", self.gain, above=0)
-        number("the weighting's loss parameter", self.loss, above=0)
 
-    def _weights(self, size: int, g: float) -> Floats:
-        p = np.arange(1, size + 1) / size
-        with np.errstate(over="ignore"):
-            return np.diff(np.exp(-(np.abs(np.log(p)) ** g)), prepend=0.0)
+@dataclass(frozen=True)
+class LinearInLogOdds(_Elevated):
+    """The weighting ``w(p) = d * p**g / (d * p**g + (1 - p)**g)``, or Goldstein and Einhorn's.
+
+    Parameters
+    ----------
+    gain, loss : float
+        g on each side, positive. 1 is no distortion, and less overweights the extremes.
+    gain_elevation, loss_elevation : float
+        d on each side, positive. A larger d raises the curve: w(1/2) is ``d / (1 + d)``.
+    """
+
+    def _formula(self, chances: Floats, losses: bool) -> Floats:
+        g, d = self._side(losses)
+        return d / (d + ((1 - chances) / chances) ** g)
 
 
 @lru_cache(maxsize=32)
-def decision_weights(weighting: TverskyKahneman | Prelec, size: int) -> tuple[Floats, Floats]:
-    """Return the gain and the loss weights of `size` outcomes, the most extreme first."""
-    gain, loss = (weighting._weights(size, g) for g in (weighting.gain, weighting.loss))
-    return np.maximum(gain, 0), np.maximum(loss, 0)
+def decision_weights(weighting: Weighting, size: int) -> tuple[Floats, Floats]:
+    """Return the gain and the loss weights of equally likely outcomes, the most extreme first."""
+    sides = []
+    for losses in (False, True):
+        weights = np.diff(weighting.distort(np.arange(size + 1) / size, losses))
+        if is_monotone(weighting):
+            weights[weights.argmin() :] = weights.min()
+        sides.append(np.maximum(weights, 0))
+    return sides[0], sides[1]
+
+
+def is_monotone(weighting: Weighting) -> bool:
+    """Return whether the weights past the smallest are held at the smallest."""
+    return isinstance(weighting, TverskyKahneman) and bool(weighting.monotone)
