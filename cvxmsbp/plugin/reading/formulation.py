@@ -21,6 +21,7 @@ from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.cpt.probabilities import possible
 from cvxmsbp.cpt.ranked import RankedUtility
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.nodes import attributes, describe, flat, kind
@@ -317,6 +318,9 @@ class _Builder:
 def _term(atom: CPTUtility, weight: float, form: Form) -> tuple[Term, Argument]:
     """Return an atom's term, without the outcomes that cannot happen."""
     check_finite("The argument of CPTUtility", form.values, form.offset)
-    entries = np.arange(form.size)
-    utility = RankedUtility(atom.preferences, entries.size)
+    kept, chances = possible(atom.current_probabilities(), form.size)
+    entries = np.arange(form.size)[kept]
+    if entries.size < form.size:
+        form = form.take(entries)
+    utility = RankedUtility(atom.preferences, entries.size, chances)
     return Term(utility, weight, form.as_map()), Argument(atom.args[0], entries)

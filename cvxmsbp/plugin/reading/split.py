@@ -18,7 +18,7 @@ from cvxmsbp.plugin.reading.reader import Reader
 
 _OWN_PACKAGES = ("cvxmsbp", "cvxpy", "builtins", "abc")
 # A subclass that replaces one of these would report a utility other than the one optimised.
-_FORMULAS = ("__call__", "utility", "numeric", "_terms", "_weights")
+_FORMULAS = ("__call__", "utility", "numeric", "terms", "_terms", "_weights")
 
 
 class Parted(NamedTuple):
