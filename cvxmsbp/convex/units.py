@@ -68,10 +68,11 @@ def infer_units(
 
     `observed` are sizes that an earlier answer had, with zeros where it says nothing.
     """
-    if observed is None and (unit := _common_unit(program)):
+    real = _real_offsets(program, utilities)
+    if observed is None and (unit := _common_unit(program, real)):
         return np.full(program.width, 2.0 ** np.round(np.log2(unit)))
     clues = _Clues(program.width)
-    rows = _add_rows(clues, program)
+    rows = _add_rows(clues, program, real)
     _add_objective(clues, program, rows)
     if observed is not None:
         seen = np.flatnonzero(observed)
@@ -81,7 +82,20 @@ def infer_units(
     return 2.0 ** np.round(np.where(np.abs(bits - usual) <= _SAME_SIZE, usual, bits))
 
 
-def _common_unit(program: Program) -> float | None:
+def _real_offsets(program: Program, utilities: Sequence[Utility]) -> Mask:
+    """Return which rows' offsets are more than what rounding left of a zero.
+
+    Where the variables are trades, the outcomes of not trading show how large the book is.
+    """
+    sizes = np.ones(program.width)
+    for utility in utilities:
+        part = utility.outcomes
+        sizes[part.columns] = max(1.0, part.offset.std() / part.entry_size)
+    terms = np.abs(program.rows.data) * sizes[program.rows.indices]
+    return np.abs(program.offset) > _ROUNDING * row_maxima(program.rows, terms)
+
+
+def _common_unit(program: Program, real: Mask) -> float | None:
     """Return the size of all the variables, where rows with even coefficients join them all.
 
     That is the usual case, and it is spared the least squares.
@@ -92,9 +106,9 @@ def _common_unit(program: Program) -> float | None:
     sizes = np.abs(rows.data)
     largest = row_maxima(rows, sizes)
     even = largest * row_maxima(rows, 1 / sizes) <= 2.0**_SAME_SIZE
-    telling = even & program.equalities & (program.row_lengths > 0)
+    telling = real & even & program.equalities & (program.row_lengths > 0)
     forced = (np.abs(program.offset[telling]) / largest[telling]).max(initial=0)
-    if forced <= _ROUNDING:
+    if not forced:
         return None
     joining = (even & (program.row_lengths > 1))[program.owners]
     ends = rows.indices[rows.indptr[program.owners[joining]]], rows.indices[joining]
@@ -177,7 +191,7 @@ class _Clues:
         return node, self.add([(node, 1), (self.objective, -1)], utility.slope(1.0), weight)
 
 
-def _add_rows(clues: _Clues, program: Program) -> Indices:
+def _add_rows(clues: _Clues, program: Program, real: Mask) -> Indices:
     """Add the clues of the rows' coefficients and offsets, and return each row's unknown."""
     rows = program.rows
     nodes = clues.new_unknowns(program.offset.size)
@@ -187,7 +201,6 @@ def _add_rows(clues: _Clues, program: Program) -> Indices:
 
     offset = program.offset
     lengths = program.row_lengths
-    real = np.abs(offset) > _ROUNDING * row_maxima(rows, np.abs(rows.data))
     forcing = real & (program.equalities | (program.inequalities & (offset > 0)))
     allowing = real & program.inequalities & (offset < 0)
     kinks = real & program.priced

@@ -9,8 +9,9 @@ import osqp
 import pytest
 
 from cvxmsbp import CPTUtility
-from cvxmsbp.admm import search
 from cvxmsbp.errors import ConvergenceWarning, FallbackWarning, InputError, ProblemError
+from cvxmsbp.plugin.reading.reader import Reader
+from cvxmsbp.search import race
 from tests.problems import KINKED, moments, msbp, on_simplex, scenarios, solve, stats, violation
 
 R = scenarios()
@@ -144,7 +145,7 @@ def refused(w):
     count = cp.Variable(integer=True)
     return {
         "wrong sign": (utility, simplex),
-        "in the constraint": (cp.sum_squares(w), [utility >= 0]),
+        "in the constraint": (cp.sum_squares(w), [utility <= 0]),
         "inside the nonlinear": (-cp.minimum(utility, CPTUtility(w)), simplex),
         "nonlinear term": (-utility * w[0], simplex),
         "affine or concave": (-CPTUtility(R @ w + cp.norm1(w)), simplex),
@@ -239,7 +240,7 @@ def test_ctrl_c_leaves_the_problem_as_it_was(monkeypatch, solver):
     problem, w = on_simplex(R)
     value, weights, dual = solve(problem), w.value, problem.constraints[0].dual_value
     with monkeypatch.context() as patch:
-        patch.setattr(search, "finish", fail(KeyboardInterrupt()))
+        patch.setattr(race, "finish", fail(KeyboardInterrupt()))
         with pytest.raises(KeyboardInterrupt):
             solve(problem, solver=solver, starts=1)
     np.testing.assert_array_equal(w.value, weights)
@@ -247,19 +248,22 @@ def test_ctrl_c_leaves_the_problem_as_it_was(monkeypatch, solver):
     assert solve(problem) == value
 
 
-def test_changed_cvxpy_internals_fall_back_to_the_plain_step(monkeypatch):
+@pytest.mark.parametrize("where", ["objective", "constraint"])
+def test_a_misread_problem_is_caught_and_read_again_by_cvxpy(monkeypatch, where):
     simplex, w = on_simplex(R)
-    problem = cp.Problem(simplex.objective, [*simplex.constraints, cp.norm2(w) <= 0.5])
-    expected = solve(problem, starts=1)
-    original = cp.Problem.get_problem_data
-
-    def renamed(self, *args, **kwargs):
-        data, chain, inverse = original(self, *args, **kwargs)
-        return {key: value for key, value in data.items() if key != "param_prob"}, chain, inverse
-
-    monkeypatch.setattr(cp.Problem, "get_problem_data", renamed)
+    total = cp.sum(w[:3])
+    objective = simplex.objective.expr - (0.01 * cp.square(total) if where == "objective" else 0)
+    problem = cp.Problem(cp.Maximize(objective), [*simplex.constraints, total <= 0.6])
+    if where == "constraint":
+        problem = cp.Problem(problem.objective, [*simplex.constraints, total == 0.5])
+    expected = solve(problem)
+    read = Reader._read_new
+    monkeypatch.setattr(
+        Reader, "_read_new", lambda self, node: read(self, node).times(0.9 if node is total else 1)
+    )
     with pytest.warns(FallbackWarning, match="plain"):
-        assert solve(problem, starts=1) == pytest.approx(expected, abs=1e-6)
+        assert solve(problem) == pytest.approx(expected, abs=1e-6)
+    assert problem.status == "optimal"
 
 
 def test_threads_give_the_answers_of_one_thread():

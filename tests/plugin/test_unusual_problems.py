@@ -6,8 +6,8 @@ import pytest
 from cvxpy.transforms.partial_optimize import partial_optimize
 
 from cvxmsbp import CPTUtility
-from cvxmsbp.admm.program import Scaled
 from cvxmsbp.errors import ProblemError
+from cvxmsbp.plugin.scaled import Scaled
 from tests.problems import KINKED, LINEAR, on_simplex, scenarios, solve, stats
 
 R = scenarios(60, 20)
@@ -127,7 +127,7 @@ def test_what_cannot_be_solved_is_refused():
 
 def test_a_solver_that_breaks_the_constraints_leaves_no_answer(monkeypatch):
     problem, w = on_simplex(R)
-    monkeypatch.setattr(Scaled, "restore", lambda *_: ({w.id: np.full(20, 0.06)}, {}))
+    monkeypatch.setattr(Scaled, "values", lambda *_: {w.id: np.full(20, 0.06)})
     with pytest.raises(cp.SolverError, match="no feasible point"):
         solve(problem, starts=1)
     assert (problem.status, w.value) == (None, None)

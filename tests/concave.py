@@ -1,0 +1,144 @@
+"""Random concave problems, whose true answer plain CVXPY knows.
+
+With piecewise linear preferences and no probability weighting the utility is concave. Each problem
+is posed twice: plainly for CVXPY, and for the plugin with its variables, constraints and objective
+each in a unit of its own.
+
+    python -m tests.concave 10000
+"""
+
+import sys
+import warnings
+from collections import Counter
+
+import cvxpy as cp
+import numpy as np
+
+from cvxmsbp import CPTUtility, PowerValue, Preferences, TverskyKahneman
+from cvxmsbp.errors import ConvergenceWarning, FallbackWarning
+
+COSTS = [
+    lambda w, r: cp.sum_squares(w - r.normal(0, 0.2, w.size)),
+    lambda w, r: cp.quad_form(w, cp.psd_wrap(np.cov(r.normal(size=(w.size, r.integers(2, 20)))))),
+    lambda w, r: cp.norm1(w - r.normal(0, 0.2, w.size)),
+    lambda w, r: cp.norm1(cp.diff(w)),
+    lambda w, r: cp.norm2(r.normal(size=(3, w.size)) @ w),
+    lambda w, r: cp.norm_inf(w),
+    lambda w, r: cp.sum(cp.huber(w, 0.2)),
+    lambda w, r: cp.sum(cp.pos(w - 0.2)),
+    lambda w, r: cp.sum_squares(cp.neg(w - 0.1)),
+    lambda w, r: cp.log_sum_exp(3 * w),
+    lambda w, r: -cp.sum(cp.entr(w + 0.3)),
+    lambda w, r: -cp.sum(cp.log(w + 0.5)),
+    lambda w, r: cp.sum(cp.power(cp.abs(w), 1.5)),
+    lambda w, r: -cp.geo_mean(w[:3] + 0.5),
+    lambda w, r: cp.sum_largest(w, 2),
+    lambda w, r: cp.sum_squares(cp.cumsum(w)),
+    lambda w, r: cp.lambda_max(cp.diag(w[:3]) + 0.1),
+    lambda w, r: cp.quad_over_lin(w[1:], w[0] + 1),
+]
+RULES = [
+    lambda w, r, k: k * w <= k * r.uniform(0.15, 0.8),
+    lambda w, r, k: k * w >= k * r.uniform(-0.5, 0.1),
+    lambda w, r, k: k * w <= k * 1e9,
+    lambda w, r, k: k * cp.norm1(w - 1 / w.size) <= k * r.uniform(0.1, 2),
+    lambda w, r, k: k * cp.norm2(w) <= k * r.uniform(0.4, 1.5),
+    lambda w, r, k: k * cp.sum_squares(w) <= k * r.uniform(0.2, 1.5),
+    lambda w, r, k: cp.quad_form(w, k * np.diag(r.uniform(0.5, 2, w.size))) <= k * r.uniform(0.3, 2),
+    lambda w, r, k: cp.SOC(k * (w[0] + 1), k * w[1:]),
+    lambda w, r, k: cp.NonNeg(k * (w[:2] - 0.05)),
+    lambda w, r, k: k * w[0] == k * (w[1] + r.normal(0, 0.1)),
+    lambda w, r, k: k * cp.max(w) <= k * cp.min(w) + k * r.uniform(0.1, 1),
+    lambda w, r, k: k * cp.sum(cp.exp(w)) <= k * (w.size + r.uniform(1.1, 3)),
+    lambda w, r, k: cp.ExpCone(k * w[0], k * (w[1] + 1), k * (w[2] + 1.2)),
+    lambda w, r, k: cp.PowCone3D(k * (w[0] + 0.2), k * (w[1] + 0.2), k * w[2], 0.3),
+    lambda w, r, k: k * cp.bmat([[w[0] + 0.2, w[1]], [w[1], w[2] + 0.2]]) >> 0,
+]
+BENDS = [
+    lambda y, w: y,
+    lambda y, w: y,
+    lambda y, w: y,
+    lambda y, w: y - 0.002 * cp.norm1(w - 0.1),
+    lambda y, w: cp.minimum(y, 0.02),
+    lambda y, w: cp.log1p(y),
+]
+
+
+def pose(seed, plugin):
+    """Return a problem, and what 1 in its objective is in the plain one."""
+    rng = np.random.default_rng([seed, 0])
+    units = np.random.default_rng([seed, 1])
+    rescale = plugin and units.random() < 0.6
+
+    def unit(low, high):
+        return 10 ** units.uniform(low, high) if rescale else 1.0
+
+    size, rows = rng.integers(3, 9), rng.integers(2, 25)
+    money = unit(-3, 9)
+    attributes = [{}, {}, {"nonneg": True}, {"bounds": [-0.3 * money, 0.9 * money]}][rng.integers(4)]
+    w = cp.Variable(size, **attributes) / money
+    rules = []
+    if rng.random() < 0.3:
+        held, factor = w, unit(-3, 6)
+        w = cp.Variable(size) / unit(-3, 9)
+        rules.append(factor * w == factor * held)
+    factor = unit(-3, 6)
+    budget = cp.Parameter(value=1.0) if rng.random() < 0.3 else 1.0
+    rules.append(factor * cp.sum(w) == factor * budget)
+    for k in rng.choice(len(RULES), rng.integers(0, 4), replace=False):
+        rules.append(RULES[k](w, rng, unit(-3, 6)))
+    cost = 0
+    for k in rng.choice(len(COSTS), rng.integers(0, 4), replace=False):
+        weight = 10 ** rng.uniform(-3, -1)
+        weight = cp.Parameter(nonneg=True, value=weight) if rng.random() < 0.3 else weight
+        cost = cost + weight * COSTS[k](w, rng)
+
+    returns = 0.03 * rng.normal(size=(rows, size)) + rng.normal(0, 0.01, size)
+    outcomes = BENDS[rng.integers(len(BENDS))](returns @ w, w)
+    aversion, reference = rng.choice([1.0, 2.25, 4.0]), rng.choice([0.0, 0.01])
+    chances = rng.dirichlet(np.full(rows, 3.0)) if rng.random() < 0.25 else None
+    if plugin:
+        kinked = Preferences(PowerValue(1, 1, aversion), TverskyKahneman(1, 1), reference)
+        utility = CPTUtility(outcomes, kinked, probabilities=chances)
+    else:
+        values = cp.minimum(outcomes - reference, aversion * (outcomes - reference))
+        utility = cp.mean(values) if chances is None else chances @ values
+    factor = unit(-3, 6)
+    return cp.Problem(cp.Maximize(factor * (utility - cost)), rules), 1 / factor
+
+
+def verdict(seed):
+    """Return "agrees", "no answer", "false", or "no reference" where CVXPY itself is unsure."""
+    plain = pose(seed, plugin=False)[0]
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")
+        try:
+            plain.solve(solver="CLARABEL", ignore_dpp=True)
+        except cp.SolverError:
+            return "no reference"
+    if plain.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or np.isnan(plain.value):
+        return "no reference"
+    if plain.status == cp.OPTIMAL and not abs(plain.value) < 1e3:
+        # Clarabel calls a logarithm that grows for ever, or a bound of 1e9, optimal at any point.
+        return "no reference"
+    problem, unit = pose(seed, plugin=True)
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", ConvergenceWarning)
+        warnings.simplefilter("ignore", FallbackWarning)
+        try:
+            problem.solve(method="msbp_admm", starts=2)
+        except cp.SolverError:
+            return "no answer"
+    if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
+        return "no answer"
+    close = np.isclose(unit * problem.value, plain.value, rtol=1e-5, atol=1e-6)
+    return "agrees" if problem.status == plain.status and close else "false"
+
+
+if __name__ == "__main__":
+    counts = Counter()
+    for seed in range(*map(int, sys.argv[1:])):
+        counts[found := verdict(seed)] += 1
+        if found in ("false", "no answer"):
+            print(seed, found, flush=True)  # noqa: T201
+    print(dict(counts))  # noqa: T201
