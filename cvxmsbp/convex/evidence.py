@@ -26,8 +26,8 @@ from cvxmsbp.convex.model import Point
 from cvxmsbp.convex.program import Program, row_maxima
 
 _ROUNDING = 1e-14
-# Entries of a certificate or a ray below this share of the largest are an engine's dust.
-_DUST = 1e-8
+# Entries of a certificate or a ray below these shares of the largest are an engine's dust.
+_DUST = (1e-6, 1e-8, 1e-10)
 # A certificate must rule out every x up to this size, and cancel to this share in each column.
 _RULED_OUT = 1e6
 _CANCELLED = 1e-3
@@ -67,17 +67,23 @@ def proves_infeasible(program: Program, deadline: Deadline) -> bool:
     z = ClarabelEngine(Assembly(bare, Stack([], bare.width))).certificate(deadline)
     if z is None:
         return False
-    dust = np.abs(z) <= _DUST * np.abs(z).max()
-    for cone, span in bare.cone_spans():
-        if cone.kind not in ("second-order", "semidefinite"):
-            # Dropping one entry could take the multipliers out of such a cone's dual.
-            dust[span] = dust[span].all()
     margin = bare.offset @ z
-    if not margin > max(_RULED_OUT * np.abs(bare.row_force(z)).sum(), 0.0):
+    if not margin > _RULED_OUT * np.abs(bare.row_force(z)).sum():
         return False
-    z[dust] = 0.0
-    gross = np.abs(z) @ abs(bare.rows)
-    return bool((np.abs(bare.row_force(z)) <= _CANCELLED * gross).all())
+    # A column that fails to cancel would let a huge x through, unless only dust stands in it.
+    for share in _DUST:
+        dust = np.abs(z) <= share * np.abs(z).max()
+        for _, span in bare.cone_spans():
+            # Dropping some of its entries could take the multipliers out of a cone's dual.
+            dust[span] = dust[span].all()
+        clean = np.where(dust, 0.0, z)
+        conic = np.abs(clean)
+        for _, span in bare.cone_spans():
+            conic[span] = conic[span].max()
+        cancels = np.abs(bare.row_force(clean)) <= _CANCELLED * (conic @ abs(bare.rows))
+        if cancels.all() and bare.offset @ clean > margin / 2:
+            return True
+    return False
 
 
 def feasible_point(program: Program, deadline: Deadline) -> Floats:
@@ -85,10 +91,10 @@ def feasible_point(program: Program, deadline: Deadline) -> Floats:
     return _nearest(program.without_cost(), deadline)
 
 
-def find_ray(
+def find_rays(
     program: Program, still: Stack, hint: Floats | None, deadline: Deadline
-) -> Floats | None:
-    """Return a ray that leaves the maps in `still` alone, or None if there is none.
+) -> list[Floats]:
+    """Return a ray that leaves the maps in `still` alone, with more and less dust removed.
 
     It is the nearest to `hint`, or without one the ray on which the program falls fastest.
     """
@@ -118,8 +124,8 @@ def find_ray(
     ray = _nearest(cone, deadline)
     longest = np.abs(ray).max()
     if longest < _SHORTEST_RAY:
-        return None
-    return np.where(np.abs(ray) > _DUST * longest, ray / longest, 0.0)
+        return []
+    return [np.where(np.abs(ray) > share * longest, ray / longest, 0.0) for share in _DUST]
 
 
 def _nearest(program: Program, deadline: Deadline) -> Floats:

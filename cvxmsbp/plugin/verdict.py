@@ -108,8 +108,8 @@ def shows_unbounded(scaled: Scaled, far: Floats | None, deadline: Deadline) -> b
         start = evidence.feasible_point(program, deadline)
         searches = [(scaled.outcomes, None)] + ([] if far is None else [(nothing, far)])
         for still, hint in searches:
-            ray = evidence.find_ray(program, still, hint, deadline)
-            if ray is not None and _falls_for_ever(scaled, start, ray):
+            rays = evidence.find_rays(program, still, hint, deadline)
+            if any(_falls_for_ever(scaled, start, ray) for ray in rays):
                 return True
     except SolveError:
         pass
