@@ -42,6 +42,12 @@ def stationarity_error(program: Program, outcomes: Stack, point: Point) -> float
     return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1.0))
 
 
+def lower_bound(program: Program, outcomes: Stack, point: Point) -> float:
+    """Return a value that ``cost(x') + multipliers'(y' - y)`` is not below, for any feasible x'."""
+    lagrangian = float(program.lagrangian(point.x, point.duals))
+    return lagrangian - stationarity_error(program, outcomes, point)
+
+
 def duality_gap(program: Program, point: Point) -> float:
     """Return how far the Lagrangian can be from the cost, row by row."""
     values = program.row_values(point.x)

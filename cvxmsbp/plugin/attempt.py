@@ -17,6 +17,7 @@ from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.survey import survey
 from cvxmsbp.plugin.verdict import FEASIBLE_AT_ALL, Answer, judge, shows_unbounded
 from cvxmsbp.plugin.warm import plan_search
+from cvxmsbp.search.proof.tree import Proof
 from cvxmsbp.search.search import Search, convex_run, with_grace
 
 FLOOR_NOT_REACHED = "floor_not_reached"
@@ -34,6 +35,7 @@ class Attempt:
     answer: Answer | None = None
     runs: list[Run] = field(default_factory=list)
     search: Search | None = None
+    proof: Proof | None = None
 
     @property
     def is_feasible(self) -> bool:

@@ -22,6 +22,7 @@ from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
 from cvxmsbp.convex.engine import Deadline, Ledger
 from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
+from cvxmsbp.plugin.certificate import certify, check_provable
 from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
@@ -47,14 +48,18 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
     ledger = Ledger()
     try:
         formulation = formulate(problem)
+        if options.certify:
+            check_provable(formulation)
         ready = time.perf_counter()
         found = _attempts(formulation, options, limits, ledger)
+        if options.certify:
+            found = certify(found, options, limits)
     except MemoryError as error:
         raise ProblemError(
             "The problem does not fit in memory. Use fewer assets, periods or scenarios, or a "
             "factor covariance."
         ) from error
-    write_back(found, ledger, limits, Times(ready - began, time.perf_counter() - ready))
+    write_back(found, ledger, options, limits, Times(ready - began, time.perf_counter() - ready))
     if options.verbose:
         print_summary(problem)
     return problem.value

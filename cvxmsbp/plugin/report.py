@@ -16,7 +16,9 @@ from cvxmsbp.convex.engine import Ledger
 from cvxmsbp.convex.model import FAILED, TIME_LIMIT, UNBOUNDED
 from cvxmsbp.errors import ConvergenceWarning
 from cvxmsbp.plugin.attempt import FLOOR_NOT_REACHED, Attempt
+from cvxmsbp.plugin.certificate import proof_stats, why_not_certified
 from cvxmsbp.plugin.nodes import attributes, describe
+from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.warm import state_of
 
@@ -45,11 +47,11 @@ class Times(NamedTuple):
     solve: float
 
 
-def write_back(found: Attempt, ledger: Ledger, limits: Limits, times: Times) -> None:
+def write_back(found: Attempt, ledger: Ledger, options: Options, limits: Limits, times: Times) -> None:
     """Set the values, duals, status and stats of the user's problem, and warn where it is due."""
     scaled = found.scaled
     problem = scaled.formulation.problem
-    stats = _stats(found, ledger)
+    stats = _stats(found, ledger) | proof_stats(found, options)
     details = {
         cp.settings.SETUP_TIME: times.setup,
         cp.settings.SOLVE_TIME: times.solve,
@@ -83,6 +85,8 @@ def write_back(found: Attempt, ledger: Ledger, limits: Limits, times: Times) -> 
             f"{last.primal_residual:.1e}, dual residual {last.dual_residual:.1e} and constraint "
             f"violation {answer.violation:.1e}."
         )
+    if options.certify and not stats["certified"]:
+        _warn(why_not_certified(found, stats))
 
 
 def print_summary(problem: cp.Problem) -> None:
@@ -102,6 +106,9 @@ def print_summary(problem: cp.Problem) -> None:
         "{:<14}{:>16.8g}{:>12.1e}{:>12.1e}{:>12.3g}".format(*row)
         for row in zip(*stats["history"].values(), strict=True)
     ]
+    if stats["bound"] is not None:
+        verdict = "proven optimal" if stats["certified"] else "not proven optimal"
+        lines.append(f"{verdict}: bound {stats['bound']:.8g}, gap {stats['gap']:.1e}")
     lines.append(f"{problem.status} ({stats['reason']}), objective {problem.value:.8g}")
     print("\n".join(lines))  # noqa: T201
 
@@ -149,7 +156,7 @@ def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, A
     closest = found.search.closest if found.search else None
     if closest is not None:
         utilities = found.scaled.utilities
-        outcomes = closest.point.outcomes
+        outcomes = closest.outcomes
         units = found.scaled.outcome_units[utilities.thresholds]
         reached = (outcomes[utilities.thresholds] - utilities.shortfalls(outcomes)) * units
         stats["best_utility"] = reached.tolist()
@@ -164,7 +171,7 @@ def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, A
         _warn(
             f"msbp_admm ended with status {status}: it found no point that meets the floor on "
             f"utility, and has no proof that there is none. The best utility reached is {listed}. "
-            "Lower the floor, or raise starts."
+            "Lower the floor, raise starts, or ask for a proof with certify=True."
         )
 
 

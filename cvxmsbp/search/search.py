@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Callable
 from contextlib import suppress
 from dataclasses import replace
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -13,7 +14,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
 from cvxmsbp.admm.terms import Utilities
-from cvxmsbp.admm.y_step import YStep
+from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.engine import Deadline
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT, Point, SolveError
@@ -90,8 +91,11 @@ class Search:
         self.race = Race(solver, YStep(utilities, solver.outcomes, self.baseline.outcomes), limits)
         objective = self.race.y_step.objective(baseline.cost, self.baseline.outcomes)
         self.baseline_objective = objective if stands_alone and objective < np.inf else None
-        self.closest: Run | None = None
-        """The run that came closest to the floors, where none met them."""
+        self.convex_solution = baseline if stands_alone else None
+        self.approach: Search | None = None
+        """The search for the floors' highest margins, if no start met the floors."""
+        self.closest: Point | None = None
+        """The best point of that search."""
 
     def run(self) -> None:
         """Search. The best run is never worse than the baseline, and missing only under a floor."""
@@ -108,7 +112,7 @@ class Search:
             explore(race, self.baseline, self._survey, plan.starts, plan.seed)
         if race.best is None and utilities.floors:
             self._approach_floors()
-        if race.loses_to(race.best, self.baseline):
+        if self.approach is None and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
 
     def _honour(self, given: Floats) -> None:
@@ -145,27 +149,30 @@ class Search:
         own = np.r_[tuple(span for placed, _ in utilities.in_floors for _, span in placed)]
         kept = [any(part is other for other in margins.parts) for part in utilities.parts]
 
-        def widened(point: Point) -> Point:
-            x = point.x
-            outcomes = solver.outcomes.apply(x)
-            no_force = np.zeros(outcomes.size)
-            return Point(x, self.baseline.duals, outcomes, no_force, program.cost(x), exact=True)
-
         def survey(point: Point) -> Survey:
-            outcomes, tangents = self._survey_at(widened(point))
-            return Survey(
-                outcomes[own], [t for t, keep in zip(tangents, kept, strict=True) if keep]
-            )
+            outcomes, tangents = self._survey_at(self._widened(point))
+            return Survey(outcomes[own], list(compress(tangents, kept)))
 
         inner = solver.for_program(bare, Stack(margins.parts, program.width))
-        search = Search(
-            inner, margins, race.limits, survey, Plan(self._plan.starts, self._plan.seed)
-        )
-        search.run()
-        if search.race.best is not None:
-            point = widened(search.race.best.point)
-            self.closest = replace(search.race.best, name="highest utility", point=point)
-            race.descend(self.closest.name, point)
+        plan = Plan(self._plan.starts, self._plan.seed)
+        self.approach = Search(inner, margins, race.limits, survey, plan)
+        self.approach.run()
+        self.descend_from_approach()
+
+    def descend_from_approach(self) -> None:
+        """Descend from the point with the highest margins, unless even they are negative."""
+        best = self.approach.race.best if self.approach else None
+        if best is not None:
+            self.closest = self._widened(best.point)
+            if best.objective <= FLOOR_TOLERANCE * self.race.y_step.scale:
+                self.race.descend("highest utility", self.closest)
+
+    def _widened(self, point: Point) -> Point:
+        """Return a point of the search for margins as one of this search."""
+        solver = self.race.solver
+        outcomes = solver.outcomes.apply(point.x)
+        cost = solver.program.cost(point.x)
+        return Point(point.x, self.baseline.duals, outcomes, 0 * outcomes, cost, exact=True)
 
 
 def convex_run(point: Point) -> Run:

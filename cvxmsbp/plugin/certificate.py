@@ -1,0 +1,144 @@
+"""``certify=True``: run the proof, and say what it showed in the user's own terms."""
+
+from __future__ import annotations
+
+import time
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+
+from cvxmsbp.admm.run import Limits
+from cvxmsbp.convex.engine import Deadline
+from cvxmsbp.convex.evidence import lower_bound
+from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT
+from cvxmsbp.errors import ProblemError
+from cvxmsbp.plugin.attempt import Attempt, conclude
+from cvxmsbp.plugin.options import Options
+from cvxmsbp.plugin.reading.formulation import Formulation
+from cvxmsbp.plugin.reading.split import sense
+from cvxmsbp.search.proof import tree
+from cvxmsbp.search.proof.tree import Proof, prove
+from cvxmsbp.search.search import Search
+
+_DEFAULT_SECONDS = 60.0
+_SECONDS_BETWEEN_LINES = 1.0
+# A floor is out of reach if the best margin misses by this share of the utility's size.
+_OUT_OF_REACH = 1e-6
+
+_EXPLANATIONS = {
+    TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
+    tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {tree.MOST_IN_A_TERM} in "
+    f"one utility, and {tree.MOST_OUTCOMES} in all.",
+    tree.NO_BOX: "neither the constraints nor the costs limit the outcomes. Limit the leverage, "
+    "or add a risk term.",
+}
+_ROUNDING = "the solvers' rounding keeps the gap open. Raise gap_tol."
+
+
+def check_provable(formulation: Formulation) -> None:
+    """Refuse a proof whose bound would not be valid."""
+    if formulation.doubts:
+        raise ProblemError(f"certify=True cannot give a valid bound: {formulation.doubts[0]}")
+    if any(t.utility.preferences.value.curves is None for t, _ in formulation.utilities.placed):
+        raise ProblemError(
+            "certify=True cannot give a valid bound for a CustomValue, whose shape is only known "
+            "at the points where it was checked. Use a built-in value function, or leave certify "
+            "unset."
+        )
+
+
+def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
+    """Return the attempt with its proof, and with any better answer that the proof met."""
+    scaled = found.scaled
+    search = found.search
+    if search is None:
+        if found.best is not None:
+            bound = lower_bound(scaled.program, scaled.outcomes, found.best.point)
+            found.proof = Proof(bound, tree.CLOSED)
+        return found
+    if options.time_limit is None:
+        limits = replace(limits, deadline=Deadline(time.perf_counter() + _DEFAULT_SECONDS))
+
+    if search.race.best is None and search.approach is not None:
+        _allow(search.approach, limits)
+        margin = _OUT_OF_REACH * search.approach.race.y_step.scale
+        approach = search.approach
+        proof = prove(approach.race, approach.convex_solution, lambda best: max(best / 2, margin))
+        _allow(search, limits)
+        search.descend_from_approach()
+        if proof.bound > margin:
+            return replace(found, reason=INFEASIBLE)
+    if search.race.best is None:
+        return found
+
+    _allow(search, limits)
+    unit = scaled.scaling.cost_unit
+    printer = _Printer(sense(scaled.formulation.problem) * unit, options.verbose)
+    proof = prove(
+        search.race,
+        search.convex_solution,
+        lambda best: options.gap_tol * max(1 / unit, abs(best)),
+        printer.show,
+    )
+    best = search.race.best
+    printer.show(proof.nodes, proof.bound, best.objective, last=True)
+    if best is not found.best:
+        found = conclude(Attempt(scaled, best.stop, None, best, None, search.race.runs, search), limits)
+    found.proof = proof
+    return found
+
+
+def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
+    """Return the stats of the proof. Without one, nothing is certified."""
+    if found.proof is None or found.answer is None:
+        return {"certified": False, "bound": None, "gap": None, "nodes": 0}
+    objective = found.answer.objective
+    bound = found.proof.bound * found.scaled.scaling.cost_unit
+    size = max(1.0, abs(objective))
+    # An answer well below the bound would show that the bound is wrong.
+    certified = found.doubt is None and abs(objective - bound) <= options.gap_tol * size
+    bound = min(bound, objective)
+    return {
+        "certified": bool(certified),
+        "bound": float(sense(found.scaled.formulation.problem) * bound),
+        "gap": float(objective - bound),
+        "nodes": found.proof.nodes,
+    }
+
+
+def why_not_certified(found: Attempt, stats: dict[str, Any]) -> str:
+    """Return the warning for an answer whose proof fell short."""
+    why = _EXPLANATIONS.get(found.proof.stop if found.proof else "", _ROUNDING)
+    return (
+        f"msbp_admm did not prove its answer optimal: {'it is in doubt.' if found.doubt else why} "
+        f"No point passes the bound {stats['bound']:.8g}, which leaves a gap of {stats['gap']:.1e}."
+    )
+
+
+def _allow(search: Search, limits: Limits) -> None:
+    search.race.limits = limits
+    search.race.solver.deadline = limits.deadline
+
+
+class _Printer:
+    """Shows the gap: whenever it has fallen tenfold, and at least now and then."""
+
+    def __init__(self, unit: float, verbose: bool) -> None:
+        self._unit = unit
+        self._verbose = verbose
+        self._began = self._shown = time.perf_counter()
+        self._gap = np.inf
+        if verbose:
+            print(f"{'nodes':>8}{'bound':>16}{'best':>16}{'gap':>10}{'seconds':>9}")  # noqa: T201
+
+    def show(self, nodes: int, bound: float, best: float, last: bool = False) -> None:
+        if not self._verbose:
+            return
+        now = time.perf_counter()
+        gap = max(best - bound, 0.0) * abs(self._unit)
+        if last or gap < self._gap / 10 or now > self._shown + _SECONDS_BETWEEN_LINES:
+            self._gap = gap
+            self._shown = now
+            values = f"{self._unit * bound:>16.8g}{self._unit * best:>16.8g}"
+            print(f"{nodes:>8}{values}{gap:>10.1e}{now - self._began:>9.2f}", flush=True)  # noqa: T201

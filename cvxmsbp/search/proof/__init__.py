@@ -1,0 +1,10 @@
+"""A proof of global optimality, by branch and bound over the outcomes.
+
+Let phi(y) be the least cost of the convex part at the outcomes y. It is convex, and the problem is
+to minimise ``phi(y) - utility(y)`` over only as many numbers as there are outcomes.
+
+- `cuts` bounds phi from below by planes, and derives a box that holds every better answer.
+- `ranks` bounds a rank-dependent sum by weighted sums.
+- `relaxation` joins those in a small linear program for one *node*, a part of the box.
+- `tree` splits the nodes until none can hold a better answer.
+"""

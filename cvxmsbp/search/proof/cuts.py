@@ -1,0 +1,134 @@
+"""Planes under phi, and the box that they imply.
+
+An exact solve with any model ends with multipliers m on the outcomes, and its x minimises
+``f(x) + m'Gx``. With L a lower bound on f there, from the solve's own duals, every y' has
+
+    phi(y') >= L - m'(y' - y).
+
+That is a *cut*. A model that pulls toward outcomes out of reach gives a steep cut, which rules
+them out. No solve is ever infeasible.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.convex.evidence import lower_bound
+from cvxmsbp.convex.model import TIME_LIMIT, Metric, Model, Point, SolveError
+from cvxmsbp.search.race import Race
+
+# One outcome at a time is pulled so many sizes away at each of these levels, until it resists
+# with the given share of the pull. A feebler force may be only rounding.
+_PULLS = ((10.0, 1.0), (1e3, 1.0), (1e6, 1e-2))
+_RESISTED = 1e-2
+# Beyond this many sizes, a bound is as good as none.
+_FARTHEST = 1e9
+_SHRINKING_ROUNDS = 8
+# The box is widened by this many sizes, against rounding.
+_MARGIN = 1e-7
+
+
+class Cut(NamedTuple):
+    """``phi(y) >= constant + slope @ y``, and the solve that showed it."""
+
+    constant: float
+    slope: Floats
+    point: Point
+
+
+class Box(NamedTuple):
+    """Limits on the outcomes of any point that is no worse than the best."""
+
+    lower: Floats
+    upper: Floats
+
+
+def cut_from(race: Race, point: Point) -> Cut:
+    """Return the cut of an exact solve."""
+    solver = race.solver
+    outcomes = solver.outcomes.apply(point.x)
+    least = lower_bound(solver.program, solver.outcomes, point)
+    return Cut(least + float(point.multipliers @ outcomes), -point.multipliers, point)
+
+
+def cut_toward(race: Race, target: Floats, penalty: Floats, near: Point) -> Cut | None:
+    """Pull the outcomes toward `target`. A solve that fails gives no cut."""
+    model = Model(target, np.zeros(target.size), Metric.diagonal(penalty))
+    try:
+        return cut_from(race, race.solver.solve(model, near, far=True))
+    except SolveError as error:
+        if error.claim == TIME_LIMIT:
+            raise
+        return None
+
+
+def axis_cuts(race: Race, start: Point, sign: float) -> list[Cut | None]:
+    """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
+    y_step = race.y_step
+    cuts: list[Cut | None] = []
+    for i in range(start.outcomes.size):
+        cuts.append(None)
+        for distance, level in _PULLS:
+            target = start.outcomes.copy()
+            target[i] += sign * distance * y_step.size[i]
+            penalty = np.zeros(target.size)
+            penalty[i] = level * y_step.scale / y_step.size[i] ** 2
+            cut = cut_toward(race, target, penalty, start)
+            if cut and sign * cut.slope[i] > _RESISTED * penalty[i] * distance * y_step.size[i]:
+                cuts[i] = cut
+                break
+    return cuts
+
+
+def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[Cut | None]) -> Box:
+    """Return the box that the axis cuts imply; an end is infinite where they imply none.
+
+    A better point has ``phi(y) <= best + utility(y)``. If its outcomes are at most s sizes above
+    their reference points, its utility is at most that of the corner at s, which is concave in s.
+    The cut of the outcome that reaches s is linear in s, and so overtakes it. That limits the
+    utility, hence phi, hence every outcome; and the new corner limits the utility again.
+    """
+    y_step = race.y_step
+    utilities = y_step.utilities
+    count = y_step.size.size
+
+    def limits(cuts: list[Cut | None], sign: float, cost: float) -> Floats:
+        ends = np.full(count, sign * np.inf)
+        for i, cut in enumerate(cuts):
+            if cut is not None and cost < np.inf:
+                ends[i] = (cost - cut.constant) / cut.slope[i] + sign * _MARGIN * y_step.size[i]
+        return ends
+
+    def corner(sizes: float) -> Floats:
+        return y_step.reference + sizes * y_step.size
+
+    counted = np.zeros(count, dtype=bool)
+    for _, span in utilities.in_objective:
+        counted[span] = True
+    most = highest_utility(race, corner(np.inf))
+    earlier = np.full(count, np.inf)
+    for sizes in 2.0 ** np.arange(np.log2(_FARTHEST)):
+        utility = highest_utility(race, corner(sizes))
+        excess = limits(rising, 1.0, best + utility) - corner(sizes)
+        # Each excess is concave in s, so one that is negative and falling stays negative.
+        if sizes > 1 and ((excess < 0) & (excess < earlier))[counted].all():
+            most = utility
+            break
+        earlier = excess
+    for _ in range(_SHRINKING_ROUNDS):
+        most = min(most, highest_utility(race, limits(rising, 1.0, best + most)))
+    return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
+
+
+def highest_utility(race: Race, upper: Floats) -> float:
+    """Return the objective's utility at the corner `upper`, which may be infinitely far."""
+    total = 0.0
+    for term, span in race.y_step.utilities.in_objective:
+        curves = term.utility.preferences.value.curves
+        if np.isinf(upper[span]).any() and not (curves and curves[0].exponential):
+            return np.inf
+        total += term.weight * float(term.utility.values(np.minimum(upper[span], 1e300)))
+    return total

@@ -1,0 +1,290 @@
+"""Branch and bound, always on the node with the lowest bound.
+
+A node's program is solved, and tightened by whatever rows it breaks. Then one of three things holds:
+
+- Its bound is within the tolerance of the best answer, and the node is closed.
+- The errors in the utility explain most of the gap, and the node is split.
+- They do not, so either phi is underrated there or a better answer is near. One exact solve toward
+  the program's outcomes gives a new cut, and a feasible point to try.
+
+The least bound of all nodes, open or closed, is valid at every moment.
+"""
+
+from __future__ import annotations
+
+import heapq
+import itertools
+from collections.abc import Callable
+from dataclasses import replace
+from typing import NamedTuple
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.admm.run import Run
+from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
+from cvxmsbp.search.proof import cuts
+from cvxmsbp.search.proof.branching import errors_at, split
+from cvxmsbp.search.proof.linear import LinearProgram, Vertex
+from cvxmsbp.search.proof.relaxation import Node, Relaxation
+from cvxmsbp.search.race import Race
+
+# How a proof ends, besides `TIME_LIMIT`.
+CLOSED = "closed"
+TOO_MANY = "too_many_outcomes"
+NO_BOX = "no_box"
+STUCK = "stuck"
+
+MOST_IN_A_TERM = 16
+MOST_OUTCOMES = 32
+# Up to this many outcomes get at least the bound from the corner of their box.
+_MOST_BOXED = 2000
+# Nodes are closed within this share of the tolerance, which leaves room for removing dust.
+_CLOSING_SHARE = 0.8
+# Rows are added while they are broken by this share of the node's gap.
+_ROW_SHARE = 0.02
+_LEAST_EXCESS = 3e-9
+_MOST_ROUNDS = 30
+# A node is split if the errors explain this share of its gap. A cut must close the second share.
+_EXPLAINED = 0.7
+_USEFUL = 0.05
+_CUT_LEVELS = (30.0, 1e3, 1e5)
+_MOST_CUTS_AT_A_NODE = 40
+_NEGLIGIBLE = 1e-10
+# Children keep the rows that have at most this slack.
+_KEPT_SLACK = 0.02
+_TIGHTENING_ROUNDS = 1
+_TIGHTENED_DEPTH = 0
+_TIGHTENING_EXCESS = 0.02
+_MARGIN = 1e-7
+
+
+class Proof(NamedTuple):
+    """No point has an objective below `bound`."""
+
+    bound: float
+    stop: str
+    nodes: int = 0
+
+
+Progress = Callable[[int, float, float], None]
+
+
+def prove(
+    race: Race,
+    baseline: Point | None,
+    tolerance: Callable[[float], float],
+    progress: Progress = lambda nodes, bound, best: None,
+) -> Proof:
+    """Bound the objective, and improve the race's best run where a better answer shows.
+
+    `baseline` solves the convex part alone, if anything does. `tolerance` gives the gap that may
+    remain at an objective, and `progress` hears of the number of nodes, the bound and the best.
+    """
+    best = race.best
+    if best is None:
+        return Proof(-np.inf, NO_BOX)
+    utilities = race.y_step.utilities
+    count = race.y_step.size.size
+    least_cost = -np.inf if baseline is None else cuts.cut_from(race, baseline).constant
+    bound = least_cost - cuts.highest_utility(race, np.full(count, np.inf))
+    too_many = count > MOST_OUTCOMES or any(
+        term.outcomes.size > MOST_IN_A_TERM for term, _ in utilities.placed
+    )
+    if best.objective - bound <= tolerance(best.objective):
+        return Proof(bound, CLOSED)
+    if too_many and (count > _MOST_BOXED or not utilities.terms):
+        return Proof(bound, TOO_MANY)
+    try:
+        rising = cuts.axis_cuts(race, best.point, 1.0)
+        falling = [] if too_many else cuts.axis_cuts(race, best.point, -1.0)
+    except SolveError:
+        return Proof(bound, TOO_MANY if too_many else TIME_LIMIT)
+    box = cuts.derive_box(race, best.objective, rising, falling)
+    most = cuts.highest_utility(race, box.upper)
+    bound = min(least_cost - most, best.objective)
+    if too_many or most == np.inf:
+        return Proof(bound, TOO_MANY if too_many else NO_BOX)
+
+    relaxation = Relaxation(race.y_step, best.objective, least_cost)
+    for cut in filter(None, [*rising, *falling]):
+        relaxation.add_cut(cut)
+    return _Tree(race, best, relaxation, tolerance).run(relaxation.root(box), bound, progress)
+
+
+class _Tree:
+    def __init__(
+        self, race: Race, best: Run, relaxation: Relaxation, tolerance: Callable[[float], float]
+    ) -> None:
+        self._race = race
+        self._best = best
+        self._relaxation = relaxation
+        self._tolerance = tolerance
+        self._scale = race.y_step.scale
+        self._program = LinearProgram(relaxation.width)
+        self._program.set_cost(relaxation.cost[:-1])
+        self._solved: list[Point] = []
+        self._own_rows = 0
+        self._descents = 0
+        self._take(cuts.cut_from(race, best.point))
+
+    def run(self, root: Node, bound: float, progress: Progress) -> Proof:
+        origin = self._relaxation.origin
+        order = itertools.count()
+        heap = [((bound - origin) / self._scale, next(order), root)]
+        closed = np.inf
+        nodes = 0
+        stop = CLOSED
+        while heap and heap[0][0] < self._closing:
+            progress(nodes, origin + self._scale * min(heap[0][0], closed), self._best.objective)
+            try:
+                self._race.limits.deadline.check()
+                bound, children = self._work_on(heap[0][2])
+            except SolveError:
+                stop = TIME_LIMIT
+                break
+            bound = max(bound, heapq.heappop(heap)[0])
+            nodes += 1
+            for child in children or []:
+                heapq.heappush(heap, (bound, next(order), child))
+            if children is None:
+                closed = min(closed, bound)
+        least = min(closed, heap[0][0] if heap else np.inf, self._ceiling)
+        stop = STUCK if stop == CLOSED and least < self._closing else stop
+        return Proof(origin + self._scale * least, stop, nodes)
+
+    @property
+    def _ceiling(self) -> float:
+        """The best objective, in the program's terms."""
+        return (self._best.objective - self._relaxation.origin) / self._scale
+
+    @property
+    def _closing(self) -> float:
+        return self._ceiling - _CLOSING_SHARE * self._tolerance(self._best.objective) / self._scale
+
+    def _work_on(self, node: Node) -> tuple[float, list[Node] | None]:
+        """Return a node's bound and its children, or None if it ends here."""
+        relaxation = self._relaxation
+        for _ in range(_TIGHTENING_ROUNDS if node.depth <= _TIGHTENED_DEPTH else 0):
+            tighter = self._tightened(node)
+            if tighter is None:
+                return self._ceiling, None
+            node = tighter
+        self._load(node)
+        for tries in range(_MOST_CUTS_AT_A_NODE + 1):
+            vertex = self._solve(node)
+            if vertex.bound >= self._closing or vertex.bound == -np.inf:
+                return vertex.bound, None
+            errors = errors_at(relaxation, node, vertex)
+            gap = self._closing - vertex.bound
+            if errors.total >= _EXPLAINED * gap or tries == _MOST_CUTS_AT_A_NODE:
+                break
+            if not self._cut_off(vertex.x, _USEFUL * gap):
+                break
+        if vertex.bound >= self._closing:
+            return vertex.bound, None
+        node = replace(node, rows=self._kept_rows(vertex.x))
+        if max(errors.ranks.max(), errors.outcomes.max()) <= _NEGLIGIBLE:
+            return vertex.bound, [node] if tries == _MOST_CUTS_AT_A_NODE else None
+        best = relaxation.scaled(self._best.point.outcomes)
+        return vertex.bound, split(relaxation, node, vertex.x, errors, best)
+
+    def _load(self, node: Node) -> None:
+        relaxation = self._relaxation
+        own = relaxation.node_rows(node)
+        self._own_rows = len(own)
+        rows = [own, node.rows]
+        z = relaxation.scaled(self._best.point.outcomes)
+        if node.depth == 0 or ((node.lower <= z) & (z <= node.upper)).all():
+            at_best = relaxation.exact_columns(self._best.point.outcomes)
+            rows.append(relaxation.supporting_rows(node, at_best))
+        self._program.reset(*relaxation.bounds(node), np.concatenate(rows))
+
+    def _solve(self, node: Node) -> Vertex:
+        """Solve the loaded program, with the rows that it breaks."""
+        for rounds in itertools.count():
+            vertex = self._program.solve()
+            if not -np.inf < vertex.bound < self._closing or rounds == _MOST_ROUNDS:
+                break
+            excess = max(_ROW_SHARE * min(self._closing - vertex.bound, 1.0), _LEAST_EXCESS)
+            rows = self._relaxation.violated_rows(node, vertex.x, excess)
+            if not len(rows):
+                break
+            self._program.add(rows)
+        return vertex
+
+    def _kept_rows(self, x: Floats) -> Floats:
+        rows = self._program.rows[self._own_rows :]
+        slack = -(rows[:, :-1] @ x + rows[:, -1])
+        tightest = np.argsort(slack)[: self._relaxation.width]
+        return rows[tightest[slack[tightest] <= _KEPT_SLACK]]
+
+    def _cut_off(self, x: Floats, excess: float) -> bool:
+        """Look for a cut that `x` breaks by `excess`, or a better answer; say if one was found."""
+        race = self._race
+        y_step = race.y_step
+        target = self._relaxation.outcomes(x)
+        before = self._best
+        for level in _CUT_LEVELS:
+            known = np.array([point.outcomes for point in self._solved])
+            near = self._solved[np.linalg.norm((known - target) / y_step.size, axis=1).argmin()]
+            cut = cuts.cut_toward(race, target, level * y_step.unit, near)
+            if cut is None:
+                continue
+            row = self._take(cut)
+            self._program.add(row[None])
+            self._try(cut.point)
+            if row[:-1] @ x + row[-1] > max(excess, _LEAST_EXCESS) or self._best is not before:
+                return True
+        return False
+
+    def _take(self, cut: cuts.Cut) -> Floats:
+        self._solved.append(cut.point)
+        return self._relaxation.add_cut(cut)
+
+    def _try(self, point: Point) -> None:
+        """Descend from a point of the convex part, if it promises a better answer."""
+        race = self._race
+        utilities = race.y_step.utilities
+        # Under a floor, a shortfall is priced, and more dearly after each descent in vain.
+        prices = 2.0**self._descents * np.maximum(self._best.multipliers[utilities.thresholds], 1e-3)
+        promise = point.cost - float(utilities.value(point.outcomes))
+        promise += prices @ np.maximum(utilities.shortfalls(point.outcomes), 0)
+        if promise >= self._best.objective - _USEFUL * self._tolerance(self._best.objective):
+            return
+        race.descend("proof", point)
+        improved = race.best is not None and race.best is not self._best
+        self._descents = 0 if improved else min(self._descents + 1, 60)
+        if improved and race.best is not None:
+            self._best = race.best
+            self._program.add(self._take(cuts.cut_from(race, race.best.point))[None])
+
+    def _tightened(self, node: Node) -> Node | None:
+        """Narrow the box to where the program can beat the best answer; None if it cannot."""
+        relaxation = self._relaxation
+        program = self._program
+        self._load(node)
+        no_worse = relaxation.cost.copy()
+        no_worse[-1] = -self._ceiling
+        program.add(no_worse[None])
+        ends = {1.0: node.lower.copy(), -1.0: node.upper.copy()}
+        try:
+            for (sign, end), i in itertools.product(ends.items(), range(relaxation.count)):
+                cost = np.zeros(relaxation.width)
+                cost[relaxation.p][i] = sign
+                cost[relaxation.n][i] = -sign
+                program.set_cost(cost)
+                for _ in range(_MOST_ROUNDS):
+                    vertex = program.solve()
+                    if not np.isfinite(vertex.bound):
+                        break
+                    rows = relaxation.violated_rows(node, vertex.x, _TIGHTENING_EXCESS)
+                    if not len(rows):
+                        break
+                    program.add(rows)
+                if vertex.bound == np.inf:
+                    return None
+                end[i] = sign * max(sign * end[i], vertex.bound - _MARGIN)
+        finally:
+            program.set_cost(relaxation.cost[:-1])
+        return relaxation.with_order(replace(node, lower=ends[1.0], upper=ends[-1.0]))
