@@ -138,7 +138,7 @@ def test_a_closed_pipe_ends_quietly(capsys):
         (
             "ticker,held\nAAPL,10\nAMD,5",
             "--holdings-unit shares --quotes quotes.csv",
-            10 * 7 + 5 * 2,
+            70 + 10,
         ),
         ("ticker,weight\nAAPL,60\nAMD,40", "--wealth 5000", 5000),
     ],

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp.data.readers.adjustment import stated_change
-from cvxmsbp.data.spacing import largest_usual_return
+from cvxmsbp.data.spacing import SLOW_DAYS, days_per_row, largest_usual_return
 
 # With fewer rows, chance explains any pattern. With the second count, it explains no bar.
 _FEWEST_ROWS = 5
@@ -28,12 +28,18 @@ _MOST_PRICES = 16
 _NEARLY_ALL = 0.95
 # A random walk's median range is about 2.2 times its median step.
 _WIDEST_RANGE = 6
+# A high and a low move together, and a close's place between them changes by about a third.
+_LEAST_CORRELATION = 0.3
+_WANDERING = 0.15
+# Without other evidence, a wider ratio of high to low is likelier to be that of two assets.
+_NARROW = 1.05
 # In standard deviations of a fair coin's count.
 _SIGNIFICANT = 3
 # A volume is a large count. Unlike a price, it takes big steps and soon takes them back: over
 # `_LAG` rows, its variance is a small share of a random walk's.
 _LEAST_VOLUME = 100
 _LEAST_VOLUME_STEP = 0.08
+_WILD = 2.5
 _LAG = 8
 _REVERTING = 0.35
 
@@ -57,11 +63,14 @@ def volumes(frame: pd.DataFrame) -> list[str]:
     counts = frame.loc[:, (frame.min() >= 0) & (frame.median() >= _LEAST_VOLUME)]
     logs = np.log(counts.where(counts > 0))
     steps = _typical_step(counts)
-    wild = (steps > 2.5 * largest_usual_return(frame.index)) & (logs.count() >= _FEWEST_ROWS)
+    wild = (steps > _WILD * largest_usual_return(frame.index)) & (logs.count() >= _FEWEST_ROWS)
     reverting = logs.diff(_LAG).var() < _REVERTING * _LAG * logs.diff().var()
     reverting &= (steps > _LEAST_VOLUME_STEP) & (logs.count() >= 2 * _AMPLE_ROWS)
     found = (wild | reverting) & (steps > 2 * _typical_step(prices).min())
-    return list(counts.columns[found])
+    # Over a month or more, a price can be as wild, but it is seldom a whole number.
+    whole = (counts % 1 > 0).sum() == 0
+    daily = days_per_row(frame.index) < SLOW_DAYS
+    return list(counts.columns[found & (whole | daily)])
 
 
 def find_bar(frame: pd.DataFrame) -> Bar | None:
@@ -82,7 +91,17 @@ def find_bar(frame: pd.DataFrame) -> Bar | None:
             best = (prices.columns[high], prices.columns[low], inner)
     if best is None or 2 * (len(best[2]) + 2) < prices.shape[1]:
         return None
-    return _judged(prices, *best, has_volume=bool(traded))
+    # A few slow rows cannot show how a volume moves, but it is still a count that dwarfs a price.
+    dwarfing = frame.loc[:, frame.median() > _LEAST_VOLUME * prices[best[0]].median()]
+    counts = ((dwarfing % 1 > 0).sum() == 0) & (_typical_step(dwarfing) > _LEAST_VOLUME_STEP / 2)
+    return _judged(prices, *best, has_volume=bool(traded) or counts.any())
+
+
+def is_open_and_close(frame: pd.DataFrame) -> bool:
+    """Tell whether a table without a bar is one asset's open, close and volume."""
+    traded = volumes(frame)
+    prices = price_columns(frame.drop(columns=traded))
+    return bool(traded) and prices.shape[1] == 2 and closing_field(frame) is not None
 
 
 def closing_field(frame: pd.DataFrame) -> str | None:
@@ -110,13 +129,14 @@ def _judged(
     if has_volume:
         return Bar(high, low, inner, certain=True)
     moves = np.log(prices[[high, low]]).diff()
-    if not moves.corr().iloc[0, 1] > 0.3:
+    if not moves.corr().iloc[0, 1] > _LEAST_CORRELATION:
         return None
     # A close is now near the high and now near the low, where a third asset keeps its place.
     place = (prices[inner[0]] - prices[low]) / (prices[high] - prices[low])
-    if len(prices) >= _AMPLE_ROWS and place.diff().abs().median() > 0.15:
+    if len(prices) >= _AMPLE_ROWS and place.diff().abs().median() > _WANDERING:
         return Bar(high, low, inner, certain=True)
-    return Bar(high, low, inner, certain=False) if len(inner) > 1 else None
+    narrow = (prices[high] / prices[low]).median() < _NARROW
+    return Bar(high, low, inner, certain=False) if narrow and len(inner) > 1 else None
 
 
 def price_columns(frame: pd.DataFrame) -> pd.DataFrame:

@@ -202,9 +202,9 @@ def _unit_of(holdings: pd.Series, table: Table, key: int, notes: Notes) -> str:
         return "weights"
     if abs(holdings.sum() - 100) < 100 * _ROUNDING:
         return "weights"
-    if whole and holdings.any():
+    if (holdings[holdings != 0] % 1 == 0).mean() >= 0.5:
         notes.warn(
-            f"The holdings under {quoted(holdings.name)} are whole numbers, and were read as "
+            f"The holdings under {quoted(holdings.name)} have whole numbers, and were read as "
             'amounts of money. Pass unit="shares" if they count shares, or unit="amounts".'
         )
     return "amounts"

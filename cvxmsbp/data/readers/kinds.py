@@ -16,8 +16,10 @@ KINDS = {
     "gross": "gross returns, where 1.01 is a gain of 1%",
 }
 # Fewer rows, or smaller moves, may be the prices of a new fund or of a pegged currency.
-_FEWEST_GROSS_ROWS = 24
+_FEWEST_GROSS_ROWS = 36
 _LEAST_GROSS_MOVE = 0.002
+# Without memory, a step has twice the variance of a value. A price's step has far less.
+_FORGETFUL = 1.4
 
 
 def infer_kind(frame: pd.DataFrame, field: str) -> str:
@@ -96,8 +98,7 @@ def _surely_gross(frame: pd.DataFrame) -> bool:
     """Tell whether, in enough rows, the values lie on both sides of 1 and have no memory."""
     net = frame - 1
     both_sides = ((net < 0).sum() / net.count()).between(0.1, 0.9)
-    # Without memory, a step has twice the variance of a value.
-    forgetful = net.diff().var() > 1.4 * net.var()
+    forgetful = net.diff().var() > _FORGETFUL * net.var()
     lively = net.abs().median() > _LEAST_GROSS_MOVE
     return len(frame) >= _FEWEST_GROSS_ROWS and (both_sides & forgetful & lively).mean() >= 0.5
 

@@ -16,7 +16,7 @@ from cvxmsbp.errors import DataError
 # No vendor gives one asset more fields than this, so a wider table is not one asset's.
 MOST_FIELDS = 40
 # What a field holds is judged from its latest values.
-_ROWS_JUDGED = 500
+ROWS_JUDGED = 500
 
 
 @dataclass(frozen=True)
@@ -64,7 +64,7 @@ def sample_of(
     table: Table, index: pd.Index, fields: dict[str, int], rows: NDArray[np.int_]
 ) -> pd.DataFrame:
     """Parse the latest of some `rows`, in those of the `fields` that hold clean numbers."""
-    latest = rows[index[rows].argsort()][-_ROWS_JUDGED:]
+    latest = rows[index[rows].argsort()][-ROWS_JUDGED:]
     part = replace(table, rows=table.rows[latest])
     values = {}
     # A lone field leaves nothing to compare.

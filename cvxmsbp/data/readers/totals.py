@@ -47,6 +47,8 @@ def without_totals(table: Table, key: int, notes: Notes) -> Table:
     totals = _marked_totals(values, marked, sparse, fewest=2)
     # A subtotal of one position repeats it, as a fund held in equal parts would too.
     totals |= _marked_totals(values, marked & (totals.any() | (worded & sparse)), sparse, fewest=1)
+    # A total of shares means nothing, so its cell may be blank.
+    totals |= worded & brief & np.isnan(values).all(axis=1) & (values.size > 0)
     for row in np.flatnonzero(totals).tolist():
         notes.add(f"{table.place(row).capitalize()} was left out as a total.")
 
@@ -56,12 +58,14 @@ def without_totals(table: Table, key: int, notes: Notes) -> Table:
             continue
         sums = _adds_up(values[others], values[row]) & (others.sum() > 1)
         place = f"{quoted(labels[row])} ({table.place(row)})"
-        if sums.any() and _is_telling(values[others][:, sums], values[row, sums]):
+        odd = sums.any() and _stands_out(labels[row], list(labels[others]))
+        all_percent = odd and np.isclose(values[row, sums], 100, _ROUNDING).any()
+        if all_percent or (sums.any() and _is_telling(values[others][:, sums], values[row, sums])):
             notes.warn(f"Left out {place} as a total, since it is the sum of the other rows.")
             totals[row] = True
             break
         labelled = worded[row] and marked[row] and (values[row] >= np.fmax.reduce(values)).any()
-        if labelled or (sums.any() and _stands_out(labels[row], list(labels[others]))):
+        if labelled or odd:
             notes.warn(f"{place} was kept as a position. Delete the row if it is a total.")
     return replace(table, rows=table.rows[~totals])
 

@@ -10,9 +10,9 @@ from cvxmsbp.data.notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.adjustment import stated_change
 from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.fields import find_bar, price_columns, volumes
+from cvxmsbp.data.readers.fields import find_bar, is_open_and_close, price_columns, volumes
 from cvxmsbp.data.readers.headers import spread
-from cvxmsbp.data.readers.layouts import MOST_FIELDS, Layout, Panel, Request, sample_of
+from cvxmsbp.data.readers.layouts import MOST_FIELDS, ROWS_JUDGED, Layout, Panel, Request, sample_of
 from cvxmsbp.data.readers.names import field_share, plain
 from cvxmsbp.data.readers.numerals import is_missing, is_number
 from cvxmsbp.data.readers.tables import Table, counts_rows
@@ -125,7 +125,8 @@ def _holds_numbers(cells: list[str]) -> bool:
 def _without_volumes(frame: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         return frame
-    traded = [name for name in volumes(frame.sort_index()) if name not in request.keep]
+    latest = frame.sort_index().iloc[-ROWS_JUDGED:]
+    traded = [name for name in volumes(latest) if name not in request.keep]
     if traded:
         notes.warn(
             f"Left out {listing(traded)}, which moves like a volume and unlike a price. "
@@ -173,7 +174,7 @@ def _evident_fields(
     for naming in [*readings, (lower, lower)]:
         sample = _sample(table, index, columns, naming)
         bar = find_bar(sample)
-        if bar and bar.certain:
+        if (bar and bar.certain) or is_open_and_close(sample):
             return naming
         prices = list(price_columns(sample.drop(columns=volumes(sample))))
         if len(prices) == 1 and stated_change(sample, prices[0]):

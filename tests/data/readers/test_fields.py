@@ -23,7 +23,7 @@ def returns_of(prices):
     return prices.pct_change().iloc[1:]
 
 
-@pytest.mark.parametrize("order", ["ohlcv", "chlo", "vlhc"])
+@pytest.mark.parametrize("order", ["ohlcv", "chlo", "vlhc", "ocv"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_close_is_found_in_any_order(write, order, seed):
     table = quotes(seed)
@@ -49,7 +49,8 @@ def test_the_close_is_found_for_several_assets(write, shape):
 def test_a_close_in_doubt_is_asked_for(write):
     table = quotes()
     shadowed = table.assign(a=table["c"] * np.repeat([0.97, 1], 75))
-    for doubtful in (table[:8], shadowed):
+    rules = {"o": "first", "h": "max", "l": "min", "c": "last", "v": "sum"}
+    for doubtful in (table[:8], shadowed, quotes(3, 250).resample("ME").agg(rules)):
         path = write(doubtful.to_csv())
         with pytest.raises(DataError, match="column= to choose among o, h, l, c, v"):
             read_returns(path)

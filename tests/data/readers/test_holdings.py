@@ -54,6 +54,7 @@ def test_a_last_ticker_is_not_taken_for_a_total(write):
         "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / Account Total,--,1000",
         "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / ,,1000",
         "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / 合计,,1000",
+        "A,Alfa,300 / B,Bravo,100 / C,Cash,600 / Account Total,--,--",
         "Portfolio total,,1000 / A,Alfa,300 / B,Bravo,100 / C,Cash,600",
         "A,Alfa,300 / B,Bravo,100 / Total stocks,,400 / C,Cash,600 / Total cash,,600 / Total,,1000",
         "Stocks total,,400 / A,Alfa,300 / B,Bravo,100 / Cash total,,600 / C,Cash,600",
@@ -68,6 +69,8 @@ def test_a_total_in_an_unknown_language_is_known_by_its_sum(write):
     with pytest.warns(DataWarning, match="Left out 'Yhteensä'"):
         holdings = read_holdings(write("ticker,value / A,512.34 / B,1487.66 / Yhteensä,2000"))
     assert list(holdings.index) == ["A", "B"]
+    with pytest.warns(DataWarning, match="Left out 'Depot'"):
+        assert read_holdings(write("ticker,weight / A,60 / B,40 / Depot,100")).sum() == 100
     with pytest.warns(DataWarning, match="'Cash' .* kept as a position"):
         assert read_holdings(write("ticker,value / A,300 / B,200 / Cash,500")).sum() == 1000
 
