@@ -16,6 +16,8 @@ _TIME = re.compile(r"(T|,? +)\d{1,2}:\d\d.*")
 # As in "15 de enero de 2024", "1er mars" and "March 3rd", and the Russian and Polish for year.
 _FILLER = re.compile(r"\bde\b|(?<=\d)(st|nd|rd|th|er)\b|(?<=\d{4}) ?[\u0433r]\.?$")
 _YEAR = r"(18|19|20)\d\d"
+# A column of days such as 20240131 gets a point once it has been held as floats.
+_FLOAT_DAY = re.compile(rf"({_YEAR}[01]\d[0-3]\d)\.0+")
 _DAY_FIRST = ("%d-%m-%Y", "%d-%m-%y")
 _MONTH_FIRST = ("%m-%d-%Y", "%m-%d-%y")
 # Each shape, as `_tidy` leaves it, with the formats that it can stand for.
@@ -46,7 +48,7 @@ _ANY_COUNT = re.compile("|".join([_YEAR, *_COUNTS]))
 
 def is_date(cell: str, *, named: bool = False) -> bool:
     """Tell whether a cell has a date's shape. `named` says that its column is called a date."""
-    if named and _ANY_COUNT.fullmatch(cell):
+    if named and (_ANY_COUNT.fullmatch(cell) or _FLOAT_DAY.fullmatch(cell)):
         return True
     # A price of 2021.05 is not a month.
     if re.fullmatch(r"\d+[.,]\d+", cell):
@@ -115,6 +117,8 @@ def parse_dates(
 
 def _tidy(cell: str) -> str:
     """Drop the time of day and filler words, and join the parts with hyphens."""
+    if day := _FLOAT_DAY.fullmatch(cell):
+        return day[1]
     text = _FILLER.sub("", _TIME.sub("", cell).lower())
     return re.sub(r"[-/., 年月日년월일]+", "-", text).rstrip("-")
 

@@ -80,12 +80,14 @@ def _repeats(lower: Row, upper: Row) -> bool:
 def _assets_above(higher: list[Row], lower: Row, column: int) -> Row | None:
     """Give the nearest row that holds no fields, and tells apart the columns of `lower`."""
     used = [other for other, cell in enumerate(lower) if cell and other != column]
+    fitting = []
     for row in reversed(higher):
         owners = spread([cell if other != column else "" for other, cell in enumerate(row)])
         pairs = {(owners[other], lower[other]) for other in used if owners[other]}
         if len(pairs) == len(used) and field_share(_headings(row, column)) <= 0.5:
-            return row
-    return None
+            fitting.append(row)
+    # A row with half fields may be "Last Price" beside an unknown one, or LOW beside a ticker.
+    return min(fitting, key=lambda row: field_share(_headings(row, column)) == 0.5, default=None)
 
 
 def _by_repeats(higher: list[Row], lower: Row, column: int) -> list[Row]:

@@ -59,6 +59,7 @@ def parse_numbers(
     *,
     decimal: str | None,
     point_is_decimal: bool,
+    neighbours: Iterable[str] = (),
 ) -> tuple[NDArray[np.float64], bool]:
     """Turn a block of text cells into floats, with NaN for the missing ones.
 
@@ -72,6 +73,8 @@ def parse_numbers(
         The decimal mark, if the user gave it.
     point_is_decimal : bool
         Whether the file's format settles that ``1.234`` is less than two.
+    neighbours : iterable of str
+        Other cells of the table, to show the decimal mark if the block does not.
 
     Returns
     -------
@@ -86,7 +89,9 @@ def parse_numbers(
         where = place(*divmod(int(index), cells.shape[1]))
         return DataError(f"{where} is {quoted(flat[index])}, {reason}")
 
-    mark = decimal or _evident_mark(flat)
+    mark = (
+        decimal or _evident_mark(flat) or (None if point_is_decimal else _evident_mark(neighbours))
+    )
     if mark is None:
         for index, cell in enumerate(flat):
             if ("," in cell or ("." in cell and not point_is_decimal)) and is_number(cell):

@@ -64,8 +64,14 @@ class Table:
             return f"the value of {listing([owners[row, column]])}{when} ({self.place(row)})"
 
         grid = self.grid
+        top = grid.cells[self.rows[:SAMPLE_ROWS]]
+        others = top if self.date_column is None else np.delete(top, self.date_column, axis=1)
         return parse_numbers(
-            cells, place, decimal=grid.decimal, point_is_decimal=grid.point_is_decimal
+            cells,
+            place,
+            decimal=grid.decimal,
+            point_is_decimal=grid.point_is_decimal,
+            neighbours=others.ravel(),
         )
 
 

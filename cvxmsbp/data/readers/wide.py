@@ -76,6 +76,8 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
                 f"column {column + 1} is a second column of dates. Keep only one, or put one "
                 "before the columns of each asset"
             )
+        if _lost_its_dates(table, column):
+            raise DataError(f"column {column + 1} has no dates for the values beside it. Add them")
         if any(map(is_number, top)) or _holds_numbers(list(cells)):
             columns.append(column)
         else:
@@ -112,6 +114,17 @@ def _labels_rows(table: Table, column: int) -> bool:
             'column called "date"'
         )
     return False
+
+
+def _lost_its_dates(table: Table, column: int) -> bool:
+    """Tell whether an empty column is headed like the dates, and has numbers to its right."""
+    if table.date_column is None or column + 1 == len(table.names):
+        return False
+    heading = plain(table.names[column])
+    is_twin = heading in names.DATE and heading == plain(table.names[table.date_column])
+    return (
+        is_twin and not table.column(column).any() and any(map(is_number, table.column(column + 1)))
+    )
 
 
 def _holds_numbers(cells: list[str]) -> bool:

@@ -46,11 +46,16 @@ def test_the_close_is_found_for_several_assets(write, shape):
     np.testing.assert_allclose(returns, expected)
 
 
+def test_a_year_of_monthly_quotes_is_one_asset(write):
+    rules = {"o": "first", "h": "max", "l": "min", "c": "last", "v": "sum"}
+    table = quotes(3, 250).resample("ME").agg(rules)
+    np.testing.assert_allclose(read_returns(write(table.to_csv())), returns_of(table[["c"]]))
+
+
 def test_a_close_in_doubt_is_asked_for(write):
     table = quotes()
     shadowed = table.assign(a=table["c"] * np.repeat([0.97, 1], 75))
-    rules = {"o": "first", "h": "max", "l": "min", "c": "last", "v": "sum"}
-    for doubtful in (table[:8], shadowed, quotes(3, 250).resample("ME").agg(rules)):
+    for doubtful in (table[:8], shadowed):
         path = write(doubtful.to_csv())
         with pytest.raises(DataError, match="column= to choose among o, h, l, c, v"):
             read_returns(path)

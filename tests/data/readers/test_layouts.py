@@ -121,6 +121,9 @@ def test_any_layout_reads_back_the_same(tmp_path_factory, data):
         "Fund,Price, / Date,A,B / 2021-01-04,10,20 / 2021-01-05,11,19",
         "B , A , DATE / 20 , 10 , 2021-01-04 / 19 , 11 , 2021-01-05",
         ",Date,A,B / 0,2021-01-04,10,20 / 1,2021-01-05,11,19",
+        "Date,A,B / 20210104.0,10,20 / 20210105.0,11,19",
+        "date;ticker;close;fee / 20210104;A;10.000;0.5 / 20210105;A;11.000; / 20210104;B;20.000; / "
+        "20210105;B;19.000;",
         "Date,A,B / 44200,10,20 / 44201,11,19",
         "timestamp,A,B / 1609770600,10,20 / 1609857000,11,19",
         'Date,A,B / "Jan 4, 2021","$1,000.00",2e1 / "Jan 5, 2021","$1,100.00",1.9E+01',
@@ -165,6 +168,7 @@ def test_percent_signs_settle_the_kind(write, loss):
     [
         ",A,B / ,Last Price,Last Price / Dates,PX_LAST,PX_LAST",
         "Start,today, /  / ,A,B / ,Dernier,Dernier / Dates,PX_LAST,PX_LAST",
+        ",A,B / ,Dernier,Last Price / Dates,PX_LAST,PX_LAST",
         "Name,A,B / Code,901(RI),902(RI) / CURRENCY,U$,E",
         "Name,Alfa,Bravo / Ticker,A,B / Sector,Banks,Banks",
         ",A,B / Datum,Kurs,Kurs",
