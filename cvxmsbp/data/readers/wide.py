@@ -66,6 +66,8 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
     wordy: list[str] = []
     for column, name in enumerate(table.names):
         cells = table.column(column)
+        if _lost_its_dates(table, column):
+            raise DataError(f"column {column + 1} has no dates for the values beside it. Add them")
         if column == table.date_column or not (name or cells.any()):
             continue
         if not columns and not wordy and _labels_rows(table, column):
@@ -76,8 +78,6 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
                 f"column {column + 1} is a second column of dates. Keep only one, or put one "
                 "before the columns of each asset"
             )
-        if _lost_its_dates(table, column):
-            raise DataError(f"column {column + 1} has no dates for the values beside it. Add them")
         if any(map(is_number, top)) or _holds_numbers(list(cells)):
             columns.append(column)
         else:
@@ -117,14 +117,15 @@ def _labels_rows(table: Table, column: int) -> bool:
 
 
 def _lost_its_dates(table: Table, column: int) -> bool:
-    """Tell whether an empty column is headed like the dates, and has numbers to its right."""
-    if table.date_column is None or column + 1 == len(table.names):
+    """Tell whether an empty column stands before its numbers as the dates stand before theirs."""
+    dates = table.date_column
+    if dates is None or max(column, dates) + 1 == len(table.names) or table.column(column).any():
         return False
-    heading = plain(table.names[column])
-    is_twin = heading in names.DATE and heading == plain(table.names[table.date_column])
-    return (
-        is_twin and not table.column(column).any() and any(map(is_number, table.column(column + 1)))
-    )
+    same_heading = table.names[column] == table.names[dates] != ""
+    # Or it heads a block with an asset's name, as the dates do.
+    same_place = len(table.headers) == 2 and all(table.headers[0][c] for c in (column, dates))
+    same_place &= table.names[column + 1] == table.names[dates + 1] and column < dates
+    return (same_heading or same_place) and any(map(is_number, table.column(column + 1)))
 
 
 def _holds_numbers(cells: list[str]) -> bool:

@@ -41,6 +41,7 @@ def prices():
         ("Date,A,A / 2021-01-04,10,20 / 2021-01-05,11,19", "More than one column is called A"),
         ("Date,,B / 2021-01-04,10,20 / 2021-01-05,11,19", "column 2 has values but no name"),
         ("Date,A,Date,B / ,10,2021-01-04,20 / ,11,2021-01-05,19", "column 1 has no dates"),
+        ("A,,B, / ,Last,Date,Last / ,10,2021-01-04,20 / ,11,2021-01-05,19", "1 has no dates"),
         ("Date,A,Date,B / 2021-01-04,10,2021-01-05,20", "second column of dates"),
         ("date,ticker,close / 2021-01-04,A,10 / 2021-01-04,A,11", "'A' appears twice on 2021-01"),
         ("date,ticker,close / 2021-01-04,AB,10 / 2021-01-05,ab,11", "'AB', 'ab' look like one"),
