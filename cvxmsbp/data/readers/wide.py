@@ -10,9 +10,9 @@ from cvxmsbp.data.notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.adjustment import stated_change
 from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.fields import find_bar, price_columns, volumes
+from cvxmsbp.data.readers.fields import find_bar, is_open_and_close, price_columns, volumes
 from cvxmsbp.data.readers.headers import spread
-from cvxmsbp.data.readers.layouts import MOST_FIELDS, Layout, Panel, Request, sample_of
+from cvxmsbp.data.readers.layouts import MOST_FIELDS, ROWS_JUDGED, Layout, Panel, Request, sample_of
 from cvxmsbp.data.readers.names import field_share, plain
 from cvxmsbp.data.readers.numerals import is_missing, is_number
 from cvxmsbp.data.readers.tables import Table, counts_rows
@@ -66,6 +66,8 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
     wordy: list[str] = []
     for column, name in enumerate(table.names):
         cells = table.column(column)
+        if _lost_its_dates(table, column):
+            raise DataError(f"column {column + 1} has no dates for the values beside it. Add them")
         if column == table.date_column or not (name or cells.any()):
             continue
         if not columns and not wordy and _labels_rows(table, column):
@@ -114,6 +116,18 @@ def _labels_rows(table: Table, column: int) -> bool:
     return False
 
 
+def _lost_its_dates(table: Table, column: int) -> bool:
+    """Tell whether an empty column stands before its numbers as the dates stand before theirs."""
+    dates = table.date_column
+    if dates is None or max(column, dates) + 1 == len(table.names) or table.column(column).any():
+        return False
+    same_heading = table.names[column] == table.names[dates] != ""
+    # Or it heads a block with an asset's name, as the dates do.
+    same_place = len(table.headers) == 2 and all(table.headers[0][c] for c in (column, dates))
+    same_place &= table.names[column + 1] == table.names[dates + 1] and column < dates
+    return (same_heading or same_place) and any(map(is_number, table.column(column + 1)))
+
+
 def _holds_numbers(cells: list[str]) -> bool:
     """Tell a column of values, however badly written, from remarks or a download's error."""
     distinct = set(cells) - {""}
@@ -125,7 +139,8 @@ def _holds_numbers(cells: list[str]) -> bool:
 def _without_volumes(frame: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         return frame
-    traded = [name for name in volumes(frame.sort_index()) if name not in request.keep]
+    latest = frame.sort_index().iloc[-ROWS_JUDGED:]
+    traded = [name for name in volumes(latest) if name not in request.keep]
     if traded:
         notes.warn(
             f"Left out {listing(traded)}, which moves like a volume and unlike a price. "
@@ -173,7 +188,7 @@ def _evident_fields(
     for naming in [*readings, (lower, lower)]:
         sample = _sample(table, index, columns, naming)
         bar = find_bar(sample)
-        if bar and bar.certain:
+        if (bar and bar.certain) or is_open_and_close(sample):
             return naming
         prices = list(price_columns(sample.drop(columns=volumes(sample))))
         if len(prices) == 1 and stated_change(sample, prices[0]):
