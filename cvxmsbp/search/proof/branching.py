@@ -22,6 +22,7 @@ _TOWARD_MIDDLE = 0.25
 _FAR_END = 4.0
 # It is cut at the best answer instead, if that lies this share of the width inside.
 _INSIDE = 0.1
+_RANK_BIAS = 3.0
 _MIXED = 1e-9
 
 
@@ -32,11 +33,7 @@ class Errors(NamedTuple):
     """Through the weights of each side."""
     outcomes: Floats
     """Through the value of each outcome."""
-
-    @property
-    def total(self) -> float:
-        """The sum of all."""
-        return float(self.ranks.sum() + self.outcomes.sum())
+    total: float
 
 
 def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex) -> Errors:
@@ -47,19 +44,23 @@ def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex) -> Errors:
     worth = np.abs(relaxation.cost + prices @ relaxation.floors)
     ranks = np.zeros(len(relaxation.sides))
     outcomes = np.zeros(relaxation.count)
+    overall = 0.0
     for k, side in enumerate(relaxation.sides):
-        weights, total = relaxation.weights(node, side, x)
+        weights = relaxation.weights(node, side, x)[0]
         factor = side.sign * worth[side.total]
-        if node.ranked[side.term][side.kind].size < weights.size - 1:
-            ranks[k] = factor * (x[side.total] - total)
         outcomes[side.span] += factor * weights * (x[side.sizes] - exact[side.sizes])
-    return Errors(ranks, outcomes)
+        # Sizes that are themselves false would exaggerate the error of the weights.
+        weights, total = relaxation.weights(node, side, exact)
+        if node.ranked[side.term][side.kind].size < weights.size - 1:
+            ranks[k] = factor * (weights @ exact[side.sizes] - total)
+        overall += factor * (x[side.total] - total)
+    return Errors(ranks, outcomes, overall)
 
 
 def split(relaxation: Relaxation, node: Node, x: Floats, errors: Errors, best: Floats) -> list[Node]:
     """Return nodes that together cover `node`. `best` is z at the best answer."""
     node = replace(node, depth=node.depth + 1)
-    if errors.ranks.max() > errors.outcomes.max():
+    if errors.ranks.max() * _RANK_BIAS > errors.outcomes.max():
         children = _by_rank(node, relaxation.sides[errors.ranks.argmax()])
     else:
         i = int(errors.outcomes.argmax())

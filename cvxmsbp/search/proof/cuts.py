@@ -20,10 +20,12 @@ from cvxmsbp.convex.evidence import lower_bound
 from cvxmsbp.convex.model import TIME_LIMIT, Metric, Model, Point, SolveError
 from cvxmsbp.search.race import Race
 
-# One outcome at a time is pulled so many sizes away at each of these levels, until it resists
-# with the given share of the pull. A feebler force may be only rounding.
-_PULLS = ((10.0, 1.0), (1e3, 1.0), (1e6, 1e-2))
-_RESISTED = 1e-2
+# One outcome at a time is pulled toward a target so many sizes away, with this force in multiples
+# of the utility's own. The first pull that the outcome resists with a good share of that force is
+# kept, or else the last that it resists at all. A feebler force may be only rounding.
+_PULLS = ((100.0, 1.5), (1e4, 30.0), (1e6, 1e3))
+_RESISTED = 0.5
+_LEAST_FORCE = 1e-3
 # Beyond this many sizes, a bound is as good as none.
 _FARTHEST = 1e9
 _SHRINKING_ROUNDS = 8
@@ -71,14 +73,17 @@ def axis_cuts(race: Race, start: Point, sign: float) -> list[Cut | None]:
     cuts: list[Cut | None] = []
     for i in range(start.outcomes.size):
         cuts.append(None)
-        for distance, level in _PULLS:
+        own_force = y_step.scale / y_step.size[i]
+        for distance, force in _PULLS:
             target = start.outcomes.copy()
             target[i] += sign * distance * y_step.size[i]
             penalty = np.zeros(target.size)
-            penalty[i] = level * y_step.scale / y_step.size[i] ** 2
+            penalty[i] = force * own_force / (distance * y_step.size[i])
             cut = cut_toward(race, target, penalty, start)
-            if cut and sign * cut.slope[i] > _RESISTED * penalty[i] * distance * y_step.size[i]:
+            resistance = sign * cut.slope[i] / own_force if cut else 0.0
+            if resistance > _LEAST_FORCE:
                 cuts[i] = cut
+            if resistance > _RESISTED * force:
                 break
     return cuts
 

@@ -14,7 +14,7 @@ from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -42,7 +42,7 @@ _MOST_BOXED = 2000
 # Nodes are closed within this share of the tolerance, which leaves room for removing dust.
 _CLOSING_SHARE = 0.8
 # Rows are added while they are broken by this share of the node's gap.
-_ROW_SHARE = 0.02
+_ROW_SHARE = 0.1
 _LEAST_EXCESS = 3e-9
 _MOST_ROUNDS = 30
 # A node is split if the errors explain this share of its gap. A cut must close the second share.
@@ -50,12 +50,15 @@ _EXPLAINED = 0.7
 _USEFUL = 0.05
 _CUT_LEVELS = (30.0, 1e3, 1e5)
 _MOST_CUTS_AT_A_NODE = 40
+# A cut is sought anyway at outcomes this far, as a share of their length, from every earlier one.
+_NEW = 1.0
 _NEGLIGIBLE = 1e-10
 # Children keep the rows that have at most this slack.
 _KEPT_SLACK = 0.02
-_TIGHTENING_ROUNDS = 1
-_TIGHTENED_DEPTH = 0
-_TIGHTENING_EXCESS = 0.02
+# The first box is tightened, to a rough excess, for as long as a round shrinks it to this share.
+_TIGHTENING_ROUNDS = 4
+_SHRUNK = 0.6
+_TIGHTENING_EXCESS = 0.1
 _MARGIN = 1e-7
 
 
@@ -124,6 +127,7 @@ class _Tree:
         self._program = LinearProgram(relaxation.width)
         self._program.set_cost(relaxation.cost[:-1])
         self._solved: list[Point] = []
+        self._targets = np.empty((0, relaxation.count))
         self._own_rows = 0
         self._descents = 0
         self._take(cuts.cut_from(race, best.point))
@@ -165,11 +169,14 @@ class _Tree:
     def _work_on(self, node: Node) -> tuple[float, list[Node] | None]:
         """Return a node's bound and its children, or None if it ends here."""
         relaxation = self._relaxation
-        for _ in range(_TIGHTENING_ROUNDS if node.depth <= _TIGHTENED_DEPTH else 0):
+        for _ in range(0 if node.depth else _TIGHTENING_ROUNDS):
+            width = np.sum(node.upper - node.lower)
             tighter = self._tightened(node)
             if tighter is None:
                 return self._ceiling, None
             node = tighter
+            if np.sum(node.upper - node.lower) >= _SHRUNK * width:
+                break
         self._load(node)
         for tries in range(_MOST_CUTS_AT_A_NODE + 1):
             vertex = self._solve(node)
@@ -177,9 +184,11 @@ class _Tree:
                 return vertex.bound, None
             errors = errors_at(relaxation, node, vertex)
             gap = self._closing - vertex.bound
-            if errors.total >= _EXPLAINED * gap or tries == _MOST_CUTS_AT_A_NODE:
+            explained = errors.total >= _EXPLAINED * gap
+            if tries == _MOST_CUTS_AT_A_NODE or (explained and not self._is_new(vertex.x)):
                 break
-            if not self._cut_off(vertex.x, _USEFUL * gap):
+            levels = _CUT_LEVELS[:1] if explained else _CUT_LEVELS
+            if not self._cut_off(vertex.x, _USEFUL * gap, levels):
                 break
         if vertex.bound >= self._closing:
             return vertex.bound, None
@@ -219,13 +228,20 @@ class _Tree:
         tightest = np.argsort(slack)[: self._relaxation.width]
         return rows[tightest[slack[tightest] <= _KEPT_SLACK]]
 
-    def _cut_off(self, x: Floats, excess: float) -> bool:
+    def _is_new(self, x: Floats) -> bool:
+        """Return whether no cut has been sought near the outcomes of `x`."""
+        z = x[self._relaxation.p] - x[self._relaxation.n]
+        nearest = np.linalg.norm(self._targets - z, axis=1).min(initial=np.inf)
+        return bool(nearest > _NEW * max(np.linalg.norm(z), 1.0))
+
+    def _cut_off(self, x: Floats, excess: float, levels: Sequence[float]) -> bool:
         """Look for a cut that `x` breaks by `excess`, or a better answer; say if one was found."""
         race = self._race
         y_step = race.y_step
         target = self._relaxation.outcomes(x)
+        self._targets = np.vstack([self._targets, self._relaxation.scaled(target)])
         before = self._best
-        for level in _CUT_LEVELS:
+        for level in levels:
             known = np.array([point.outcomes for point in self._solved])
             near = self._solved[np.linalg.norm((known - target) / y_step.size, axis=1).argmin()]
             cut = cuts.cut_toward(race, target, level * y_step.unit, near)
@@ -279,9 +295,13 @@ class _Tree:
                     if not np.isfinite(vertex.bound):
                         break
                     rows = relaxation.violated_rows(node, vertex.x, _TIGHTENING_EXCESS)
-                    if not len(rows):
+                    if len(rows):
+                        program.add(rows)
+                    elif not (
+                        self._is_new(vertex.x)
+                        and self._cut_off(vertex.x, _TIGHTENING_EXCESS, _CUT_LEVELS[:1])
+                    ):
                         break
-                    program.add(rows)
                 if vertex.bound == np.inf:
                     return None
                 end[i] = sign * max(sign * end[i], vertex.bound - _MARGIN)
