@@ -5,6 +5,7 @@ That is what local minima differ in. With outcomes counted from the reference po
     swap      one of the few best outcomes trades places with another, usually a good one
     jackpot   any one outcome becomes one to three times the largest
     sign      some outcomes near the reference point cross it, by about the outcomes' size
+    exchange  a loss trades places with a better outcome, usually one that is not much better
     noise     every outcome moves by about the outcomes' size
     blend     the outcomes move part of the way to an informed start
 """
@@ -19,7 +20,7 @@ from cvxmsbp.convex.maps import root_mean_square
 from cvxmsbp.search.starts import InformedStarts
 
 # The kinds take turns, so that every generation has each of them.
-_CYCLE = ("swap", "jackpot", "blend", "swap", "sign", "blend", "jackpot", "noise")
+_CYCLE = ("swap", "jackpot", "blend", "swap", "sign", "blend", "jackpot", "noise", "swap", "exchange", "blend", "noise")
 # Mean ranks of a swap's first outcome, of its partner as a share of all, and of a blend's start.
 _SWAPPED_RANK = 1.0
 _PARTNER_SHARE = 0.2
@@ -30,6 +31,8 @@ _NOISE_RANGE = (0.3, 1.5)
 _BLEND_RANGE = (0.15, 0.8)
 # Outcomes that are all but zero still move by this share of their typical size.
 _LEAST_SIZE = 0.3
+# Outcomes within this share of their size are tied, with each other or with the reference point.
+_TIED = 1e-3
 
 
 class Moves:
@@ -56,18 +59,18 @@ class Moves:
         gains = outcomes[span] - term.reference
         count = gains.size
         size = max(root_mean_square(gains), _LEAST_SIZE * self._y_step.size[span.start])
-        if kind == "swap" and count > 1:
-            order = np.argsort(-gains)
-            first = int(random.exponential(_SWAPPED_RANK)) % count
-            second = (
-                first + 1 + int(random.exponential(_PARTNER_SHARE * count)) % (count - 1)
-            ) % count
-            gains[order[[first, second]]] = gains[order[[second, first]]]
+        if kind == "swap":
+            self._trade_places(gains, int(random.exponential(_SWAPPED_RANK)) % count, size)
+        elif kind == "exchange":
+            losses = max(np.count_nonzero(gains < -_TIED * size), 1)
+            gains = -gains
+            self._trade_places(gains, int(random.integers(losses)), size)
+            gains = -gains
         elif kind == "jackpot":
             gains[random.integers(count)] = random.uniform(*_JACKPOT_RANGE) * max(gains.max(), size)
         elif kind == "sign":
             crossing = np.argsort(np.abs(gains) * random.random(count))[: random.geometric(0.5)]
-            side = np.where(gains[crossing] > SAME_SIDE * size, -1.0, 1.0)
+            side = np.where(gains[crossing] > _TIED * size, -1.0, 1.0)
             gains[crossing] = side * size * random.uniform(*_CROSSING_RANGE)
         else:
             gains += size * random.uniform(*_NOISE_RANGE) * random.normal(size=count)
@@ -75,5 +78,11 @@ class Moves:
         moved[span] = gains + term.reference
         return name, moved
 
-
-SAME_SIDE = 1e-6
+    def _trade_places(self, gains: Floats, rank: int, size: float) -> None:
+        """Swap the outcome of that rank from the top with a lower one, in place."""
+        order = np.argsort(-gains)
+        first = order[rank]
+        lower = order[gains[order] < gains[first] - _TIED * size]
+        if lower.size:
+            second = lower[int(self._random.exponential(_PARTNER_SHARE * gains.size)) % lower.size]
+            gains[[first, second]] = gains[[second, first]]

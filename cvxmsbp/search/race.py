@@ -9,6 +9,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
@@ -34,6 +35,13 @@ _ON_THE_CUSP = 1e-4
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
 _DOUBT = 2.0
+_LEAST_DOUBT = 0.005
+_MOST_DOUBT = 1.0
+_RIVAL = 0.01
+_OTHER_BASIN = 0.1
+_KNOWN = 0.03
+_UNKNOWN = 0.2
+_SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
 _ROUNDING = 1e-10
 _CONVERGED_BONUS = 1e-8
@@ -55,6 +63,7 @@ class Race:
         self.limits = limits
         self.runs: list[Run] = []
         self.best: Run | None = None
+        self._minima: list[Run] = []
         self._error = 0.0
 
     @property
@@ -108,32 +117,58 @@ class Race:
             kept = math.ceil(share * len(alive))
             alive = ranked[:kept]
             reserve = ranked[kept:] + reserve
-        for run in (alive + reserve)[:finalists]:
-            estimate = run.objective
-            if self.best is not None and (
-                self.is_over or estimate > self.best.objective + _DOUBT * self._error
-            ):
-                continue
-            finish(
-                run, self.solver, self.y_step, self.limits, FINISH_LEVEL, hopeless=self._hopeless
-            )
-            self._consider(run)
-            if np.isfinite(estimate - run.objective):
-                self._error = max(self._error, abs(estimate - run.objective))
-        self.runs += [run if run is self.best else run.summary() for run in runs if run.history]
+        for run in alive + reserve:
+            if self.best is not None and (self.is_over or not finalists):
+                break
+            if self._is_worth_finishing(run):
+                finalists -= 1
+                self._finish(run)
+            if finalists < -_SPARE_FINALISTS:
+                break
+        kept_whole = {id(run) for run in (self.best, *self._minima)}
+        self.runs += [run if id(run) in kept_whole else run.summary() for run in runs if run.history]
 
     def record(self, run: Run) -> None:
         """Add a run that has been finished."""
         self.runs.append(run)
         self._consider(run)
 
+    def rivals(self) -> list[Run]:
+        """Return the other minima that come close to the best in value, the closest first."""
+        if self.best is None:
+            return []
+        limit = self.best.objective + _RIVAL * self.y_step.scale
+        apart = self._distances(self._minima, [self.best])[:, 0] > _OTHER_BASIN
+        return [run for run in compress(self._minima, apart) if run.objective <= limit]
+
+    def discoveries(self, count: int) -> int:
+        """Return how many of the last `count` runs ended far from every run before them."""
+        latest = self.runs[-count:]
+        earlier = np.arange(len(self.runs)) < np.arange(len(self.runs))[-count:, None]
+        return int((~((self._distances(latest, self.runs) <= _UNKNOWN) & earlier).any(axis=1)).sum())
+
     def tally(self) -> tuple[int, int]:
-        """Return the number of distinct minima that were finished, and of starts in the best."""
+        """Return the number of distinct minima that were met, and of starts in the best."""
         if self.best is None:
             return 0, 0
-        finished = [run for run in self.runs if run.point.exact and run.objective < np.inf]
-        hits = int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
-        return len(self._distinct(finished)), hits
+        return len(self._minima), int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
+
+    def _is_worth_finishing(self, run: Run) -> bool:
+        if self.best is None:
+            return True
+        margin = max(_DOUBT * self._error, _LEAST_DOUBT * self.y_step.scale)
+        if run.objective > self.best.objective + min(margin, _MOST_DOUBT * self.y_step.scale):
+            return False
+        if run.objective < self.best.objective - self._error or self.best.stop != CONVERGED:
+            return True
+        return bool(self._distances(self._minima, [run]).min() > _KNOWN)
+
+    def _finish(self, run: Run) -> None:
+        estimate = run.objective
+        finish(run, self.solver, self.y_step, self.limits, FINISH_LEVEL, hopeless=self._hopeless)
+        self._consider(run)
+        if np.isfinite(estimate - run.objective):
+            self._error = max(self._error, abs(estimate - run.objective))
 
     def _distances(self, runs: list[Run], others: list[Run]) -> Floats:
         size = self.y_step.size * np.sqrt(self.y_step.size.size)
@@ -161,6 +196,8 @@ class Race:
         def rank(run: Run) -> float:
             return run.objective - _CONVERGED_BONUS * self.y_step.scale * (run.stop == CONVERGED)
 
-        eligible = run.stop != DROPPED and run.point.exact and run.objective < np.inf
-        if eligible and (self.best is None or rank(run) < rank(self.best)):
+        if not (run.point.exact and run.objective < np.inf):
+            return
+        self._minima = self._distinct([*self._minima, run])
+        if run.stop != DROPPED and (self.best is None or rank(run) < rank(self.best)):
             self.best = run
