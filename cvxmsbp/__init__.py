@@ -9,6 +9,7 @@ import cvxpy as _cp
 from cvxmsbp.admm.method import solve as _solve
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.custom import CustomValue, CustomWeighting
+from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.prox import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
@@ -22,10 +23,12 @@ __all__ = [
     "ExponentialValue",
     "LinearInLogOdds",
     "PowerValue",
+    "PreferenceFit",
     "Preferences",
     "Prelec",
     "TverskyKahneman",
     "cpt_prox",
+    "fit_preferences",
 ]
 
 _cp.Problem.register_solve("msbp_admm", _solve)

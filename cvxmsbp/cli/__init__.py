@@ -11,7 +11,7 @@ from typing import Any
 
 import cvxpy as cp
 
-from cvxmsbp.cli import inputs
+from cvxmsbp.cli import fit, inputs
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.errors import CvxmsbpError
 from cvxmsbp.study import backtest, compare, save, sweep
@@ -32,7 +32,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         # Warnings wait for the end, so that a mistake gives one line and no more.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            output = _run(arguments)
+            output = fit.run(arguments) if arguments.command == "fit" else _run(arguments)
     except (CvxmsbpError, OSError) as error:
         return _fail(error, 2)
     except (cp.SolverError, MemoryError) as error:

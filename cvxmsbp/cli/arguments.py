@@ -8,6 +8,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from cvxmsbp import __version__
+from cvxmsbp.cli import fit
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.estimates import COVARIANCES
 from cvxmsbp.errors import InputError
@@ -54,6 +55,7 @@ def build_parser() -> ArgumentParser:
         _add_preferences(command.add_argument_group("preferences").add_argument)
         _add_esg(command.add_argument_group("ESG").add_argument, name)
         _add_study(command.add_argument_group(name).add_argument, name)
+    fit.add_command(commands)
     return parser
 
 

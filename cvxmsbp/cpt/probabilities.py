@@ -100,20 +100,20 @@ class Weigher:
 
     def side(self, extreme_first: Floats, losses: bool) -> Floats:
         """Return the weights that all the outcomes would have on one side, in its order."""
-        return _rises(self.capacity(_cumulate(extreme_first), losses))
+        return _rises(self.capacity(cumulate(extreme_first), losses))
 
     def weights(self, ranked: Floats, losing: Mask) -> Floats:
         """Return each outcome's weight on its own side; rows run from the worst to the best."""
         weights = np.zeros(ranked.shape)
         for losses, inward, mask in ((True, 1, losing), (False, -1, ~losing[..., ::-1])):
             totals = np.zeros(ranked.shape)
-            totals[mask] = self.capacity(_cumulate(ranked[..., ::inward])[mask], losses)
+            totals[mask] = self.capacity(cumulate(ranked[..., ::inward])[mask], losses)
             # Past the side's end the totals fall back to 0, which is no rise.
             weights += _rises(totals)[..., ::inward]
         return weights
 
 
-def _cumulate(chances: Floats) -> Floats:
+def cumulate(chances: Floats) -> Floats:
     """Sum along the last axis, to exactly 1: a weighting is so steep there that rounding shows."""
     sums = np.minimum(chances.cumsum(axis=-1), 1.0)
     sums[..., -1] = 1.0

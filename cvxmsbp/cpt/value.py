@@ -67,14 +67,16 @@ class ValueFunction:
         raise NotImplementedError
 
 
-class _Formula(ValueFunction):
+class FormulaValue(ValueFunction):
     """A value function whose sides are `Curve`s."""
 
     @property
     def curves(self) -> tuple[Curve, Curve]:
+        """The gain side and the loss side."""
         raise NotImplementedError
 
     def terms(self, gains: Floats) -> tuple[Floats, Floats]:
+        """Return the value and its slope; zero counts as a gain."""
         (gain, loss), losing = self.curves, gains < 0
         shape = gain.shape if gain.shape == loss.shape else np.where(losing, loss.shape, gain.shape)
         distance = np.maximum(np.abs(gains), NEAR_ZERO)
@@ -83,9 +85,11 @@ class _Formula(ValueFunction):
         return np.sign(gains) * size, slope
 
     def steepest(self, distance: float) -> float:
+        """Return the larger of the two sides' slopes at `distance`."""
         return max(curve_terms(*curve, distance)[1] for curve in self.curves)
 
     def distance(self, size: float, losses: bool, farthest: float) -> float:
+        """Return the distance, at most `farthest`, at which a side's value has this size."""
         curve = self.curves[losses]
         level = size / curve.scale
         if not curve.exponential:
@@ -95,7 +99,7 @@ class _Formula(ValueFunction):
 
 
 @dataclass(frozen=True)
-class PowerValue(_Formula):
+class PowerValue(FormulaValue):
     """Tversky and Kahneman's value function, with their estimates as defaults.
 
     A gain of t is worth ``t**gain_exponent``, and a loss of t is worth
@@ -128,7 +132,7 @@ class PowerValue(_Formula):
 
 
 @dataclass(frozen=True)
-class ExponentialValue(_Formula):
+class ExponentialValue(FormulaValue):
     """A bounded value function with a finite slope at the reference point.
 
     A gain of t is worth ``1 - exp(-gain_rate * t)``, and a loss of t is worth

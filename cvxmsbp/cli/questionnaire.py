@@ -1,0 +1,147 @@
+"""The questionnaire of ``cvxmsbp fit``: its questions, and the CSV file that holds the answers."""
+
+from __future__ import annotations
+
+import codecs
+import csv
+import io
+import math
+from pathlib import Path
+from typing import NamedTuple
+
+from cvxmsbp.cpt.choices import Lottery
+from cvxmsbp.errors import DataError, InputError
+
+
+class Question(NamedTuple):
+    """A choice between A, `outcome` with a `chance` or else `otherwise`, and B, `sure`."""
+
+    outcome: float
+    chance: float
+    otherwise: float
+    sure: float
+
+    def lotteries(self) -> tuple[Lottery, Lottery]:
+        """Return A and B."""
+        return ([self.outcome, self.otherwise], [self.chance, 1 - self.chance]), self.sure
+
+    def __str__(self) -> str:
+        return (
+            f"A: {_in_words(self.outcome)} with a chance of {self.chance:.0%}, otherwise "
+            f"{_in_words(self.otherwise)}. B: {_in_words(self.sure)} for sure."
+        )
+
+
+# In percent. Most were picked from a grid of round figures, to minimise the mean variance of the
+# estimates over a wide range of investors. Four long shots were added, since portfolios have tails.
+# fmt: off
+_PERCENT = (
+    (30, 50, -30, 0), (50, 75, 5, 30), (-40, 75, -5, -30), (20, 75, -30, 0), (50, 10, -2, 2),
+    (40, 75, 0, 25), (-40, 25, 0, -4), (40, 90, -30, 0), (50, 5, 0, 5), (50, 25, -10, 0),
+    (-40, 75, 0, -25), (50, 95, 0, 25), (20, 50, -30, -2), (-20, 10, 0, -3), (40, 75, -30, 0),
+    (50, 25, -2, 0), (-40, 90, -5, -30), (40, 95, 0, 30), (5, 90, -30, -2), (50, 50, -20, 0),
+    (-40, 5, 0, -4), (30, 10, 0, 5), (50, 25, -20, -5), (-30, 75, 0, -20), (10, 75, -30, -2),
+    (50, 90, 0, 25), (50, 25, -5, 0), (-40, 10, 0, -3), (50, 25, -30, -5), (40, 90, 0, 30),
+    (50, 10, -5, 0), (-40, 95, 0, -25), (50, 50, -30, -5), (40, 75, 5, 30), (50, 25, -15, 0),
+    (50, 75, -30, 0),
+)
+# fmt: on
+QUESTIONS = tuple(Question(*(x / 100 for x in row)) for row in _PERCENT)
+
+_NEEDED = ("answer", *Question._fields)
+
+
+class Answers(NamedTuple):
+    """The choices in a file."""
+
+    chosen: list[Lottery]
+    rejected: list[Lottery]
+    blank: list[int]
+    """The rows without an answer, numbered as in a spreadsheet."""
+
+
+def write_questions(path: Path) -> None:
+    """Write the questionnaire to a new file."""
+    try:
+        with path.open("x", newline="", encoding="utf-8") as file:
+            writer = csv.writer(file)
+            writer.writerow(["question", *_NEEDED])
+            writer.writerows([question, "", *question] for question in QUESTIONS)
+    except FileExistsError:
+        raise InputError(
+            f"{path} exists already, and may hold answers. Name a new file: "
+            "cvxmsbp fit --questions FILE."
+        ) from None
+
+
+def read_answers(path: Path) -> Answers:
+    """Read a questionnaire as a spreadsheet or an editor saves it. Its numbers are what count."""
+    header, *rows = _table(path)
+    answers = Answers([], [], [])
+    for row_number, row in enumerate(rows, start=2):
+        if not any(cell.strip() for cell in row):
+            continue
+        where = f"{path}, row {row_number}"
+        if any(cell.strip() for cell in row[len(header) :]):
+            raise DataError(f"{where} has more cells than the header. Quote any text with commas.")
+        cells = dict(zip(header, map(str.strip, row), strict=False))
+        answer = cells.get("answer", "").upper()
+        if not answer:
+            answers.blank.append(row_number)
+            continue
+        if answer not in ("A", "B"):
+            raise DataError(f"{where}: the answer must be A, B or blank; got {cells['answer']!r}.")
+        a, b = _question(cells, where).lotteries()
+        answers.chosen.append(a if answer == "A" else b)
+        answers.rejected.append(b if answer == "A" else a)
+    if not answers.chosen:
+        raise DataError(f"{path} holds no answers. Write A or B in its answer column.")
+    return answers
+
+
+def _table(path: Path) -> list[list[str]]:
+    """Return the file's rows, with the header's names in lower case."""
+    raw = path.read_bytes()
+    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
+    # Only the wording can hold letters outside ASCII, and it is not read.
+    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
+    for delimiter in ",;\t":
+        try:
+            rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
+        except csv.Error:
+            continue
+        header = [name.strip().lower() for name in rows[0]] if rows else []
+        if all(header.count(name) == 1 for name in _NEEDED):
+            return [header, *rows[1:]]
+    raise DataError(
+        f"{path} is not a questionnaire: it must be a CSV file with one column each named "
+        f"{', '.join(_NEEDED)}. Write one with cvxmsbp fit --questions, and save it as CSV."
+    )
+
+
+def _question(cells: dict[str, str], where: str) -> Question:
+    question = Question(*(_fraction(cells.get(name, ""), name, where) for name in Question._fields))
+    if not 0 <= question.chance <= 1:
+        raise DataError(
+            f"{where}: the chance must be from 0 to 1, such as 0.25 or 25%; got {cells['chance']}."
+        )
+    if min(question) < -1:
+        raise DataError(
+            f"{where}: a return of {min(question):g} loses more than everything. Write a loss of "
+            "ten percent as -0.1 or -10%."
+        )
+    return question
+
+
+def _fraction(text: str, name: str, where: str) -> float:
+    try:
+        number = float(text.removesuffix("%").replace(",", "."))
+    except ValueError:
+        number = math.nan
+    if not math.isfinite(number):
+        raise DataError(f"{where}: {name} must be a number, such as 0.25 or 25%; got {text!r}.")
+    return number / 100 if text.endswith("%") else number
+
+
+def _in_words(gain: float) -> str:
+    return f"{'gain' if gain > 0 else 'lose'} {abs(gain):.0%}" if gain else "break even"

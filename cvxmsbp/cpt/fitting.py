@@ -1,0 +1,228 @@
+"""Preferences fitted to a person's choices between lotteries."""
+
+from __future__ import annotations
+
+import math
+import warnings
+from collections.abc import Iterable, Iterator, Mapping
+from dataclasses import dataclass
+from statistics import NormalDist
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import choice, number
+from cvxmsbp.cpt.choices import Choices, Lottery
+from cvxmsbp.cpt.families import VALUES, WEIGHTINGS, make_value, make_weighting
+from cvxmsbp.cpt.likelihood import SENSITIVITY, Likelihood, Profile
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.errors import DataWarning, InputError
+
+# A cost this much below the fit's, met on a profile, restarts the fit from there.
+_BETTER = 1e-3
+_MOST_RESTARTS = 3
+# The level at which the choices must be told from coin tosses.
+_SIGNIFICANCE = 0.05
+
+
+@dataclass(frozen=True)
+class PreferenceFit:
+    """What `fit_preferences` returns. Printing it gives a table.
+
+    Attributes
+    ----------
+    preferences : Preferences
+    sensitivity : float
+        The log odds of a choice, per unit of utility.
+    log_likelihood : float
+        Of the choices at the estimates, without the shrinkage.
+    parameters : dict of str to float
+        Every parameter by name, fixed or fitted, the sensitivity included.
+    intervals : dict of str to (float, float)
+        For every parameter, at the `level`. That of a fixed one has no width.
+    level : float
+    unidentified : tuple of str
+        The parameters that the choices cannot identify.
+    choices : int
+        How many were fitted.
+    """
+
+    preferences: Preferences
+    sensitivity: float
+    log_likelihood: float
+    parameters: dict[str, float]
+    intervals: dict[str, tuple[float, float]]
+    level: float
+    unidentified: tuple[str, ...]
+    choices: int
+
+    def __str__(self) -> str:
+        lines = [f"{'parameter':<15}{'estimate':>9}   {100 * self.level:g}% interval"]
+        for name, estimate in self.parameters.items():
+            low, high = self.intervals[name]
+            interval = "fixed" if low == high else f"{low:.3g} to {high:.3g}"
+            remark = ", not identified" if name in self.unidentified else ""
+            lines.append(f"{name:<15}{estimate:>9.3g}   {interval}{remark}")
+        lines.append(f"{self.choices} choices, log likelihood {self.log_likelihood:.2f}")
+        return "\n".join(lines)
+
+
+def fit_preferences(
+    chosen: Iterable[Lottery],
+    rejected: Iterable[Lottery],
+    *,
+    value: str = "power",
+    weighting: str = "tversky-kahneman",
+    fixed: Mapping[str, float] | None = None,
+    shrinkage: float = 0.0,
+    reference: float = 0.0,
+    level: float = 0.95,
+) -> PreferenceFit:
+    """Fit preferences to choices by maximum likelihood.
+
+    A choice has the probability ``expit(sensitivity * (U(chosen) - U(rejected)))``.
+
+    Parameters
+    ----------
+    chosen, rejected : sequence of lotteries
+        One of each for every choice. A lottery is a pair ``(outcomes, probabilities)`` of vectors,
+        or a number for a sure amount.
+    value : {"power", "two-exponents", "exponential"}
+        Their parameters are ``exponent`` and ``loss_aversion``; ``gain_exponent``,
+        ``loss_exponent`` and ``loss_aversion``; and ``gain_rate`` and ``loss_rate``. Only under
+        "power" are the estimates independent of the outcomes' unit.
+    weighting : {"tversky-kahneman", "prelec", "prelec-elevated", "log-odds"}
+        Each has ``gain_weighting`` and ``loss_weighting``. The last two also have
+        ``gain_elevation`` and ``loss_elevation``.
+    fixed : mapping of str to float, optional
+        Parameters to hold, by those names or as ``sensitivity``.
+    shrinkage : float
+        The pull toward the standard values: 0 is none, and 1 suits a few dozen choices. It scales
+        the precision of a normal prior on the parameters' logarithms, which the intervals include.
+    reference : float
+        The outcome that divides gains from losses.
+    level : float
+        The confidence level of the profile-likelihood intervals.
+
+    Returns
+    -------
+    PreferenceFit
+
+    Warns
+    -----
+    DataWarning
+        If the choices cannot identify a parameter, or look like coin tosses.
+    """
+    choice("value", value, VALUES)
+    choice("weighting", weighting, WEIGHTINGS)
+    shrinkage = number("shrinkage", shrinkage, at_least=0)
+    reference = number("reference", reference)
+    level = number("level", level, above=0, below=1)
+    choices = Choices(chosen, rejected, reference)
+    model = Likelihood(choices, value, weighting, {}, shrinkage)
+    fixed = _check_fixed({} if fixed is None else fixed, model)
+
+    held = _beyond_reach(Likelihood(choices, value, weighting, fixed, shrinkage))
+    standard = {name: model.unknowns[name].standard for name in held}
+    model = Likelihood(choices, value, weighting, fixed | standard, shrinkage)
+    point, intervals = _estimate(model, level)
+    intervals |= {name: (x, x) for name, x in fixed.items()}
+    intervals |= {name: (model.unknowns[name].low, model.unknowns[name].high) for name in held}
+
+    reasons = {
+        name: f"{reason}. It is left at {standard[name]:.3g}" for name, reason in held.items()
+    } | dict(_undetermined(model, intervals))
+    messages = [f"The choices cannot identify {name}: {why}." for name, why in reasons.items()]
+    for message in (*messages, *_doubts(model, point)):
+        warnings.warn(message, DataWarning, stacklevel=2)
+
+    found = model.parameters(point)
+    return PreferenceFit(
+        preferences=Preferences(
+            make_value(value, found), make_weighting(weighting, found), reference
+        ),
+        sensitivity=found[SENSITIVITY],
+        log_likelihood=model.log_likelihood(point),
+        parameters={name: found[name] for name in model.unknowns},
+        intervals={name: intervals[name] for name in model.unknowns},
+        level=level,
+        unidentified=tuple(reasons),
+        choices=choices.count,
+    )
+
+
+def _check_fixed(fixed: Mapping[str, float], model: Likelihood) -> dict[str, float]:
+    if not isinstance(fixed, Mapping):
+        raise InputError(f"fixed must map names to numbers, as {{'exponent': 1}}; got {fixed!r}.")
+    for name in fixed:
+        choice("A fixed parameter of these curves", name, model.unknowns)
+    return {name: number(f"The fixed {name}", x, above=0) for name, x in fixed.items()}
+
+
+def _beyond_reach(model: Likelihood) -> dict[str, str]:
+    """Return the parameters of which the questions ask nothing, each with the reason."""
+    idle = model.effects()[0]
+    if SENSITIVITY in idle:
+        raise InputError("The two lotteries are the same in every choice, so there is none to fit.")
+    reasons = dict.fromkeys(idle, "no question depends on it")
+    if "loss_aversion" in model.free and not model.choices.has_mixed:
+        # It would only measure whether choices among losses are less noisy than among gains.
+        reasons["loss_aversion"] = "that needs a mixed lottery, with both a gain and a loss"
+    return reasons
+
+
+def _estimate(model: Likelihood, level: float) -> tuple[Floats, dict[str, tuple[float, float]]]:
+    """Return the best point, and the free parameters' intervals."""
+    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    lowest = model.best_point()
+    for _ in range(_MOST_RESTARTS + 1):
+        point = model.descend(lowest)
+        profile = Profile(model, point, quantile)
+        intervals = {name: profile.interval(name) for name in model.free}
+        cost, lowest = profile.lowest
+        if cost > model.cost(point) - _BETTER:
+            break
+    return point, intervals
+
+
+def _undetermined(
+    model: Likelihood, intervals: Mapping[str, tuple[float, float]]
+) -> Iterator[tuple[str, str]]:
+    """Yield the fitted parameters that the choices leave open, each with the reason."""
+    confounded = model.effects()[1]
+    for name in model.free:
+        unknown = model.unknowns[name]
+        if name in confounded:
+            yield name, "other parameters can undo any change in it. Vary the questions, or fix it"
+        elif intervals[name] == (unknown.low, unknown.high):
+            span = f"{unknown.low:.3g} to {unknown.high:.3g}"
+            yield (
+                name,
+                f"every value from {span} fits them. Ask more, fix it, or use a shrinkage of 1",
+            )
+
+
+def _doubts(model: Likelihood, point: Floats) -> Iterator[str]:
+    """Yield warnings about the fit as a whole."""
+    from scipy.special import chdtri
+
+    if not model.free:
+        return
+    advantage = model.log_likelihood(point) + model.choices.count * math.log(2)
+    if 2 * advantage < chdtri(len(model.free), _SIGNIFICANCE):
+        yield (
+            "The fit explains the choices no better than coin tosses do, so its estimates mean "
+            "little. Check that the chosen and rejected lotteries are not swapped, or ask more."
+        )
+    if model.shrinkage:
+        return
+    if SENSITIVITY in model.free and (model.log_odds(point) >= 0).all():
+        yield (
+            "The fit explains every choice, so the sensitivity has no finite estimate and the "
+            "other estimates are one of many. Go by the intervals, or use a shrinkage of 1."
+        )
+    for name, x, low, high in zip(model.free, point, model.low, model.high, strict=True):
+        # An exponent of 1 is a linear value function: a finding, and no limit of the search.
+        if name != SENSITIVITY and (x <= low or (x >= high and "exponent" not in name)):
+            yield (
+                f"The estimate of {name} is {math.exp(x):.3g}, the end of the range searched. "
+                "Go by its interval, or use a shrinkage of 1."
+            )

@@ -1,0 +1,230 @@
+"""The likelihood of logit choices, its maximum, and profile-likelihood intervals.
+
+With the lead ``d = U(chosen) - U(rejected)`` and the sensitivity s, the *cost* is
+
+    sum(log(1 + exp(-s * d))) + shrinkage / 2 * sum((log(parameter / standard) / spread)**2).
+
+A *point* holds the logarithms of the free parameters. In place of s it holds the *sharpness*: s
+times the value of a typical outcome. That has no unit, and hardly moves with the other parameters.
+
+A parameter's profile is the least cost with that parameter held. Its interval is where the profile
+lies within ``z**2 / 2`` of the minimum, for the normal quantile z (Wilks's theorem). Unlike a
+standard error, this respects the parameters' limits, and is wide where the answers say little.
+"""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Callable, Mapping
+from functools import lru_cache
+from operator import itemgetter
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.cpt.choices import Choices
+from cvxmsbp.cpt.families import WEIGHTINGS, Unknown, make_value, make_weighting, value_unknowns
+from cvxmsbp.cpt.value import curve_terms
+
+SENSITIVITY = "sensitivity"
+# At a sharpness of 10, a lead of a tenth of a typical outcome's value is chosen 73% of the time.
+_SHARPNESS = Unknown(10.0, 1e-3, 1e4, 1.0)
+# Starts, in spreads from the standard: of the value function, the weighting and the sharpness.
+_STARTS = ((0, 0, 0), (-1.5, 1, -1), (0, -1, -2), (-3, 0, 0), (-1, 2, 1))
+# The relative fall in cost at which a search stops; an interval's end needs fewer digits.
+_FINE, _ROUGH = 1e-11, 1e-6
+# An interval's end is first sought this far out, in logarithms, and meets z to within the next.
+_FIRST_STEP, _END_TOLERANCE = 0.2, 0.01
+# The search for an end overshoots its estimate by this factor, and grows by at most the next.
+_OVERSHOOT, _MOST_GROWTH = 1.1, 3.0
+# A parameter whose effect the others can copy to within this part is confounded with them.
+_CONFOUNDED = 1e-6
+# An effect on the log odds below this is rounding.
+_NO_EFFECT = 1e-9
+# How many sets of values, and of weights, are kept: more than one gradient needs.
+_REMEMBERED = 16
+# The steps of forward and of central differences.
+_DIFFERENCE, _CENTRAL_DIFFERENCE = 1e-7, 1e-4
+
+
+class Likelihood:
+    """The cost of some choices over the parameters that are not `fixed`."""
+
+    def __init__(
+        self,
+        choices: Choices,
+        value: str,
+        weighting: str,
+        fixed: Mapping[str, float],
+        shrinkage: float,
+    ) -> None:
+        self.choices, self.value, self.weighting = choices, value, weighting
+        self.fixed, self.shrinkage = dict(fixed), shrinkage
+        groups = value_unknowns(value, choices.typical), WEIGHTINGS[weighting]
+        self._groups = (*groups, {SENSITIVITY: _SHARPNESS})
+        self.unknowns = {name: each for group in self._groups for name, each in group.items()}
+        self.free = [name for name in self.unknowns if name not in fixed]
+        table = np.array([self.unknowns[name] for name in self.free]).reshape(-1, 4)
+        self.standard, self.low, self.high = np.log(table[:, :3].T)
+        self._spread = table[:, 3]
+        # The logarithm and back must not round a curvature to below its limit.
+        self._floor = np.where([name == SENSITIVITY for name in self.free], 0.0, table[:, 1])
+        # A finite difference moves one parameter, and leaves the other factor as it was.
+        self._value_keys, self._weighting_keys = (itemgetter(*group) for group in groups)
+        self._values = lru_cache(_REMEMBERED)(self._compute_values)
+        self._weights = lru_cache(_REMEMBERED)(self._compute_weights)
+
+    def _compute_values(self, key: tuple[float, ...]) -> tuple[Floats, float]:
+        """Return the outcomes' values, and the mean size of a typical gain's and loss's."""
+        value = make_value(self.value, dict(zip(self._groups[0], key, strict=True)))
+        typical = sum(curve_terms(*side, self.choices.typical)[0] for side in value.curves) / 2
+        return value(self.choices.gains), float(typical)
+
+    def _compute_weights(self, key: tuple[float, ...]) -> Floats:
+        parameters = dict(zip(self._groups[1], key, strict=True))
+        return self.choices.weights(make_weighting(self.weighting, parameters))
+
+    def _named(self, point: Floats) -> dict[str, float]:
+        free = np.maximum(np.exp(point), self._floor).tolist()
+        return self.fixed | dict(zip(self.free, free, strict=True))
+
+    def parameters(self, point: Floats) -> dict[str, float]:
+        """Return every parameter at `point`, in the user's terms."""
+        parameters = self._named(point)
+        if SENSITIVITY not in self.fixed:
+            parameters[SENSITIVITY] /= self._values(self._value_keys(parameters))[1]
+        return parameters
+
+    def log_odds(self, point: Floats) -> Floats:
+        """Return the log odds of each choice that was made."""
+        parameters = self.parameters(point)
+        values, _ = self._values(self._value_keys(parameters))
+        weights = self._weights(self._weighting_keys(parameters))
+        return parameters[SENSITIVITY] * self.choices.leads(values, weights)
+
+    def log_likelihood(self, point: Floats) -> float:
+        """Return the log likelihood of the choices, without the shrinkage."""
+        return -float(np.logaddexp(0, -self.log_odds(point)).sum())
+
+    def cost(self, point: Floats) -> float:
+        """Return what the fit minimises."""
+        away = (point - self.standard) / self._spread
+        return self.shrinkage / 2 * float(away @ away) - self.log_likelihood(point)
+
+    def best_point(self) -> Floats:
+        """Return the best of the local minima from several starts."""
+        group = [next(i for i, g in enumerate(self._groups) if name in g) for name in self.free]
+        starts = self.standard + np.array(_STARTS)[:, group] * self._spread
+        return min((self.descend(start) for start in starts), key=self.cost)
+
+    def descend(self, start: Floats) -> Floats:
+        """Return a local minimum of the cost."""
+        return _minimise(self.cost, start, self.low, self.high, _FINE)[0]
+
+    def effects(self) -> tuple[list[str], list[str]]:
+        """Return the free parameters with no effect, and those whose effect others can copy."""
+        # Any point away from the standard values' coincidences shows what the questions can tell.
+        point = self.standard - self._spread * np.linspace(0.3, 0.9, len(self.free))
+        step = _CENTRAL_DIFFERENCE
+        moves = step * np.eye(point.size)
+        slopes = np.array([self.log_odds(point + h) - self.log_odds(point - h) for h in moves]).T
+        idle, confounded = [], []
+        for j, name in enumerate(self.free):
+            own, others = slopes[:, j] / step, np.delete(slopes, j, axis=1) / step
+            copied = others @ np.linalg.lstsq(others, own, rcond=_CONFOUNDED)[0]
+            if np.linalg.norm(own) <= _NO_EFFECT:
+                idle.append(name)
+            elif np.linalg.norm(own - copied) <= _CONFOUNDED * np.linalg.norm(own):
+                confounded.append(name)
+        return idle, confounded
+
+    def held(self, index: int, level: float, others: Floats) -> Floats:
+        """Return the point at which one parameter, in the user's terms, has logarithm `level`."""
+        point = np.concatenate([others[:index], [level], others[index:]])
+        if self.free[index] == SENSITIVITY:
+            point[index] += math.log(self._values(self._value_keys(self._named(point)))[1])
+        return point
+
+
+class Profile:
+    """The intervals around a likelihood's best point."""
+
+    def __init__(self, likelihood: Likelihood, point: Floats, quantile: float) -> None:
+        self._likelihood, self._point, self._quantile = likelihood, point, quantile
+        self._least = likelihood.cost(point)
+        self.lowest: tuple[float, Floats] = self._least, point
+        """The least cost met, and its point. A profile may find a better one than the starts."""
+
+    def interval(self, name: str) -> tuple[float, float]:
+        """Return a free parameter's interval. An end that is never reached is the range's."""
+        model = self._likelihood
+        index = model.free.index(name)
+        centre = math.log(model.parameters(self._point)[name])
+        unknown = model.unknowns[name]
+        limits = (0.0, math.inf) if name == SENSITIVITY else (unknown.low, unknown.high)
+        ends = []
+        for bound, limit in zip((model.low, model.high), limits, strict=True):
+            offset = self._end(index, centre, bound[index] - self._point[index])
+            ends.append(limit if offset is None else math.exp(centre + offset))
+        return ends[0], ends[1]
+
+    def _end(self, index: int, centre: float, room: float) -> float | None:
+        """Return the offset, toward `room`, at which the profile has risen enough, if it does."""
+        from scipy.optimize import brentq
+
+        model = self._likelihood
+        low, high = np.delete(model.low, index), np.delete(model.high, index)
+        # By distance from the centre: the root of twice the rise, and the other parameters.
+        solved = {0.0: (0.0, np.delete(self._point, index))}
+
+        def rise(distance: float) -> float:
+            if distance not in solved:
+                level = centre + math.copysign(distance, room)
+                # From the inside, since far out the cost is flat and a search would stay there.
+                start = solved[max(d for d in solved if d < distance)][1]
+                others, cost = _minimise(
+                    lambda x: model.cost(model.held(index, level, x)), start, low, high, _ROUGH
+                )
+                if cost < self.lowest[0]:
+                    self.lowest = cost, model.held(index, level, others)
+                solved[distance] = math.sqrt(2 * max(cost - self._least, 0.0)), others
+            return solved[distance][0]
+
+        inside, outside = 0.0, min(_FIRST_STEP, abs(room))
+        while rise(outside) < self._quantile:
+            if outside >= abs(room):
+                return None
+            # The root of the rise is nearly linear in the distance.
+            wanted = _OVERSHOOT * self._quantile
+            growth = wanted / max(rise(outside), wanted / _MOST_GROWTH)
+            inside, outside = outside, min(growth * outside, abs(room))
+
+        def excess(distance: float) -> float:
+            miss = rise(distance) - self._quantile
+            return 0.0 if abs(miss) < _END_TOLERANCE else miss
+
+        distance = brentq(excess, inside, outside, xtol=_END_TOLERANCE**2)
+        return math.copysign(distance, room)
+
+
+def _minimise(
+    cost: Callable[[Floats], float], start: Floats, low: Floats, high: Floats, tolerance: float
+) -> tuple[Floats, float]:
+    from scipy.optimize import fmin_l_bfgs_b
+
+    if not start.size:
+        return start, cost(start)
+
+    def with_gradient(x: Floats) -> tuple[float, Floats]:
+        # SciPy's own differences cost more in overhead than the likelihood does.
+        steps = np.where(x > (low + high) / 2, -_DIFFERENCE, _DIFFERENCE)
+        here = cost(x)
+        return here, np.array([cost(moved) - here for moved in x + np.diag(steps)]) / steps
+
+    point, least, _ = fmin_l_bfgs_b(
+        with_gradient,
+        start.clip(low, high),
+        bounds=list(zip(low, high, strict=True)),
+        factr=tolerance / np.finfo(float).eps,
+    )
+    return point, float(least)
