@@ -6,7 +6,6 @@ are imported by name: `cvxmsbp.data`, `cvxmsbp.portfolio` and `cvxmsbp.study`.
 
 import cvxpy as _cp
 
-from cvxmsbp.admm.method import solve as _solve
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.custom import CustomValue, CustomWeighting
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
@@ -14,6 +13,7 @@ from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.prox import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
 from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
+from cvxmsbp.plugin import solve as _solve
 
 __version__ = "0.1.0"
 __all__ = [

@@ -1,9 +1,14 @@
+import contextlib
+import os
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from cvxmsbp import PowerValue, Preferences, Prelec
-from cvxmsbp.cli import main
+from cvxmsbp.cli import inputs, main
+from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data import ESG, example_returns
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import compare
@@ -98,3 +103,58 @@ def test_a_mistake_gives_one_line_and_status_2(command, words, capsys):
     output = capsys.readouterr()
     assert (output.out, output.err.count("\n")) == ("", 1)
     assert words in output.err
+
+
+def test_solver_and_compound_reach_the_library():
+    assert main(["compare", "prices.csv", "--solver", "osqp", "--compound", "--out", "out"]) == 0
+    wealth = pd.read_csv("out/metrics.csv", index_col=0)["terminal_wealth"]
+    growth = (1 + RETURNS.iloc[1:]).groupby(lambda date: date.year).prod()
+    np.testing.assert_allclose(wealth, growth.mean(axis=1).prod(), rtol=1e-5)
+    assert "solver: OSQP" in Path("out/report.html").read_text(encoding="utf-8")
+
+
+def test_warnings_follow_the_dates_and_name_flags(capsys):
+    prices = pd.read_csv("prices.csv", index_col=0)
+    prices.iloc[20, 0] = np.nan
+    prices.to_csv("prices.csv")
+    assert main(["compare", "prices.csv", "--max-gap", "0"]) == 0
+    assert "A larger --max-gap carries" in capsys.readouterr().err
+    assert main(["compare", "prices.csv", "--max-gap", "0", "--start", "2019"]) == 0
+    assert "--max-gap" not in capsys.readouterr().err
+
+
+def test_a_closed_pipe_ends_quietly(capsys):
+    reader, writer = os.pipe()
+    os.close(reader)
+    with open(writer, "w") as pipe, contextlib.redirect_stdout(pipe):
+        assert main(["compare", "prices.csv"]) == 141
+    assert "error" not in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("held", "flags", "wealth"),
+    [
+        ("ticker,shares\nAAPL,10\nAMD,5", "", 10 * 200 + 5 * 40),
+        (
+            "ticker,held\nAAPL,10\nAMD,5",
+            "--holdings-unit shares --quotes quotes.csv",
+            10 * 7 + 5 * 2,
+        ),
+        ("ticker,weight\nAAPL,60\nAMD,40", "--wealth 5000", 5000),
+    ],
+)
+def test_holdings_become_money(held, flags, wealth):
+    growth = (1 + RETURNS[["AAPL", "AMD"]]).cumprod()
+    (growth / growth.iloc[-1] * [200, 40]).to_csv("closes.csv")
+    Path("held.csv").write_text(held)
+    Path("quotes.csv").write_text("symbol,last\nAAPL,7\nAMD,2")
+    arguments = build_parser().parse_args(f"compare closes.csv --holdings held.csv {flags}".split())
+    assert inputs.holdings(arguments).sum() == pytest.approx(wealth)
+
+
+def test_shares_beside_returns_ask_for_quotes(capsys):
+    RETURNS.to_csv("returns.csv")
+    Path("held.csv").write_text("ticker,shares\nAAPL,10")
+    for file in (["returns.csv"], []):
+        assert main(["compare", *file, "--holdings", "held.csv"]) == 2
+        assert "--quotes" in capsys.readouterr().err

@@ -10,7 +10,9 @@ import pandas as pd
 from cvxmsbp import __version__
 from cvxmsbp.cli import fit
 from cvxmsbp.data.esg import MISSING
-from cvxmsbp.data.estimates import COVARIANCES
+from cvxmsbp.data.moments import COVARIANCES
+from cvxmsbp.data.readers.holdings import UNITS
+from cvxmsbp.data.readers.kinds import KINDS
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 
@@ -44,7 +46,10 @@ def build_parser() -> ArgumentParser:
             usage="%(prog)s [FILE] [options]",
         )
         command.add_argument(
-            "file", nargs="?", metavar="FILE", help="prices or returns (default: the example data)"
+            "file",
+            nargs="?",
+            metavar="FILE",
+            help="prices or returns, or a folder of such files (default: the example data)",
         )
         command.add_argument(
             "--out", metavar="DIR", help="write report.html, metrics.csv and weights.csv here"
@@ -62,18 +67,24 @@ def build_parser() -> ArgumentParser:
 def _add_data(add: Any) -> None:
     add("--start", type=_date, metavar="DATE", help="the first return: 2018, 2018-03 or 2018-03-01")
     add("--end", type=_date, metavar="DATE", help="the last return")
-    add("--kind", choices=("prices", "returns", "percent"), help="what the numbers are")
+    add("--kind", choices=tuple(KINDS), help="what the numbers are")
     add("--column", help="the field to use, where each asset has several")
     add(
         "--keep",
         action="append",
         metavar="ASSET",
-        help="keep a column that looks like a risk-free rate",
+        help="keep a column that looks like a risk-free rate, a volume or another field",
     )
     add("--sheet", help="the sheet of a workbook")
     add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
     add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
     add("--encoding", help="the text's encoding")
+    add(
+        "--max-gap",
+        type=int,
+        metavar="N",
+        help="the most rows over which a price is carried (default: a holiday, or one slow row)",
+    )
     add("--rows-per-year", type=float, metavar="N", help="default: from the dates")
 
 
@@ -83,6 +94,7 @@ def _add_model(add: Any, command: str) -> None:
         "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
     )
     add("--covariance", choices=COVARIANCES, help="default: sample")
+    add("--compound", action="store_true", help="compound a period's rows, rather than sum them")
     for name, price in (("--tau1", "size"), ("--tau2", "change")):
         if command == "compare":
             add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")
@@ -116,6 +128,7 @@ def _add_model(add: Any, command: str) -> None:
         help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
     )
     add("--terminal-is-floor", action="store_true", help="allow more than the terminal wealth")
+    add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")
     add("--seed", type=int, metavar="N", help="the search's randomness")
 
@@ -196,6 +209,8 @@ def _add_study(add: Any, command: str) -> None:
         add(
             "--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)"
         )
+    if command == "sweep":
+        add("--on-failure", choices=("raise", "skip"), help="when a cell fails (default: raise)")
     if command == "backtest":
         add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
         add(
@@ -215,6 +230,8 @@ def _add_study(add: Any, command: str) -> None:
         add("--wealth", type=float, metavar="X", help="default: the sum of the holdings, or 1")
         add("--holdings", metavar="FILE", help="what is held now")
         add("--holdings-column", metavar="NAME", help="the column of that file")
+        add("--holdings-unit", choices=UNITS, help="what its numbers are")
+        add("--quotes", metavar="FILE", help="the prices of shares held (default: FILE's last)")
 
 
 def _date(text: str) -> pd.Period:

@@ -1,0 +1,132 @@
+"""Any file as a grid of text cells, and the splitting of delimited text."""
+
+import csv
+import gzip
+import io
+import re
+import zlib
+from collections import Counter
+from itertools import islice
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp.data.notes import FilePath, Notes, quoted
+from cvxmsbp.data.readers import grid
+from cvxmsbp.data.readers.columnar import columnar_grid, is_columnar
+from cvxmsbp.data.readers.dates import is_date
+from cvxmsbp.data.readers.encodings import as_utf8
+from cvxmsbp.data.readers.grid import SAMPLE_ROWS, Grid, check_byte_count, check_cell_count
+from cvxmsbp.data.readers.numerals import is_number
+from cvxmsbp.data.readers.workbooks import workbook_grid
+from cvxmsbp.errors import DataError, InputError
+
+
+def read_grid(
+    path: FilePath, notes: Notes, *, decimal: str | None, sheet: str | None, encoding: str | None
+) -> Grid:
+    """Read text, gzipped or not, a workbook, Parquet or Feather, whatever the file is called."""
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal={decimal!r} is not known. Pass decimal="." or decimal=",".')
+    content = _read_bytes(path)
+    if content.startswith(b"PK\x03\x04"):
+        return workbook_grid(content, sheet, decimal, notes)
+    if content.startswith(b"\xd0\xcf\x11\xe0"):
+        raise DataError("this is an old or encrypted Excel file. Save it as xlsx or CSV")
+    if sheet is not None:
+        raise DataError("this is not a workbook, so leave out sheet=")
+    if is_columnar(content):
+        return columnar_grid(content, decimal)
+    return _text_grid(as_utf8(content, encoding, notes), decimal)
+
+
+def _read_bytes(path: FilePath) -> bytes:
+    try:
+        file = Path(path).expanduser()
+    except TypeError:
+        raise InputError(f"Expected the path of a file, not a {type(path).__name__}.") from None
+    try:
+        check_byte_count(file.stat().st_size)
+        content = bytearray()
+        with file.open("rb") as stream:
+            # A pipe has no size to ask for.
+            while block := stream.read(1 << 20):
+                content += block
+                check_byte_count(len(content))
+        if not content.startswith(b"\x1f\x8b"):
+            return bytes(content)
+        # Measured first, so that an oversized file is refused without being held in memory.
+        with gzip.open(io.BytesIO(content)) as unpacked:
+            check_byte_count(unpacked.seek(grid.MAX_BYTES + 1))
+        return gzip.decompress(content)
+    except (EOFError, zlib.error, gzip.BadGzipFile) as error:
+        raise DataError(f"the gzip file is damaged or cut short ({error})") from error
+    except OSError as error:
+        raise DataError(f"the file cannot be opened ({error.strerror})") from error
+
+
+def _text_grid(content: bytes, decimal: str | None) -> Grid:
+    def lines() -> io.TextIOWrapper:
+        return io.TextIOWrapper(io.BytesIO(content), encoding="utf-8")
+
+    if not content.strip():
+        raise DataError("the file is empty")
+    # Excel's hint is blanked, not cut, so that the rows keep their numbers.
+    content = re.sub(rb"\Asep=.(?=\n)", b"", content)
+    height = content.count(b"\n") + 1
+    try:
+        sample = list(islice(lines(), SAMPLE_ROWS))
+        separator = max("\t;|,", key=lambda separator: _fit(sample, separator))
+        check_cell_count(height, 1 + content.count(separator.encode()) // height)
+        width = max(map(len, csv.reader(lines(), delimiter=separator, skipinitialspace=True)))
+        check_cell_count(height, width)
+        if width == 1:
+            _refuse_spaced(sample)
+        # Unlike the C engine, this one shows which rows were short, by padding them with None.
+        frame = pd.read_csv(
+            lines(),
+            sep=separator,
+            engine="python",
+            header=None,
+            names=range(max(width, 1)),
+            dtype=object,
+            na_filter=False,
+            skip_blank_lines=False,
+            skipinitialspace=True,
+        )
+    except (csv.Error, pd.errors.ParserError) as error:
+        raise DataError(f"the text is not a table; look for a stray quote ({error})") from error
+    cells = frame.to_numpy(dtype=object, copy=True)
+    padding = pd.isna(cells)
+    cells[padding] = ""
+    lengths = (~padding).sum(axis=1)
+    return Grid(np.frompyfunc(str.strip, 1, 1)(cells), lengths, decimal, separator == ",")
+
+
+def _fit(lines: list[str], separator: str) -> tuple[int, int]:
+    """Rate a separator by the text it leaves as whole values, then by the rows it splits alike."""
+    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
+    try:
+        rows = [row for row in reader if len(row) > 1]
+    except csv.Error:
+        return (-1, 0)
+    cells = (cell.strip() for row in rows for cell in row[:20])
+    whole = sum(len(cell) for cell in cells if is_number(cell) or is_date(cell))
+    return whole, max(Counter(map(len, rows)).values(), default=0)
+
+
+def _refuse_spaced(lines: list[str]) -> None:
+    """Refuse text without a separator whose lines hold several numbers, parted by spaces."""
+    filled = [line.strip() for line in lines if line.strip()]
+    # One number can have spaces too, but only before its groups of three digits.
+    spaced = [
+        line
+        for line in filled
+        if re.search(r"\d +(?!\d{3}\b)[-+.]?\d|\d[.,-]\d+ +\d", line) and not is_date(line)
+    ]
+    if spaced and 2 * len(spaced) >= len(filled):
+        raise DataError(
+            f"the text is not a table: lines such as {quoted(spaced[0])} have only spaces between "
+            "their numbers. Separate cells by commas, semicolons or tabs, under a header"
+        )

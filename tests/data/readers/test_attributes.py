@@ -1,0 +1,62 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvxmsbp.data import read_groups, read_scores
+from cvxmsbp.errors import DataError, DataWarning
+
+RATINGS = (
+    "Name,Symbol,GICS Sector,totalEsg,beta / "
+    '"Alfa, Inc.",NA,Energy,13.5,1.1 / Ping An,000001,Banks,,0.9'
+)
+
+
+def test_a_column_of_scores_is_chosen_by_name(write):
+    with pytest.raises(DataError, match="column= to choose among totalEsg, beta"):
+        read_scores(write(RATINGS))
+    with pytest.raises(DataError, match="not one of totalEsg, beta"):
+        read_scores(write(RATINGS), column="esg")
+    scores = read_scores(write(RATINGS), column="Total ESG")
+    assert list(scores.index) == ["NA", "000001"]
+    np.testing.assert_equal(scores.to_numpy(), [13.5, np.nan])
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Date,NA,B / 2021-12-31,6, / 2020-12-31,5,0",
+        "ticker,date,esg / NA,2020-12-31,5 / B,2020-12-31,0 / NA,2021-12-31,6",
+        "Year,Ticker,Rating / 2020,NA,5 / 2020,B,0 / 2021,NA,6 / 2021,B,-99.99",
+    ],
+)
+def test_dated_scores_are_not_filled(write, text):
+    scores = read_scores(write(text))
+    assert list(scores.columns) == ["NA", "B"]
+    assert list(scores.index) == [pd.Timestamp("2020-12-31"), pd.Timestamp("2021-12-31")]
+    np.testing.assert_equal(scores.to_numpy(), [[5, 0], [6, np.nan]])
+
+
+def test_asset_codes_are_not_taken_for_months(write):
+    scores = read_scores(write("code,score / 200011,5 / 200012,6"))
+    assert scores.to_dict() == {"200011": 5, "200012": 6}
+
+
+def test_groups_are_text_as_written(write):
+    groups = read_groups(write(RATINGS), column="GICS Sector")
+    assert groups.to_dict() == {"NA": "Energy", "000001": "Banks"}
+    assert read_groups(write("ticker,region / A,NA / B,010")).tolist() == ["NA", "010"]
+    with pytest.raises(DataError, match="column= to choose among Name, GICS Sector"):
+        read_groups(write(RATINGS))
+
+
+def test_groups_without_a_header_keep_their_first_row(write):
+    assert list(read_groups(write("A,Banks / B,Energy / C,Banks")).index) == ["A", "B", "C"]
+    with pytest.raises(DataError, match="could be a header or data"):
+        read_groups(write("A,Banks / B,Energy"))
+
+
+def test_missing_and_misspelt_groups_are_reported(write):
+    with pytest.warns(DataWarning, match="Left out B"):
+        assert read_groups(write("ticker,group / A,Banks / B,")).to_dict() == {"A": "Banks"}
+    with pytest.warns(DataWarning, match="Banks and banks"):
+        read_groups(write("ticker,group / A,Banks / B,banks"))
