@@ -172,14 +172,15 @@ def _beyond_reach(model: Likelihood) -> dict[str, str]:
 def _estimate(model: Likelihood, level: float) -> tuple[Floats, dict[str, tuple[float, float]]]:
     """Return the best point, and the free parameters' intervals."""
     quantile = -NormalDist().inv_cdf((1 - level) / 2)
-    lowest = model.best_point()
+    minima = model.minima()
     for _ in range(_MOST_RESTARTS + 1):
-        point = model.descend(lowest)
-        profile = Profile(model, point, quantile)
+        point = minima[0]
+        profile = Profile(model, minima, quantile)
         intervals = {name: profile.interval(name) for name in model.free}
         cost, lowest = profile.lowest
         if cost > model.cost(point) - _BETTER:
             break
+        minima.insert(0, model.descend(lowest))
     return point, intervals
 
 

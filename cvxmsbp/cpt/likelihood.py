@@ -29,10 +29,26 @@ from cvxmsbp.cpt.value import curve_terms
 SENSITIVITY = "sensitivity"
 # At a sharpness of 10, a lead of a tenth of a typical outcome's value is chosen 73% of the time.
 _SHARPNESS = Unknown(10.0, 1e-3, 1e4, 1.0)
-# Starts, in spreads from the standard: of the value function, the weighting and the sharpness.
-_STARTS = ((0, 0, 0), (-1.5, 1, -1), (0, -1, -2), (-3, 0, 0), (-1, 2, 1))
+# Starts, in spreads from the standard values: of the value function, the gain weighting, the loss
+# weighting and the sharpness. A Tversky-Kahneman curve sinks as its parameter leaves 1 either way,
+# so the likelihood often has a peak on each side.
+_STARTS = (
+    (0, 0, 0, 0),
+    (-1.5, 1, 1, -1),
+    (0, -1, -1, -2),
+    (-3, 0, 0, 0),
+    (-1, 3, 0, 0),
+    (-1, 0, 3, 0),
+    (0, 3, 3, 0),
+)
+# Two minima count as one unless the cost rises by this much on the way between them.
+_LEAST_RIDGE = 1e-3
+# Flawless answers leave a plateau with any number of minima. Only the best few get a profile.
+_MOST_MINIMA = 3
 # The relative fall in cost at which a search stops; an interval's end needs fewer digits.
 _FINE, _ROUGH = 1e-11, 1e-6
+# A search also stops on slopes below this many times the root of that, as on a plateau.
+_FLAT = 10.0
 # An interval's end is first sought this far out, in logarithms, and meets z to within the next.
 _FIRST_STEP, _END_TOLERANCE = 0.2, 0.01
 # The search for an end overshoots its estimate by this factor, and grows by at most the next.
@@ -111,11 +127,20 @@ class Likelihood:
         away = (point - self.standard) / self._spread
         return self.shrinkage / 2 * float(away @ away) - self.log_likelihood(point)
 
-    def best_point(self) -> Floats:
-        """Return the best of the local minima from several starts."""
-        group = [next(i for i, g in enumerate(self._groups) if name in g) for name in self.free]
-        starts = self.standard + np.array(_STARTS)[:, group] * self._spread
-        return min((self.descend(start) for start in starts), key=self.cost)
+    def minima(self) -> list[Floats]:
+        """Return the distinct local minima from several starts, the best first."""
+        columns = dict.fromkeys(self._groups[0], 0) | {SENSITIVITY: 3}
+        picks = [columns.get(name, 1 if name.startswith("gain") else 2) for name in self.free]
+        starts = self.standard + np.array(_STARTS)[:, picks] * self._spread
+        distinct: list[Floats] = []
+        for point in sorted(map(self.descend, starts), key=self.cost):
+            if all(self._ridge(point, other) > _LEAST_RIDGE for other in distinct):
+                distinct.append(point)
+        return distinct[:_MOST_MINIMA]
+
+    def _ridge(self, point: Floats, better: Floats) -> float:
+        """Return how far the cost rises on the straight way from `point` to a better one."""
+        return max(map(self.cost, np.linspace(point, better, 9)[1:-1])) - self.cost(point)
 
     def descend(self, start: Floats) -> Floats:
         """Return a local minimum of the cost."""
@@ -147,35 +172,44 @@ class Likelihood:
 
 
 class Profile:
-    """The intervals around a likelihood's best point."""
+    """The intervals of a likelihood, from its local minima, the best first."""
 
-    def __init__(self, likelihood: Likelihood, point: Floats, quantile: float) -> None:
-        self._likelihood, self._point, self._quantile = likelihood, point, quantile
-        self._least = likelihood.cost(point)
-        self.lowest: tuple[float, Floats] = self._least, point
+    def __init__(self, likelihood: Likelihood, minima: list[Floats], quantile: float) -> None:
+        self._likelihood, self._quantile = likelihood, quantile
+        self._least = likelihood.cost(minima[0])
+        self._minima = [each for each in minima if self._rise(likelihood.cost(each)) < quantile]
+        self.lowest: tuple[float, Floats] = self._least, minima[0]
         """The least cost met, and its point. A profile may find a better one than the starts."""
 
+    def _rise(self, cost: float) -> float:
+        """Return how far a cost is above the least, in standard deviations."""
+        return math.sqrt(2 * max(cost - self._least, 0.0))
+
     def interval(self, name: str) -> tuple[float, float]:
-        """Return a free parameter's interval. An end that is never reached is the range's."""
+        """Return the span of a free parameter's intervals around every likely minimum.
+
+        An end that is never reached is that of the parameter's range.
+        """
         model = self._likelihood
         index = model.free.index(name)
-        centre = math.log(model.parameters(self._point)[name])
         unknown = model.unknowns[name]
         limits = (0.0, math.inf) if name == SENSITIVITY else (unknown.low, unknown.high)
         ends = []
-        for bound, limit in zip((model.low, model.high), limits, strict=True):
-            offset = self._end(index, centre, bound[index] - self._point[index])
-            ends.append(limit if offset is None else math.exp(centre + offset))
-        return ends[0], ends[1]
+        for point in self._minima:
+            centre = math.log(model.parameters(point)[name])
+            for bound, limit in zip((model.low, model.high), limits, strict=True):
+                offset = self._end(point, index, centre, bound[index] - point[index])
+                ends.append(limit if offset is None else math.exp(centre + offset))
+        return min(ends), max(ends)
 
-    def _end(self, index: int, centre: float, room: float) -> float | None:
+    def _end(self, point: Floats, index: int, centre: float, room: float) -> float | None:
         """Return the offset, toward `room`, at which the profile has risen enough, if it does."""
         from scipy.optimize import brentq
 
         model = self._likelihood
         low, high = np.delete(model.low, index), np.delete(model.high, index)
-        # By distance from the centre: the root of twice the rise, and the other parameters.
-        solved = {0.0: (0.0, np.delete(self._point, index))}
+        # By distance from the centre: the rise, and the other parameters.
+        solved = {0.0: (self._rise(model.cost(point)), np.delete(point, index))}
 
         def rise(distance: float) -> float:
             if distance not in solved:
@@ -187,14 +221,14 @@ class Profile:
                 )
                 if cost < self.lowest[0]:
                     self.lowest = cost, model.held(index, level, others)
-                solved[distance] = math.sqrt(2 * max(cost - self._least, 0.0)), others
+                solved[distance] = self._rise(cost), others
             return solved[distance][0]
 
         inside, outside = 0.0, min(_FIRST_STEP, abs(room))
         while rise(outside) < self._quantile:
             if outside >= abs(room):
                 return None
-            # The root of the rise is nearly linear in the distance.
+            # The rise is nearly linear in the distance.
             wanted = _OVERSHOOT * self._quantile
             growth = wanted / max(rise(outside), wanted / _MOST_GROWTH)
             inside, outside = outside, min(growth * outside, abs(room))
@@ -226,5 +260,6 @@ def _minimise(
         start.clip(low, high),
         bounds=list(zip(low, high, strict=True)),
         factr=tolerance / np.finfo(float).eps,
+        pgtol=_FLAT * math.sqrt(tolerance),
     )
     return point, float(least)

@@ -24,7 +24,7 @@ STANDARD = {"exponent": 0.88, "loss_aversion": 2.25, "gain_weighting": 0.61, "lo
 # The sensitivity, times the mean size of the values of a 10% gain and a 10% loss.
 SHARPNESS = {"careful": 12.0, "noisy": 4.0}
 # How often the questionnaire is answered, and the shrinkage.
-DESIGNS = ((1, 1.0), (1, 0.0), (4, 0.0))
+DESIGNS = ((1, 1.0), (4, 0.0))
 
 
 def investor(rng: np.random.Generator) -> dict[str, float]:

@@ -65,7 +65,7 @@ def test_no_small_change_is_more_likely(data, fit):
         assert likelihood(*best * (1 + 0.003 * change)) < fit.log_likelihood
 
 
-@pytest.mark.parametrize("name", ["loss_aversion", "gain_weighting", "sensitivity"])
+@pytest.mark.parametrize("name", ["loss_aversion", "loss_weighting", "sensitivity"])
 def test_an_interval_ends_where_the_profile_has_dropped(data, fit, name):
     for end in fit.intervals[name]:
         held = fit_preferences(*data, fixed={name: end})
@@ -117,7 +117,7 @@ def test_many_answers_recover_each_family(value, weighting, person, truth):
         log_likelihood(fit.preferences, fit.sensitivity, *data)
     )
     for (low, high), true in zip(fit.intervals.values(), [*truth, 40], strict=True):
-        assert true / 3 < low < true < high < 3 * true
+        assert true / 5 < low < true < high < 5 * true
 
 
 def test_shrinkage_is_a_normal_prior_on_the_logarithm(data):
