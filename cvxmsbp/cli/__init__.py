@@ -13,7 +13,7 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp.cli import inputs
+from cvxmsbp.cli import fit, inputs
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data.origin import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
@@ -66,7 +66,7 @@ def _main(argv: Sequence[str] | None) -> int:
         # Warnings wait for the end, so that a mistake gives one line and no more.
         with warnings.catch_warnings(record=True) as caught:
             warnings.simplefilter("always", UserWarning)
-            output = _run(arguments)
+            output = fit.run(arguments) if arguments.command == "fit" else _run(arguments)
     except (CvxmsbpError, OSError) as error:
         return _fail(error, 2)
     except (cp.SolverError, MemoryError) as error:
