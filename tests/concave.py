@@ -44,7 +44,9 @@ RULES = [
     lambda w, r, k: k * cp.norm1(w - 1 / w.size) <= k * r.uniform(0.1, 2),
     lambda w, r, k: k * cp.norm2(w) <= k * r.uniform(0.4, 1.5),
     lambda w, r, k: k * cp.sum_squares(w) <= k * r.uniform(0.2, 1.5),
-    lambda w, r, k: cp.quad_form(w, k * np.diag(r.uniform(0.5, 2, w.size))) <= k * r.uniform(0.3, 2),
+    lambda w, r, k: (
+        cp.quad_form(w, k * np.diag(r.uniform(0.5, 2, w.size))) <= k * r.uniform(0.3, 2)
+    ),
     lambda w, r, k: cp.SOC(k * (w[0] + 1), k * w[1:]),
     lambda w, r, k: cp.NonNeg(k * (w[:2] - 0.05)),
     lambda w, r, k: k * w[0] == k * (w[1] + r.normal(0, 0.1)),
@@ -75,7 +77,9 @@ def pose(seed, plugin):
 
     size, rows = rng.integers(3, 9), rng.integers(2, 25)
     money = unit(-3, 9)
-    attributes = [{}, {}, {"nonneg": True}, {"bounds": [-0.3 * money, 0.9 * money]}][rng.integers(4)]
+    attributes = [{}, {}, {"nonneg": True}, {"bounds": [-0.3 * money, 0.9 * money]}][
+        rng.integers(4)
+    ]
     w = cp.Variable(size, **attributes) / money
     rules = []
     if rng.random() < 0.3:

@@ -84,7 +84,9 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     best = search.race.best
     printer.show(proof.nodes, proof.bound, best.objective, last=True)
     if best is not found.best:
-        found = conclude(Attempt(scaled, best.stop, None, best, None, search.race.runs, search), limits)
+        found = conclude(
+            Attempt(scaled, best.stop, None, best, None, search.race.runs, search), limits
+        )
     found.proof = proof
     return found
 

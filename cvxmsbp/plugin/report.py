@@ -47,7 +47,9 @@ class Times(NamedTuple):
     solve: float
 
 
-def write_back(found: Attempt, ledger: Ledger, options: Options, limits: Limits, times: Times) -> None:
+def write_back(
+    found: Attempt, ledger: Ledger, options: Options, limits: Limits, times: Times
+) -> None:
     """Set the values, duals, status and stats of the user's problem, and warn where it is due."""
     scaled = found.scaled
     problem = scaled.formulation.problem

@@ -55,7 +55,11 @@ _SHARED = _Effort(
     informed=16,
     retried=4,
     generation=16,
-    first_heats=(Heat(Round(0.2, 5, True), 0.35), Heat(Round(0.7, 5, True), 0.5), Heat(Round(2, 4), 1)),
+    first_heats=(
+        Heat(Round(0.2, 5, True), 0.35),
+        Heat(Round(0.7, 5, True), 0.5),
+        Heat(Round(2, 4), 1),
+    ),
     later_heats=(
         (Heat(Round(0.3, 3, True), 0.75), Heat(Round(2, 3, True), 0.5), Heat(Round(4, 3), 1)),
         (Heat(Round(2, 5, True), 0.75), Heat(Round(4, 3), 1)),
@@ -123,7 +127,9 @@ def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed
         drawn = [(f"informed {k + 1}+", starts.ranked(k)) for k in range(retried)]
         drawn += [moves.draw(parent.outcomes) for _ in range(number - retried)]
         before = race.best.objective
-        race.run([race.start(name, parent, aim) for name, aim in drawn], heats, effort.later_finalists)
+        race.run(
+            [race.start(name, parent, aim) for name, aim in drawn], heats, effort.later_finalists
+        )
         made += number
         earned += _FOR_A_DISCOVERY * race.discoveries(number)
         earned += _FOR_AN_IMPROVEMENT * (before - race.best.objective > _WORTHWHILE * y_step.scale)

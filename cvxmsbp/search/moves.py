@@ -20,7 +20,20 @@ from cvxmsbp.convex.maps import root_mean_square
 from cvxmsbp.search.starts import InformedStarts
 
 # The kinds take turns, so that every generation has each of them.
-_CYCLE = ("swap", "jackpot", "blend", "swap", "sign", "blend", "jackpot", "noise", "swap", "exchange", "blend", "noise")
+_CYCLE = (
+    "swap",
+    "jackpot",
+    "blend",
+    "swap",
+    "sign",
+    "blend",
+    "jackpot",
+    "noise",
+    "swap",
+    "exchange",
+    "blend",
+    "noise",
+)
 # Mean ranks of a swap's first outcome, of its partner as a share of all, and of a blend's start.
 _SWAPPED_RANK = 1.0
 _PARTNER_SHARE = 0.2

@@ -126,7 +126,9 @@ class Race:
             if finalists < -_SPARE_FINALISTS:
                 break
         kept_whole = {id(run) for run in (self.best, *self._minima)}
-        self.runs += [run if id(run) in kept_whole else run.summary() for run in runs if run.history]
+        self.runs += [
+            run if id(run) in kept_whole else run.summary() for run in runs if run.history
+        ]
 
     def record(self, run: Run) -> None:
         """Add a run that has been finished."""
@@ -145,7 +147,9 @@ class Race:
         """Return how many of the last `count` runs ended far from every run before them."""
         latest = self.runs[-count:]
         earlier = np.arange(len(self.runs)) < np.arange(len(self.runs))[-count:, None]
-        return int((~((self._distances(latest, self.runs) <= _UNKNOWN) & earlier).any(axis=1)).sum())
+        return int(
+            (~((self._distances(latest, self.runs) <= _UNKNOWN) & earlier).any(axis=1)).sum()
+        )
 
     def tally(self) -> tuple[int, int]:
         """Return the number of distinct minima that were met, and of starts in the best."""

@@ -134,7 +134,7 @@ def test_w_steps_agree_and_beat_the_baseline(shape, settings):
     assert max(values) - min(values) < 1e-6
 
 
-def test_the_plain_step_agrees_with_the_fast_ones():
+def test_another_solver_agrees_with_the_fast_ones():
     problem, _ = problems.msbp(*moments(3, 5))
     assert solve(problem, solver="SCS") == pytest.approx(solve(problem), abs=1e-7)
 

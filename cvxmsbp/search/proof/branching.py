@@ -57,14 +57,18 @@ def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex) -> Errors:
     return Errors(ranks, outcomes, overall)
 
 
-def split(relaxation: Relaxation, node: Node, x: Floats, errors: Errors, best: Floats) -> list[Node]:
+def split(
+    relaxation: Relaxation, node: Node, x: Floats, errors: Errors, best: Floats
+) -> list[Node]:
     """Return nodes that together cover `node`. `best` is z at the best answer."""
     node = replace(node, depth=node.depth + 1)
     if errors.ranks.max() * _RANK_BIAS > errors.outcomes.max():
         children = _by_rank(node, relaxation.sides[errors.ranks.argmax()])
     else:
         i = int(errors.outcomes.argmax())
-        at = _cutting_point(node.lower[i], node.upper[i], x[relaxation.p][i], x[relaxation.n][i], best[i])
+        at = _cutting_point(
+            node.lower[i], node.upper[i], x[relaxation.p][i], x[relaxation.n][i], best[i]
+        )
         lower = node.lower.copy()
         upper = node.upper.copy()
         lower[i] = upper[i] = at

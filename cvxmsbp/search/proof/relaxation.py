@@ -253,7 +253,9 @@ class Relaxation:
             raise ValueError("A proof needs a value function with a formula.")
         number = len(self.sides) // 2
         worth = self._row()
-        for kind, (curve, table) in enumerate(zip(curves, capacity_tables(term.utility), strict=True)):
+        for kind, (curve, table) in enumerate(
+            zip(curves, capacity_tables(term.utility), strict=True)
+        ):
             unit = curve_terms(*curve, size)[0]
             if curve.exponential:
                 scaled = Curve(True, curve.shape * size, curve.scale / unit)

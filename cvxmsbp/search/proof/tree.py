@@ -263,7 +263,9 @@ class _Tree:
         race = self._race
         utilities = race.y_step.utilities
         # Under a floor, a shortfall is priced, and more dearly after each descent in vain.
-        prices = 2.0**self._descents * np.maximum(self._best.multipliers[utilities.thresholds], 1e-3)
+        prices = 2.0**self._descents * np.maximum(
+            self._best.multipliers[utilities.thresholds], 1e-3
+        )
         promise = point.cost - float(utilities.value(point.outcomes))
         promise += prices @ np.maximum(utilities.shortfalls(point.outcomes), 0)
         if promise >= self._best.objective - _USEFUL * self._tolerance(self._best.objective):

@@ -1,11 +1,12 @@
 import numpy as np
 import pytest
 
-from cvxmsbp.admm.choose import choose_step
-from cvxmsbp.admm.options import Options
-from cvxmsbp.admm.outcomes import Metric
-from cvxmsbp.admm.parse.split import split_problem
-from cvxmsbp.admm.steps.kernels import factorise, substitute, symmetric_product, weighted_rows
+from cvxmsbp.convex.assembly import Assembly, metric_root
+from cvxmsbp.convex.model import Metric
+from cvxmsbp.convex.native.envelope import Envelope
+from cvxmsbp.convex.native.factor import factorise, substitute, symmetric_product
+from cvxmsbp.plugin.reading.formulation import formulate
+from cvxmsbp.plugin.scaled import Scaled
 from tests.problems import moments, msbp
 
 
@@ -25,17 +26,17 @@ def test_the_factor_solves_a_ragged_quasi_definite_system(size):
     np.testing.assert_allclose(b, x)
 
 
-def test_weighted_rows_give_the_metrics_hessian():
+def test_the_root_gives_the_metrics_hessian():
     matrix = np.random.default_rng(0).normal(size=(6, 3))
     metric = Metric(
-        np.ones(6), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1])
+        np.arange(1.0, 7), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1])
     )
-    root = weighted_rows(matrix, metric.block, metric.share, 0.1)
+    root = metric_root(matrix, metric.penalty, metric.block, metric.share)
     expected = matrix.T @ np.column_stack([metric.times(column) for column in matrix.T])
-    np.testing.assert_allclose(root.T @ root + 0.1 * matrix.T @ matrix, expected)
+    np.testing.assert_allclose(root.T @ root, expected)
 
 
 @pytest.mark.parametrize("periods", [6, 60])
 def test_the_factor_grows_linearly_with_the_periods(periods):
-    step = choose_step(split_problem(msbp(*moments(periods, 30))[0]), Options("CHOLESKY"))
-    assert step.envelope.entries < 1.4 * periods * 30**2
+    scaled = Scaled(formulate(msbp(*moments(periods, 30))[0]))
+    assert Envelope(Assembly(scaled.program, scaled.outcomes)).entries < 1.4 * periods * 30**2

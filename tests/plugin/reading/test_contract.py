@@ -6,11 +6,9 @@ import pytest
 import scipy.sparse as sp
 
 from cvxmsbp import CPTUtility
-from cvxmsbp.admm.parse.affine import Reader, flat
-from cvxmsbp.admm.parse.compiled import compile_program
-from cvxmsbp.admm.parse.split import split_problem
-from cvxmsbp.admm.program import Scaled
-from cvxmsbp.admm.steps.conic import ClarabelStep
+from cvxmsbp.plugin.nodes import flat
+from cvxmsbp.plugin.reading.formulation import formulate
+from cvxmsbp.plugin.reading.reader import Reader
 from tests.problems import moments, msbp, scenarios, solve
 
 RNG = np.random.default_rng(0)
@@ -31,8 +29,8 @@ AFFINE = {
     "sparse": lambda: sp.csc_matrix(C) @ X.T + cp.multiply(sp.eye(3).tocsc(), X[:, :3]),
     "parameters": lambda: cp.multiply(P, V) * P[0] + cp.exp(P),
     "differences": lambda: cp.diff(X, 2, axis=1),
-    "probed": lambda: cp.hstack([cp.cumsum(V + 1), cp.diag(X[:, :3]), cp.trace(X[:, 1:])]),
-    "kron": lambda: cp.kron(C, X) + 1,
+    "diagonals": lambda: cp.diag(V + 1)[:3] @ V.value + cp.diag(X[:, :3]) + cp.diag(X[:, 1:], 1)[0],
+    "thick": lambda: C @ (C.T @ (C @ V + 1) - V),
 }
 
 
@@ -59,8 +57,8 @@ def test_affine_expressions_are_read_as_cvxpy_evaluates_them(name):
     ],
 )
 def test_weights_are_read_from_any_spelling(spell, weights):
-    split = split_problem(cp.Problem(cp.Maximize(spell(CPTUtility(V), CPTUtility(X[0])))))
-    assert [term.weight for term in split.terms] == weights
+    problem = cp.Problem(cp.Maximize(spell(CPTUtility(V), CPTUtility(X[0]))))
+    assert [term.weight for term in formulate(problem).utilities.terms] == weights
 
 
 @pytest.mark.parametrize("spelling", range(3))
@@ -88,23 +86,57 @@ def test_cholesky_recognises_the_usual_spellings(spelling):
     assert -solve(problem, solver="CHOLESKY") == pytest.approx(expected, abs=1e-7)
 
 
-def test_the_compiled_program_gives_cvxpys_own_values_and_duals():
-    w, t = cp.Variable(6, nonneg=True), cp.Variable((2, 2), symmetric=True)
-    constraints = [cp.sum(w) == 1, cp.norm2(w) <= 0.5, t >> 0, t[0, 1] == w[0] + 0.1, w <= 0.4]
-    convex = cp.sum_squares(w - np.arange(6) / 5) + cp.trace(t) + 3
-    oracle = cp.Problem(cp.Minimize(convex), constraints)
-    oracle.solve(solver="CLARABEL", tol_gap_abs=1e-11, tol_gap_rel=1e-11)
-    split = split_problem(
-        cp.Problem(cp.Minimize(convex - CPTUtility(scenarios() @ w)), constraints)
+@pytest.mark.parametrize(
+    "other",
+    [
+        lambda x: cp.cumsum(x + 1, axis=1),
+        lambda x: cp.trace(x[:, 1:]),
+        lambda x: cp.kron(C, x),
+        lambda x: cp.convolve([1.0, -2.0], x[0]),
+    ],
+)
+def test_other_affine_atoms_are_solved_as_cvxpy_solves_them(other):
+    x = cp.Variable((3, 4))
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - C) + cp.norm1(other(x) - 0.5)))
+    assert solve(problem) == pytest.approx(problem.solve(solver="CLARABEL"), abs=1e-6)
+
+
+def test_a_running_sum_is_read_in_linear_size():
+    x = cp.Variable(5000)
+    program = formulate(cp.Problem(cp.Minimize(cp.sum_squares(x)), [cp.cumsum(x) >= 1])).program
+    assert program.rows.nnz < 10 * x.size
+
+
+def test_a_low_rank_covariance_stays_factored():
+    x = cp.Variable(300)
+    risk = cp.quad_form(x, cp.psd_wrap(np.cov(scenarios(20, 300).T)))
+    program = formulate(cp.Problem(cp.Minimize(risk))).program
+    point = RNG.normal(size=300)
+    x.value = point
+    assert (program.quadratic.nnz, program.squares.offset.size) == (0, 19)
+    assert program.cost(point) == pytest.approx(risk.value)
+
+
+@pytest.mark.parametrize("solver", [None, "SCS"])
+def test_cones_get_cvxpys_own_values_and_duals(solver):
+    w, t = cp.Variable(6, nonneg=True), cp.Variable((3, 3), symmetric=True)
+    constraints = [
+        cp.sum(w) == 1,
+        cp.norm2(w) <= 0.5,
+        t >> 0,
+        t[0, 2] == w[0] + 0.1,
+        w <= 0.4,
+        cp.SOC(w[2] + 0.25, w[4:]),
+        cp.ExpCone(w[3], w[1] + 1, w[0] + 1.25),
+        cp.PowCone3D(w[0] + 0.05, w[1] + 0.05, w[2], 0.4),
+    ]
+    problem = cp.Problem(
+        cp.Minimize(cp.sum_squares(w - np.arange(6) / 5) + cp.trace(t) + 3), constraints
     )
-    step = ClarabelStep(Scaled(compile_program(split), split.terms))
-    point = step.exact(None, None)
-    values, duals = step.restore(point)
-    assert point.cost == pytest.approx(oracle.value, abs=1e-8)
-    np.testing.assert_allclose(point.outcomes, scenarios() @ w.value, atol=1e-6)
-    for variable in (w, t):
-        np.testing.assert_allclose(values[variable.id], variable.value, atol=1e-5)
-    for constraint in constraints:
-        np.testing.assert_allclose(
-            np.ravel(duals[constraint.id]), np.ravel(constraint.dual_value), atol=1e-4
-        )
+    expected = problem.solve(solver="CLARABEL", tol_gap_abs=1e-10, tol_gap_rel=1e-10)
+    leaves = [w, t, *(dual for c in constraints for dual in c.dual_variables)]
+    values = [leaf.value for leaf in leaves]
+    assert solve(problem, solver=solver) == pytest.approx(expected, abs=1e-7)
+    for leaf, value in zip(leaves, values, strict=True):
+        assert np.shape(leaf.value) == np.shape(value)
+        np.testing.assert_allclose(leaf.value, value, atol=2e-4)

@@ -1,0 +1,99 @@
+"""Each engine alone, with nothing to take over, against Clarabel through plain CVXPY."""
+
+from dataclasses import replace
+
+import numpy as np
+import pytest
+
+from cvxmsbp.convex import evidence
+from cvxmsbp.convex.clarabel_engine import ClarabelEngine
+from cvxmsbp.convex.engine import Choice, Deadline, Ledger, Lineup
+from cvxmsbp.convex.model import TIME_LIMIT, Metric, Model, SolveError
+from cvxmsbp.convex.native import engine as native
+from cvxmsbp.convex.osqp_engine import OSQPEngine
+from cvxmsbp.convex.solver import ConvexSolver
+from tests.convex.programs import draw, least_by_cvxpy, objective
+
+ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
+
+
+def alone(name, program, outcomes):
+    only = (Choice(name, ENGINES[name]),)
+    return ConvexSolver(program, outcomes, Lineup(only, only, only), Ledger(), Deadline())
+
+
+def assert_solves(point, program, outcomes, model):
+    assert program.violation(point.x) < 1e-8
+    assert objective(program, outcomes, model, point.x) == pytest.approx(
+        least_by_cvxpy(program, outcomes, model), abs=1e-7
+    )
+    assert point.cost == pytest.approx(program.cost(point.x), abs=1e-7)
+    assert evidence.stationarity_error(program, outcomes, point) < 1e-6
+
+
+@pytest.mark.parametrize("name", ENGINES)
+@pytest.mark.parametrize("seed", range(6))
+def test_an_exact_solve(name, seed):
+    program, outcomes, model = draw(seed)
+    assert_solves(alone(name, program, outcomes).solve(model, None), program, outcomes, model)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_interior_point_method_without_the_active_set_method(monkeypatch, seed):
+    monkeypatch.setattr(native, "active_set", lambda *_: False)
+    program, outcomes, model = draw(seed)
+    assert_solves(alone("native", program, outcomes).solve(model, None), program, outcomes, model)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_the_active_set_method_without_the_interior_point_method(monkeypatch, seed):
+    program, outcomes, model = draw(seed)
+    solver = alone("native", program, outcomes)
+    near = solver.solve(model, None)
+    monkeypatch.setattr(native, "interior_point", lambda *_: False)
+    moved = model._replace(gradient=1.02 * model.gradient)
+    assert_solves(solver.solve(moved, near), program, outcomes, moved)
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_working_set_gives_the_whole_programs_solution(seed):
+    program, outcomes, model = draw(seed, width=150)
+    solver = alone("native", program, outcomes)
+    assert_solves(solver.solve(model, solver.baseline(), far=True), program, outcomes, model)
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_rough_steps_converge_to_the_exact_one(name):
+    program, outcomes, model = draw(1)
+    solver = alone(name, program, outcomes)
+    penalty, targets = model.metric.penalty, model.centre[None]
+    batch = solver.batch([solver.baseline()], targets, penalty)
+    for _ in range(200):
+        reached, costs = batch.step(targets)
+    exact = solver.solve(Model(model.centre, np.zeros(8), Metric.diagonal(penalty)), None)
+    np.testing.assert_allclose(reached[0], exact.outcomes, atol=1e-3)
+    assert costs[0] == pytest.approx(exact.cost, abs=1e-3)
+
+
+@pytest.mark.parametrize("name", ENGINES)
+def test_the_deadline_reaches_each_engine(name):
+    solver = alone(name, *draw(0)[:2])
+    solver.deadline = Deadline(0.0)
+    with pytest.raises(SolveError) as raised:
+        solver.baseline()
+    assert raised.value.claim == TIME_LIMIT
+
+
+def test_the_lower_bound_holds_even_from_wrong_duals():
+    program, outcomes, _ = draw(2)
+    point = alone("native", program, outcomes).baseline()
+    assert evidence.lower_bound(program, outcomes, point) == pytest.approx(point.cost, abs=1e-8)
+    wrong = point._replace(x=point.x + 0.01, duals=0.9 * point.duals)
+    assert evidence.lower_bound(program, outcomes, wrong) < point.cost
+
+
+@pytest.mark.parametrize(("budget", "proven"), [(1.0, False), (100.0, True)])
+def test_only_an_infeasible_program_has_a_certificate(budget, proven):
+    program = draw(0)[0]
+    program = replace(program, offset=np.concatenate([[-budget], program.offset[1:]]))
+    assert evidence.proves_infeasible(program, Deadline()) == proven

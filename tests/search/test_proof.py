@@ -1,0 +1,141 @@
+"""The proof's bound against dense grids and brute force. A false certificate is the worst fault."""
+
+from itertools import permutations
+
+import cvxpy as cp
+import numpy as np
+import pytest
+
+from cvxmsbp import (
+    CPTUtility,
+    CustomValue,
+    CustomWeighting,
+    ExponentialValue,
+    LinearInLogOdds,
+    PowerValue,
+    Preferences,
+    Prelec,
+    TverskyKahneman,
+)
+from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.errors import ConvergenceWarning, ProblemError
+from cvxmsbp.search.proof import tree
+from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
+from tests.problems import moments, msbp, on_simplex, scenarios, solve, stats
+
+STEPS = np.linspace(-1, 2, 401)
+GRID = np.array([[a, b, 1 - a - b] for a in STEPS for b in STEPS if -1 <= 1 - a - b <= 2])
+
+
+def draw_preferences(rng):
+    values = [PowerValue(*rng.uniform(0.4, 1, 2), rng.uniform(1, 3)), ExponentialValue(4, 6)]
+    weightings = [
+        TverskyKahneman(*rng.uniform(0.4, 1.2, 2), monotone=bool(rng.integers(2))),
+        Prelec(*rng.uniform(0.4, 1.4, 2)),
+        LinearInLogOdds(*rng.uniform(0.4, 1.2, 2)),
+        CustomWeighting(np.sqrt, np.square),
+    ]
+    return Preferences(
+        values[rng.random() < 0.25], weightings[rng.integers(4)], rng.choice([0, 0.02])
+    )
+
+
+def tiny(seed):
+    """Return a problem in three weights with shorts, and its best objective on the grid."""
+    rng = np.random.default_rng(seed)
+    w = cp.Variable(3, bounds=[-1, 2])
+    cost, risk = rng.choice([0, 0.01]), rng.choice([0, 0.02])
+    objective, on_grid = -risk * cp.sum_squares(w), -risk * (GRID**2).sum(axis=1)
+    rules, allowed = [cp.sum(w) == 1], np.ones(len(GRID), dtype=bool)
+    if rng.random() < 0.2:
+        rules.append(cp.norm2(w) <= 1.5)
+        allowed &= np.linalg.norm(GRID, axis=1) <= 1.5
+    role = rng.choice(["none", "objective", "floor"], p=[0.6, 0.2, 0.2])
+    for atom in range(1 + (role != "none")):
+        count = rng.integers(1, 6 if role == "none" else 4)
+        returns, preferences = rng.normal(0.02, 0.1, (count, 3)), draw_preferences(rng)
+        chances = rng.dirichlet(np.full(count, 2)) if rng.random() < 0.4 else None
+        utility = CPTUtility(returns @ w - cost * cp.norm1(w), preferences, chances)
+        outcomes = GRID @ returns.T - cost * np.abs(GRID).sum(axis=1, keepdims=True)
+        values = RankedUtility(preferences, count, chances).values(outcomes)
+        if atom and role == "floor":
+            least = np.quantile(values[allowed], 0.7)
+            rules.append(utility >= least)
+            allowed &= values >= least
+        else:
+            objective, on_grid = objective + utility, on_grid + values
+    return cp.Problem(cp.Maximize(objective), rules), on_grid[allowed].max()
+
+
+@pytest.mark.parametrize("seed", range(30))
+def test_no_point_of_a_dense_grid_beats_a_proven_answer(seed):
+    problem, on_grid = tiny(seed)
+    value = solve(problem, certify=True, starts=1)
+    info = stats(problem)
+    assert info["certified"]
+    assert info["bound"] >= on_grid - 1e-9
+    assert 0 <= info["bound"] - value == info["gap"] <= 1e-6 * max(1, abs(value))
+
+
+@pytest.mark.parametrize("seed", range(12))
+def test_the_bound_holds_without_the_best_answer(monkeypatch, seed):
+    """A proof that may not improve a poor answer must not certify it."""
+    monkeypatch.setattr(tree._Tree, "_try", lambda *_: None)
+    problem, on_grid = tiny(seed)
+    with pytest.warns(ConvergenceWarning):
+        solve(problem, certify=True, starts=1, max_iter=1, time_limit=0.3)
+    info = stats(problem)
+    assert info["bound"] is None or info["bound"] >= on_grid - 1e-9
+
+
+@pytest.mark.parametrize("seed", range(5))
+def test_the_weights_bound_the_rank_dependent_sum_in_every_order(seed):
+    rng = np.random.default_rng(seed)
+    utility = RankedUtility(draw_preferences(rng), 5, rng.dirichlet(np.ones(5)))
+    fixed = rng.permutation(5)[: seed % 3]
+    for table, side in zip(capacity_tables(utility), (1.0, -1.0), strict=True):
+        weights = bounding_weights(table, rng.random(5), fixed, side)[0]
+        for rest in permutations(set(range(5)) - set(fixed)):
+            order = np.array([*fixed, *rest])
+            leading = table[np.cumsum(1 << order)]
+            assert (side * (weights[order].cumsum() - leading) >= -1e-12).all()
+
+
+def test_the_proof_finds_what_one_start_misses_and_shows_the_gap(capsys):
+    problem, _ = msbp(*moments(6, 8, seed=3), terminal=0.9)
+    single = solve(problem, starts=1)
+    wide = solve(problem, starts=100)
+    assert solve(problem, starts=1, certify=True, verbose=True) <= wide + 1e-6 < single
+    assert stats(problem)["bound"] <= wide + 1e-9
+    assert "proven optimal" in capsys.readouterr().out
+
+
+def test_too_many_outcomes_get_a_bound_and_a_warning():
+    problem, _ = on_simplex(scenarios())
+    with pytest.warns(ConvergenceWarning, match="too many outcomes"):
+        value = solve(problem, certify=True)
+    assert (problem.status, stats(problem)["certified"]) == ("optimal", False)
+    assert value < stats(problem)["bound"] < np.inf
+
+
+def test_no_box_is_assumed():
+    w = cp.Variable(2)
+    problem = cp.Problem(cp.Maximize(CPTUtility(scenarios(4, 2) @ w)), [cp.sum(w) == 1])
+    with pytest.warns(ConvergenceWarning, match="limit the outcomes"):
+        solve(problem, certify=True)
+    assert (stats(problem)["certified"], stats(problem)["bound"]) == (False, np.inf)
+
+
+def test_a_convex_problem_is_certified_by_its_duals_and_only_when_asked():
+    x = cp.Variable(2)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - 1)), [x <= 0])
+    solve(problem)
+    assert (stats(problem)["certified"], stats(problem)["bound"]) == (False, None)
+    solve(problem, certify=True)
+    assert (stats(problem)["certified"], stats(problem)["bound"]) == (True, pytest.approx(2))
+
+
+def test_a_custom_value_is_refused():
+    problem, _ = on_simplex(scenarios(4, 3), Preferences(CustomValue(np.log1p, np.log1p)))
+    with pytest.raises(ProblemError, match="CustomValue"):
+        solve(problem, certify=True)
