@@ -126,6 +126,20 @@ def _add_model(add: Any, command: str) -> None:
         help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
     )
     add("--terminal-is-floor", action="store_true", help="allow more than the terminal wealth")
+    add(
+        # A backtest's --cost-bps is what its accounts are charged.
+        "--plan-cost-bps" if command == "backtest" else "--cost-bps",
+        dest="plan_cost_bps",
+        type=float,
+        metavar="X",
+        help="the cost of the amount traded that plans weigh, in basis points (default: 0)",
+    )
+    add(
+        "--cash-rate",
+        type=float,
+        metavar="X",
+        help="let plans hold cash, at this yearly rate as a fraction (default: fully invested)",
+    )
     add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")
     add("--seed", type=int, metavar="N", help="the search's randomness")
@@ -146,12 +160,27 @@ def _add_constraints(add: Any) -> None:
         metavar="X",
         help="the least planned wealth, over the initial one",
     )
+    add("--max-holdings", type=int, metavar="N", help="the most assets that a plan ever holds")
+    add("--min-position", type=float, metavar="X", help="a position is zero or at least this large")
+    add(
+        "--position-floor",
+        action="append",
+        type=_named_number,
+        metavar="[ASSET=]X",
+        help="the least position of every asset, or of one; may be repeated",
+    )
+    add(
+        "--max-turnover",
+        type=float,
+        metavar="X",
+        help="the most purchases plus sales in a period, over wealth",
+    )
     add("--groups", metavar="FILE", help="each asset's group")
     add("--groups-column", metavar="NAME", help="the column of that file")
     add(
         "--group-limit",
         action="append",
-        type=_group_limit,
+        type=_named_number,
         metavar="[GROUP=]X",
         help="the largest net position of every group, or of one; may be repeated",
     )
@@ -260,6 +289,6 @@ def _terminal(text: str) -> str | float:
     return text if text in ("equal_weight", "none") else _number(text)
 
 
-def _group_limit(text: str) -> tuple[str, float]:
-    group, _, limit = text.rpartition("=")
-    return group, _number(limit)
+def _named_number(text: str) -> tuple[str, float]:
+    name, _, value = text.rpartition("=")
+    return name, _number(value)

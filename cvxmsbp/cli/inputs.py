@@ -125,10 +125,13 @@ def strategy(arguments: Namespace) -> Strategy:
         "utility_weight",
         "terminal",
         "terminal_is_floor",
+        "cash_rate",
     )
     options = {k: v for k, v in given(arguments, *names).items() if not isinstance(v, list)}
     if options.get("terminal") == "none":
         options["terminal"] = None
+    if arguments.plan_cost_bps is not None:
+        options["cost_bps"] = arguments.plan_cost_bps
     return Strategy(
         preferences=_preferences(arguments),
         constraints=_constraints(arguments),
@@ -160,6 +163,11 @@ def _preferences(arguments: Namespace) -> Preferences:
 
 def _constraints(arguments: Namespace) -> Constraints:
     options = given(arguments, "long_only", "cap", "leverage", "wealth_floor", "esg_floor")
+    options |= given(arguments, "max_holdings", "min_position", "max_turnover")
+    if floors := dict(arguments.position_floor or []):
+        if "" in floors and len(floors) > 1:
+            raise InputError("Give --position-floor once for all assets, or by asset, not both.")
+        options["position_floor"] = floors.get("", floors)
     limits = dict(arguments.group_limit or [])
     if arguments.groups:
         options["groups"] = _read(data.read_groups, arguments, "groups")

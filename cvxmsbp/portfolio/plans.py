@@ -44,6 +44,13 @@ class Plan:
         The solve's status, or ``"fixed"`` for 1/n.
     stats : dict
         The solve's ``solver_stats.extra_stats``.
+    cash : Series, shape (m,)
+        The amount held in cash in each period: zero without a `cash_rate`. Cash is in neither
+        `holdings` nor `trades`, and ``holdings.sum(axis=1) + cash == wealth["start"]``.
+    costs : Series, shape (m,)
+        What each period's `trades` cost at `cost_bps`. The utility is net of them, but they are
+        **not** taken out of `holdings`, `cash` or `wealth`: whoever trades must set them aside.
+        The target weights are ``holdings / wealth["start"]``, of the wealth left after costs.
     """
 
     holdings: pd.DataFrame = field(repr=False)
@@ -52,6 +59,8 @@ class Plan:
     metrics: pd.Series
     status: str
     stats: dict[str, Any] = field(repr=False)
+    cash: pd.Series = field(default=None, repr=False)
+    costs: pd.Series = field(default=None, repr=False)
 
 
 def plan(
@@ -160,6 +169,8 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics=pd.Series(metrics, name=name),
         status=solved.status,
         stats=solved.stats,
+        cash=pd.Series(0.0, periods, name="cash"),
+        costs=pd.Series(0.0, periods, name="costs"),
     )
 
 

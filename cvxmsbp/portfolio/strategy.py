@@ -9,16 +9,18 @@ from typing import Any
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp._validate import choice, number
-from cvxmsbp.plugin.options import Options
+from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
 from cvxmsbp.data.esg import ESG, check_kappa
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.periods import check_period
 from cvxmsbp.errors import InputError
+from cvxmsbp.plugin.options import Options
 from cvxmsbp.portfolio.groups import group_ranges
 
 UTILITIES = ("periods", "scenarios")
+# A cost above 10% of the amount traded is a mistake of unit.
+_MOST_BPS = 1000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -49,6 +51,18 @@ class Constraints:
         ``extra(w, assets)`` returns a list of further CVXPY constraints on `w`, shape (m, n),
         whose columns are the `pandas.Index` `assets`. Initial wealth is 1. They hold for the
         plan's holdings, with `kappa` too.
+    max_holdings : int, optional
+        The number of assets that the plan ever holds, over all its periods. Cash is not one. The
+        names are chosen by a heuristic, so a better set may exist.
+    min_position : float, optional
+        Every position, long or short, is zero or at least this large. Also met by that heuristic.
+    position_floor : float, Series or dict, optional
+        The least position of every asset, or of those named. A positive floor forces a holding,
+        and a negative one limits a short. It lapses while an asset is not available.
+    max_turnover : float, optional
+        The most purchases plus sales in each period, so 0.2 replaces a tenth of the portfolio.
+        The first period's are from the current holdings, and are free of the limit if there are
+        none. Later ones allow for the expected drift of prices. Moving cash is not a trade.
     """
 
     long_only: bool = False
@@ -59,6 +73,10 @@ class Constraints:
     wealth_floor: float | None = None
     esg_floor: float | None = None
     extra: Callable[[cp.Variable, pd.Index], list[cp.Constraint]] | None = None
+    max_holdings: int | None = None
+    min_position: float | None = None
+    position_floor: Any = None
+    max_turnover: float | None = None
 
     def __post_init__(self) -> None:
         choice("long_only", self.long_only, (False, True))
@@ -75,6 +93,14 @@ class Constraints:
         if not (self.extra is None or callable(self.extra)):
             raise InputError("extra must be a function of (w, assets) that returns constraints.")
         group_ranges(self.groups, self.group_limits)
+        if self.max_holdings is not None:
+            integer("max_holdings", self.max_holdings, at_least=1)
+        if self.min_position is not None:
+            number("min_position, a fraction of wealth,", self.min_position, at_least=0, at_most=1)
+        if self.position_floor is not None:
+            _check_by_asset("position_floor", self.position_floor, at_most=1)
+        if self.max_turnover is not None:
+            number("max_turnover", self.max_turnover, at_least=0)
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -107,6 +133,13 @@ class Strategy:
         As in `cvxmsbp.data.estimate`.
     solve_options : dict
         For ``solve(method="msbp_admm")``. By default the fastest w-step that fits is used.
+    cost_bps : float, Series or dict
+        The cost of trading that the plan weighs, in basis points of the amount bought or sold:
+        one rate, or one for every asset. It comes off each period's outcomes in the utility.
+        Fused LASSO, which has no utility, adds it to its objective.
+    cash_rate : float, optional
+        The yearly return of cash, as a fraction. With it the plan may hold cash, but not borrow.
+        By default it is fully invested.
     """
 
     tau1: float = 0.01
@@ -124,6 +157,8 @@ class Strategy:
     rows_per_year: float | None = None
     compound: bool = False
     solve_options: Mapping[str, Any] = field(default_factory=dict)
+    cost_bps: Any = 0.0
+    cash_rate: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("tau1", "tau2", "utility_weight"):
@@ -150,6 +185,18 @@ class Strategy:
             raise InputError(f"solve_options must be a dict; got {self.solve_options!r}.")
         options = dict(self.solve_options)
         Options.from_call(options.pop("solver", None), options)
+        _check_by_asset("cost_bps", self.cost_bps, at_least=0, at_most=_MOST_BPS)
+        if self.cash_rate is not None:
+            number("cash_rate, a yearly fraction,", self.cash_rate, above=-1, below=1)
+
+
+def _check_by_asset(name: str, values: Any, **limits: float) -> None:
+    """Check one number, or a Series or dict with a number for each of some assets."""
+    if isinstance(values, pd.Series | Mapping):
+        for asset, value in values.items():
+            number(f"the {name} of {asset}", value, **limits)
+    else:
+        number(f"{name}, unless a Series or dict by asset,", values, **limits)
 
 
 def estimator_of(strategy: Strategy) -> Estimator:
