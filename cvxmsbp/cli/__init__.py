@@ -100,6 +100,7 @@ def _run(arguments: Namespace) -> str:
     inputs.check_companions(arguments)
     given = vars(arguments)
     files = list(inputs.given(arguments, "file", "esg", "groups", "holdings", "quotes").values())
+    files += inputs.strategy_files(arguments)
     if arguments.out:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)

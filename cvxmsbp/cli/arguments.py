@@ -87,12 +87,24 @@ def _add_data(add: Any) -> None:
 
 
 def _add_model(add: Any, command: str) -> None:
+    add(
+        "--strategy",
+        action="append",
+        metavar="FILE",
+        help="a strategy's TOML file, or the preset 'trading' or 'paper'; options override it",
+    )
     usual = "month" if command == "backtest" else "year"
     add(
         "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
     )
+    if command in ("backtest", "plan"):
+        add("--window-years", type=float, metavar="X", help="the most years behind a forecast")
     add("--covariance", choices=COVARIANCES, help="default: sample")
-    add("--compound", action="store_true", help="compound a period's rows, rather than sum them")
+    add(
+        "--compound",
+        action=BooleanOptionalAction,
+        help="compound a period's rows, rather than sum them",
+    )
     for name, price in (("--tau1", "size"), ("--tau2", "change")):
         if command == "compare":
             add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")
@@ -125,7 +137,11 @@ def _add_model(add: Any, command: str) -> None:
         metavar="X",
         help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
     )
-    add("--terminal-is-floor", action="store_true", help="allow more than the terminal wealth")
+    add(
+        "--terminal-is-floor",
+        action=BooleanOptionalAction,
+        help="allow more than the terminal wealth",
+    )
     add(
         # A backtest's --cost-bps is what its accounts are charged.
         "--plan-cost-bps" if command == "backtest" else "--cost-bps",
@@ -146,7 +162,7 @@ def _add_model(add: Any, command: str) -> None:
 
 
 def _add_constraints(add: Any) -> None:
-    add("--long-only", action="store_true", help="no short positions")
+    add("--long-only", action=BooleanOptionalAction, help="no short positions")
     add("--cap", type=float, metavar="X", help="the largest position, as a fraction of wealth")
     add(
         "--leverage",

@@ -7,6 +7,7 @@ import warnings
 from argparse import Namespace
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
+from dataclasses import replace
 from typing import Any
 
 import pandas as pd
@@ -16,7 +17,8 @@ from cvxmsbp.data.notes import Notes, naming, row_label
 from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
 from cvxmsbp.data.readers.quotes import read_last_prices
 from cvxmsbp.errors import DataError, DataWarning, InputError
-from cvxmsbp.portfolio import Constraints, Strategy
+from cvxmsbp.portfolio import Constraints, Strategy, load_strategy
+from cvxmsbp.portfolio.presets import PRESETS, changed
 
 _COMPANIONS = {
     "file": ("kind", "column", "keep", "sheet", "max_gap"),
@@ -26,6 +28,28 @@ _COMPANIONS = {
     "quotes": (),
     "out": (),
 }
+# The options that set the field of the same name, in a strategy or its constraints.
+_SETTINGS = (
+    "period",
+    "window_years",
+    "covariance",
+    "half_life",
+    "compound",
+    "rows_per_year",
+    "utility",
+    "utility_weight",
+    "terminal",
+    "terminal_is_floor",
+    "cash_rate",
+    "long_only",
+    "cap",
+    "leverage",
+    "wealth_floor",
+    "esg_floor",
+    "max_holdings",
+    "min_position",
+    "max_turnover",
+)
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -111,74 +135,97 @@ def last_prices(arguments: Namespace) -> pd.DataFrame:
         raise DataError(f"{error} The shares held need prices: pass --quotes.") from error
 
 
-def strategy(arguments: Namespace) -> Strategy:
-    """Return the strategy; grids of values are left to the study."""
-    names = (
-        "tau1",
-        "tau2",
-        "kappa",
-        "period",
-        "covariance",
-        "compound",
-        "rows_per_year",
-        "utility",
-        "utility_weight",
-        "terminal",
-        "terminal_is_floor",
-        "cash_rate",
-    )
-    options = {k: v for k, v in given(arguments, *names).items() if not isinstance(v, list)}
-    if options.get("terminal") == "none":
-        options["terminal"] = None
+def strategy_files(arguments: Namespace) -> list[str]:
+    """Return those values of --strategy that are files, and not presets."""
+    return [source for source in arguments.strategy or [] if source not in PRESETS]
+
+
+def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
+    """Return a preset or a file's strategy with the options' changes; grids are left to the study.
+
+    The `source` is one value of --strategy: by default the only one, or the command's preset.
+    """
+    if source is None:
+        usual = "trading" if arguments.command == "plan" else "paper"
+        source, *others = arguments.strategy or [usual]
+        if others:
+            raise InputError(f"{arguments.command} takes one --strategy. Leave out the others.")
+    base = PRESETS[source]() if source in PRESETS else load_strategy(source)
+    grids = given(arguments, "tau1", "tau2", "kappa")
+    options = {name: value for name, value in grids.items() if not isinstance(value, list)}
+    options |= given(arguments, *_SETTINGS)
     if arguments.plan_cost_bps is not None:
         options["cost_bps"] = arguments.plan_cost_bps
-    return Strategy(
-        preferences=_preferences(arguments),
-        constraints=_constraints(arguments),
-        esg=_esg(arguments),
-        solve_options=given(arguments, "solver", "starts", "seed"),
+    options = {name: None if value == "none" else value for name, value in options.items()}
+    return changed(
+        base,
+        preferences=_preferences(arguments, base.preferences),
+        esg=_esg(arguments, base.esg),
+        solve_options={**base.solve_options, **given(arguments, "solver", "starts", "seed")},
         **options,
+        **_limits_by_name(arguments, base.constraints),
     )
 
 
-def _preferences(arguments: Namespace) -> Preferences:
+def _preferences(arguments: Namespace, base: Preferences) -> Preferences:
+    value = base.value
     power = given(arguments, "gain_exponent", "loss_exponent", "loss_aversion")
     if arguments.exponential and power:
         raise InputError("--exponential has no exponents and no loss aversion. Leave those out.")
-    value = (
-        ExponentialValue(*arguments.exponential) if arguments.exponential else PowerValue(**power)
-    )
+    if arguments.exponential:
+        value = ExponentialValue(*arguments.exponential)
+    elif isinstance(value, PowerValue):
+        value = replace(value, **power)
+    elif power:
+        raise InputError(
+            "The strategy's value function has no exponents and no loss aversion. Leave those "
+            "out, or change its file."
+        )
+    weighting = _weighting(arguments, base.weighting)
+    return replace(base, value=value, weighting=weighting, **given(arguments, "reference"))
+
+
+def _weighting(arguments: Namespace, base: Any) -> Any:
     sides = {
         name.removesuffix("_weighting"): g
         for name, g in given(arguments, "gain_weighting", "loss_weighting").items()
     }
-    if arguments.weighting != "prelec":
-        weighting: Any = TverskyKahneman(**sides, monotone=arguments.weighting == "monotone")
-    elif len(sides) == 2:
-        weighting = Prelec(**sides)
-    else:
+    if arguments.weighting in ("tversky-kahneman", "monotone"):
+        base = base if isinstance(base, TverskyKahneman) else TverskyKahneman()
+        return replace(base, **sides, monotone=arguments.weighting == "monotone")
+    if arguments.weighting is None or isinstance(base, Prelec):
+        return replace(base, **sides)
+    if len(sides) < 2:
         raise InputError("--weighting prelec needs --gain-weighting and --loss-weighting.")
-    return Preferences(value, weighting, **given(arguments, "reference"))
+    return Prelec(**sides)
 
 
-def _constraints(arguments: Namespace) -> Constraints:
-    options = given(arguments, "long_only", "cap", "leverage", "wealth_floor", "esg_floor")
-    options |= given(arguments, "max_holdings", "min_position", "max_turnover")
+def _limits_by_name(arguments: Namespace, base: Constraints) -> dict[str, Any]:
+    """Return the limits on single assets and groups. Those that no option names stay."""
+    options: dict[str, Any] = {}
     if floors := dict(arguments.position_floor or []):
         if "" in floors and len(floors) > 1:
             raise InputError("Give --position-floor once for all assets, or by asset, not both.")
-        options["position_floor"] = floors.get("", floors)
-    limits = dict(arguments.group_limit or [])
+        earlier = base.position_floor if isinstance(base.position_floor, dict) else {}
+        options["position_floor"] = floors.get("", earlier | floors)
     if arguments.groups:
         options["groups"] = _read(data.read_groups, arguments, "groups")
-        if "" in limits:
-            limits = dict.fromkeys(options["groups"], limits.pop("")) | limits
-    return Constraints(group_limits=limits or None, **options)
+    if limits := dict(arguments.group_limit or []):
+        groups = options.get("groups", base.groups)
+        if "" in limits and groups is not None:
+            # Of a table, these are the groupings; of a Series, the groups.
+            limits = dict.fromkeys(groups, limits.pop("")) | limits
+        elif isinstance(base.group_limits, dict):
+            limits = base.group_limits | limits
+        elif base.group_limits is not None:
+            limits = dict.fromkeys(groups, base.group_limits) | limits
+        options["group_limits"] = limits
+    return options
 
 
-def _esg(arguments: Namespace) -> data.ESG | None:
+def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
     if arguments.esg is None:
-        return None
+        return base
     if arguments.esg == "example":
         if given(arguments, "esg_range", "esg_better"):
             raise InputError(

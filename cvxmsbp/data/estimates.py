@@ -256,6 +256,15 @@ def survivors(window: pd.DataFrame) -> pd.DataFrame:
     return window.mask(bankrupt)
 
 
+def widened(history: pd.DataFrame, least: int, most: float) -> pd.DataFrame:
+    """Return up to `most` latest rows, as far back as no asset with the last `least` has a gap."""
+    rows = history.iloc[-max(least, round(most)) :]
+    missing = rows.isna().to_numpy()
+    complete = ~missing[-least:].any(axis=0)
+    gaps = np.flatnonzero(missing[:, complete].any(axis=1))
+    return rows.iloc[gaps[-1] + 1 :] if gaps.size else rows
+
+
 def _from_blocks(
     blocks: Sequence[pd.DataFrame],
     lengths: Sequence[float],

@@ -10,7 +10,9 @@ from cvxmsbp.portfolio.blocks import (
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
+from cvxmsbp.portfolio.presets import trading_strategy
 from cvxmsbp.portfolio.strategy import Constraints, Strategy
+from cvxmsbp.portfolio.strategy_files import load_strategy, save_strategy
 
 __all__ = [
     "Constraints",
@@ -20,9 +22,12 @@ __all__ = [
     "expected_gains",
     "fused_lasso_penalty",
     "fused_lasso_problem",
+    "load_strategy",
     "msbp_problem",
     "paper_metrics",
     "plan",
     "risk",
+    "save_strategy",
     "self_financing",
+    "trading_strategy",
 ]

@@ -129,6 +129,10 @@ class Strategy:
         In [0, 1): the weight of the ESG score in the returns (6.1).
     period : {"year", "quarter", "month"} or int, optional
         By default a year, and a month in a backtest.
+    window_years : float, optional
+        In `plan_forward` and backtests, the most years of rows behind a forecast, unless they are
+        given a `lookback`. It starts once every asset that can be held has returns, so it is
+        never shorter than the default lookback of a year.
     covariance, rows_per_year, compound
         As in `cvxmsbp.data.estimate`.
     solve_options : dict
@@ -153,6 +157,7 @@ class Strategy:
     esg: ESG | None = None
     kappa: float = 0.0
     period: str | int | None = None
+    window_years: float | None = None
     covariance: str = "sample"
     rows_per_year: float | None = None
     compound: bool = False
@@ -171,6 +176,8 @@ class Strategy:
             number('terminal, unless "equal_weight" or None,', self.terminal, above=0)
         if self.period is not None:
             check_period(self.period)
+        if self.window_years is not None:
+            number("window_years", self.window_years, at_least=1)
         if not isinstance(self.constraints, Constraints):
             raise InputError(
                 "constraints must be a Constraints(...); pass CVXPY ones as its extra."

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -122,6 +122,8 @@ def backtest(
     if periods[0].stop < rows / 2:
         # A stub of a period is too little to count toward the lookback.
         periods = periods[1:]
+    if lookback is not None:
+        strategy = replace(strategy, window_years=None)
     lookback = lookback_periods(lookback, rows, yearly)
     _check_inputs(returns, strategy, len(periods), lookback, notes)
     tau1, tau2 = (

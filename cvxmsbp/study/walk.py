@@ -11,7 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.estimates import Estimates, forecasted, survivors
+from cvxmsbp.data.estimates import Estimates, forecasted, survivors, widened
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
@@ -102,6 +102,9 @@ class Walk:
         if recent.empty:
             return None
         if self.forecaster is None:
+            if years := self.strategy.window_years:
+                history = self.returns.iloc[: window.stop][recent.columns]
+                recent = widened(history, len(recent), years * self.rows_per_year)
             lengths = self.period_rows, self.rows_per_year
             estimates = forecasted(
                 recent, self.horizon, *lengths, estimator_of(self.strategy), self.notes

@@ -1,0 +1,264 @@
+"""Strategies as TOML files that people can edit. docs/orders.md describes the format.
+
+The keys are the fields of the dataclasses, so a new field needs no work here.
+"""
+
+from __future__ import annotations
+
+import difflib
+import os
+import tomllib
+from collections.abc import Collection
+from dataclasses import MISSING, fields
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp._files import write_whole
+from cvxmsbp._validate import choice
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.cpt.value import ExponentialValue, PowerValue
+from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
+from cvxmsbp.data.esg import ESG
+from cvxmsbp.data.notes import FilePath, series
+from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.presets import PRESETS, changed
+from cvxmsbp.portfolio.strategy import Constraints, Strategy, checked_strategy
+from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, lines, plain, restored
+
+VERSION = 1
+# The first kind of each curve is the default.
+CURVES: dict[str, dict[str, type]] = {
+    "value": {"power": PowerValue, "exponential": ExponentialValue},
+    "weighting": {
+        "tversky-kahneman": TverskyKahneman,
+        "prelec": Prelec,
+        "linear-in-log-odds": LinearInLogOdds,
+    },
+}
+_SECTIONS = (Constraints, Preferences, ESG)
+_HEADING = (
+    "# A cvxmsbp strategy. Its keys are the arguments of Strategy and Constraints.\n"
+    f'# "{NONE}" turns a setting off. A key that is left out has the trading preset\'s value.'
+)
+
+
+def save_strategy(strategy: Strategy, path: FilePath) -> Path:
+    """Write a strategy to a TOML file, with every setting and table that it holds.
+
+    Parameters
+    ----------
+    strategy : Strategy
+    path : str or path-like
+        An earlier file of that name is replaced.
+
+    Returns
+    -------
+    Path
+        The file written.
+
+    Raises
+    ------
+    InputError
+        If the strategy holds something that a file cannot, such as `extra` constraints or a
+        curve of your own. Nothing is written.
+    """
+    text, unwritten = strategy_text(checked_strategy(strategy))
+    if unwritten:
+        raise InputError(
+            f"A file cannot hold this strategy's {series(unwritten)}: it takes only numbers, text "
+            f"and tables of them. Save the rest, and pass {_as_arguments(unwritten)} to "
+            "load_strategy."
+        )
+    target = Path(os.path.expanduser(path))
+    if target.is_dir():
+        raise InputError(f"{target} is a folder. Name a file, such as strategy.toml.")
+    write_whole({target: text})
+    return target
+
+
+def load_strategy(path: FilePath, **changes: Any) -> Strategy:
+    """Read a strategy from a TOML file.
+
+    Parameters
+    ----------
+    path : str or path-like
+        A key that it leaves out has the value of `trading_strategy`, or of `Strategy` if it says
+        ``preset = "paper"``.
+    **changes
+        Fields of `Strategy` or of `Constraints` that override the file's.
+
+    Raises
+    ------
+    InputError
+        If the file has an unknown key or a value that cannot be used, is of a later version, or
+        lists as ``unwritten`` a setting that `changes` does not supply.
+    """
+    try:
+        document = tomllib.loads(Path(os.path.expanduser(path)).read_text(encoding="utf-8-sig"))
+    except OSError as error:
+        raise InputError(f"{path}: {error.strerror}. Name a strategy file.") from error
+    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
+        raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it.") from error
+    try:
+        return _strategy(document, changes)
+    except InputError as error:
+        raise InputError(f"{path}: {error}") from error
+
+
+def strategy_text(strategy: Strategy) -> tuple[str, list[str]]:
+    """Return the file's text, and the settings that it cannot hold, which it lists too."""
+    unwritten: list[str] = []
+    settings = _table(strategy, unwritten)
+    head: dict[str, Any] = {"version": VERSION}
+    if unwritten:
+        head["unwritten"] = unwritten
+    return "\n".join([_HEADING, *lines(head), "", *lines(settings), ""]), unwritten
+
+
+def _table(item: Any, unwritten: list[str]) -> dict[str, Any]:
+    """Return a dataclass's fields as plain values, and add to `unwritten` those that have none."""
+    table: dict[str, Any] = {}
+    for name in _names(type(item)):
+        value = getattr(item, name)
+        try:
+            if isinstance(value, _SECTIONS):
+                table[name] = _table(value, unwritten)
+            elif isinstance(item, Preferences) and name in CURVES:
+                table[name] = {"kind": _kind(name, value), **_table(value, unwritten)}
+            elif isinstance(item, ESG) and isinstance(value, pd.DataFrame):
+                dates = [date.isoformat().removesuffix("T00:00:00") for date in value.index]
+                table[name] = plain(value.set_axis(dates).T)
+            elif name == "groups" and isinstance(value, pd.Series | dict):
+                table[name] = plain(pd.Series(value).dropna())
+            elif name != "extra" or value is not None:
+                table[name] = plain(value)
+        except UnwritableError:
+            # Only fields of a strategy or its constraints can be passed to `load_strategy`.
+            if not isinstance(item, Strategy | Constraints):
+                raise
+            unwritten.append(name)
+    return table
+
+
+def _kind(part: str, curve: object) -> str:
+    for kind, cls in CURVES[part].items():
+        if type(curve) is cls:
+            return kind
+    raise UnwritableError(f"a {type(curve).__name__}")
+
+
+def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
+    _check_version(document.pop("version", None))
+    _check_keys(document, [*_names(Strategy), "preset", "unwritten"], "")
+    preset = document.pop("preset", "trading")
+    choice("preset", preset, PRESETS)
+    unwritten = document.pop("unwritten", [])
+    if not (isinstance(unwritten, list) and all(isinstance(name, str) for name in unwritten)):
+        raise InputError(f"unwritten must be a list of settings; got {unwritten!r}.")
+    if lacking := [name for name in unwritten if name not in changes]:
+        raise InputError(
+            f"The strategy also had {series(lacking)}, which a file cannot hold. In Python, pass "
+            f"{_as_arguments(lacking)} to load_strategy. To do without, delete the line unwritten."
+        )
+    settings = _limits(document.pop("constraints", {}))
+    readers = {"preferences": _preferences, "esg": _esg}
+    settings |= {name: readers.get(name, restored)(value) for name, value in document.items()}
+    if "constraints" in changes:
+        settings = {name: settings[name] for name in document}
+    return changed(PRESETS[preset](), **settings | changes)
+
+
+def _check_version(version: Any) -> None:
+    if type(version) is not int or version < 1:
+        raise InputError(f"A strategy file starts with its format. Write version = {VERSION}.")
+    if version > VERSION:
+        raise InputError(
+            f"The file has version {version}, and this cvxmsbp reads up to {VERSION}. Upgrade it."
+        )
+
+
+def _limits(table: Any) -> dict[str, Any]:
+    _check_keys(table, [name for name in _names(Constraints) if name != "extra"], "constraints")
+    limits = restored(table)
+    if isinstance(limits.get("groups"), dict):
+        limits["groups"] = _labelled(restored(table["groups"], keep_text=True))
+    return limits
+
+
+def _preferences(table: Any) -> Preferences:
+    _check_keys(table, _names(Preferences), "preferences")
+    curves = {part: _curve(part, table[part]) for part in CURVES if part in table}
+    return Preferences(**table | curves)
+
+
+def _curve(part: str, table: Any) -> Any:
+    section = f"preferences.{part}"
+    _check_table(table, section)
+    kind = table.get("kind", next(iter(CURVES[part])))
+    choice(f"the kind of [{section}]", kind, CURVES[part])
+    cls = CURVES[part][kind]
+    _check_keys(table, ["kind", *_names(cls)], section)
+    _check_complete(table, cls, section)
+    return cls(**{name: value for name, value in table.items() if name != "kind"})
+
+
+def _esg(table: Any) -> ESG | None:
+    if table == NONE:
+        return None
+    _check_keys(table, _names(ESG), "esg")
+    _check_complete(table, ESG, "esg")
+    settings = restored(table)
+    _check_table(settings["scores"], "esg.scores")
+    scores = _labelled(settings["scores"])
+    if isinstance(scores, pd.DataFrame):
+        dates = pd.to_datetime(scores.columns, format="ISO8601", errors="coerce")
+        if dates.hasnans:
+            raise InputError("Name each table of dated scores as in [esg.scores.2024-01-31].")
+        scores = scores.T.set_axis(dates)
+    return ESG(**settings | {"scores": scores})
+
+
+def _labelled(table: dict[Any, Any]) -> pd.Series | pd.DataFrame:
+    """Return a table of tables as a frame with a column for each, and any other as a Series."""
+    nested = [isinstance(value, dict) for value in table.values()]
+    if any(nested) != all(nested) or not table:
+        raise InputError("A table by asset needs a value for each asset, or only tables of them.")
+    return pd.DataFrame(table) if all(nested) else pd.Series(table)
+
+
+def _names(cls: type) -> list[str]:
+    return [field.name for field in fields(cls) if field.init]
+
+
+def _check_table(table: Any, section: str) -> None:
+    if not isinstance(table, dict):
+        raise InputError(f"{section} must be a table, under the line [{section}]; got {table!r}.")
+
+
+def _check_keys(table: Any, known: Collection[str], section: str) -> None:
+    _check_table(table, section)
+    for key in table:
+        if key in known:
+            continue
+        if key in _names(Constraints) and key != "extra":
+            remedy = "Move it under [constraints]"
+        elif key in (*_names(Strategy), "preset"):
+            remedy = "Move it above the first table"
+        elif close := difflib.get_close_matches(key, known, n=1):
+            remedy = f"The nearest is {close[0]}"
+        else:
+            remedy = f"The keys are {', '.join(known)}"
+        place = f"in [{section}]" if section else "at the top"
+        raise InputError(f"There is no key {key!r} {place}. {remedy}.")
+
+
+def _check_complete(table: dict[str, Any], cls: type, section: str) -> None:
+    needed = [f.name for f in fields(cls) if f.default is MISSING and f.default_factory is MISSING]
+    if lacking := [name for name in needed if name not in table]:
+        raise InputError(f"[{section}] lacks {series(lacking)}. Add that.")
+
+
+def _as_arguments(names: list[str]) -> str:
+    return series(f"{name}=" for name in names)
