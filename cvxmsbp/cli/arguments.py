@@ -93,6 +93,13 @@ def _add_model(add: Any, command: str) -> None:
     )
     add("--covariance", choices=COVARIANCES, help="default: sample")
     add("--compound", action="store_true", help="compound a period's rows, rather than sum them")
+    if command not in ("compare", "sweep"):
+        add(
+            "--half-life",
+            type=float,
+            metavar="X",
+            help="the periods over which a row's weight in a forecast halves (default: never)",
+        )
     for name, price in (("--tau1", "size"), ("--tau2", "change")):
         if command == "compare":
             add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")

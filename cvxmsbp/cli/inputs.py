@@ -126,6 +126,7 @@ def strategy(arguments: Namespace) -> Strategy:
         "terminal",
         "terminal_is_floor",
         "cash_rate",
+        "half_life",
     )
     options = {k: v for k, v in given(arguments, *names).items() if not isinstance(v, list)}
     if options.get("terminal") == "none":

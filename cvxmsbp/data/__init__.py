@@ -3,6 +3,7 @@
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.estimates import Estimates, estimate, forecast
 from cvxmsbp.data.example import example_returns, example_scores
+from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.readers.attributes import read_groups, read_scores
 from cvxmsbp.data.readers.holdings import read_holdings
 from cvxmsbp.data.readers.returns import read_returns
@@ -10,6 +11,7 @@ from cvxmsbp.data.readers.returns import read_returns
 __all__ = [
     "ESG",
     "Estimates",
+    "FactorCovariance",
     "estimate",
     "example_returns",
     "example_scores",

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -13,6 +13,7 @@ import pandas as pd
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import integer
 from cvxmsbp.data.checks import calendar, usable_returns
+from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.labels import (
     as_floats,
     by_period,
@@ -24,6 +25,12 @@ from cvxmsbp.data.labels import (
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
+from cvxmsbp.data.scenarios import (
+    blank_means,
+    period_probabilities,
+    scenario_covariances,
+    scenario_means,
+)
 from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError
 
@@ -36,50 +43,59 @@ _LEAST_ROWS = 2
 class Estimates:
     """What is expected of m periods and n assets. Make one to bring your own moments.
 
-    Pandas arguments are matched to the means by label, and arrays by position.
+    Pandas arguments are matched to the means by label, and arrays by position. Given
+    scenarios, the means and the covariances may be left out, and are then the scenarios' own.
 
     Parameters
     ----------
     means : DataFrame or array_like, shape (m, n)
         Expected returns over each whole period, as fractions. The paper's r. Kept as a frame.
-    covariances : array_like, shape (m, n, n)
+    covariances : array_like, shape (m, n, n), or FactorCovariance
         Of those returns; also a list or dict of frames. The paper's H. Kept as an array.
+        A `FactorCovariance`, for all periods or in a list or dict, is kept as it is, and is
+        multiplied out only when this attribute is read.
     scenarios : sequence of m array_like, each of shape (n_scenarios, n), optional
-        Equally likely returns over each whole period, for the utility over scenarios.
+        Possible returns over each whole period, for the utility over scenarios.
     years : float or array_like, shape (m,)
         The length of each period.
     available : array_like of bool, shape (m, n), optional
         Where an asset may be held. By default, everywhere.
     as_of : Timestamp, optional
         For a forecast, the date of the last data. ESG scores are taken as known then.
+    probabilities : array_like, shape (n_scenarios,), or a sequence or dict of m, optional
+        The scenarios' probabilities, in all periods or in each; by default equal. Kept as a list
+        of m arrays.
     """
 
-    means: Any
-    covariances: Any
+    means: Any = None
+    # A factory leaves the class without this attribute, so that `__getattr__` can supply it.
+    covariances: Any = field(default_factory=lambda: None, repr=False)
     _: KW_ONLY
     scenarios: Any = None
     years: Any = 1.0
     available: Any = None
     as_of: Any = None
+    probabilities: Any = None
     _labelled: bool = field(init=False, repr=False)
+    _factors: list[FactorCovariance] | None = field(default=None, init=False, repr=False)
 
     def __post_init__(self) -> None:
-        means = mean_table(self.means)
-        labelled = isinstance(self.means, pd.DataFrame)
-        assets = means.columns if labelled or isinstance(self.means, pd.Series) else None
-        periods = means.index if labelled else None
-        pairs = per_period(self.covariances, periods, "The covariances")
-        if assets is None and any(_has_labels(matrix) for _, matrix in pairs):
-            raise DataError(
-                "The covariances have labels and the means have none, so they cannot be matched. "
-                "Make the means a DataFrame, or the covariances arrays."
-            )
-        covariances = covariance_stack(self.covariances, assets, periods)
-        if covariances.shape[:2] != means.shape:
-            raise DataError(
-                f"Means of shape {means.shape} need covariances of shape "
-                f"{(*means.shape, means.shape[1])}; got {covariances.shape}."
-            )
+        if self.scenarios is None and (self.means is None or self.covariances is None):
+            raise DataError("Estimates need means and covariances, or scenarios=.")
+        if self.scenarios is None and self.probabilities is not None:
+            raise DataError("The probabilities are those of scenarios. Give scenarios= too.")
+        given = blank_means(self.scenarios) if self.means is None else self.means
+        means = mean_table(given)
+        labelled = isinstance(given, pd.DataFrame)
+        assets = means.columns if labelled or isinstance(given, pd.Series) else None
+        covariances = self.covariances
+        if self.scenarios is not None:
+            scenarios, chances = self._keep_scenarios(means)
+            if self.means is None:
+                means = pd.DataFrame(scenario_means(scenarios, chances), *means.axes)
+            if covariances is None:
+                covariances = scenario_covariances(scenarios, chances)
+        self._keep_covariances(covariances, means.shape, assets, means.index if labelled else None)
         years = as_floats(by_period(self.years, means.index, "The years"), "years")
         if years.shape not in ((), (len(means),)) or not (np.isfinite(years) & (years > 0)).all():
             raise DataError("years must be a positive number, or one for each period.")
@@ -93,17 +109,76 @@ class Estimates:
             raise DataError("available needs the shape of the means, and an asset in each period.")
         checked = {
             "means": means,
-            "covariances": covariances,
             "years": np.full(len(means), years),
             "available": available,
             "as_of": None if self.as_of is None else _date(self.as_of),
             "_labelled": assets is not None,
         }
-        if self.scenarios is not None:
-            pairs = per_period(self.scenarios, means.index, "The scenarios")
-            checked["scenarios"] = [_matrix(s, means.columns, "The scenarios") for _, s in pairs]
         for name, value in checked.items():
             object.__setattr__(self, name, value)
+
+    def __getattr__(self, name: str) -> Any:
+        """Multiply factor covariances out, if and when `covariances` is asked for."""
+        if name != "covariances" or self._factors is None:
+            raise AttributeError(f"'Estimates' object has no attribute {name!r}")
+        return np.array([model.to_numpy() for model in self._factors])
+
+    def _keep_scenarios(self, means: pd.DataFrame) -> tuple[list[Floats], list[Any]]:
+        pairs = per_period(self.scenarios, means.index, "The scenarios")
+        scenarios = [_matrix(rows, means.columns, "The scenarios") for _, rows in pairs]
+        object.__setattr__(self, "scenarios", scenarios)
+        if self.probabilities is not None:
+            chances = period_probabilities(self.probabilities, pairs)
+            object.__setattr__(self, "probabilities", chances)
+        return scenarios, self.probabilities or [None] * len(scenarios)
+
+    def _keep_covariances(
+        self, given: Any, shape: tuple[int, int], assets: Any, periods: pd.Index | None
+    ) -> None:
+        factors = factor_models(given, shape[0], assets, periods)
+        if factors is None:
+            tables = [matrix for _, matrix in per_period(given, periods, "The covariances")]
+        else:
+            tables = [model.loadings.T for model in factors]
+        if assets is None and any(map(_has_labels, tables)):
+            raise DataError(
+                "The covariances have labels and the means have none, so they cannot be matched. "
+                "Make the means a DataFrame, or the covariances arrays."
+            )
+        if factors is None:
+            object.__setattr__(self, "covariances", covariance_stack(given, assets, periods))
+            found = self.covariances.shape
+        else:
+            object.__setattr__(self, "_factors", factors)
+            object.__delattr__(self, "covariances")
+            found = (len(factors), *factors[0].shape)
+        if found[:2] != shape:
+            raise DataError(
+                f"Means of shape {shape} need covariances of shape {(*shape, shape[1])}; "
+                f"got {found}."
+            )
+
+
+def kept_covariances(estimates: Estimates) -> list[Any]:
+    """Return each period's covariance as it is kept: a matrix, or a `FactorCovariance`."""
+    return list(estimates._factors or estimates.covariances)
+
+
+def revised(estimates: Estimates, **changes: Any) -> Estimates:
+    """Do as `dataclasses.replace`, which by itself would multiply factor covariances out."""
+    return replace(estimates, **{"covariances": kept_covariances(estimates), **changes})
+
+
+def of_assets(estimates: Estimates, columns: Any) -> Estimates:
+    """Return the estimates of the assets at the positions `columns`."""
+    scenarios = estimates.scenarios
+    return replace(
+        estimates,
+        means=estimates.means.iloc[:, columns],
+        covariances=[restricted(matrix, columns) for matrix in kept_covariances(estimates)],
+        scenarios=None if scenarios is None else [rows[:, columns] for rows in scenarios],
+        available=estimates.available[:, columns],
+    )
 
 
 def _has_labels(matrix: Any) -> bool:
@@ -174,6 +249,7 @@ def forecast(
     covariance: str = "sample",
     rows_per_year: float | None = None,
     compound: bool = False,
+    half_life: float | None = None,
 ) -> Estimates:
     """Expect each coming period to be like the latest returns. This is the backtest's default.
 
@@ -186,6 +262,10 @@ def forecast(
     lookback : int, optional
         How many periods' worth of the latest rows to use; by default a year's. At least two
         rows are used.
+    half_life : float, optional
+        The number of periods over which a row's weight halves as it ages. The weights hold for
+        the means, the covariances and the scenarios' probabilities. By default all rows of the
+        lookback count alike.
 
     Returns
     -------
@@ -200,7 +280,8 @@ def forecast(
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), _LEAST_ROWS)
     window = survivors(returns.iloc[-length:])
     report_suspects(returns, window.index, notes)
-    estimates = forecasted(window, horizon, rows, yearly, Estimator(covariance, compound), notes)
+    estimator = Estimator(covariance, compound, half_life)
+    estimates = forecasted(window, horizon, rows, yearly, estimator, notes)
     notes.emit()
     return estimates
 
@@ -232,6 +313,8 @@ def estimated(
         if len(blocks) > 1 and len(blocks[edge]) == 1 < max(map(len, blocks)):
             notes.warn(f"Left out {row_label(blocks.pop(edge).index[0])}, alone in its period.")
     labels = returns.index[:0].append([block.index[:1] for block in blocks])
+    # A period's own rows all count alike; only a forecast favours the latest.
+    estimator = replace(estimator, half_life=None)
     return _from_blocks(blocks, [len(b) for b in blocks], labels, yearly, estimator, notes, None)
 
 
@@ -274,7 +357,7 @@ def _from_blocks(
             f"limit is {_MOST_ENTRIES:,}. Use longer periods, fewer dates or fewer assets."
         )
     moments = [estimator.moments(b, rows, notes) for b, rows in zip(blocks, lengths, strict=True)]
-    means, covariances, scenarios, available = zip(*moments * repeats, strict=True)
+    means, covariances, scenarios, available, chances = zip(*moments * repeats, strict=True)
     if (lacking := ~np.all(available, axis=0)).any():
         notes.warn(
             f"{listing(assets[lacking])} cannot be held in periods in which returns are missing."
@@ -293,4 +376,5 @@ def _from_blocks(
         years=np.repeat(lengths, repeats) / yearly,
         available=available,
         as_of=as_of,
+        probabilities=None if estimator.half_life is None else chances,
     )

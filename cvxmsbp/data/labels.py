@@ -95,7 +95,7 @@ def covariance_stack(
             assets = matrix.columns if assets is None else assets
             rows, columns = (positions(axis, assets, name) for axis in matrix.axes)
             matrix = matrix.iloc[rows, columns]
-        matrices.append(_semidefinite(as_floats(matrix, name), name))
+        matrices.append(semidefinite(as_floats(matrix, name), name))
     if len({matrix.shape for matrix in matrices}) != 1:
         raise DataError("The covariances must be one matrix a period, all of one size.")
     return np.array(matrices)
@@ -106,7 +106,8 @@ def period_label(label: object) -> str:
     return row_label(label).removeprefix("row ")
 
 
-def _semidefinite(matrix: Floats, name: str) -> Floats:
+def semidefinite(matrix: Floats, name: str) -> Floats:
+    """Return a checked covariance matrix, without the faults of rounding."""
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise DataError(f"{name} must be a square matrix; got shape {matrix.shape}.")
     if not np.isfinite(matrix).all():

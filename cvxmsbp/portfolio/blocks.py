@@ -14,6 +14,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._validate import number
+from cvxmsbp.data.factors import FactorCovariance, factor_models
 from cvxmsbp.data.labels import covariance_stack, mean_table, per_period, period_label
 from cvxmsbp.errors import InputError
 
@@ -27,9 +28,13 @@ def risk(w: cp.Expression, covariances: Any, assets: Sequence[Any] | None = None
     covariances : array_like, shape (m, n, n), or a list or dict of m DataFrames
         Of the returns over each period. They may be singular, but not indefinite. A matrix may
         be a ``cp.Parameter((n, n), PSD=True)``, whose value can change between solves.
+        A `cvxmsbp.data.FactorCovariance`, for all periods or in a list, is never multiplied out.
     assets : sequence, optional
         The labels of the columns of `w`; by default those of the first frame.
     """
+    if factors := factor_models(covariances, w.shape[0] if w.ndim == 2 else 1, assets):
+        _check_shape(w, (len(factors), factors[0].shape[0]), "covariances")
+        return trusted_risk(w, factors)
     given = _matrices_by_period(covariances)
     numbers = {
         key: matrix for key, matrix in given.items() if not isinstance(matrix, cp.Expression)
@@ -44,7 +49,14 @@ def risk(w: cp.Expression, covariances: Any, assets: Sequence[Any] | None = None
 
 def trusted_risk(w: cp.Expression, matrices: Any) -> cp.Expression:
     """Return `risk` for matrices that have been checked."""
-    return sum(cp.quad_form(w[j], cp.psd_wrap(matrix)) for j, matrix in enumerate(matrices))
+    return sum(_variance(w[j], matrix) for j, matrix in enumerate(matrices))
+
+
+def _variance(w: cp.Expression, covariance: Any) -> cp.Expression:
+    if not isinstance(covariance, FactorCovariance):
+        return cp.quad_form(w, cp.psd_wrap(covariance))
+    specific = cp.multiply(np.sqrt(covariance.specific_variances), w)
+    return cp.sum_squares(covariance.root @ w) + cp.sum_squares(specific)
 
 
 def expected_gains(
@@ -102,10 +114,16 @@ def self_financing(
     """
     invested = cp.sum(w, axis=1)
     left = invested + expected_gains(w, means, assets)
-    constraints = [invested[0] == initial]
-    if w.shape[0] > 1:
-        constraints.append(invested[1:] == left[:-1])
+    constraints = reinvesting(invested, left, initial)
     return constraints if terminal is None else [*constraints, left[-1] == terminal]
+
+
+def reinvesting(invested: cp.Expression, left: cp.Expression, initial: Any) -> list[cp.Constraint]:
+    """Return the budget, from the wealth at the start and the end of each period, shape (m,)."""
+    constraints = [invested[0] == initial]
+    if invested.shape[0] > 1:
+        constraints.append(invested[1:] == left[:-1])
+    return constraints
 
 
 def equal_weight_wealth(means: Any, initial: float = 1.0) -> float:

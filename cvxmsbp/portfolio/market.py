@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
 from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
-from cvxmsbp.data.estimates import Estimates, estimated
+from cvxmsbp.data.estimates import Estimates, estimated, kept_covariances, of_assets, revised
 from cvxmsbp.data.labels import as_floats, period_label
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.errors import DataError
@@ -57,7 +57,20 @@ class Market:
                 "the scores name the same assets, or start later."
             )
         scores = np.where(available, scores, (strategy.esg.low + strategy.esg.high) / 2)
-        return cls(replace(data, available=available), strategy.esg, scores)
+        return cls(revised(data, available=available), strategy.esg, scores)
+
+    def of_assets(self, columns: Any) -> Market:
+        """Return the market of the assets at the positions `columns`."""
+        scores = None if self.scores is None else self.scores[:, columns]
+        return Market(of_assets(self.estimates, columns), self.esg, scores)
+
+    def valued_means(self, kappa: float) -> pd.DataFrame:
+        """Return the means of the ESG-valued returns (6.1)."""
+        source = self.estimates
+        if self.esg is None or kappa == 0:
+            return source.means
+        scores = normalised(self.esg, self.scores)
+        return blended(source.means, scores, kappa, source.years[:, None])
 
     def valued(self, kappa: float) -> Estimates:
         """Return the estimates of the ESG-valued returns (6.1)."""
@@ -68,10 +81,10 @@ class Market:
         if scenarios is not None:
             parts = zip(scenarios, scores, source.years, strict=True)
             scenarios = [blended(rows, score, kappa, years) for rows, score, years in parts]
-        return replace(
+        return revised(
             source,
-            means=blended(source.means, scores, kappa, source.years[:, None]),
-            covariances=(1 - kappa) ** 2 * source.covariances,
+            means=self.valued_means(kappa),
+            covariances=[(1 - kappa) ** 2 * matrix for matrix in kept_covariances(source)],
             scenarios=scenarios,
         )
 

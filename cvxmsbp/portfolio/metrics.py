@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import as_floats, by_period, positions
 from cvxmsbp.errors import InputError
 
@@ -51,10 +51,17 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
             f"The holdings must be finite, have shape {means.shape} and start from a "
             "positive wealth."
         )
-    w /= w[0].sum()
-    grown = w * (1 + means.to_numpy())
-    invested, left = w.sum(axis=1), grown.sum(axis=1)
-    variances = np.einsum("ja,jab,jb->j", w, estimates.covariances, w)
+    return measured(w / w[0].sum(), estimates, risk_free)
+
+
+def measured(
+    w: Floats, estimates: Estimates, risk_free: float, cash: Any = 0.0, interest: Any = 0.0
+) -> pd.Series:
+    """Return `paper_metrics` at wealth 1, beside each period's `cash` and its return."""
+    grown = w * (1 + estimates.means.to_numpy())
+    invested = w.sum(axis=1) + cash
+    left = grown.sum(axis=1) + cash * (1 + interest)
+    variances = risk_contributions(w, estimates).sum(axis=1)
     sharpe, years = np.nan, estimates.years.sum()
     if (invested > 0).all():
         volatility = np.sqrt(max((variances / invested**2).sum(), 0) / years)
@@ -71,6 +78,12 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
             "terminal_wealth": left[-1],
         }
     )
+
+
+def risk_contributions(w: Floats, estimates: Estimates) -> Floats:
+    """Return ``w_j * (H_j w_j)``, shape (m, n), whose rows add up to the periods' variances."""
+    pairs = zip(w, kept_covariances(estimates), strict=True)
+    return np.array([held * (covariance @ held) for held, covariance in pairs])
 
 
 def check_risk_free(rate: object) -> float:

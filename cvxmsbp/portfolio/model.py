@@ -2,18 +2,22 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
 from cvxmsbp.portfolio.limits import Limit, Limited, build_limits
 from cvxmsbp.portfolio.market import Market, prepare
 from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.trading import Trading, has_costs
 
 
 def msbp_problem(
@@ -32,7 +36,8 @@ def msbp_problem(
     Returns
     -------
     problem : cvxpy.Problem
-        Its Parameters are named ``tau1`` and ``tau2``.
+        Its Parameters are named ``tau1`` and ``tau2``. With a `cash_rate` it has a Variable named
+        ``cash``, of shape (m,).
     w : cvxpy.Variable, shape (m, n)
         The amounts held, from an initial wealth of 1. With `kappa` they are ESG-valued, unless
         the terminal wealth is a number.
@@ -51,6 +56,11 @@ def fused_lasso_problem(
 
 def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
     strategy, market, current, _, notes = prepare(data, strategy, holdings, None)
+    if strategy.constraints.max_holdings is not None or strategy.constraints.min_position:
+        raise InputError(
+            "max_holdings= and min_position= take a search over many problems, so no single one "
+            "states them. Use plan(), or leave them out."
+        )
     notes.emit(depth=2)
     return Model(market, strategy, current)
 
@@ -58,9 +68,13 @@ def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
 class Model:
     """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew.
 
-    With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper,
-    unless the terminal wealth is a number or `financial` is set: see `portfolio.money`.
-    A `baseline_solver` solves fused LASSO, unless the strategy names a solver.
+    With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper, unless
+    `financial` is set or the strategy speaks of money: see `portfolio.money`. A `baseline_solver`
+    solves fused LASSO, unless the strategy names a solver.
+
+    Given `columns`, the model has variables only for the assets at those positions, and sells the
+    rest. Its objective and limits are still those of the whole `market`. `max_holdings` and
+    `min_position` are not convex, and are left to `portfolio.selection`.
     """
 
     def __init__(
@@ -71,53 +85,84 @@ class Model:
         *,
         financial: bool = False,
         baseline_solver: str | None = None,
+        columns: Indices | None = None,
     ) -> None:
         self.market = market
         self.strategy = strategy
         self.current = current
         self.baseline_solver = baseline_solver
-        self.estimates = market.valued(strategy.kappa)
+        assets = market.estimates.means.columns
+        self.columns = np.arange(len(assets)) if columns is None else columns
+        own = market if columns is None else market.of_assets(columns)
+        self.estimates = own.valued(strategy.kappa)
         self.w = w = cp.Variable(self.estimates.means.shape, name="w")
         self.tau1 = cp.Parameter(nonneg=True, name="tau1", value=strategy.tau1)
         self.tau2 = cp.Parameter(nonneg=True, name="tau2", value=strategy.tau2)
+        self.trading = Trading(w, market, strategy, current, self.columns)
+        self.cash = None if strategy.cash_rate is None else cp.Variable(w.shape[0], name="cash")
+        self.interest = (1 + (strategy.cash_rate or 0.0)) ** self.estimates.years - 1
+        """The return of cash over each period."""
 
-        self.convex = blocks.trusted_risk(w, self.estimates.covariances) / 2
+        self.convex = blocks.trusted_risk(w, kept_covariances(self.estimates)) / 2
         self.convex += blocks.fused_lasso_penalty(w, self.tau1, self.tau2)
         if current is not None:
-            self.convex += self.tau2 * cp.norm1(w[0] - current)
-        self.utility = self._utility(blocks.expected_gains(w, self.estimates.means.to_numpy()))
+            self.convex += self.tau2 * self.trading.volume(0)
+        self.utility = self._utility()
 
-        in_money = financial or strategy.terminal not in ("equal_weight", None)
-        self.blended_budget = strategy.kappa > 0 and not in_money
-        reinvested = self.estimates if self.blended_budget else market.estimates
-        means = reinvested.means.to_numpy()
-        self.wealth = cp.sum(w, axis=1) + blocks.expected_gains(w, means)
-        """The expected wealth after each period."""
-        self.budget = blocks.self_financing(w, means)
-        limited = Limited(w, self.wealth, self.blended_budget, market)
-        self.limits = build_limits(limited, strategy.constraints)
+        self.blended_budget = strategy.kappa > 0 and not (financial or _is_in_money(strategy))
+        reinvested = self.estimates if self.blended_budget else own.estimates
+        invested = cp.sum(w, axis=1)
+        gains = blocks.expected_gains(w, reinvested.means.to_numpy())
+        self.budget: list[cp.Constraint] = []
+        if self.cash is not None:
+            invested += self.cash
+            gains += cp.multiply(self.interest, self.cash)
+            self.budget.append(self.cash >= 0)
+        self.wealth = invested + gains
+        """The expected wealth after each period, before costs."""
+        self.budget += blocks.reinvesting(invested, self.wealth, 1.0)
+        self.limited = Limited(
+            w, invested, self.wealth, self.blended_budget, own, assets, self.columns, self.trading
+        )
+        self.limits = build_limits(self.limited, strategy.constraints)
         """Every limit but the terminal one."""
-        self.equal_weights, equal_wealth = blocks.equal_weights(means, reinvested.available)
+        means = market.valued_means(strategy.kappa if self.blended_budget else 0.0).to_numpy()
+        self.equal_weights, equal_wealth = blocks.equal_weights(means, market.estimates.available)
         self.target = equal_wealth if isinstance(strategy.terminal, str) else strategy.terminal
         self.terminal = self._terminal()
 
-    def problem(self, behavioural: bool) -> cp.Problem:
-        """Return the problem, with or without the utility."""
-        limits = self.limits if self.terminal is None else [*self.limits, self.terminal]
+    @property
+    def all_limits(self) -> list[Limit]:
+        """The limits with the terminal one."""
+        return self.limits if self.terminal is None else [*self.limits, self.terminal]
+
+    def problem(self, behavioural: bool, further: Sequence[Limit] = ()) -> cp.Problem:
+        """Return the problem, with or without the utility, under any `further` limits too."""
+        limits = [*self.all_limits, *further]
         constraints = self.budget + [row for limit in limits for row in limit.constraints]
         weight = self.strategy.utility_weight
         objective = self.convex - weight * self.utility if behavioural else self.convex
+        if self.trading.is_costly and not (behavioural and weight):
+            objective += sum(self.trading.cost(j) for j in range(self.w.shape[0]))
         return cp.Problem(cp.Minimize(objective), constraints)
 
     def on_financial_budget(self) -> Model:
         """Return the same model, at the same taus, reinvesting only financial gains."""
+        return self._rebuilt(financial=True, columns=None)
+
+    def of_assets(self, columns: Indices) -> Model:
+        """Return the same model, at the same taus, holding only the assets at `columns`."""
+        return self._rebuilt(financial=not self.blended_budget, columns=columns)
+
+    def _rebuilt(self, financial: bool, columns: Indices | None) -> Model:
         strategy = replace(self.strategy, tau1=float(self.tau1.value), tau2=float(self.tau2.value))
         return Model(
             self.market,
             strategy,
             self.current,
-            financial=True,
+            financial=financial,
             baseline_solver=self.baseline_solver,
+            columns=columns,
         )
 
     def _terminal(self) -> Limit | None:
@@ -125,13 +170,39 @@ class Model:
             return None
         last = self.wealth[-1]
         row = last >= self.target if self.strategy.terminal_is_floor else last == self.target
-        return Limit("terminal", f"terminal={self.target:.6g}", [row])
+        return Limit("terminal", f"terminal={self.target:.6g}", [row], gives=[1.0])
 
-    def _utility(self, gains: cp.Expression) -> cp.Expression:
+    def _utility(self) -> cp.Expression:
         preferences, scenarios = self.strategy.preferences, self.estimates.scenarios
+        periods = range(self.w.shape[0])
         if self.strategy.utility == "periods":
+            gains = blocks.expected_gains(self.w, self.estimates.means.to_numpy())
+            if self.cash is not None or self.trading.is_costly:
+                gains = cp.hstack([self._net(gains[j], j) for j in periods])
             return CPTUtility(gains, preferences)
         if scenarios is None:
             raise InputError('utility="scenarios" needs Estimates that have scenarios.')
-        total = sum(CPTUtility(rows @ self.w[j], preferences) for j, rows in enumerate(scenarios))
+        chances = self.estimates.probabilities or [None] * len(scenarios)
+        outcomes = [self._net(scenarios[j] @ self.w[j], j) for j in periods]
+        total = sum(CPTUtility(outcomes[j], preferences, probabilities=chances[j]) for j in periods)
         return total / len(scenarios)
+
+    def _net(self, gains: cp.Expression, period: int) -> cp.Expression:
+        """Add a period's interest to the assets' gains, and take off its costs."""
+        # Neither has an ESG score, so (6.1) only scales them.
+        financial = 1 - self.strategy.kappa
+        if self.cash is not None:
+            gains = gains + financial * self.interest[period] * self.cash[period]
+        if self.trading.is_costly:
+            gains = gains - financial * self.trading.cost(period)
+        return gains
+
+
+def _is_in_money(strategy: Strategy) -> bool:
+    """Return whether a strategy has terms that ESG-valued amounts could not stand for."""
+    return (
+        strategy.terminal not in ("equal_weight", None)
+        or strategy.cash_rate is not None
+        or strategy.constraints.max_turnover is not None
+        or has_costs(strategy)
+    )

@@ -140,6 +140,8 @@ class Strategy:
     cash_rate : float, optional
         The yearly return of cash, as a fraction. With it the plan may hold cash, but not borrow.
         By default it is fully invested.
+    half_life : float, optional
+        As in `cvxmsbp.data.forecast`, wherever the strategy makes its own forecasts.
     """
 
     tau1: float = 0.01
@@ -159,6 +161,7 @@ class Strategy:
     solve_options: Mapping[str, Any] = field(default_factory=dict)
     cost_bps: Any = 0.0
     cash_rate: float | None = None
+    half_life: float | None = None
 
     def __post_init__(self) -> None:
         for name in ("tau1", "tau2", "utility_weight"):
@@ -201,7 +204,7 @@ def _check_by_asset(name: str, values: Any, **limits: float) -> None:
 
 def estimator_of(strategy: Strategy) -> Estimator:
     """Return how a strategy estimates moments, having checked those fields."""
-    return Estimator(strategy.covariance, strategy.compound)
+    return Estimator(strategy.covariance, strategy.compound, strategy.half_life)
 
 
 def checked_strategy(strategy: Strategy | None) -> Strategy:

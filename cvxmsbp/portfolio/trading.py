@@ -1,0 +1,84 @@
+"""A plan's trades, their volume and their cost, as expressions at wealth 1.
+
+With holdings w_j, mean returns r_j and the current holdings c, the trades are
+
+    t_1 = w_1 - c,    t_j = w_j - (1 + r_(j-1)) * w_(j-1).
+
+A period's volume is ``sum(|t_j|)``, and its cost ``sum(rates * |t_j|)``. Cash is in neither.
+"""
+
+from __future__ import annotations
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats, Indices
+from cvxmsbp.data.notes import listing
+from cvxmsbp.errors import DataError
+from cvxmsbp.portfolio.market import Market, by_asset
+from cvxmsbp.portfolio.strategy import Strategy
+
+_BASIS_POINT = 1e-4
+
+
+def has_costs(strategy: Strategy) -> bool:
+    """Return whether trading some asset costs something."""
+    return bool(pd.Series(strategy.cost_bps).any())
+
+
+def cost_rates(strategy: Strategy, assets: pd.Index) -> Floats:
+    """Return each asset's cost as a fraction of the amount traded, shape (n,)."""
+    given = strategy.cost_bps
+    if not hasattr(given, "items"):
+        return np.full(len(assets), given * _BASIS_POINT)
+    # A table of costs may cover more than is planned, but no asset may be free by oversight.
+    given = pd.Series(given)
+    rates = by_asset(given[given.index.isin(assets)], assets, np.nan, "The costs")
+    if (lacking := np.isnan(rates)).any():
+        raise DataError(f"cost_bps has no rate for {listing(assets[lacking])}. Give each one.")
+    return rates * _BASIS_POINT
+
+
+class Trading:
+    """The trades of `w`, which holds the assets at `columns`. All others are sold at the start."""
+
+    def __init__(
+        self,
+        w: cp.Variable,
+        market: Market,
+        strategy: Strategy,
+        current: Floats | None,
+        columns: Indices,
+    ) -> None:
+        means = market.estimates.means
+        self.rates = cost_rates(strategy, means.columns)
+        self.is_costly = bool(self.rates.any())
+        held = np.zeros(means.shape[1]) if current is None else current
+        # A plan that may hold cash can be wholly in it by choice, which is no first purchase.
+        from_cash = current is None or (not current.any() and strategy.cash_rate is None)
+        self.limited_periods = range(int(from_cash), len(means))
+        """The periods that `max_turnover` applies to."""
+        self._w = w
+        self._growth = 1 + means.to_numpy()[:, columns]
+        self._held = held[columns]
+        self._own_rates = self.rates[columns]
+        self._sold = np.abs(held)
+        self._sold[columns] = 0
+
+    def volume(self, period: int) -> cp.Expression:
+        """Return a period's purchases plus sales."""
+        volume = cp.norm1(self._trades(period))
+        return volume + self._sold.sum() if period == 0 and self._sold.any() else volume
+
+    def cost(self, period: int) -> cp.Expression:
+        """Return what a period's trades cost."""
+        if np.ptp(self.rates) == 0:
+            return self.rates[0] * self.volume(period)
+        cost = self._own_rates @ cp.abs(self._trades(period))
+        return cost + self.rates @ self._sold if period == 0 else cost
+
+    def _trades(self, period: int) -> cp.Expression:
+        if period == 0:
+            return self._w[0] - self._held
+        return self._w[period] - cp.multiply(self._growth[period - 1], self._w[period - 1])
