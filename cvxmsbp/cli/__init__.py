@@ -26,7 +26,7 @@ _HINT = re.compile(
     r"(?<![\w-])(kind|column|keep|dayfirst|decimal|sheet|encoding|period|covariance|rows_per_year"
     r"|missing|esg|wealth_floor|wealth|terminal|lookback|groups|group_limits|max_gap|on_failure"
     r"|cap|leverage|esg_floor|utility|utility_weight|max_holdings|min_position|position_floor"
-    r"|max_turnover|cash_rate|half_life)=(?=([\w\"'])?)"
+    r"|max_turnover|cash_rate|half_life|window_years|cash|lot)=(?=([\w\"'])?)"
 )
 # Hints whose flags are not their names and values.
 _SWITCHES = {

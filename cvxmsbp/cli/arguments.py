@@ -8,7 +8,7 @@ from typing import Any, NoReturn
 import pandas as pd
 
 from cvxmsbp import __version__
-from cvxmsbp.cli import fit
+from cvxmsbp.cli import fit, plan
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES
 from cvxmsbp.data.readers.holdings import UNITS
@@ -17,6 +17,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 
 _COMMANDS = {
+    "plan": "forecast from the latest rows, and give orders from what is held",
     "compare": "plan with MSBP, fused LASSO and 1/n, in-sample",
     "sweep": "compare over grids of tau1, tau2 and kappa, in-sample",
     "backtest": "walk forward, out-of-sample and net of costs",
@@ -52,7 +53,7 @@ def build_parser() -> ArgumentParser:
             help="prices or returns, or a folder of such files (default: the example data)",
         )
         command.add_argument(
-            "--out", metavar="DIR", help="write report.html, metrics.csv and weights.csv here"
+            "--out", metavar="DIR", help="write report.html, CSV files and strategy.toml here"
         )
         _add_data(command.add_argument_group("data").add_argument)
         _add_model(command.add_argument_group("model").add_argument, name)
@@ -95,28 +96,30 @@ def _add_model(add: Any, command: str) -> None:
         metavar="FILE",
         help="a strategy's TOML file, or the preset 'trading' or 'paper'; options override it",
     )
-    usual = "month" if command == "backtest" else "year"
+    trades = command == "plan"
+    usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
     add(
         "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
     )
     if command in ("backtest", "plan"):
-        add("--window-years", type=float, metavar="X", help="the most years behind a forecast")
+        add("--window-years", type=_number_or_none, metavar="X", help="the most years behind a forecast")
     add("--covariance", choices=COVARIANCES, help="default: sample")
     add(
         "--compound",
         action=BooleanOptionalAction,
-        help="compound a period's rows, rather than sum them",
+        help="compound a period's rows, rather than sum them (plan's default)",
     )
     if command not in ("compare", "sweep"):
         add(
             "--half-life",
-            type=float,
+            type=_number_or_none,
             metavar="X",
             help="the periods over which a row's weight in a forecast halves (default: never)",
         )
-    for name, price in (("--tau1", "size"), ("--tau2", "change")):
-        if command == "compare":
-            add(name, type=float, metavar="X", help=f"the price of {price} (default: 0.01)")
+    for name, price, traded in (("--tau1", "size", "0"), ("--tau2", "change", "0.001")):
+        if command in ("compare", "plan"):
+            default = traded if trades else "0.01"
+            add(name, type=float, metavar="X", help=f"the price of {price} (default: {default})")
         else:
             default = (
                 "0.0001,0.001,0.01,0.1"
@@ -132,7 +135,8 @@ def _add_model(add: Any, command: str) -> None:
     add(
         "--utility",
         choices=UTILITIES,
-        help="over the periods' expected gains (default), or their scenarios",
+        help="over the periods' expected gains, or their scenarios "
+        f"(default: {'scenarios' if trades else 'periods'})",
     )
     add(
         "--utility-weight",
@@ -144,7 +148,8 @@ def _add_model(add: Any, command: str) -> None:
         "--terminal",
         type=_terminal,
         metavar="X",
-        help="the terminal wealth: a multiple of the initial one, equal_weight (default) or none",
+        help="the terminal wealth: a multiple of the initial one, equal_weight or none "
+        f"(default: {'none' if trades else 'equal_weight'})",
     )
     add(
         "--terminal-is-floor",
@@ -161,7 +166,7 @@ def _add_model(add: Any, command: str) -> None:
     )
     add(
         "--cash-rate",
-        type=float,
+        type=_number_or_none,
         metavar="X",
         help="let plans hold cash, at this yearly rate as a fraction (default: fully invested)",
     )
@@ -171,22 +176,22 @@ def _add_model(add: Any, command: str) -> None:
 
 
 def _add_constraints(add: Any) -> None:
-    add("--long-only", action=BooleanOptionalAction, help="no short positions")
-    add("--cap", type=float, metavar="X", help="the largest position, as a fraction of wealth")
+    add("--long-only", action=BooleanOptionalAction, help="no short positions (plan's default)")
+    add("--cap", type=_number_or_none, metavar="X", help="the largest position, as a fraction of wealth")
     add(
         "--leverage",
-        type=float,
+        type=_number_or_none,
         metavar="X",
         help="the largest sum of longs and shorts, over wealth",
     )
     add(
         "--wealth-floor",
-        type=float,
+        type=_number_or_none,
         metavar="X",
         help="the least planned wealth, over the initial one",
     )
-    add("--max-holdings", type=int, metavar="N", help="the most assets that a plan ever holds")
-    add("--min-position", type=float, metavar="X", help="a position is zero or at least this large")
+    add("--max-holdings", type=_count_or_none, metavar="N", help="the most assets that a plan ever holds")
+    add("--min-position", type=_number_or_none, metavar="X", help="a position is zero or at least this large")
     add(
         "--position-floor",
         action="append",
@@ -196,7 +201,7 @@ def _add_constraints(add: Any) -> None:
     )
     add(
         "--max-turnover",
-        type=float,
+        type=_number_or_none,
         metavar="X",
         help="the most purchases plus sales in a period, over wealth",
     )
@@ -243,7 +248,7 @@ def _add_esg(add: Any, command: str) -> None:
     add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
     add("--esg-better", choices=("higher", "lower"), help="which scores are better")
     add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
-    add("--esg-floor", type=float, metavar="X", help="the portfolio's worst allowed score")
+    add("--esg-floor", type=_number_or_none, metavar="X", help="the portfolio's worst allowed score")
     kind, metavar = (_numbers, "X,...") if command == "sweep" else (float, "X")
     add(
         "--kappa", type=kind, metavar=metavar, help="the score's weight in the returns (default: 0)"
@@ -257,20 +262,21 @@ def _add_study(add: Any, command: str) -> None:
         metavar="X",
         help="the yearly rate for Sharpe ratios (default: 0)",
     )
-    if command != "compare":
+    if command in ("sweep", "backtest"):
         add(
             "--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)"
         )
     if command == "sweep":
         add("--on-failure", choices=("raise", "skip"), help="when a cell fails (default: raise)")
-    if command == "backtest":
+    if command in ("backtest", "plan"):
         add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
         add(
             "--lookback",
             type=int,
             metavar="N",
-            help="the periods behind each forecast (default: a year's)",
+            help="the periods behind each forecast (default: a year's, or up to --window-years)",
         )
+    if command == "backtest":
         add(
             "--cost-bps",
             type=float,
@@ -279,11 +285,13 @@ def _add_study(add: Any, command: str) -> None:
         )
         add("--on-failure", choices=("hold", "raise"), help="when a plan fails (default: hold)")
     else:
-        add("--wealth", type=float, metavar="X", help="default: the sum of the holdings, or 1")
+        add("--wealth", type=float, metavar="X", help="the whole, of which weights are parts (default: the sum of the holdings)")
         add("--holdings", metavar="FILE", help="what is held now")
         add("--holdings-column", metavar="NAME", help="the column of that file")
         add("--holdings-unit", choices=UNITS, help="what its numbers are")
-        add("--quotes", metavar="FILE", help="the prices of shares held (default: FILE's last)")
+        add("--quotes", metavar="FILE", help="the prices of shares (default: FILE's last)")
+    if command == "plan":
+        plan.add_options(add)
 
 
 def _date(text: str) -> pd.Period:
@@ -304,6 +312,17 @@ def _number(text: str) -> float:
         return float(text)
     except ValueError:
         raise ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def _number_or_none(text: str) -> str | float:
+    """Read a setting that "none" takes out of a strategy."""
+    return text if text == "none" else _number(text)
+
+
+def _count_or_none(text: str) -> str | int:
+    if not (text == "none" or text.removeprefix("-").isdecimal()):
+        raise ArgumentTypeError(f"{text!r} is not a whole number")
+    return text if text == "none" else int(text)
 
 
 def _numbers(text: str) -> list[float]:

@@ -15,7 +15,7 @@ import pandas as pd
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
 from cvxmsbp.data.notes import Notes, naming, row_label
 from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
-from cvxmsbp.data.readers.quotes import read_last_prices
+from cvxmsbp.data.readers.quotes import last_rows, read_last_prices
 from cvxmsbp.errors import DataError, DataWarning, InputError
 from cvxmsbp.portfolio import Constraints, Strategy, load_strategy
 from cvxmsbp.portfolio.presets import PRESETS, changed
@@ -64,7 +64,11 @@ def check_companions(arguments: Namespace) -> None:
         flag = "FILE" if name == "file" else f"--{name}"
         if getattr(arguments, name, None) == "":
             raise InputError(f"{flag} is empty. Give a path, or leave it out.")
-        if not given(arguments, name) and (orphans := list(given(arguments, *options))):
+        orphans = list(given(arguments, *options))
+        if arguments.command == "plan" and "quotes" in orphans:
+            # A plan's quotes also price what it buys.
+            orphans.remove("quotes")
+        if orphans and not given(arguments, name):
             raise InputError(f"--{orphans[0].replace('_', '-')} needs {flag}. Give that too.")
 
 
@@ -96,43 +100,57 @@ def returns(arguments: Namespace) -> pd.DataFrame:
     return chosen
 
 
-def holdings(arguments: Namespace) -> pd.Series:
-    """Read the current holdings. Shares are valued, and weights become parts of --wealth."""
+def holdings(arguments: Namespace, last: pd.DataFrame | None = None) -> pd.Series:
+    """Read the current holdings. Shares are valued, and weights become parts of --wealth.
+
+    Shares are valued at `last`, if the prices have been read for another use.
+    """
     positions = _read(read_positions, arguments, "holdings", unit=arguments.holdings_unit)
-    in_shares = positions.attrs["unit"] == "shares"
-    if arguments.quotes and not in_shares:
+    unit = positions.attrs["unit"]
+    if arguments.quotes and unit != "shares" and last is None:
         raise InputError(
-            f"--quotes values shares, but the holdings were read as {positions.attrs['unit']}. "
+            f"--quotes values shares, but the holdings were read as {unit}. "
             "Leave it out, or pass --holdings-unit shares."
         )
     prices = None
-    if in_shares and (arguments.quotes or arguments.file):
-        last = last_prices(arguments)
+    if unit == "shares":
+        last = last_prices(arguments) if last is None else last
         prices = last["price"]
         oldest = last["date"].reindex(positions.index).min()
         age = "" if pd.isna(oldest) else f", the oldest of {row_label(oldest)}"
-        source = arguments.quotes or arguments.file
+        source = arguments.quotes or arguments.file or "the example data"
         positions.attrs["notes"].append(
             f"The shares were valued at the last prices in {source}{age}."
         )
     with _own_flags("holdings"), naming(arguments.holdings, Notes()):
         amounts = valued(positions, prices)
-        return amounts if arguments.wealth is None else in_money(amounts, arguments.wealth)
+        if arguments.wealth is None:
+            return amounts
+        amounts = in_money(amounts, arguments.wealth)
+    amounts.attrs["scaled"] = unit == "weights"
+    return amounts
 
 
 def last_prices(arguments: Namespace) -> pd.DataFrame:
     """Read each asset's last price and its date, from --quotes or else from FILE."""
-    shared = given(arguments, "dayfirst", "decimal", "encoding")
     if arguments.quotes:
-        return read_last_prices(arguments.quotes, **shared)
-    own = given(arguments, "kind", "column", "keep", "sheet")
+        options = given(arguments, "dayfirst", "decimal", "encoding")
+        return read_last_prices(arguments.quotes, **options)
     try:
-        # FILE gave its warnings when its returns were read.
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore", DataWarning)
-            return read_last_prices(arguments.file, **shared, **own)
+        return file_prices(arguments)
     except DataError as error:
         raise DataError(f"{error} The shares held need prices: pass --quotes.") from error
+
+
+def file_prices(arguments: Namespace, until: pd.Timestamp | None = None) -> pd.DataFrame:
+    """Read each asset's last price up to a date, from FILE or the example data."""
+    if arguments.file is None:
+        return last_rows(data.example_prices().loc[:until])
+    names = "kind", "column", "keep", "sheet", "dayfirst", "decimal", "encoding"
+    # FILE gave its warnings when its returns were read.
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore", DataWarning)
+        return read_last_prices(arguments.file, until=until, **given(arguments, *names))
 
 
 def strategy_files(arguments: Namespace) -> list[str]:

@@ -2,7 +2,7 @@
 
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.estimates import Estimates, estimate, forecast
-from cvxmsbp.data.example import example_returns, example_scores
+from cvxmsbp.data.example import example_prices, example_returns, example_scores
 from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.readers.attributes import read_groups, read_scores
 from cvxmsbp.data.readers.holdings import read_holdings
@@ -13,6 +13,7 @@ __all__ = [
     "Estimates",
     "FactorCovariance",
     "estimate",
+    "example_prices",
     "example_returns",
     "example_scores",
     "forecast",

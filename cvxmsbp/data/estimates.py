@@ -273,17 +273,39 @@ def forecast(
         The periods are numbered from 1.
     """
     notes = Notes()
-    returns = usable_returns(returns, notes)
+    estimates, _ = latest_forecast(
+        usable_returns(returns, notes),
+        horizon,
+        period,
+        Estimator(covariance, compound, half_life),
+        notes,
+        lookback=lookback,
+        rows_per_year=rows_per_year,
+    )
+    notes.emit()
+    return estimates
+
+
+def latest_forecast(
+    returns: pd.DataFrame,
+    horizon: int,
+    period: str | int,
+    estimator: Estimator,
+    notes: Notes,
+    *,
+    lookback: int | None,
+    rows_per_year: float | None,
+    window_years: float | None = None,
+) -> tuple[Estimates, pd.DataFrame]:
+    """Do the work of `forecast` on checked returns, and return the rows that it used too."""
     period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), _LEAST_ROWS)
-    window = survivors(returns.iloc[-length:])
+    most = window_years * yearly if window_years and lookback is None else length
+    window = survivors(widened(returns, length, most))
     report_suspects(returns, window.index, notes)
-    estimator = Estimator(covariance, compound, half_life)
-    estimates = forecasted(window, horizon, rows, yearly, estimator, notes)
-    notes.emit()
-    return estimates
+    return forecasted(window, horizon, rows, yearly, estimator, notes), window
 
 
 def check_horizon(horizon: object) -> int:

@@ -19,9 +19,20 @@ def example_returns() -> pd.DataFrame:
     DataFrame of shape (2516, 20)
         Simple returns as fractions from 2013-01-02 to 2022-12-28, one column a stock.
     """
+    return example_prices().pct_change().iloc[1:]
+
+
+def example_prices() -> pd.DataFrame:
+    """Load the adjusted closes behind `example_returns`.
+
+    Returns
+    -------
+    DataFrame of shape (2517, 20)
+        Prices in dollars from 2012-12-31 to 2022-12-28, one column a stock.
+    """
     with (resources.files("cvxmsbp.data") / "sp500_prices.csv.gz").open("rb") as file:
         prices = pd.read_csv(file, compression="gzip", index_col=0, parse_dates=True)
-    return prices.pct_change().iloc[1:].rename_axis("date")
+    return prices.rename_axis("date")
 
 
 def example_scores() -> pd.DataFrame:

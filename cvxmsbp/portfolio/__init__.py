@@ -7,6 +7,7 @@ from cvxmsbp.portfolio.blocks import (
     risk,
     self_financing,
 )
+from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
@@ -26,6 +27,7 @@ __all__ = [
     "msbp_problem",
     "paper_metrics",
     "plan",
+    "plan_forward",
     "risk",
     "save_strategy",
     "self_financing",

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -17,6 +17,8 @@ from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, paper_metrics
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
+from cvxmsbp.portfolio.orders import make_orders
+from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
 from cvxmsbp.portfolio.solving import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
@@ -61,6 +63,44 @@ class Plan:
     stats: dict[str, Any] = field(repr=False)
     cash: pd.Series = field(default=None, repr=False)
     costs: pd.Series = field(default=None, repr=False)
+    _origin: Origin | None = field(default=None, repr=False)
+
+    def orders(self, prices: Any, lot: Any = 1) -> pd.DataFrame:
+        """Round the first period's trades to whole lots that meet the limits and pay their costs.
+
+        Parameters
+        ----------
+        prices : Series, dict, DataFrame or None
+            The price of a share of each asset that is held or bought, in the wealth's unit. Of a
+            table of dates by assets, each asset's last price counts. None gives only amounts.
+        lot : float, Series or dict
+            The shares in a lot, for all assets or for those named; the others have 1. Zero allows
+            any fraction of a share. An order that closes a position may be an odd lot.
+
+        Returns
+        -------
+        DataFrame
+            A row for each asset held before or after, sales first. The columns are ``asset``,
+            ``price``, ``shares_held``, ``shares_to_trade`` (positive to buy), the trade's
+            ``amount``, and the ``weight`` afterwards, of the wealth less costs. ``attrs`` has the
+            ``costs``, the ``cash`` left, the ``turnover``, and ``notes``, such as the prices' age.
+
+        Raises
+        ------
+        NoPlanError
+            If no whole lots of the plan's assets meet the limits. It names those to loosen.
+
+        Warns
+        -----
+        DataWarning
+            If a price is more than five days old.
+        PlanWarning
+            If the lots are so coarse that 2% of the wealth is idle or misplaced.
+        """
+        notes = Notes()
+        orders = make_orders(self, prices, lot, notes)
+        notes.emit()
+        return orders
 
 
 def plan(
@@ -104,7 +144,13 @@ def plan(
     result = make_plans(Model(market, strategy, current), [model], wealth, risk_free, notes)[model]
     note_faults(result, model, notes)
     notes.emit()
-    return result
+    return with_remarks(result, Remarks.of(data, strategy, holdings, notes))
+
+
+def with_remarks(result: Plan, remarks: Remarks, *, is_forecast: bool = False) -> Plan:
+    """Return the plan with what its report must say about its inputs."""
+    origin = replace(origin_of(result), remarks=remarks, is_forecast=is_forecast)
+    return replace(result, _origin=origin)
 
 
 def make_plans(
@@ -169,6 +215,7 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics=pd.Series(metrics, name=name),
         status=solved.status,
         stats=solved.stats,
+        _origin=Origin.of(model),
         cash=pd.Series(0.0, periods, name="cash"),
         costs=pd.Series(0.0, periods, name="costs"),
     )

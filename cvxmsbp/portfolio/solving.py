@@ -33,7 +33,7 @@ def solve_model(model: Model, name: str) -> Solved:
             options.pop("solver_options", None)
             options["solver"] = model.baseline_solver
     chosen = options.get("solver") or options.get("solver_options")
-    if not chosen and all(map(_is_polyhedral, problem.constraints)):
+    if not chosen and all(map(is_polyhedral, problem.constraints)):
         options["solver"] = "CHOLESKY"
     problem.solve(method="msbp_admm", **options)
     if problem.status.startswith(cp.INFEASIBLE):
@@ -47,7 +47,7 @@ def solve_model(model: Model, name: str) -> Solved:
     return Solved(model.w.value, problem.status, stats)
 
 
-def _is_polyhedral(constraint: cp.Constraint) -> bool:
+def is_polyhedral(constraint: cp.Constraint) -> bool:
     """Return whether a constraint needs no cone, and so suits the fastest w-step."""
     linear = cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg
     return isinstance(constraint, linear) and all(side.is_pwl() for side in constraint.args)

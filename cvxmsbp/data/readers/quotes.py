@@ -33,6 +33,7 @@ def read_last_prices(
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
+    until: pd.Timestamp | None = None,
 ) -> pd.DataFrame:
     """Read each asset's last price, and its date.
 
@@ -46,6 +47,8 @@ def read_last_prices(
         The field to read. The default is the close, or else the adjusted close.
     keep, dayfirst, decimal, sheet, encoding : optional
         As in `read_returns`.
+    until : Timestamp, optional
+        The last date to use, in a file with dates.
 
     Returns
     -------
@@ -65,14 +68,15 @@ def read_last_prices(
             panel = _read_file(source.paths[0], request, notes)
         else:
             panel = read_source(source, request, notes)
-        frame = panel.frame.dropna(axis=1, how="all")
+        frame = panel.frame if until is None else panel.frame[panel.frame.index <= until]
+        frame = frame.dropna(axis=1, how="all")
         if frame.empty:
             raise DataError("every value is missing")
         if kind is None and len(frame) >= _FEWEST_ROWS:
             kind = infer_kind(frame, panel.field)
         if panel.percent or kind not in (None, "prices"):
             raise DataError("the values are returns, which give no prices. Give a file of prices")
-        last = _last_rows(frame)
+        last = last_rows(frame)
         if (worthless := last["price"] <= 0).any():
             raise DataError(
                 f"the last price of {listing(last.index[worthless])} is not positive. Correct it"
@@ -99,7 +103,8 @@ def _read_file(path: FilePath, request: Request, notes: Notes) -> Panel:
     return Panel(pd.DataFrame([prices.to_numpy()], columns=prices.index), prices.name, percent)
 
 
-def _last_rows(frame: pd.DataFrame) -> pd.DataFrame:
+def last_rows(frame: pd.DataFrame) -> pd.DataFrame:
+    """Return the last ``price`` in each column, and its ``date``."""
     dated = isinstance(frame.index, pd.DatetimeIndex)
     dates = [prices.last_valid_index() if dated else pd.NaT for _, prices in frame.items()]
     columns = {"price": frame.ffill().iloc[-1].to_numpy(), "date": pd.DatetimeIndex(dates)}

@@ -1,0 +1,98 @@
+"""``cvxmsbp plan``: from a file of prices and what is held to orders."""
+
+from __future__ import annotations
+
+import math
+from argparse import Namespace
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp.cli import inputs
+from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio import Plan, plan_forward
+
+# What is planned for when no option says how much money there is.
+_NOMINAL_CASH = 100_000.0
+# How far a stated wealth may be from the holdings and the cash: rounded figures.
+_ROUNDING = 1e-4
+
+
+def add_options(add: Any) -> None:
+    """Add the options that no other command has."""
+    add(
+        "--cash",
+        type=float,
+        metavar="X",
+        help="money on hand, which is invested unless there is a --cash-rate; negative to take out",
+    )
+    add(
+        "--lot",
+        type=float,
+        metavar="N",
+        help="the shares in a lot; 0 allows fractions of a share (default: 1)",
+    )
+
+
+def run(arguments: Namespace, returns: pd.DataFrame) -> tuple[Plan, pd.DataFrame, list[str]]:
+    """Return the plan, its orders, and sentences on what the command had to assume."""
+    strategy = inputs.strategy(arguments)
+    remarks = []
+    prices = _prices(arguments, returns)
+    if prices is None:
+        if arguments.lot is not None:
+            raise InputError("--lot needs prices, and FILE has returns. Pass --quotes.")
+        remarks.append("The file has no prices, so the orders are amounts. --quotes gives shares.")
+    holdings = inputs.holdings(arguments, prices) if arguments.holdings else None
+    if not inputs.given(arguments, "holdings", "wealth", "cash"):
+        remarks.append(f"Without --holdings or --cash, this invests a nominal {_NOMINAL_CASH:,g}.")
+    plan = plan_forward(
+        returns,
+        strategy,
+        holdings=holdings,
+        cash=_cash(arguments, holdings),
+        **inputs.given(arguments, "horizon", "lookback", "risk_free"),
+    )
+    return plan, plan.orders(prices, **inputs.given(arguments, "lot")), remarks
+
+
+def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:
+    """Return each asset's quote, or else its last price among the selected dates."""
+    own = None
+    if returns.attrs.get("kind", "prices") == "prices":
+        own = inputs.file_prices(arguments, until=returns.index[-1] if arguments.end else None)
+    if not arguments.quotes:
+        return own
+    quotes = inputs.last_prices(arguments)
+    if own is None:
+        return quotes
+    if not quotes.index.isin(own.index).any():
+        raise InputError(f"{arguments.quotes} names none of FILE's assets. Use the same names.")
+    return pd.concat([quotes, own.drop(quotes.index, errors="ignore")])
+
+
+def _cash(arguments: Namespace, holdings: pd.Series | None) -> float:
+    """Return the money on hand: --cash, or else what the holdings leave of --wealth."""
+    wealth, cash = arguments.wealth, arguments.cash
+    unit = None if holdings is None else holdings.attrs["unit"]
+    if unit == "weights":
+        raise InputError(
+            "The holdings were read as weights. Say what they are parts of with --wealth, or pass "
+            "--holdings-unit amounts."
+        )
+    if holdings is None and cash == 0:
+        raise InputError("--cash 0 without --holdings leaves nothing to invest. Give either.")
+    if wealth is None:
+        return (_NOMINAL_CASH if holdings is None else 0.0) if cash is None else cash
+    if not wealth > 0:
+        raise InputError(f"--wealth must be above 0; got {wealth:g}.")
+    held = 0.0 if holdings is None else holdings.sum()
+    if cash is None:
+        return wealth - held
+    is_scale = holdings is not None and holdings.attrs.get("scaled", False)
+    if not (is_scale or math.isclose(held + cash, wealth, rel_tol=_ROUNDING)):
+        raise InputError(
+            f"Holdings of {held:,.2f} and --cash {cash:g} do not add up to --wealth {wealth:g}. "
+            "Leave one of the two out."
+        )
+    return cash

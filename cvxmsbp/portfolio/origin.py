@@ -1,0 +1,111 @@
+"""What a plan remembers of its inputs, for its orders and its report."""
+
+from __future__ import annotations
+
+import pickle
+from dataclasses import dataclass, field, fields
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from numpy.typing import NDArray
+
+from cvxmsbp._types import Floats
+from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.notes import Notes, row_label
+from cvxmsbp.data.origin import own_warnings, remarks, source_files
+from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.strategy import Strategy
+
+
+@dataclass(frozen=True)
+class Remarks:
+    """What the reader of a result must be told about its inputs."""
+
+    data: str = ""
+    """The size and dates of the returns or estimates."""
+    warnings: tuple[str, ...] = ()
+    notes: tuple[str, ...] = ()
+    files: tuple[str, ...] = ()
+    """Those that the tables were read from."""
+
+    @classmethod
+    def of(cls, data: Any, strategy: Strategy, holdings: Any, notes: Notes) -> Remarks:
+        """Gather `notes`, and what the readers left in the tables."""
+        if isinstance(data, Estimates):
+            source = "estimates of {} periods and {} assets".format(*data.means.shape)
+        else:
+            source = "{} rows of {} assets".format(*np.shape(data))
+            if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
+                source += f", {row_label(index.min())} to {row_label(index.max())}"
+        scores = strategy.esg.scores if strategy.esg else None
+        limits = strategy.constraints
+        tables = [data, scores, holdings, limits.groups, limits.cap]
+        warnings = tuple(dict.fromkeys([*own_warnings(data), *notes.doubts]))
+        sentences = [*remarks(data), *remarks(scores), *remarks(holdings), *notes.sentences]
+        return cls(
+            data=source,
+            warnings=warnings,
+            notes=tuple(sentence for sentence in sentences if sentence not in warnings),
+            files=tuple(file for table in tables for file in source_files(table)),
+        )
+
+
+@dataclass(frozen=True, eq=False)
+class Origin:
+    """The strategy, and the first period's inputs for n assets. Returns are financial."""
+
+    strategy: Strategy
+    current: Floats
+    """The holdings before any trade, as fractions of the wealth, shape (n,)."""
+    means: Floats
+    scenarios: Floats | None
+    probabilities: Floats | None
+    years: float
+    cash_return: float
+    available: NDArray[np.bool_]
+    scores: Floats | None
+    limits_turnover: bool
+    """Whether `max_turnover` applies to the first trades, as it does unless they are from cash."""
+    remarks: Remarks = field(default_factory=Remarks)
+    is_forecast: bool = False
+
+    @classmethod
+    def of(cls, model: Model) -> Origin:
+        """Keep what is needed of a model."""
+        estimates = model.market.estimates
+        scores = model.market.scores
+        return cls(
+            strategy=model.strategy,
+            current=np.zeros(estimates.means.shape[1]) if model.current is None else model.current,
+            means=estimates.means.to_numpy()[0],
+            scenarios=None if estimates.scenarios is None else estimates.scenarios[0],
+            probabilities=(estimates.probabilities or [None])[0],
+            years=float(estimates.years[0]),
+            cash_return=float(model.interest[0]),
+            available=estimates.available[0],
+            scores=None if scores is None else scores[0],
+            limits_turnover=0 in model.trading.limited_periods,
+        )
+
+    def __deepcopy__(self, memo: dict[int, Any]) -> Origin:
+        return self
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        # A plan must pickle even if its strategy has a lambda. It then comes back without this.
+        try:
+            pickle.dumps(self.strategy)
+        except (pickle.PicklingError, AttributeError, TypeError):
+            return type(None), ()
+        return Origin, tuple(getattr(self, item.name) for item in fields(self))
+
+
+def origin_of(plan: Any) -> Origin:
+    """Return a plan's origin, or say why it has none."""
+    if plan._origin is None:
+        raise InputError(
+            "This plan does not know its strategy: it was pickled by an earlier release, or with "
+            "a function that cannot be pickled. Make the plan again."
+        )
+    return plan._origin

@@ -1,0 +1,284 @@
+"""Round a plan's first period to whole lots, by a small mixed-integer linear program.
+
+Asset i has the price p_i, the lot l_i and h_i shares held, of which o_i = h_i mod l_i is an odd
+lot. With a whole number n_i and a binary z_i, which is 0 to close the position, it ends at
+
+    x_i = p_i (l_i n_i + o_i z_i).
+
+So every order is whole lots, unless it sells all that is held. With the wealth W, the cost rates
+c_i, the plan's amounts t_i and the spare cash s beyond the plan's own, the program is
+
+    minimise    sum_i f(|x_i - t_i|) + max(2 s, -s)
+    subject to  sum_i x_i <= V = W - sum_i c_i |x_i - p_i h_i|,
+
+and to each limit, as a share of W and also of V. The function f is convex and piecewise linear,
+so that a large miss is spread over several assets. Its slope stays below 2, so a lot that can be
+paid for within the limits is bought. A position keeps the plan's sign, or is zero.
+
+CVXPY passes the program to `scipy.optimize.milp`. Its answer is rounded and checked again, since
+the solver's tolerances could otherwise overspend.
+"""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+from cvxpy.transforms.linearize import linearize
+from numpy.typing import NDArray
+
+from cvxmsbp._types import Floats
+from cvxmsbp.data.esg import normalised
+from cvxmsbp.data.notes import Notes, series
+from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.portfolio.groups import group_ranges, group_table, membership
+from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.portfolio.origin import Origin
+from cvxmsbp.portfolio.solving import is_polyhedral
+from cvxmsbp.portfolio.strategy import Constraints
+
+# Money is counted in basis points of the wealth, which suits the solver's absolute tolerances.
+_WEALTH = 1e4
+# The slope of f is 1, and rises by `_STEEPER` at each of these misses.
+_KNOTS = (50.0, 100.0, 200.0, 400.0, 800.0)
+_STEEPER = 0.1
+_IDLE_PRICE = 2.0
+# A miss is itself a few basis points, so closing the last percent of it is not worth the time.
+_GAP = 0.01
+_SECONDS = 5.0
+# What floating point alone can add to a sum of amounts.
+_NOISE = 1e-8
+# If the rounded answer passes a limit, the limits are drawn in by these, in turn.
+_MARGINS = (0.0, 1e-4, 1e-2)
+# The most tangents that stand in for the user's nonlinear constraints.
+_MOST_CUTS = 20
+_EXTRA_SLACK = 1e-7
+
+
+@dataclass(frozen=True)
+class Book:
+    """A plan's first period and the terms of trading, for n assets."""
+
+    origin: Origin
+    limits: Constraints
+    assets: pd.Index
+    wealth: float
+    planned: Floats
+    """The plan's holdings over its initial wealth, shape (m, n)."""
+    prices: Floats
+    held: Floats
+    """In shares."""
+    lots: Floats | None
+    """The shares in a lot, or None if any fraction can be traded."""
+    rates: Floats
+    """The cost of each unit of money traded."""
+
+
+class _Program(NamedTuple):
+    objective: cp.Minimize
+    rules: list[cp.Constraint]
+    """What ties the variables together."""
+    amounts: cp.Expression
+    """What is held after trading, shape (n,)."""
+    traded: cp.Variable
+    """At least the size of each trade, shape (n,)."""
+    settle: Callable[[], Floats]
+    """Rounds the solver's answer in place, and returns the shares then held."""
+
+
+def rounded_shares(book: Book, notes: Notes) -> Floats:
+    """Return the shares to hold, shape (n,), or raise a `NoPlanError`."""
+    wanted = book.planned[0] != 0
+    # Only if all else fails is some of an asset kept that the plan sells.
+    wider = wanted | ((book.held != 0) & book.origin.available)
+    if book.limits.long_only:
+        wider &= wanted | (book.held > 0)
+    for candidates in [wanted] if (wider == wanted).all() else [wanted, wider]:
+        if (shares := _attempt(book, candidates, notes)) is not None:
+            return shares
+    raise NoPlanError(_why_none(book, wider))
+
+
+def _attempt(book: Book, candidates: NDArray[np.bool_], notes: Notes) -> Floats | None:
+    program = _program(book, candidates)
+    rooms = [room for _, room in _rooms(book, program)]
+    linear, curved = _extra(book, program)
+    for margin in _MARGINS:
+        rows = [*program.rules, *linear, *(room >= margin for room in rooms)]
+        for _ in range(_MOST_CUTS):
+            status = _solve(cp.Problem(program.objective, rows))
+            if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+                return None
+            shares = program.settle()
+            broken = [row for row in curved if not _holds(row)]
+            if not (cuts := _tangents(broken)):
+                break
+            rows += cuts
+        if all(np.min(room.value) >= -_NOISE for room in rooms):
+            if status != cp.OPTIMAL:
+                notes.add("The rounding ran out of time, so orders nearer the plan may exist.")
+            if not all(map(_holds, linear + curved)):
+                notes.warn(
+                    "The orders could not be shown to meet the extra constraints. Check them "
+                    "before trading.",
+                    PlanWarning,
+                )
+            return shares
+    return None
+
+
+def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
+    worth = book.prices * _WEALTH / book.wealth
+    before = worth * book.held
+    planned = _WEALTH * book.planned[0]
+    # The plan's weights are of the wealth that its costs leave.
+    left = 1 - book.rates @ np.abs(planned - before) / _WEALTH
+    # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
+    chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
+    target = left * planned[chosen]
+    side = np.sign(np.where(target != 0, target, before[chosen])) * candidates[chosen]
+
+    # Without lots, the steps are basis points.
+    lots = 1 / worth[chosen] if book.lots is None else book.lots[chosen]
+    odd = np.zeros(len(chosen)) if book.lots is None else book.held[chosen] % lots
+    step = worth[chosen] * lots
+    count = cp.Variable(len(chosen), integer=book.lots is not None)
+    kept = cp.Variable(len(chosen), boolean=True)
+    position = cp.multiply(step, count) + cp.multiply(worth[chosen] * odd, kept)
+    size = cp.multiply(side, position)
+    largest = (np.maximum(np.abs(target), np.abs(before[chosen])) + _WEALTH) * np.abs(side)
+    least = _WEALTH * (book.limits.min_position or 0.0)
+    rules = [
+        size >= least * kept,
+        cp.abs(position) <= cp.multiply(largest, kept),
+        cp.sum(kept) <= (book.limits.max_holdings or len(chosen)),
+    ]
+
+    miss = cp.Variable(len(chosen))
+    rules.append(miss >= cp.abs(position - target))
+    if book.lots is not None:
+        # No position lies between the two around the target, so the chord between their misses
+        # bounds every miss. That spares the solver most of its branching.
+        below = (target - worth[chosen] * odd) % step
+        slope = np.where(np.abs(target) > step, 1 - 2 * below / step, 0.0)
+        floor = np.where(np.abs(target) > step, below, 0.0)
+        rules.append(miss >= floor + cp.multiply(slope, position - target + below))
+
+    placing = np.zeros((len(book.assets), len(chosen)))
+    placing[chosen, np.arange(len(chosen))] = 1
+    amounts = placing @ position
+    traded = cp.Variable(len(book.assets))
+    rules.append(traded >= cp.abs(amounts - before))
+    spare = target.sum() - cp.sum(position)
+    misses = cp.sum(miss) + _STEEPER * sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
+    objective = cp.Minimize(misses + cp.maximum(_IDLE_PRICE * spare, -spare))
+
+    def settle() -> Floats:
+        kept.value = np.round(kept.value)
+        count.value = kept.value * (count.value if book.lots is None else np.round(count.value))
+        traded.value = np.abs(amounts.value - before)
+        return placing @ (lots * count.value + odd * kept.value)
+
+    return _Program(objective, rules, amounts, traded, settle)
+
+
+def _rooms(book: Book, program: _Program) -> Iterator[tuple[str, cp.Expression]]:
+    """Yield each limit's name, with a concave expression that it keeps from being negative."""
+    limits = book.limits
+    origin = book.origin
+    amounts = program.amounts
+    after_costs = _WEALTH - book.rates @ program.traded
+    yield "", after_costs - cp.sum(amounts)
+    caps = by_asset(1e6 if limits.cap is None else limits.cap, book.assets, 1e6, "The caps")
+    # An asset that may not be held at all is at zero, and has no margin to give.
+    if (capped := np.flatnonzero((caps < 1e6) & (caps > 0))).size:
+        yield "cap", caps[capped] * after_costs - cp.abs(amounts[capped])
+    if limits.leverage is not None and not limits.long_only:
+        yield "leverage", limits.leverage * after_costs - cp.norm1(amounts)
+    if limits.max_turnover is not None and origin.limits_turnover:
+        yield "max_turnover", limits.max_turnover * after_costs - cp.sum(program.traded)
+    for wealth in (_WEALTH, after_costs):
+        yield from _floors_and_groups(book, amounts, wealth)
+    if limits.wealth_floor is not None:
+        # As in the plan, this wealth is before costs.
+        gain = (origin.means - origin.cash_return) @ amounts
+        yield "wealth_floor", (1 + origin.cash_return - limits.wealth_floor) * _WEALTH + gain
+    if limits.esg_floor is not None and (esg := origin.strategy.esg):
+        margins = normalised(esg, origin.scores) - normalised(esg, limits.esg_floor)
+        yield "esg_floor", margins @ amounts
+
+
+def _floors_and_groups(
+    book: Book, amounts: cp.Expression, wealth: Any
+) -> Iterator[tuple[str, cp.Expression]]:
+    limits = book.limits
+    if limits.position_floor is not None:
+        floors = by_asset(limits.position_floor, book.assets, -np.inf, "The floors")
+        idle = (floors <= 0) & (limits.long_only or (book.planned[0] == 0) & (book.held == 0))
+        if (floored := np.flatnonzero(np.isfinite(floors) & book.origin.available & ~idle)).size:
+            yield "position_floor", amounts[floored] - floors[floored] * wealth
+    for limit in group_ranges(limits.groups, limits.group_limits):
+        exposure = membership(group_table(limits.groups), book.assets, limit) @ amounts
+        name = f"the limit of {limit.group!r}"
+        if limit.least is not None:
+            yield name, exposure - limit.least * wealth
+        if limit.most is not None:
+            yield name, limit.most * wealth - exposure
+
+
+def _extra(book: Book, program: _Program) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
+    """Return the user's linear and other constraints, with later periods left as planned."""
+    if book.limits.extra is None:
+        return [], []
+    w = cp.vstack([program.amounts / _WEALTH, *book.planned[1:]])
+    rows = book.limits.extra(w, book.assets)
+    return [r for r in rows if is_polyhedral(r)], [r for r in rows if not is_polyhedral(r)]
+
+
+def _holds(row: cp.Constraint) -> bool:
+    known = all(variable.value is not None for variable in row.variables())
+    return known and bool(np.max(row.violation()) <= _EXTRA_SLACK)
+
+
+def _tangents(broken: list[cp.Constraint]) -> list[cp.Constraint]:
+    """Return linear constraints that these convex ones imply, and that the answer breaks."""
+    cuts = []
+    for row in broken:
+        if isinstance(row, cp.constraints.Inequality) and row.expr.value is not None:
+            tangent = linearize(row.expr)
+            if tangent is not None:
+                cuts.append(_WEALTH * tangent <= 0)
+    return cuts
+
+
+def _solve(problem: cp.Problem) -> str:
+    options = {"mip_rel_gap": _GAP, "time_limit": _SECONDS}
+    with warnings.catch_warnings():
+        # The caller reports the status.
+        warnings.filterwarnings("ignore", "Solution may be inaccurate")
+        problem.solve(solver=cp.SCIPY, scipy_options=options)
+    return problem.status
+
+
+def _why_none(book: Book, candidates: NDArray[np.bool_]) -> str:
+    """Name the limits without any one of which there would be orders."""
+    program = _program(book, candidates)
+    named = [(name, [room >= 0]) for name, room in _rooms(book, program)]
+    named.append(("the extra constraints", _extra(book, program)[0]))
+    culprits = []
+    for name in dict.fromkeys(name for name, rows in named if name and rows):
+        others = [row for other, rows in named if other != name for row in rows]
+        if _solve(cp.Problem(cp.Minimize(0), program.rules + others)) == cp.OPTIMAL:
+            culprits.append(name)
+    remedy = f"Loosen {series(culprits).replace(' and ', ' or ')}" if culprits else "Loosen them"
+    if book.lots is None:
+        return f"No orders in the plan's assets pay their costs and meet the limits. {remedy}."
+    return (
+        f"No whole lots of the plan's assets meet the limits on a wealth of {book.wealth:,.2f}. "
+        f"{remedy}, or trade smaller lots: lot=0 allows fractions of a share."
+    )
