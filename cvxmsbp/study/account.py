@@ -1,4 +1,4 @@
-"""The books of one portfolio in a backtest, and its realised figures."""
+"""The books of one portfolio in a backtest."""
 
 from __future__ import annotations
 
@@ -8,10 +8,6 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.portfolio.metrics import sharpe_ratio
-
-_TAIL = 0.05
 
 
 @dataclass
@@ -23,11 +19,14 @@ class Account:
     cash: float = 1.0
     path: list[float] = field(default_factory=lambda: [1.0])
     """The wealth at the start, and after each row."""
-    period_ends: list[float] = field(default_factory=lambda: [1.0])
     weights: list[Floats] = field(default_factory=list)
+    trades: list[Floats] = field(default_factory=list)
+    """Each date's purchases, and negative sales, over the wealth before them."""
     traded: float = 0.0
     """The sum of each date's trades over that date's wealth."""
     costs: float = 0.0
+    _drifted: Floats | float = 0.0
+    """The amounts at the end of the last period."""
 
     @property
     def wealth(self) -> float:
@@ -67,52 +66,11 @@ class Account:
     def hold(self, returns: Floats) -> None:
         """Let prices move through a period's rows. A position without a return keeps its value."""
         self.weights.append(self.current)
+        self.trades.append((self.amounts - self._drifted) / (self.path[-1] or 1.0))
         amounts = self.amounts * np.cumprod(1 + np.nan_to_num(returns), axis=0)
         path = self.cash + amounts.sum(axis=1)
         self.amounts = amounts[-1]
         if (ruined := np.maximum.accumulate(path <= 0)).any():
             path[ruined], self.amounts, self.cash = 0.0, np.zeros_like(self.amounts), 0.0
         self.path += path.tolist()
-        self.period_ends.append(self.path[-1])
-
-    def sharpe(self, rows_per_year: float, risk_free: float) -> float:
-        """Return the yearly Sharpe ratio so far. Ruin has none, though its mean can be high."""
-        if self.ruined:
-            return np.nan
-        mean = _changes(self.path).mean() * rows_per_year if len(self.path) > 1 else np.nan
-        return sharpe_ratio(mean, self._volatility(rows_per_year), risk_free)
-
-    def metrics(
-        self, rows_per_year: float, risk_free: float, preferences: Preferences, whole_periods: int
-    ) -> dict[str, float]:
-        """Return the realised figures; `Backtest` describes them."""
-        outcomes = _changes(self.period_ends[: whole_periods + 1])
-        rated = outcomes.size and not self.ruined
-        years, losses = (len(self.path) - 1) / rows_per_year, np.sort(-_changes(self.path))[::-1]
-        tail = np.clip(_TAIL * losses.size - np.arange(losses.size), 0, 1)
-        return {
-            "wealth": self.path[-1],
-            "annual_return": self.path[-1] ** (1 / years) - 1,
-            "volatility": self._volatility(rows_per_year),
-            "sharpe": self.sharpe(rows_per_year, risk_free),
-            "max_drawdown": float(drawdown(np.array(self.path)).max()),
-            "cvar": float(tail @ losses / tail.sum()),
-            "utility": preferences.utility(outcomes) if rated else np.nan,
-            "turnover": self.traded / years,
-            "costs": self.costs,
-        }
-
-    def _volatility(self, rows_per_year: float) -> float:
-        returns = _changes(self.path)
-        return float(returns.std(ddof=1) * np.sqrt(rows_per_year)) if returns.size > 1 else np.nan
-
-
-def drawdown(wealth: Floats) -> Floats:
-    """Return how far below its running peak the wealth is, as a fraction, along axis 0."""
-    return 1 - wealth / np.maximum.accumulate(wealth, axis=0)
-
-
-def _changes(wealth: list[float]) -> Floats:
-    """Return the returns of a path, up to its ruin."""
-    before, after = np.array(wealth[:-1]), np.array(wealth[1:])
-    return after[before > 0] / before[before > 0] - 1
+        self._drifted = self.amounts

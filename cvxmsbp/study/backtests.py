@@ -2,70 +2,123 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable
-from dataclasses import dataclass
-from itertools import product
+from collections.abc import Iterable, Mapping
+from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from cvxmsbp._validate import choice, number
+from cvxmsbp._validate import choice, integer, number
+from cvxmsbp.data import origin
 from cvxmsbp.data.checks import usable_returns
-from cvxmsbp.data.estimates import check_horizon, lookback_periods
+from cvxmsbp.data.estimates import check_horizon
 from cvxmsbp.data.notes import Notes, listing, row_label
-from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
-from cvxmsbp.data.suspects import report_suspects
-from cvxmsbp.errors import DataError, PlanWarning
-from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
-from cvxmsbp.study.account import Account
-from cvxmsbp.study.base import NAMES, Study, context, paragraph, winners
+from cvxmsbp.study import realised
+from cvxmsbp.study.base import Study, context, strategy_tables
+from cvxmsbp.study.baselines import BASELINES, benchmark_path
+from cvxmsbp.study.formats import REALISED, in_order
 from cvxmsbp.study.parallel import workers
+from cvxmsbp.study.results import Entrant, results
+from cvxmsbp.study.runs import Run, Schedule, Terms, run_strategy, schedule_of
 from cvxmsbp.study.sweeps import grid
-from cvxmsbp.study.walk import Forecaster, Track, Walk
+from cvxmsbp.study.walk import Forecaster
 
-# A last period with less than this share of the usual rows is a stub. Holidays and short months
-# take away less.
-_WHOLE_PERIOD = 0.75
+_BESIDE_SEVERAL = ("equal_weight", "minimum_variance")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
 class Backtest(Study):
     """The result of `backtest`. All figures are net of costs, from an initial wealth of 1.
 
+    The models of one strategy are ``msbp``, ``fused_lasso`` and ``equal_weight``. Those of a dict
+    are its names, ``equal_weight`` and ``minimum_variance``. A ``benchmark`` comes last.
+
     Attributes
     ----------
     metrics : DataFrame
-        A row for each of ``msbp``, ``fused_lasso`` and ``equal_weight``. The columns are the final
-        ``wealth``; the compound ``annual_return``; the yearly ``volatility`` and ``sharpe``;
-        ``max_drawdown``; ``cvar``, the mean loss in the worst 5% of rows; the CPT ``utility`` of
-        the whole periods' returns; ``turnover``, purchases plus sales in a year over wealth; the
-        total ``costs``; the number of ``failures``; and with ESG the mean ``esg_score``. A
-        portfolio that lost all its wealth has no Sharpe ratio and no utility.
-    wealth : DataFrame, shape (n_rows + 1, 3)
-        Each model's wealth before the first trade, and after each row.
+        A row a model. The columns are the final ``wealth``; the compound ``annual_return``; the
+        yearly ``volatility`` and ``sharpe``; ``max_drawdown``; ``cvar``, the mean loss in the
+        worst 5% of rows; the CPT ``utility`` of the whole periods' returns; ``turnover``,
+        purchases plus sales in a year over wealth; the total ``costs``; the number of
+        ``failures``; with ESG the mean ``esg_score``; the ``certainty_equivalent``, which is the
+        sure return a period of the same utility; and the yearly ``tracking_error`` against the
+        benchmark, or else 1/n. A portfolio that lost all its wealth has no Sharpe ratio and no
+        utility.
+    differences : DataFrame
+        Rows by ``model``, ``baseline`` and ``metric``, which is ``sharpe`` or
+        ``certainty_equivalent``. The columns are the model's figure less the baseline's, as
+        ``difference``; its 95% interval from ``low`` to ``high``; its two-sided ``p_value``; the
+        ``adjusted_p_value``, which allows for all the rows; and whether that is ``significant``
+        at 5%. Both sides are judged on the model's periods and preferences. A test needs four
+        returns, and two portfolios that traded and survived; otherwise it has NaN.
+    wealth : DataFrame, shape (n_rows + 1, n_models)
+        Each model's wealth before the first trade, and after each row. It is NaN until a model
+        that starts later does so.
     weights : dict of DataFrame, shape (n_dates, n_assets)
         By model, the fractions of wealth held from the close before each date.
+    trades : DataFrame
+        The ``date``, ``model`` and ``asset`` of each ``trade``, which is a fraction of the wealth
+        before it, and positive to buy.
     taus : DataFrame
         The ``tau1`` and ``tau2`` that each model used at each date.
     failures : DataFrame
         The ``date``, ``model`` and ``reason`` of each plan that failed.
+    strategies : dict of Strategy
+        By name, if a dict was given. `strategy` is then the first.
+
+    Notes
+    -----
+    A result that was pickled before they existed has None for `differences` and `trades`.
     """
 
     wealth: pd.DataFrame
     weights: dict[str, pd.DataFrame]
     taus: pd.DataFrame
     failures: pd.DataFrame
+    differences: pd.DataFrame | None = None
+    trades: pd.DataFrame | None = None
+    strategies: dict[str, Strategy] | None = None
+    _optimality: str = ""
+
+    @property
+    def optimality(self) -> str:
+        """Whether the behavioural plans are proven optimal, or the best local optima found."""
+        return self._optimality
+
+    @property
+    def yearly_returns(self) -> pd.DataFrame:
+        """Each model's return in each year, of which the first and the last may be parts."""
+        return realised.yearly_returns(self.wealth, self._rows_per_year)
+
+    @property
+    def _rows_per_year(self) -> float:
+        if "rows_per_year" in self.settings:
+            return self.settings["rows_per_year"]
+        # An earlier release kept this only in the ratio of yearly to row volatility.
+        by_row = realised.volatility(self.wealth["equal_weight"], 1)
+        yearly = self.metrics.at["equal_weight", "volatility"]
+        return round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
+
+    def _summary(self) -> pd.DataFrame:
+        return in_order(self.metrics, REALISED).T
+
+    def _printed(self) -> list[pd.DataFrame]:
+        if self.differences is None:
+            return [self._summary()]
+        return [self._summary(), self.differences.drop(columns="significant")]
 
 
 def backtest(
     returns: Any,
-    strategy: Strategy | None = None,
+    strategy: Strategy | Mapping[str, Strategy] | None = None,
     *,
+    benchmark: Any = None,
     horizon: int = 3,
     lookback: int | None = None,
     cost_bps: float = 10.0,
@@ -74,6 +127,7 @@ def backtest(
     tau2: float | Iterable[float] | None = None,
     on_failure: str = "hold",
     risk_free: float = 0.0,
+    seed: int = 0,
     n_jobs: int = 1,
     progress: bool = False,
 ) -> Backtest:
@@ -83,8 +137,13 @@ def backtest(
     ----------
     returns : DataFrame, shape (n_rows, n_assets)
         Simple returns as fractions, with NaN where an asset is not listed, and -1 for a bankruptcy.
-    strategy : Strategy, optional
-        Its period is a month unless it says otherwise, and never less than a row.
+    strategy : Strategy or dict of Strategy, optional
+        Its period is a month unless it says otherwise, and never less than a row. A dict gives
+        several by name, and each runs as it would alone. The baselines then have the first one's
+        periods, forecasts and preferences.
+    benchmark : Series, optional
+        The simple returns of an index, which pays no costs. They are compounded between the dates
+        of `returns`, and must cover those that are traded.
     horizon : int
         The periods in each plan.
     lookback : int, optional
@@ -101,175 +160,147 @@ def backtest(
     on_failure : {"hold", "raise"}
         Whether a plan that is infeasible or does not settle leaves the holdings as they are, with
         a warning, or raises an error.
+    seed : int
+        For the bootstrap behind `Backtest.differences`.
     risk_free, n_jobs, progress
         As in `sweep`.
     """
-    strategy, notes = checked_strategy(strategy), Notes()
+    several = isinstance(strategy, Mapping)
+    strategies = _named(strategy)
+    leader = next(iter(strategies))
+    notes = Notes()
     source, returns = returns, usable_returns(returns, notes)
     choice("on_failure", on_failure, ("hold", "raise"))
-    check_horizon(horizon)
-    check_risk_free(risk_free)
-    cost_rate = number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4
-    period = strategy.period or "month"
-    periods = period_slices(returns.index, period)
-    yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
-    rows = usual_rows(period, yearly)
-    if rows < 1:
-        notes.add(f"The rows are more than a {period} apart, so each is a period.")
-        period = 1
-        rows = 1.0
-        periods = period_slices(returns.index, period)
-    if periods[0].stop < rows / 2:
-        # A stub of a period is too little to count toward the lookback.
-        periods = periods[1:]
-    lookback = lookback_periods(lookback, rows, yearly)
-    _check_inputs(returns, strategy, len(periods), lookback, notes)
-    tau1, tau2 = (
-        grid(name, getattr(strategy, name) if values is None else values)
-        for name, values in (("tau1", tau1), ("tau2", tau2))
+    seed = integer("seed", seed, at_least=0)
+    terms = Terms(
+        horizon=check_horizon(horizon),
+        lookback=lookback,
+        cost_rate=number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4,
+        forecast=forecast,
+        tau1=None if tau1 is None else grid("tau1", tau1),
+        tau2=None if tau2 is None else grid("tau2", tau2),
+        raise_failures=on_failure == "raise",
+        risk_free=check_risk_free(risk_free),
     )
-    pairs, own = list(product(tau1, tau2)), (strategy.tau1, strategy.tau2)
-
-    def track(model: str, taus: tuple[float, float]) -> Track:
-        return Track(model, taus, Account(np.zeros(returns.shape[1]), cost_rate))
-
-    real = [track(model, own if own in pairs else pairs[0]) for model in MODELS]
-    on_paper = [track(model, taus) for model in MODELS[:2] for taus in pairs if len(pairs) > 1]
-    walk = Walk(returns, strategy, horizon, rows, yearly, forecast, on_failure == "raise", notes)
-    with workers(n_jobs) as run:
-        for k in tqdm(
-            range(lookback, len(periods)), unit="date", disable=not progress, leave=False
+    schedules = _schedules(returns, strategies, lookback, notes)
+    outside = {}
+    if benchmark is not None:
+        path = benchmark_path(benchmark, returns.index, schedules[leader].traded[0].start, notes)
+        outside["benchmark"] = Entrant(path, schedules[leader], strategies[leader].preferences)
+        for sentence in origin.own_warnings(
+            benchmark.to_frame() if benchmark.ndim == 1 else benchmark
         ):
-            _choose_taus(real, on_paper, yearly, risk_free)
-            window = slice(periods[k - lookback].start, periods[k].start)
-            walk.advance(real + on_paper, window, periods[k], run)
+            notes.warn(f"In the benchmark: {sentence}")
 
-    traded = periods[lookback:]
-    _note_faults(real, returns, traded, notes)
-    _note_forced_losses(real, len(traded), notes)
-    settings = {
-        "period": period,
+    models = {name: {name: "msbp"} for name in strategies}
+    models[leader] |= {name: name for name in (_BESIDE_SEVERAL if several else MODELS)}
+    tasks = [(returns, s, models[name], schedules[name], terms) for name, s in strategies.items()]
+    runs = dict(zip(strategies, _run_all(tasks, n_jobs, progress), strict=True))
+    _adopt({name: run.notes for name, run in runs.items()}, notes)
+    traded = {
+        track.name: Entrant(
+            np.array(track.account.path), schedules[name], strategies[name].preferences, track
+        )
+        for name, run in runs.items()
+        for track in run.tracks
+    }
+    entrants = {name: traded[name] for name in strategies} | traded | outside
+    if len({(schedules[name].period, s.preferences) for name, s in strategies.items()}) > 1:
+        notes.add(
+            "Each strategy's utility and certainty equivalent are for its own periods and "
+            f"preferences, and the baselines' for those of {leader}. Compare them through the "
+            "differences, which judge both sides alike."
+        )
+
+    own = {name: _own_settings(schedules[name], run) for name, run in runs.items()}
+    settings = _joined(own) | {
         "horizon": horizon,
-        "lookback": lookback,
         "cost_bps": cost_bps,
-        "tau1": tau1,
-        "tau2": tau2,
         "forecast": forecast or "like the lookback",
         "on_failure": on_failure,
         "risk_free": risk_free,
+        "rows_per_year": schedules[leader].rows_per_year,
+        "seed": seed,
     }
+    tables = [table for other in strategies.values() for table in strategy_tables(other)]
     return Backtest(
-        **_results(real, walk, traded, risk_free),
-        **context(source, strategy, notes, **settings),
+        **results(entrants, returns, risk_free, seed),
+        strategies=strategies if several else None,
+        **context(source, strategies[leader], notes, benchmark, *tables, **settings),
     )
 
 
-def _check_inputs(
-    returns: pd.DataFrame, strategy: Strategy, periods: int, lookback: int, notes: Notes
-) -> None:
-    if periods <= lookback:
-        raise DataError(
-            f"The returns cover {periods} periods, and the first {lookback} only feed the "
-            "forecast. Use more data, shorter periods or a smaller lookback=."
-        )
-    report_suspects(returns, returns.index, notes)
-    if strategy.constraints.cap is not None:
-        by_asset(strategy.constraints.cap, returns.columns, np.inf, "The caps")
-    if strategy.esg is not None and strategy.esg.scores.ndim == 1:
+def _named(strategy: Any) -> dict[str, Strategy]:
+    if not isinstance(strategy, Mapping):
+        return {"msbp": checked_strategy(strategy)}
+    if not strategy:
+        raise InputError('The dict of strategies is empty. Give one, as in {"mine": Strategy()}.')
+    for name, value in strategy.items():
+        if not (isinstance(name, str) and name.strip()):
+            raise InputError(f"A strategy's name must be a word; got {name!r}.")
+        if name in BASELINES:
+            raise InputError(f"{name!r} is the name of a baseline. Give the strategy another.")
+        if not isinstance(value, Strategy):
+            raise InputError(f"The strategy {name!r} must be a Strategy(...); got {value!r}.")
+    return dict(strategy)
+
+
+def _schedules(
+    returns: pd.DataFrame, strategies: dict[str, Strategy], lookback: int | None, notes: Notes
+) -> dict[str, Schedule]:
+    """Check every strategy before any of them runs."""
+    schedules = {}
+    own_notes = {name: Notes() for name in strategies}
+    for name, strategy in strategies.items():
+        try:
+            schedules[name] = schedule_of(returns, strategy, lookback, own_notes[name])
+        except InputError as error:
+            if len(strategies) == 1:
+                raise
+            raise type(error)(f"For {name}: {error}") from error
+    _adopt(own_notes, notes)
+    starts = {name: returns.index[own.traded[0].start] for name, own in schedules.items()}
+    if len(set(starts.values())) > 1:
+        dates = listing(f"{name} at {row_label(date)}" for name, date in starts.items())
         notes.warn(
-            "The ESG scores have no dates, so the backtest may look ahead: it uses them before "
-            "they were known. Give dated scores.",
+            f"The strategies start at different dates ({dates}), and the baselines with the first. "
+            "Their figures cover different spans; the differences use only shared dates.",
             PlanWarning,
         )
+    return schedules
 
 
-def _choose_taus(real: list[Track], on_paper: list[Track], yearly: float, risk_free: float) -> None:
-    for track in real:
-        rivals = [rival for rival in on_paper if rival.model == track.model]
-        scores = np.array([rival.account.sharpe(yearly, risk_free) for rival in rivals])
-        if np.isfinite(scores).any():
-            track.taus = rivals[np.nanargmax(scores)].taus
-
-
-def _note_forced_losses(tracks: list[Track], dates: int, notes: Notes) -> None:
-    losses = pd.DataFrame([track.forced_losses for track in tracks]).max()
-    if len(losses):
-        notes.warn(
-            f"At {len(losses)} of {dates} dates, from {row_label(losses.index.min())}, the "
-            f"terminal target made the plans aim at a loss, of up to {losses.max():.1%}. Pass "
-            "terminal=None or terminal_is_floor=True to let them do better.",
-            PlanWarning,
+def _run_all(tasks: list[tuple[Any, ...]], n_jobs: int, progress: bool) -> list[Run]:
+    """Give the workers whole strategies where there are several, and else a date's plans."""
+    if len(tasks) == 1 or n_jobs == 1:
+        return [run_strategy(*task, n_jobs=n_jobs, progress=progress) for task in tasks]
+    with workers(n_jobs) as run:
+        finished = run(run_strategy, [(*task, 1, False) for task in tasks])
+        return list(
+            tqdm(finished, total=len(tasks), unit="strategy", disable=not progress, leave=False)
         )
 
 
-def _note_faults(
-    tracks: list[Track], returns: pd.DataFrame, traded: list[slice], notes: Notes
-) -> None:
-    # After a bankruptcy nothing is left to go missing.
-    missing = returns.isna() & (returns.ffill() != -1)
-    gaps = np.array([missing.iloc[rows].any().to_numpy() for rows in traded])
-    held = np.any([np.array(track.account.weights) != 0 for track in tracks], axis=0)
-    if (stuck := (gaps & held).any(axis=0)).any():
-        notes.warn(
-            f"The returns of {listing(returns.columns[stuck])} went missing while they were held. "
-            "They kept their last value, so any loss on delisting is left out, and were then sold."
-        )
-    for track in tracks:
-        if track.failures:
-            dates = listing(row_label(date) for date, _ in track.failures)
-            notes.warn(
-                f"The {track.model} plan failed at {dates}, where the holdings were kept. At the "
-                f"first: {track.failures[0][1]}",
-                PlanWarning,
-            )
-        if track.account.ruined:
-            notes.warn(f"The {track.model} portfolio lost all its wealth.", PlanWarning)
+def _adopt(own_notes: dict[str, Notes], notes: Notes) -> None:
+    """Take over the strategies' notes. One that they do not all share names its strategy."""
+    for name, own in own_notes.items():
+        for sentence in own.sentences:
+            shared = all(sentence in other.sentences for other in own_notes.values())
+            worded = sentence if shared else f"For {name}: {sentence}"
+            if sentence in own.doubts:
+                notes.warn(worded, own.doubts[sentence])
+            else:
+                notes.add(worded)
 
 
-def _results(
-    tracks: list[Track], walk: Walk, traded: list[slice], risk_free: float
-) -> dict[str, Any]:
-    index, assets = walk.returns.axes
-    dates = index[[rows.start for rows in traded]]
-    whole = len(traded)
-    if traded[-1].stop - traded[-1].start < _WHOLE_PERIOD * walk.period_rows:
-        whole -= 1
-        walk.notes.add(f"The utility leaves out the stub of a period from {row_label(dates[-1])}.")
-    rows = {}
-    for track in tracks:
-        row = track.account.metrics(walk.rows_per_year, risk_free, walk.strategy.preferences, whole)
-        rows[track.model] = row | {"failures": len(track.failures)}
-        if track.scores:
-            rows[track.model]["esg_score"] = float(np.mean(track.scores))
-    metrics = pd.DataFrame.from_dict(rows, orient="index").rename_axis("model")
-    first, last = row_label(dates[0]), row_label(index[-1])
-    failures = [(date, t.model, reason) for t in tracks for date, reason in t.failures]
-    taus = {t.model: pd.DataFrame(t.used_taus, dates, ["tau1", "tau2"]) for t in tracks[:2]}
-    return {
-        "metrics": metrics,
-        "basis": f"Out-of-sample and net of costs, from {first} to {last}.",
-        "verdict": _verdict(metrics, len(dates)),
-        "wealth": pd.DataFrame(
-            {t.model: t.account.path for t in tracks}, index[traded[0].start - 1 :]
-        ),
-        "weights": {t.model: pd.DataFrame(t.account.weights, dates, assets) for t in tracks},
-        "taus": pd.concat(taus, axis=1),
-        "failures": pd.DataFrame(failures, columns=["date", "model", "reason"]),
-    }
+def _own_settings(schedule: Schedule, run: Run) -> dict[str, Any]:
+    return {"period": schedule.period, "lookback": schedule.lookback, **run.taus}
 
 
-def _verdict(metrics: pd.DataFrame, dates: int) -> str:
-    """Name the winners among the models that ever traded, and those that failed."""
-    criteria = {
-        "wealth": ("highest final wealth", 1),
-        "sharpe": ("highest Sharpe ratio", 1),
-        "utility": ("highest realised utility", 1),
-    }
-    failures = metrics["failures"]
-    ruined = metrics["wealth"] <= 0
-    sentences = winners("Out-of-sample", metrics[(failures < dates) & ~ruined], criteria)
-    sentences += [f"{NAMES[model]} lost all its wealth." for model in metrics.index[ruined]]
-    sentences += [
-        f"{NAMES[m]} had no plan at {n} of {dates} dates." for m, n in failures.items() if n
-    ]
-    return paragraph(sentences)
+def _joined(settings: dict[str, dict[str, Any]]) -> dict[str, Any]:
+    """Give each setting once if the strategies agree on it, and otherwise by name."""
+    joined = {}
+    for key, first in next(iter(settings.values())).items():
+        values = {name: own[key] for name, own in settings.items()}
+        joined[key] = first if all(value == first for value in values.values()) else values
+    return joined

@@ -12,8 +12,8 @@ from cvxmsbp.data import origin
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.notes import Notes, row_label, series
 from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.study.formats import model_label, short_number
 
-NAMES = {"msbp": "MSBP", "fused_lasso": "fused LASSO", "equal_weight": "1/n"}
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
 
 
@@ -45,23 +45,33 @@ class Study:
     _inputs: tuple[str, ...] = ()
     """The files that its tables were read from."""
 
+    @property
+    def optimality(self) -> str:
+        """Whether the behavioural plans are proven optimal, or the best local optima found."""
+        return ""
+
     def __repr__(self) -> str:
-        table = self._summary().to_string(float_format=short_number)
-        return f"{self.basis}\n\n{table}\n\n{self.verdict}"
+        tables = [table.to_string(float_format=short_number) for table in self._printed()]
+        return "\n\n".join(filter(None, [self.basis, *tables, self.optimality, self.verdict]))
+
+    def _printed(self) -> list[pd.DataFrame]:
+        return [self._summary()]
 
     def _summary(self) -> pd.DataFrame:
         return self.metrics.T
 
 
-def short_number(value: float) -> str:
-    """Print a figure to four significant digits."""
-    return f"{value:,.0f}" if abs(value) >= 1e4 else f"{value + 0.0:.4g}"
-
-
 def context(
-    data: Any, strategy: Strategy, notes: Notes, holdings: Any = None, **settings: Any
+    data: Any,
+    strategy: Strategy,
+    notes: Notes,
+    *others: Any,
+    **settings: Any,
 ) -> dict[str, Any]:
-    """Give the warnings, and return the fields of a `Study` that describe its input."""
+    """Give the warnings, and return the fields of a `Study` that describe its input.
+
+    `others` are further tables that the study read, such as holdings or a benchmark.
+    """
     notes.emit(depth=2)
     if isinstance(data, Estimates):
         source = "estimates of {} periods and {} assets".format(*data.means.shape)
@@ -69,18 +79,24 @@ def context(
         source = "{} rows of {} assets".format(*np.shape(data))
         if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
             source += f", {row_label(index.min())} to {row_label(index.max())}"
-    scores = strategy.esg.scores if strategy.esg else None
-    limits = strategy.constraints
-    tables = [data, scores, holdings, limits.groups, limits.cap]
+    tables = [data, *strategy_tables(strategy), *others]
     warnings = list(dict.fromkeys([*origin.own_warnings(data), *notes.doubts]))
-    remarks = [*origin.remarks(data), *origin.remarks(scores), *origin.remarks(holdings)]
+    remarks = [remark for table in tables for remark in origin.remarks(table)]
     return {
         "strategy": strategy,
         "settings": {"data": source, "file": origin.source_name(data), **settings},
         "warnings": warnings,
-        "notes": [remark for remark in remarks + notes.sentences if remark not in warnings],
+        "notes": [
+            note for note in dict.fromkeys(remarks + notes.sentences) if note not in warnings
+        ],
         "_inputs": tuple(file for table in tables for file in origin.source_files(table)),
     }
+
+
+def strategy_tables(strategy: Strategy) -> list[Any]:
+    """Return the parts of a strategy that a reader may have made."""
+    limits = strategy.constraints
+    return [strategy.esg.scores if strategy.esg else None, limits.groups, limits.cap]
 
 
 def winners(basis: str, metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> list[str]:
@@ -91,7 +107,7 @@ def winners(basis: str, metrics: pd.DataFrame, criteria: dict[str, tuple[str, in
     won: dict[tuple[str, ...], list[str]] = {}
     for column, (wording, sign) in criteria.items():
         scores = sign * metrics[column].astype(float).dropna()
-        if best := tuple(NAMES[name] for name in scores.index[scores >= scores.max() - 1e-9]):
+        if best := tuple(model_label(name) for name in scores.index[scores >= scores.max() - 1e-9]):
             won.setdefault(best, []).append(wording)
     clauses = [
         f"{series(names)} {'share' if names[1:] else 'has'} the {series(wordings)}"

@@ -12,7 +12,15 @@ from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, NAMES, Study, context, paragraph, winners
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, paragraph, winners
+from cvxmsbp.study.formats import PLANNED, in_order, model_label
+from cvxmsbp.study.optimality import optimality
+
+_FIRST_COLUMNS = {
+    "objective", "utility", "risk", "sharpe", "density", "turnover", "drifted_turnover", "shorts",
+    "lowest_wealth", "terminal_wealth", "esg_score", "blended_risk", "blended_terminal_wealth",
+    "status",
+}  # fmt: skip
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -29,6 +37,14 @@ class Comparison(Study):
     """
 
     plans: dict[str, Plan]
+
+    @property
+    def optimality(self) -> str:
+        """Whether MSBP's plan is proven optimal, or the best local optimum found."""
+        return optimality("MSBP", [self.plans["msbp"].stats])
+
+    def _summary(self) -> pd.DataFrame:
+        return in_order(self.metrics, PLANNED).T
 
 
 def compare(
@@ -69,7 +85,9 @@ def _verdict(metrics: pd.DataFrame) -> str:
     }
     ruined = metrics["lowest_wealth"] <= 0
     sentences = winners("In-sample", metrics[~ruined], criteria)
-    sentences += [f"{NAMES[name]} plans to lose all its wealth." for name in metrics.index[ruined]]
+    sentences += [
+        f"{model_label(name)} plans to lose all its wealth." for name in metrics.index[ruined]
+    ]
     return paragraph(sentences)
 
 
@@ -81,4 +99,7 @@ def period_setting(data: Any, strategy: Strategy) -> str | int:
 def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:
     """Return a row of metrics for each plan, under the plans' keys."""
     rows = [{**result.metrics, "status": result.status} for result in plans.values()]
-    return pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
+    table = pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
+    # Programs may read the CSV file by position, so newer columns follow the status.
+    released = [name for name in table if name in _FIRST_COLUMNS]
+    return table[released + [name for name in table if name not in released]]

@@ -5,6 +5,7 @@ Each function draws on the axes `ax`, or on new ones, and returns them.
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -16,13 +17,20 @@ from cvxmsbp.cpt.weighting import decision_weights
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.plans import MODELS, Plan
-from cvxmsbp.study import account
-from cvxmsbp.study.base import NAMES
+from cvxmsbp.study.backtest_plots import (
+    drawdown,
+    realised_wealth,
+    rolling_risk,
+    tracking_error,
+    yearly_returns,
+)
+from cvxmsbp.study.colours import OTHERS, asset_colours
+from cvxmsbp.study.drawing import axes, in_percent, literal_legend, model_styles, with_legend
+from cvxmsbp.study.formats import model_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
-    from cvxmsbp.study.backtests import Backtest
     from cvxmsbp.study.sweeps import Sweep
 
 __all__ = [
@@ -31,19 +39,23 @@ __all__ = [
     "esg_tradeoff",
     "heat_map",
     "holdings",
+    "rolling_risk",
+    "tracking_error",
     "value_curve",
     "wealth",
     "weighting_curve",
+    "yearly_returns",
 ]
 
-_COLOURS = {"msbp": "#0072b2", "fused_lasso": "#d55e00", "equal_weight": "#666666"}
-_ASSET_COLOURS = (
-    "#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77",
-    "#cc6677", "#882255", "#aa4499", "#ee7733", "#0077bb", "#661100",
-)  # fmt: skip
 
-
-def holdings(amounts: Plan | pd.DataFrame, ax: Axes | None = None, *, named: int = 12) -> Axes:
+def holdings(
+    amounts: Plan | pd.DataFrame,
+    ax: Axes | None = None,
+    *,
+    named: int = 12,
+    colours: Mapping[Any, str] | None = None,
+    as_weights: bool = False,
+) -> Axes:
     """Stack each period's holdings, with shorts below zero: the paper's Figures 1 to 3.
 
     Parameters
@@ -51,15 +63,24 @@ def holdings(amounts: Plan | pd.DataFrame, ax: Axes | None = None, *, named: int
     amounts : Plan or DataFrame, shape (n_periods, n_assets)
     named : int
         How many of the largest assets get a colour and a name. The rest are grey.
+    colours : dict, optional
+        A colour by asset, to keep them alike in several plots. Assets without one are grey.
+    as_weights : bool
+        Whether the amounts are fractions of the wealth, to be shown in percent.
     """
-    ax, table = _axes(ax), amounts.holdings if isinstance(amounts, Plan) else amounts
+    ax, table = axes(ax), amounts.holdings if isinstance(amounts, Plan) else amounts
     sizes = table.abs().sum().to_numpy()
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
-    values, named = table.to_numpy()[:, order], integer("named", named, at_least=0)
-    labels = [str(asset)[:24] for asset in table.columns[order[:named]]]
-    colours = [_ASSET_COLOURS[k % len(_ASSET_COLOURS)] for k in range(len(labels))]
-    if others := len(order) - len(labels):
-        labels, colours = [*labels, f"{others} others"], [*colours, "#cccccc"]
+    named = integer("named", named, at_least=0)
+    palette = asset_colours([table], named) if colours is None else colours
+    shown = [k for k in order if table.columns[k] in palette][:named]
+    named = len(shown)
+    values = table.to_numpy()[:, [*shown, *order[~np.isin(order, shown)]]]
+    labels = [str(asset)[:24] for asset in table.columns[shown]]
+    fills = [palette[asset] for asset in table.columns[shown]]
+    if others := len(order) - named:
+        labels.append(f"{others} other{'s' * (others > 1)}")
+        fills.append(OTHERS)
     crowded = len(table) > 40
     if others and (crowded or values.size > 3000):
         rest = values[:, named:]
@@ -71,7 +92,7 @@ def holdings(amounts: Plan | pd.DataFrame, ax: Axes | None = None, *, named: int
     style: dict[str, Any] = {"width": 1.0 if crowded else 0.8, "linewidth": 0 if crowded else 0.3}
     bars = []
     for k, column in enumerate(values.T):
-        at, colour = np.flatnonzero(column), colours[min(k, len(colours) - 1)]
+        at, colour = np.flatnonzero(column), fills[min(k, len(fills) - 1)]
         if at.size:
             bars.append(
                 ax.bar(
@@ -84,18 +105,12 @@ def holdings(amounts: Plan | pd.DataFrame, ax: Axes | None = None, *, named: int
     ax.set_xticks(
         ticks, [period_label(table.index[k]) for k in ticks], rotation=20, parse_math=False
     )
-    ax.set(xlabel="Period", ylabel="Amount held (shorts below zero)")
-    legend = ax.legend(
-        bars[: len(labels)],
-        ["asset"] * len(labels),
-        loc="center left",
-        bbox_to_anchor=(1, 0.5),
-        frameon=False,
-        fontsize="small",
-    )
-    # Set afterwards, since a legend hides names that start with "_" and typesets those with "$".
-    for text, label in zip(legend.get_texts(), labels, strict=True):
-        text.set(text=label, parse_math=False)
+    unit = "Share of wealth" if as_weights else "Amount held"
+    ax.set(xlabel="Period", ylabel=f"{unit} (shorts below zero)" if shorts.any() else unit)
+    if as_weights:
+        in_percent(ax)
+    place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
+    literal_legend(ax, bars[: len(labels)], labels, **place)
     return ax
 
 
@@ -114,13 +129,13 @@ def esg_tradeoff(
         chosen.append(max(options) if value is None else number(name, value))
         choice(name, chosen[-1], options)
         cells = cells.xs(chosen[-1], level=name)
-    ax = _axes(ax)
-    for model in MODELS:
+    ax = axes(ax)
+    for model, look in model_styles(MODELS).items():
         line = cells.xs(model, level="model")
         points = line["esg_score"], line["terminal_wealth"] - 1
-        ax.plot(*points, "o", **_model_style(model))
+        ax.plot(*points, "o", **look)
         if model != "equal_weight":
-            style: dict[str, Any] = {"textcoords": "offset points", "color": _COLOURS[model]}
+            style: dict[str, Any] = {"textcoords": "offset points", "color": look["color"]}
             for kappa, x, y in zip(line.index, *points, strict=True):
                 ax.annotate(f"$\\kappa$={kappa:g}", (x, y), (5, 5), fontsize="small", **style)
     better = "higher" if result.strategy.esg and result.strategy.esg.higher_is_better else "lower"
@@ -130,7 +145,7 @@ def esg_tradeoff(
     ax.set_title("tau1 = {:g}, tau2 = {:g}".format(*chosen))
     ax.yaxis.set_major_formatter("{x:.0%}")
     ax.margins(0.12)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def heat_map(
@@ -145,7 +160,7 @@ def heat_map(
     choice("metric", metric, result.metrics.columns.drop("status").tolist())
     choice("model", model, MODELS)
     table = result._at(kappa).xs(model, level="model")[metric].unstack("tau2")
-    ax, values = _axes(ax), table.to_numpy(dtype=float)
+    ax, values = axes(ax), table.to_numpy(dtype=float)
     middle = (
         np.nanmin(values) + 0.6 * (np.nanmax(values) - np.nanmin(values))
         if np.isfinite(values).any()
@@ -163,34 +178,21 @@ def heat_map(
         )
     ax.set_xticks(range(table.shape[1]), [f"{tau:g}" for tau in table.columns])
     ax.set_yticks(range(table.shape[0]), [f"{tau:g}" for tau in table.index])
-    ax.set(xlabel="tau2", ylabel="tau1", title=f"{NAMES[model]}: {metric}, in-sample")
+    ax.set(xlabel="tau2", ylabel="tau1", title=f"{model_label(model)}: {metric}, in-sample")
     return ax
 
 
 def wealth(result: Any, ax: Axes | None = None) -> Axes:
     """Plot each model's wealth: realised in a `Backtest`, or planned in a `Comparison`."""
-    ax = _axes(ax)
-    for model in MODELS:
-        if hasattr(result, "plans"):
-            path = result.plans[model].wealth
-            ax.plot([path["start"].iloc[0], *path["end"]], "o-", **_model_style(model))
-            ax.set(xlabel="Periods passed", ylabel="Planned wealth, in-sample")
-            ax.locator_params(axis="x", integer=True)
-        else:
-            ax.plot(_time_axis(result), result.wealth[model], **_model_style(model))
-            ax.set(ylabel="Wealth net of costs, out-of-sample")
-    return _with_legend(ax)
-
-
-def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
-    """Plot how far each model's wealth is below its running peak."""
-    ax = _axes(ax)
-    for model in MODELS:
-        depth = account.drawdown(result.wealth[model].to_numpy())
-        ax.plot(_time_axis(result), -depth, linewidth=0.9, **_model_style(model))
-    ax.set(ylabel="Drawdown")
-    ax.yaxis.set_major_formatter("{x:.0%}")
-    return _with_legend(ax)
+    if not hasattr(result, "plans"):
+        return realised_wealth(result, ax)
+    ax = axes(ax)
+    for model, look in model_styles(MODELS).items():
+        path = result.plans[model].wealth
+        ax.plot([path["start"].iloc[0], *path["end"]], "o-", **look)
+    ax.set(xlabel="Periods passed", ylabel="Planned wealth, in-sample")
+    ax.locator_params(axis="x", integer=True)
+    return with_legend(ax)
 
 
 def convergence(solved: Any, ax: Axes | None = None) -> Axes:
@@ -202,7 +204,7 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
     )
     if not (isinstance(stats, dict) and stats.get("history")):
         raise InputError('There is no history to plot. Solve with method="msbp_admm" first.')
-    ax, history = _axes(ax), pd.DataFrame(stats["history"])
+    ax, history = axes(ax), pd.DataFrame(stats["history"])
     history.index += 1
     for kind in ("primal", "dual"):
         residuals = history[f"{kind}_residual"]
@@ -211,12 +213,12 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
         ax.axvspan(finishing[0] - 0.5, finishing[-1] + 0.5, color="0.92", label="Newton finish")
     ax.set(xlabel="Iteration", ylabel="Scaled residual")
     ax.locator_params(axis="x", integer=True)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float = 0.3) -> Axes:
     """Plot the value of the outcomes within `span` of the reference point."""
-    ax, gains = _axes(ax), np.linspace(-1, 1, 401) * number("span", span, above=0)
+    ax, gains = axes(ax), np.linspace(-1, 1, 401) * number("span", span, above=0)
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.axvline(preferences.reference, color="0.7", linewidth=0.8)
     ax.plot(preferences.reference + gains, preferences.value(gains))
@@ -226,36 +228,11 @@ def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float
 
 def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     """Plot the weight given to the chance of an outcome at least as extreme."""
-    ax, size = _axes(ax), 500
+    ax, size = axes(ax), 500
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8, label="no distortion")
     for side, weights in zip(
         ("gains", "losses"), decision_weights(preferences.weighting, size), strict=True
     ):
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")
-    return _with_legend(ax)
-
-
-def _axes(ax: Axes | None) -> Axes:
-    if ax is not None:
-        return ax
-    try:
-        from matplotlib import pyplot
-    except ImportError as error:
-        raise ImportError("Plots need Matplotlib. Install cvxmsbp with its plot extra.") from error
-    return pyplot.subplots(layout="constrained")[1]
-
-
-def _model_style(model: str) -> dict[str, Any]:
-    return {"color": _COLOURS[model], "label": NAMES[model], "zorder": 5 - MODELS.index(model)}
-
-
-def _time_axis(result: Backtest) -> Any:
-    index = result.wealth.index
-    return index if isinstance(index, pd.DatetimeIndex) else np.arange(len(index))
-
-
-def _with_legend(ax: Axes) -> Axes:
-    ax.legend(frameon=False)
-    ax.grid(alpha=0.25)
-    return ax
+    return with_legend(ax)

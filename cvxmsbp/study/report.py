@@ -2,168 +2,136 @@
 
 from __future__ import annotations
 
-import base64
-import io
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from dataclasses import fields
 from functools import partial
-from html import escape
-from importlib.util import find_spec
 from typing import Any
 
 import pandas as pd
 
+from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.notes import listing
-from cvxmsbp.study import plots
+from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.study import page, plots
+from cvxmsbp.study.backtest_report import backtest_sections
 from cvxmsbp.study.backtests import Backtest
-from cvxmsbp.study.base import NAMES, Study, short_number
+from cvxmsbp.study.base import Study
+from cvxmsbp.study.colours import asset_colours
 from cvxmsbp.study.comparison import Comparison
+from cvxmsbp.study.formats import PLANNED, measure, model_label, readable
 from cvxmsbp.study.sweeps import Sweep
 
-_STYLE = """
-body { font: 15px/1.5 system-ui, sans-serif; color: #222; background: #fff;
-       max-width: 72rem; margin: 2rem auto; padding: 0 1rem; }
-h2 { margin-top: 2rem; border-bottom: 1px solid #ddd; }
-.verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: .6rem 1rem; }
-.warnings { background: #fff6e8; border-left: 4px solid #d55e00; padding: .6rem 2rem; }
-.table { overflow: auto; max-height: 42rem; }
-table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
-th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; }
-tbody th, th[colspan], .settings td { text-align: left; vertical-align: top; }
-.figures { display: grid; gap: 1.5rem;
-           grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); }
-figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
-"""
-_GLOSSARY = {
-    "objective": "half the risk, plus the penalties, less the weighted utility; lower is better",
-    "utility": "CPT utility; in a backtest, that of the whole periods' realised returns",
-    "risk": "the sum of the periods' variances, on financial returns",
-    "sharpe": "yearly excess return over yearly volatility",
-    "density": "the fraction of positions above 0.1% of the initial wealth",
-    "turnover": "in a plan, the fraction of positions that change; in a backtest, the yearly "
-    "purchases and sales over wealth",
-    "drifted_turnover": "the fraction of positions that must be traded once prices have moved",
-    "shorts": "the number of short positions, over all periods",
-    "blended_risk": "risk on ESG-valued returns, which kappa shrinks whatever is held",
-    "cvar": "the mean loss in the worst 5% of rows",
-    "costs": "all costs paid, over the initial wealth",
-}
-Drawing = Callable[..., Any]
 
-
-def html_report(study: Study) -> str:
+def html_report(study: Comparison | Sweep | Backtest) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
-    title = f"cvxmsbp {type(study).__name__.lower()}"
-    parts = [
-        f"<h1>{title}</h1><p>{escape(study.settings['data'])}. {escape(study.basis)}</p>",
-        f'<p class="verdict">{escape(study.verdict)}</p>',
-    ]
-    if study.warnings:
-        parts.append(f'<h2>Warnings</h2><ul class="warnings">{_items(study.warnings)}</ul>')
-    tables = list(_tables(study))
-    glossary = [f"{name}: {text}" for name, text in _GLOSSARY.items() if name in study.metrics]
-    parts += [
-        _table(*tables[0]),
-        f"<details><summary>What the figures mean</summary><ul>{_items(glossary)}</ul></details>",
-    ]
-    parts.append("<h2>Figures</h2>")
-    if find_spec("matplotlib"):
-        parts += [
-            '<div class="figures">',
-            *(_figure(*drawing) for drawing in _drawings(study)),
-            "</div>",
-        ]
+    strategies = {"": study.strategy}
+    if isinstance(study, Backtest):
+        title, sections = "Backtest", backtest_sections(study)
+        strategies = study.strategies or strategies
+    elif isinstance(study, Sweep):
+        title, sections = "Sweep of settings", _sweep_sections(study)
     else:
-        parts.append("<p>Install cvxmsbp with its plot extra to get the figures.</p>")
-    parts += [_table(*table) for table in tables[1:]]
-    parts.append(f'<div class="settings">{_table("Settings", _settings(study))}</div>')
-    if study.notes:
-        parts.append(f"<h2>Notes on the data</h2><ul>{_items(study.notes)}</ul>")
-    head = (
-        '<meta charset="utf-8"><meta name="viewport" content="width=device-width, initial-scale=1">'
-        f"<title>{title}</title><style>{_STYLE}</style>"
-    )
-    body = "\n".join(parts)
-    return f'<!DOCTYPE html>\n<html lang="en"><head>{head}</head><body>\n{body}\n</body></html>\n'
+        title, sections = "Comparison of plans", _comparison_sections(study)
+    parts = [
+        page.text(f"{study.settings['data']}. {study.basis}"),
+        page.text(study.verdict, "verdict"),
+        page.bullets("Warnings", study.warnings, "warnings"),
+        *sections,
+        page.heading("Method"),
+        page.text(study.optimality),
+        page.figures(_preference_drawings(strategies)),
+        page.heading("Settings", 3),
+        page.table(_settings(study, strategies), "settings"),
+        page.bullets("Notes on the data", study.notes),
+    ]
+    return page.document(title, parts)
 
 
-def _tables(study: Study) -> Iterator[tuple[str, pd.DataFrame]]:
-    yield "Results", study._summary()
-    if isinstance(study, Comparison):
-        yield "MSBP's holdings", _held(study.plans["msbp"].holdings)
-    if isinstance(study, Sweep) and "esg_score" in study.metrics:
-        yield "MSBP by kappa", study.kappa_table()
-    if isinstance(study, Sweep) and len(study.failures):
-        yield "Failed cells", study.failures.set_index(["kappa", "tau1", "tau2"])
-    if isinstance(study, Backtest):
-        yield "MSBP's latest weights", _held(study.weights["msbp"].tail(6))
-        if len(study.taus.drop_duplicates()) > 1:
-            yield "Chosen taus", study.taus.rename(index=period_label)
-        if len(study.failures):
-            yield "Failed plans", study.failures.set_index("date").rename(index=period_label)
+def _comparison_sections(study: Comparison) -> Iterator[str]:
+    held = {name: study.plans[name].holdings for name in ("msbp", "fused_lasso")}
+    draw = partial(plots.holdings, colours=asset_colours(held.values()))
+    drawings = [(f"Holdings of {model_label(n)}", partial(draw, t)) for n, t in held.items()]
+    drawings.append(("Planned wealth", partial(plots.wealth, study)))
+    if study.plans["msbp"].stats.get("history"):
+        convergence = partial(plots.convergence, study.plans["msbp"])
+        drawings.append(("Convergence of MSBP's best start", convergence))
+    yield page.heading("Results")
+    yield page.table(readable(study.metrics, PLANNED))
+    yield page.glossary(study.metrics, PLANNED)
+    yield page.heading("Figures")
+    yield page.figures(drawings)
+    yield page.heading("MSBP's holdings")
+    yield page.table(held["msbp"].loc[:, held["msbp"].any()].rename(index=period_label).T)
 
 
-def _held(amounts: pd.DataFrame) -> pd.DataFrame:
-    return amounts.loc[:, amounts.any()].rename(index=period_label).T
+def _sweep_sections(study: Sweep) -> Iterator[str]:
+    drawings: list[tuple[str, page.Drawing]] = []
+    for metric in ("density", "turnover", "risk", "sharpe"):
+        caption = f"{PLANNED[metric].label} at kappa = {study.settings['kappa'][0]:g}"
+        drawings.append((caption, partial(plots.heat_map, study, metric)))
+    if "esg_score" in study.metrics:
+        drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
+    yield page.heading("Results")
+    yield page.table(_readable_cells(study._summary(), level=1))
+    yield page.table(_readable_cells(study._utilities(), level=1))
+    yield page.glossary(study.metrics, PLANNED)
+    yield page.heading("Figures")
+    yield page.figures(drawings)
+    if "esg_score" in study.metrics:
+        yield page.heading("MSBP by kappa")
+        yield page.table(_readable_cells(study.kappa_table(), level=0))
+    if len(study.failures):
+        yield page.heading("Failed cells")
+        yield page.table(study.failures.set_index(["kappa", "tau1", "tau2"]), "settings")
 
 
-def _drawings(study: Study) -> Iterator[tuple[str, Drawing]]:
-    if isinstance(study, Comparison):
-        for name in ("msbp", "fused_lasso"):
-            yield f"Holdings of {NAMES[name]}", partial(plots.holdings, study.plans[name])
-        yield "Planned wealth", partial(plots.wealth, study)
-        yield "Convergence of MSBP's best start", partial(plots.convergence, study.plans["msbp"])
-    if isinstance(study, Sweep):
-        for metric in ("density", "turnover", "risk", "sharpe"):
-            caption = f"{metric.capitalize()} at kappa = {study.settings['kappa'][0]:g}"
-            yield caption, partial(plots.heat_map, study, metric)
-        if "esg_score" in study.metrics:
-            yield "ESG score against return", partial(plots.esg_tradeoff, study)
-    if isinstance(study, Backtest):
-        yield "Wealth", partial(plots.wealth, study)
-        yield "Drawdown", partial(plots.drawdown, study)
-        for name in ("msbp", "fused_lasso"):
-            yield f"Weights of {NAMES[name]}", partial(plots.holdings, study.weights[name])
-    yield "Value function", partial(plots.value_curve, study.strategy.preferences)
-    yield "Probability weighting", partial(plots.weighting_curve, study.strategy.preferences)
+def _readable_cells(table: pd.DataFrame, level: int) -> pd.DataFrame:
+    """Turn a sweep's table into text. One `level` of its columns names the metrics."""
+    shown = {key: table[key].map(measure(key[level], PLANNED).show) for key in table}
+    text = pd.DataFrame(shown).rename_axis(columns=table.columns.names)
+    text = text.rename(columns=lambda name: measure(name, PLANNED).label, level=level)
+    return text.rename(columns=model_label, level=1 - level)
 
 
-def _settings(study: Study) -> pd.DataFrame:
-    strategy, limits = study.strategy, study.strategy.constraints
+def _preference_drawings(strategies: dict[str, Strategy]) -> Iterator[tuple[str, page.Drawing]]:
+    holders: dict[Preferences, list[str]] = {}
+    for name, strategy in strategies.items():
+        holders.setdefault(strategy.preferences, []).append(name)
+    for preferences, names in holders.items():
+        whose = f" of {listing(names)}" if len(holders) > 1 else ""
+        yield f"Value function{whose}", partial(plots.value_curve, preferences)
+        yield f"Probability weighting{whose}", partial(plots.weighting_curve, preferences)
+
+
+def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
+    columns = {}
+    for name, strategy in strategies.items():
+        values = strategy_settings(strategy)
+        if isinstance(study, Backtest):
+            # The backtest's own cost_bps is what its accounts paid.
+            values["plan_cost_bps"] = values.pop("cost_bps")
+        for key, value in study.settings.items():
+            values[key] = value[name] if isinstance(value, dict) else value
+        columns[name] = {key: _shown(value) for key, value in values.items()}
+    table = pd.DataFrame(columns)
+    return table[(table != "none").any(axis=1) | (table.index == "terminal")]
+
+
+def strategy_settings(strategy: Strategy) -> dict[str, Any]:
+    """Return the fields of a strategy and of its constraints, side by side."""
+    limits = strategy.constraints
     values = {f.name: getattr(item, f.name) for item in (strategy, limits) for f in fields(item)}
     del values["constraints"]
     if esg := strategy.esg:
         better = "higher" if esg.higher_is_better else "lower"
         values["esg"] = f"{esg.low:g} to {esg.high:g}, {better} is better; missing: {esg.missing}"
-    shown = {}
-    for name, value in (values | study.settings).items():
-        if isinstance(value, pd.DataFrame):
-            value = {column: f"{value[column].nunique()} groups" for column in value}
-        if hasattr(value, "items"):
-            value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
-        if value is not None or name == "terminal":
-            shown[name] = getattr(value, "__name__", str(value))
-    return pd.DataFrame({"": shown})
+    return values
 
 
-def _items(sentences: list[str]) -> str:
-    return "".join(f"<li>{escape(sentence)}</li>" for sentence in sentences)
-
-
-def _table(heading: str, table: pd.DataFrame) -> str:
-    html = table.to_html(float_format=short_number, border=0, escape=True)
-    return f'<h2>{escape(heading)}</h2><div class="table">{html}</div>'
-
-
-def _figure(caption: str, draw: Drawing) -> str:
-    from matplotlib.figure import Figure
-
-    figure, image = Figure(figsize=(6.4, 4), layout="constrained"), io.BytesIO()
-    draw(ax=figure.subplots())
-    figure.savefig(image, format="png", dpi=130)
-    source = f"data:image/png;base64,{base64.b64encode(image.getvalue()).decode()}"
-    caption = escape(caption)
-    return (
-        f'<figure><figcaption>{caption}</figcaption><img alt="{caption}" src="{source}"></figure>'
-    )
+def _shown(value: Any) -> str:
+    if isinstance(value, pd.DataFrame):
+        value = {column: f"{value[column].nunique()} groups" for column in value}
+    if hasattr(value, "items"):
+        value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
+    return "none" if value is None else getattr(value, "__name__", str(value))

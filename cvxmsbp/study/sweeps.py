@@ -21,6 +21,7 @@ from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context
 from cvxmsbp.study.comparison import metrics_table, period_setting
+from cvxmsbp.study.optimality import optimality
 from cvxmsbp.study.parallel import workers
 
 PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
@@ -60,6 +61,11 @@ class Sweep(Study):
         """The cells that failed, each with its reason."""
         return pd.DataFrame(list(self._failures), columns=[*_AXES, "reason"])
 
+    @property
+    def optimality(self) -> str:
+        """Whether MSBP's plans are proven optimal, or the best local optima found."""
+        return optimality("MSBP", [plan.stats for key, plan in self.plans.items() if "msbp" in key])
+
     def table(self, kappa: float | None = None) -> pd.DataFrame:
         """Return the paper's Tables 1 and 2 at one `kappa`, by default the first.
 
@@ -80,6 +86,16 @@ class Sweep(Study):
         kappa = kappas[0] if kappa is None else number("kappa", kappa)
         choice("kappa", kappa, kappas)
         return self.metrics.loc[kappa]
+
+    def _utilities(self) -> pd.DataFrame:
+        """Return each cell's utility and certainty equivalent, by model."""
+        cells = self.metrics.filter(["utility", "certainty_equivalent"])
+        if len(cells.index.unique("kappa")) == 1:
+            cells = cells.droplevel("kappa")
+        return pd.concat({name: cells.xs(name, level="model") for name in MODELS}, axis=1)
+
+    def _printed(self) -> list[pd.DataFrame]:
+        return [self._summary(), self._utilities()]
 
     def _summary(self) -> pd.DataFrame:
         kappas = self.metrics.index.unique("kappa")

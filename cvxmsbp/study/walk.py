@@ -21,6 +21,8 @@ from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, estimator_of
 from cvxmsbp.study.account import Account
+from cvxmsbp.study.baselines import minimum_variance
+from cvxmsbp.study.optimality import evidence
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
 
@@ -33,12 +35,14 @@ class _Decision(NamedTuple):
     notes: Notes
     forced_loss: float = 0.0
     """The share of the wealth that the terminal target makes the whole plan lose."""
+    solve: dict[str, Any] | None = None
 
 
 @dataclass
 class Track:
     """One model's account, and what happened at each of its dates."""
 
+    name: str
     model: str
     taus: tuple[float, float]
     account: Account
@@ -46,6 +50,8 @@ class Track:
     used_taus: list[tuple[float, float]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
     forced_losses: dict[Any, float] = field(default_factory=dict)
+    solves: list[dict[str, Any]] = field(default_factory=list)
+    """What is known of each traded plan's optimality."""
 
 
 @dataclass(frozen=True)
@@ -74,14 +80,16 @@ class Walk:
             for t in live
         ]
         decisions = list(run(_decide, tasks))
-        for track, (answer, notes, forced_loss) in zip(live, decisions, strict=True):
+        for track, (answer, notes, forced_loss, solve) in zip(live, decisions, strict=True):
             self.notes.adopt(notes)
+            if solve is not None:
+                track.solves.append(solve)
             if forced_loss >= MATERIAL:
                 track.forced_losses[date] = forced_loss
             if isinstance(answer, str):
                 if self.raise_failures:
                     raise NoPlanError(
-                        f"The {track.model} plan for {row_label(date)} failed. {answer}"
+                        f"The {track.name} plan for {row_label(date)} failed. {answer}"
                     )
                 track.failures.append((date, answer))
                 track.account.sell(np.isnan(self.returns.iloc[period.start - 1].to_numpy()))
@@ -151,6 +159,8 @@ def _decide(
     notes = Notes()
     if market is None:
         return _Decision("No asset has all its returns in the lookback.", notes)
+    if name == "minimum_variance":
+        return _Decision(minimum_variance(market.estimates), notes)
     try:
         model, answers = solve_models(Model(market, strategy, current), [name], notes)
     except (NoPlanError, cp.SolverError) as error:
@@ -162,7 +172,7 @@ def _decide(
         note_idle_utility(model, notes)
     if solved.status != cp.OPTIMAL:
         return _Decision(f"The solve ended with status {solved.status}.", notes)
-    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w))
+    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w), evidence(solved.stats))
 
 
 def _forced_loss(model: Model, w: Floats) -> float:

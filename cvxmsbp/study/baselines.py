@@ -1,0 +1,103 @@
+"""What a backtest's strategies are measured against: minimum variance, and a benchmark."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import nnls
+
+from cvxmsbp._types import Floats
+from cvxmsbp.data.checks import checked_returns
+from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.notes import Notes, row_label
+from cvxmsbp.errors import DataError
+
+BASELINES = ("equal_weight", "fused_lasso", "minimum_variance", "benchmark")
+# Another market's holidays close it for up to nine days, and on few of a year's rows.
+_LONGEST_CLOSURE = pd.Timedelta(days=10)
+_MOST_CLOSED = 0.15
+# No index gains half its value in a typical row.
+_NOT_A_RETURN = 0.5
+
+
+def minimum_variance(estimates: Estimates) -> Floats:
+    """Return the long-only weights of least variance in the first period, shape (n,).
+
+    With H = A'A, the x >= 0 that minimises |A x|^2 + (sum(x) - 1)^2 is a multiple of them. That
+    is non-negative least squares, which is exact, and takes a singular H.
+    """
+    available = estimates.available[0]
+    covariance = np.asarray(estimates.covariances[0])[np.ix_(available, available)]
+    variances, directions = np.linalg.eigh(covariance)
+    root = np.sqrt(variances.clip(min=0) / (variances.mean() or 1.0))[:, None] * directions.T
+    size = len(root)
+    amounts, _ = nnls(np.vstack([root, np.ones(size)]), np.eye(size + 1)[-1], maxiter=50 * size)
+    weights = np.zeros(available.size)
+    weights[available] = amounts / amounts.sum()
+    return weights
+
+
+def benchmark_path(benchmark: Any, index: pd.Index, start: int, notes: Notes) -> Floats:
+    """Return a benchmark's wealth before row `start` of `index`, and after each row from there.
+
+    Dated returns are compounded between the dates of `index`, so they may have another calendar.
+    """
+    returns = _checked(benchmark, index, notes)
+    if isinstance(index, pd.DatetimeIndex):
+        return _on_calendar(returns.dropna(), index[start - 1 :], notes)
+    if not returns.index.equals(index):
+        if returns.index.has_duplicates:
+            raise DataError("The benchmark repeats a row's label. Label it as the returns are.")
+        returns = returns.reindex(index)
+    if (missing := returns.iloc[start:].isna()).any():
+        raise DataError(
+            f"The benchmark has no return in {row_label(missing.idxmax())}. Give one for each row "
+            "that is traded, labelled as the returns are."
+        )
+    return np.cumprod([1.0, *(1 + returns.iloc[start:])])
+
+
+def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
+    if isinstance(benchmark, pd.DataFrame) and benchmark.shape[1] == 1:
+        benchmark = benchmark.iloc[:, 0]
+    if not isinstance(benchmark, pd.Series):
+        raise DataError(
+            "The benchmark must be a Series of simple returns, labelled as the returns' rows are; "
+            f"got a {type(benchmark).__name__}."
+        )
+    returns = checked_returns(benchmark.to_frame("the benchmark"), notes).iloc[:, 0]
+    if isinstance(index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
+        raise DataError("Only one of the returns and the benchmark has dates. Label both alike.")
+    if (returns > _NOT_A_RETURN).sum() > returns.count() / 2:
+        raise DataError("The benchmark looks like prices. Give its returns, as by pct_change().")
+    if not returns.count():
+        raise DataError("The benchmark holds nothing but NaN. Give its returns.")
+    return returns
+
+
+def _on_calendar(returns: pd.Series, dates: pd.DatetimeIndex, notes: Notes) -> Floats:
+    known = returns.index.searchsorted(dates, side="right")
+    first, last = returns.index[0], returns.index[-1]
+    starts_in_time = first == dates[1] or first <= dates[0] + _LONGEST_CLOSURE
+    if not starts_in_time or last < dates[-1] - _LONGEST_CLOSURE:
+        raise DataError(
+            f"The benchmark's returns run from {row_label(first)} to {row_label(last)}, and the "
+            f"backtest from {row_label(dates[1])} to {row_label(dates[-1])}. Give a longer "
+            "benchmark, or choose other dates."
+        )
+    closed = np.diff(known) == 0
+    ages = dates[1:] - returns.index[np.maximum(known[1:] - 1, 0)]
+    stale = closed & (ages > _LONGEST_CLOSURE)
+    if closed.any():
+        example = dates[1:][stale if stale.any() else closed][0]
+        fault = (
+            f"The benchmark has no return for {closed.sum()} of the {closed.size} rows traded, "
+            f"such as {row_label(example)}."
+        )
+        if stale.any() or closed.mean() > _MOST_CLOSED:
+            raise DataError(f"{fault} Give one without gaps, and as frequent as the returns.")
+        notes.warn(f"{fault} It was taken as unchanged there.")
+    growth = np.cumprod([1.0, *(1 + returns.iloc[known[0] :])])
+    return growth[known - known[0]]
