@@ -102,7 +102,12 @@ def _add_model(add: Any, command: str) -> None:
         "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
     )
     if command in ("backtest", "plan"):
-        add("--window-years", type=_number_or_none, metavar="X", help="the most years behind a forecast")
+        add(
+            "--window-years",
+            type=_number_or_none,
+            metavar="X",
+            help="the most years behind a forecast",
+        )
     add("--covariance", choices=COVARIANCES, help="default: sample")
     add(
         "--compound",
@@ -177,7 +182,12 @@ def _add_model(add: Any, command: str) -> None:
 
 def _add_constraints(add: Any) -> None:
     add("--long-only", action=BooleanOptionalAction, help="no short positions (plan's default)")
-    add("--cap", type=_number_or_none, metavar="X", help="the largest position, as a fraction of wealth")
+    add(
+        "--cap",
+        type=_number_or_none,
+        metavar="X",
+        help="the largest position, as a fraction of wealth",
+    )
     add(
         "--leverage",
         type=_number_or_none,
@@ -190,8 +200,18 @@ def _add_constraints(add: Any) -> None:
         metavar="X",
         help="the least planned wealth, over the initial one",
     )
-    add("--max-holdings", type=_count_or_none, metavar="N", help="the most assets that a plan ever holds")
-    add("--min-position", type=_number_or_none, metavar="X", help="a position is zero or at least this large")
+    add(
+        "--max-holdings",
+        type=_count_or_none,
+        metavar="N",
+        help="the most assets that a plan ever holds",
+    )
+    add(
+        "--min-position",
+        type=_number_or_none,
+        metavar="X",
+        help="a position is zero or at least this large",
+    )
     add(
         "--position-floor",
         action="append",
@@ -248,7 +268,9 @@ def _add_esg(add: Any, command: str) -> None:
     add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
     add("--esg-better", choices=("higher", "lower"), help="which scores are better")
     add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
-    add("--esg-floor", type=_number_or_none, metavar="X", help="the portfolio's worst allowed score")
+    add(
+        "--esg-floor", type=_number_or_none, metavar="X", help="the portfolio's worst allowed score"
+    )
     kind, metavar = (_numbers, "X,...") if command == "sweep" else (float, "X")
     add(
         "--kappa", type=kind, metavar=metavar, help="the score's weight in the returns (default: 0)"
@@ -285,7 +307,12 @@ def _add_study(add: Any, command: str) -> None:
         )
         add("--on-failure", choices=("hold", "raise"), help="when a plan fails (default: hold)")
     else:
-        add("--wealth", type=float, metavar="X", help="the whole, of which weights are parts (default: the sum of the holdings)")
+        add(
+            "--wealth",
+            type=float,
+            metavar="X",
+            help="the whole, of which weights are parts (default: the sum of the holdings)",
+        )
         add("--holdings", metavar="FILE", help="what is held now")
         add("--holdings-column", metavar="NAME", help="the column of that file")
         add("--holdings-unit", choices=UNITS, help="what its numbers are")

@@ -12,7 +12,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.market import by_asset, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.origin import Remarks
-from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_remarks
+from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
 from cvxmsbp.portfolio.presets import trading_strategy
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
 
@@ -93,4 +93,5 @@ def plan_forward(
     note_faults(result, "msbp", notes)
     notes.emit()
     window.attrs = getattr(returns, "attrs", {})
-    return with_remarks(result, Remarks.of(window, strategy, holdings, notes), is_forecast=True)
+    remarks = Remarks.of(window, strategy, holdings, notes)
+    return with_origin(result, remarks=remarks, is_forecast=True, lookback=lookback)

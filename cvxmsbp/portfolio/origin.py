@@ -70,6 +70,8 @@ class Origin:
     """Whether `max_turnover` applies to the first trades, as it does unless they are from cash."""
     remarks: Remarks = field(default_factory=Remarks)
     is_forecast: bool = False
+    lookback: int | None = None
+    """The one that a forecast was given."""
 
     @classmethod
     def of(cls, model: Model) -> Origin:

@@ -144,13 +144,12 @@ def plan(
     result = make_plans(Model(market, strategy, current), [model], wealth, risk_free, notes)[model]
     note_faults(result, model, notes)
     notes.emit()
-    return with_remarks(result, Remarks.of(data, strategy, holdings, notes))
+    return with_origin(result, remarks=Remarks.of(data, strategy, holdings, notes))
 
 
-def with_remarks(result: Plan, remarks: Remarks, *, is_forecast: bool = False) -> Plan:
-    """Return the plan with what its report must say about its inputs."""
-    origin = replace(origin_of(result), remarks=remarks, is_forecast=is_forecast)
-    return replace(result, _origin=origin)
+def with_origin(result: Plan, **facts: Any) -> Plan:
+    """Return the plan with more of what its report must say about its inputs."""
+    return replace(result, _origin=replace(origin_of(result), **facts))
 
 
 def make_plans(
