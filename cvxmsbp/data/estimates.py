@@ -273,17 +273,39 @@ def forecast(
         The periods are numbered from 1.
     """
     notes = Notes()
-    returns = usable_returns(returns, notes)
+    estimates, _ = latest_forecast(
+        usable_returns(returns, notes),
+        horizon,
+        period,
+        Estimator(covariance, compound, half_life),
+        notes,
+        lookback=lookback,
+        rows_per_year=rows_per_year,
+    )
+    notes.emit()
+    return estimates
+
+
+def latest_forecast(
+    returns: pd.DataFrame,
+    horizon: int,
+    period: str | int,
+    estimator: Estimator,
+    notes: Notes,
+    *,
+    lookback: int | None,
+    rows_per_year: float | None,
+    window_years: float | None = None,
+) -> tuple[Estimates, pd.DataFrame]:
+    """Do the work of `forecast` on checked returns, and return the rows that it used too."""
     period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), _LEAST_ROWS)
-    window = survivors(returns.iloc[-length:])
+    most = window_years * yearly if window_years and lookback is None else length
+    window = survivors(widened(returns, length, most))
     report_suspects(returns, window.index, notes)
-    estimator = Estimator(covariance, compound, half_life)
-    estimates = forecasted(window, horizon, rows, yearly, estimator, notes)
-    notes.emit()
-    return estimates
+    return forecasted(window, horizon, rows, yearly, estimator, notes), window
 
 
 def check_horizon(horizon: object) -> int:
@@ -337,6 +359,15 @@ def survivors(window: pd.DataFrame) -> pd.DataFrame:
     bankrupt = np.zeros(window.shape, bool)
     bankrupt[-1] = window.iloc[-1] == -1
     return window.mask(bankrupt)
+
+
+def widened(history: pd.DataFrame, least: int, most: float) -> pd.DataFrame:
+    """Return up to `most` latest rows, as far back as no asset with the last `least` has a gap."""
+    rows = history.iloc[-max(least, round(most)) :]
+    missing = rows.isna().to_numpy()
+    complete = ~missing[-least:].any(axis=0)
+    gaps = np.flatnonzero(missing[:, complete].any(axis=1))
+    return rows.iloc[gaps[-1] + 1 :] if gaps.size else rows
 
 
 def _from_blocks(

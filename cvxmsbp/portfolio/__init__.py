@@ -7,10 +7,13 @@ from cvxmsbp.portfolio.blocks import (
     risk,
     self_financing,
 )
+from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
+from cvxmsbp.portfolio.presets import trading_strategy
 from cvxmsbp.portfolio.strategy import Constraints, Strategy
+from cvxmsbp.portfolio.strategy_files import load_strategy, save_strategy
 
 __all__ = [
     "Constraints",
@@ -20,9 +23,13 @@ __all__ = [
     "expected_gains",
     "fused_lasso_penalty",
     "fused_lasso_problem",
+    "load_strategy",
     "msbp_problem",
     "paper_metrics",
     "plan",
+    "plan_forward",
     "risk",
+    "save_strategy",
     "self_financing",
+    "trading_strategy",
 ]

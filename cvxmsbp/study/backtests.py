@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
@@ -11,7 +11,6 @@ import pandas as pd
 from tqdm import tqdm
 
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data import origin
 from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.estimates import check_horizon
 from cvxmsbp.data.notes import Notes, listing, row_label
@@ -187,10 +186,6 @@ def backtest(
     if benchmark is not None:
         path = benchmark_path(benchmark, returns.index, schedules[leader].traded[0].start, notes)
         outside["benchmark"] = Entrant(path, schedules[leader], strategies[leader].preferences)
-        for sentence in origin.own_warnings(
-            benchmark.to_frame() if benchmark.ndim == 1 else benchmark
-        ):
-            notes.warn(f"In the benchmark: {sentence}")
 
     models = {name: {name: "msbp"} for name in strategies}
     models[leader] |= {name: name for name in (_BESIDE_SEVERAL if several else MODELS)}
@@ -222,6 +217,8 @@ def backtest(
         "rows_per_year": schedules[leader].rows_per_year,
         "seed": seed,
     }
+    if benchmark is not None:
+        settings["benchmark"] = getattr(benchmark, "name", None) or "given"
     tables = [table for other in strategies.values() for table in strategy_tables(other)]
     return Backtest(
         **results(entrants, returns, risk_free, seed),

@@ -12,6 +12,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.data.checks import checked_returns
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.notes import Notes, row_label
+from cvxmsbp.data.origin import own_warnings
 from cvxmsbp.errors import DataError
 
 BASELINES = ("equal_weight", "fused_lasso", "minimum_variance", "benchmark")
@@ -67,7 +68,10 @@ def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
             "The benchmark must be a Series of simple returns, labelled as the returns' rows are; "
             f"got a {type(benchmark).__name__}."
         )
-    returns = checked_returns(benchmark.to_frame("the benchmark"), notes).iloc[:, 0]
+    table = benchmark.to_frame("the benchmark" if benchmark.name is None else benchmark.name)
+    returns = checked_returns(table, notes).iloc[:, 0]
+    for sentence in own_warnings(table):
+        notes.warn(sentence)
     if isinstance(index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
         raise DataError("Only one of the returns and the benchmark has dates. Label both alike.")
     if (returns > _NOT_A_RETURN).sum() > returns.count() / 2:

@@ -4,13 +4,13 @@ from __future__ import annotations
 
 import os
 import re
-import uuid
 from collections.abc import Iterable
 from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
+from cvxmsbp._files import write_whole
 from cvxmsbp.data.notes import FilePath
 from cvxmsbp.data.origin import full_path
 from cvxmsbp.errors import InputError
@@ -20,6 +20,14 @@ from cvxmsbp.study.report import html_report
 from cvxmsbp.study.sweeps import Sweep
 
 _FILES = ("report.html", "metrics.csv", "weights.csv")
+BACKTEST_FILES = (
+    *_FILES,
+    "wealth.csv",
+    "all_weights.csv",
+    "yearly_returns.csv",
+    "trades.csv",
+    "differences.csv",
+)
 # A spreadsheet may also start a cell after a line break, or after its own locale's separator.
 _FORMULA_START = re.compile(r"(^|(?<=[\r\n\t;]))(?=[ \"]*[=+\-@])|^(?=[\t\r]|\s*[=+\-@])")
 
@@ -28,6 +36,9 @@ def save(
     study: Comparison | Sweep | Backtest, folder: FilePath, *, inputs: Iterable[FilePath] = ()
 ) -> list[Path]:
     """Write ``report.html``, ``metrics.csv`` and ``weights.csv``, each whole or not at all.
+
+    A backtest adds ``wealth.csv``, ``all_weights.csv``, ``yearly_returns.csv``, ``trades.csv`` and
+    ``differences.csv``.
 
     Parameters
     ----------
@@ -41,28 +52,22 @@ def save(
     Returns
     -------
     list of Path
-        The files written.
+        The files written, with those three first.
     """
     if isinstance(inputs, str | os.PathLike):
         inputs = [inputs]
     # A study from an earlier release knows only the one file in its settings.
     read = filter(None, [*study._inputs, study.settings.get("file")])
-    targets = output_paths(folder, [*inputs, *read])
-    texts = html_report(study), _csv(study.metrics), _csv(_weights(study))
-    targets[0].parent.mkdir(parents=True, exist_ok=True)
-    drafts = [target.with_name(f".{target.name}.{uuid.uuid4().hex}") for target in targets]
-    try:
-        for draft, text in zip(drafts, texts, strict=True):
-            draft.write_text(text, encoding="utf-8", newline="")
-        for draft, target in zip(drafts, targets, strict=True):
-            os.replace(draft, target)
-    finally:
-        for draft in drafts:
-            draft.unlink(missing_ok=True)
+    tables = _tables(study)
+    targets = output_paths(folder, [*inputs, *read], ["report.html", *tables])
+    texts = [html_report(study), *map(_csv, tables.values())]
+    write_whole(dict(zip(targets, texts, strict=True)))
     return targets
 
 
-def output_paths(folder: FilePath, inputs: Iterable[FilePath]) -> list[Path]:
+def output_paths(
+    folder: FilePath, inputs: Iterable[FilePath], names: Iterable[str] = _FILES
+) -> list[Path]:
     """Return the files that `save` writes, having checked that it may."""
     folder = Path(os.path.expanduser(folder))
     sources = list(filter(os.path.exists, map(full_path, inputs)))
@@ -71,7 +76,7 @@ def output_paths(folder: FilePath, inputs: Iterable[FilePath]) -> list[Path]:
         raise InputError(f"{existing} is not a folder that can be written to. Choose another.")
     if folder.exists() and any(map(folder.samefile, sources)):
         raise InputError(f"{folder} is an input. Write the results to another folder.")
-    targets = [folder / name for name in _FILES]
+    targets = [folder / name for name in names]
     for target in targets:
         if target.is_dir():
             raise InputError(f"{target} is a folder. Write the results somewhere else.")
@@ -80,9 +85,25 @@ def output_paths(folder: FilePath, inputs: Iterable[FilePath]) -> list[Path]:
     return targets
 
 
+def _tables(study: Comparison | Sweep | Backtest) -> dict[str, pd.DataFrame]:
+    """Return the table of each CSV file, by the file's name."""
+    tables = {"metrics.csv": study.metrics, "weights.csv": _weights(study)}
+    if not isinstance(study, Backtest):
+        return tables
+    tables["wealth.csv"] = study.wealth.rename_axis("date")
+    tables["all_weights.csv"] = pd.concat(study.weights, names=["model", "date"])
+    tables["yearly_returns.csv"] = study.yearly_returns
+    if study.trades is not None:
+        # Only labels are guarded against being run as formulas.
+        tables["trades.csv"] = study.trades.set_index(["date", "model", "asset"])
+    if study.differences is not None:
+        tables["differences.csv"] = study.differences
+    return tables
+
+
 def _weights(study: Comparison | Sweep | Backtest) -> pd.DataFrame:
     if isinstance(study, Backtest):
-        return study.weights["msbp"].rename_axis("date")
+        return next(iter(study.weights.values())).rename_axis("date")
     if isinstance(study, Comparison):
         return study.plans["msbp"].holdings.rename_axis("date")
     cells = {key[:3]: plan.holdings for key, plan in study.plans.items() if key[3] == "msbp"}

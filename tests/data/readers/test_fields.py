@@ -23,7 +23,7 @@ def returns_of(prices):
     return prices.pct_change().iloc[1:]
 
 
-@pytest.mark.parametrize("order", ["ohlcv", "chlo", "vlhc"])
+@pytest.mark.parametrize("order", ["ohlcv", "chlo", "vlhc", "ocv"])
 @pytest.mark.parametrize("seed", range(3))
 def test_the_close_is_found_in_any_order(write, order, seed):
     table = quotes(seed)
@@ -44,6 +44,12 @@ def test_the_close_is_found_for_several_assets(write, shape):
     returns = read_returns(write(table.to_csv()))
     assert list(returns) == ["A", "B"]
     np.testing.assert_allclose(returns, expected)
+
+
+def test_a_year_of_monthly_quotes_is_one_asset(write):
+    rules = {"o": "first", "h": "max", "l": "min", "c": "last", "v": "sum"}
+    table = quotes(3, 250).resample("ME").agg(rules)
+    np.testing.assert_allclose(read_returns(write(table.to_csv())), returns_of(table[["c"]]))
 
 
 def test_a_close_in_doubt_is_asked_for(write):
