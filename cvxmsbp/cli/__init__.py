@@ -13,12 +13,12 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp.cli import fit, inputs, plan
+from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data.origin import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
 from cvxmsbp.study import backtest, compare, sweep
-from cvxmsbp.study.files import output_paths, write_results
+from cvxmsbp.study.files import BACKTEST_FILES, output_paths, write_results
 
 __all__ = ["main"]
 
@@ -101,16 +101,22 @@ def _run(arguments: Namespace) -> str:
     given = vars(arguments)
     files = list(inputs.given(arguments, "file", "esg", "groups", "holdings", "quotes").values())
     files += inputs.strategy_files(arguments)
-    if arguments.out:
+    files += inputs.given(arguments, "benchmark").values()
+    is_backtest = arguments.command == "backtest"
+    if arguments.out and is_backtest:
+        output_paths(arguments.out, files, BACKTEST_FILES)
+    elif arguments.out:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)
     if arguments.command == "plan":
         notes, orders = plan.run(arguments, returns, files)
         return "\n".join([*map(_in_flags, notes), orders])
-    strategy = inputs.strategy(arguments)
+    strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
     )
+    if is_backtest:
+        returns, options["benchmark"] = rivals.split_benchmark(arguments, returns)
     if given.get("holdings"):
         options["holdings"] = inputs.holdings(arguments)
     if arguments.command != "compare":

@@ -26,6 +26,7 @@ _COMPANIONS = {
     "groups": ("groups_column",),
     "holdings": ("holdings_column", "holdings_unit", "quotes"),
     "quotes": (),
+    "benchmark": ("benchmark_column", "benchmark_kind"),
     "out": (),
 }
 # The options that set the field of the same name, in a strategy or its constraints.
@@ -179,7 +180,10 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
         base,
         preferences=_preferences(arguments, base.preferences),
         esg=_esg(arguments, base.esg),
-        solve_options={**base.solve_options, **given(arguments, "solver", "starts", "seed")},
+        solve_options={
+            **base.solve_options,
+            **given(arguments, "solver", "starts", "seed", "certify"),
+        },
         **options,
         **_limits_by_name(arguments, base.constraints),
     )

@@ -21,10 +21,18 @@ from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
 from cvxmsbp.study.plan_report import plan_report
 from cvxmsbp.study.report import html_report
-from cvxmsbp.study.strategy_copies import strategy_copy
+from cvxmsbp.study.strategy_copies import strategy_copies
 from cvxmsbp.study.sweeps import Sweep
 
 _FILES = ("report.html", "metrics.csv", "weights.csv")
+BACKTEST_FILES = (
+    *_FILES,
+    "wealth.csv",
+    "all_weights.csv",
+    "yearly_returns.csv",
+    "trades.csv",
+    "differences.csv",
+)
 # A spreadsheet may also start a cell after a line break, or after its own locale's separator.
 _FORMULA_START = re.compile(r"(^|(?<=[\r\n\t;]))(?=[ \"]*[=+\-@])|^(?=[\t\r]|\s*[=+\-@])")
 
@@ -38,7 +46,9 @@ def save(
 ) -> list[Path]:
     """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
 
-    A plan also gets ``orders.csv``. Each file is written whole or not at all.
+    A plan adds ``orders.csv``. A backtest adds ``wealth.csv``, ``all_weights.csv``,
+    ``yearly_returns.csv``, ``trades.csv`` and ``differences.csv``, and with several strategies has
+    a ``strategy-NAME.toml`` for each. Each file is written whole or not at all.
 
     Parameters
     ----------
@@ -55,10 +65,10 @@ def save(
     Returns
     -------
     list of Path
-        The report, the metrics and the weights; and for a plan, the orders.
+        The report, the metrics and the weights, and then any further CSV files.
     """
     written = write_results(study, folder, inputs, orders)
-    return written[: len(_FILES) + isinstance(study, Plan)]
+    return [path for path in written if path.suffix != ".toml"]
 
 
 def write_results(
@@ -76,28 +86,22 @@ def write_results(
         orders = study.orders(None) if orders is None else checked_orders(study, orders)
         read = [*origin.remarks.files, *orders.attrs["files"]]
         texts = _plan_texts(study, orders)
-        strategy = origin.strategy
+        strategies = {"": origin.strategy}
         settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
     elif orders is not None:
         raise InputError("orders= belongs to a plan. Leave it out for a study.")
     else:
         # A study from an earlier release knows only the one file in its settings.
         read = list(filter(None, [*study._inputs, study.settings.get("file")]))
-        texts = _study_texts(study)
-        strategy = study.strategy
+        texts = {"report.html": html_report(study)}
+        texts |= {name: _csv(table) for name, table in _tables(study).items()}
+        strategies = getattr(study, "strategies", None) or {"": study.strategy}
         settings = study.settings
-    place = Path(os.path.expanduser(folder), "strategy.toml")
-    name, text = strategy_copy(strategy, settings, place, notes)
-    texts[name] = text
+    texts |= strategy_copies(strategies, settings, Path(os.path.expanduser(folder)), notes)
     targets = output_paths(folder, [*inputs, *read], texts)
     write_whole(dict(zip(targets, texts.values(), strict=True)))
     notes.emit(depth=2)
     return targets
-
-
-def _study_texts(study: Comparison | Sweep | Backtest) -> dict[str, str]:
-    texts = html_report(study), _csv(study.metrics), _csv(_weights(study))
-    return dict(zip(_FILES, texts, strict=True))
 
 
 def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
@@ -135,9 +139,25 @@ def output_paths(
     return targets
 
 
+def _tables(study: Comparison | Sweep | Backtest) -> dict[str, pd.DataFrame]:
+    """Return the table of each CSV file, by the file's name."""
+    tables = {"metrics.csv": study.metrics, "weights.csv": _weights(study)}
+    if not isinstance(study, Backtest):
+        return tables
+    tables["wealth.csv"] = study.wealth.rename_axis("date")
+    tables["all_weights.csv"] = pd.concat(study.weights, names=["model", "date"])
+    tables["yearly_returns.csv"] = study.yearly_returns
+    if study.trades is not None:
+        # Only labels are guarded against being run as formulas.
+        tables["trades.csv"] = study.trades.set_index(["date", "model", "asset"])
+    if study.differences is not None:
+        tables["differences.csv"] = study.differences
+    return tables
+
+
 def _weights(study: Comparison | Sweep | Backtest) -> pd.DataFrame:
     if isinstance(study, Backtest):
-        return study.weights["msbp"].rename_axis("date")
+        return next(iter(study.weights.values())).rename_axis("date")
     if isinstance(study, Comparison):
         return study.plans["msbp"].holdings.rename_axis("date")
     cells = {key[:3]: plan.holdings for key, plan in study.plans.items() if key[3] == "msbp"}

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any, NamedTuple
 
@@ -116,6 +116,8 @@ def run_strategy(
 ) -> Run:
     """Walk forward with each of `models`, which maps the name of a result to its model."""
     notes = Notes()
+    if terms.lookback is not None:
+        strategy = replace(strategy, window_years=None)
     taus: dict[str, Any] = {
         "tau1": terms.tau1 or grid("tau1", strategy.tau1),
         "tau2": terms.tau2 or grid("tau2", strategy.tau2),
