@@ -13,8 +13,9 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.study.files import output_paths, write_results
+from cvxmsbp.study.limit_tables import binding
 from cvxmsbp.study.order_tables import order_table, summary
-from cvxmsbp.study.plan_report import basis
+from cvxmsbp.study.plan_report import HEURISTIC, basis
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -65,11 +66,14 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
         f"{arguments.file or 'Example data'}: {basis(plan)}",
         *origin_of(plan).remarks.notes,
         *remarks,
+        *[HEURISTIC] * plan.is_heuristic,
         # The prices' age belongs beside the orders, also when it is a warning.
         *orders.attrs["notes"],
     ]
     table = "" if orders.empty else order_table(orders).to_string()
     blocks = [table, summary(plan, orders)]
+    if not (limits := binding(plan)).empty:
+        blocks.append(f"Limits that hold the plan back: {'; '.join(limits.index)}.")
     if arguments.out:
         written = write_results(plan, arguments.out, files, orders)
         blocks.append("Wrote " + ", ".join(map(str, written)))

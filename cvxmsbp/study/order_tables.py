@@ -115,7 +115,7 @@ def _returns(origin: Origin, held: Floats) -> Floats:
 
 
 def _assets(count: int) -> str:
-    return f"{count} asset{'s' * (count != 1)}"
+    return "1 asset" if count == 1 else f"{count} assets"
 
 
 def _price(price: float) -> str:

@@ -14,7 +14,8 @@ from cvxmsbp.data.labels import period_label
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.strategy_files import strategy_text
-from cvxmsbp.study import formats, order_tables, page
+from cvxmsbp.study import formats, limit_tables, order_tables, page
+from cvxmsbp.study.drawing import in_percent
 from cvxmsbp.study.formats import fine_percent
 from cvxmsbp.study.optimality import optimality
 from cvxmsbp.study.order_tables import AFTER, BEFORE
@@ -23,6 +24,7 @@ _IN_SAMPLE = (
     "These figures are measured on the estimates that the plan was fitted to. The plan picks what "
     "did best in them, so it is likely to do worse than this. A backtest shows how much."
 )
+HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
 _COLOURS = {AFTER: "#0072b2", BEFORE: "#e69f00"}
 _GREY = "#777777"
 # More bars than this cannot be labelled.
@@ -88,7 +90,29 @@ def _outlook(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
 
 
 def _mandate(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
-    yield ""
+    held = order_tables.weights(plan, orders)
+    yield page.heading("Positions and their risk")
+    yield page.text(
+        "A share of the risk is the position's part of the planned portfolio's variance in the "
+        "first period, in-sample. A hedge's is negative."
+    )
+    yield page.table(limit_tables.positions(plan, held))
+    if not (exposures := limit_tables.group_exposures(plan, held)).empty:
+        yield page.heading("Exposures")
+        yield page.table(exposures)
+    checks = limit_tables.compliance(plan, orders)
+    binding = limit_tables.binding(plan)
+    if not (checks.empty and binding.empty):
+        yield page.heading("Limits")
+    if not checks.empty:
+        yield page.table(checks)
+    if not binding.empty:
+        yield page.heading("Limits that hold the plan back", 3)
+        yield page.text(
+            "With a little more room, the plan's objective would improve by about this much, "
+            f"in-sample. It is now {formats.plain(plan.metrics['objective'])}, and lower is better."
+        )
+        yield page.table(binding)
 
 
 def _whole_plan(plan: Plan) -> Iterator[str]:
@@ -105,7 +129,9 @@ def _whole_plan(plan: Plan) -> Iterator[str]:
     yield page.table(formats.readable(plan.metrics.to_frame(name).T, formats.PLANNED))
     yield page.glossary(plan.metrics.index, formats.PLANNED)
     yield page.text(f"The solver's status is {plan.status}.")
-    if name == "msbp":
+    if plan.is_heuristic:
+        yield page.text(HEURISTIC)
+    elif name == "msbp":
         yield page.text(optimality(formats.model_label(name), [plan.stats]))
 
 
@@ -129,7 +155,6 @@ def _draw_weights(held: pd.DataFrame, ax: Any) -> None:
         offset = (k + 0.5) * width - 0.4
         ax.bar(places + offset, values, width, label=name, color=_COLOURS[name])
     ax.set_xticks(places, [str(asset) for asset in held.index], rotation=90, parse_math=False)
-    ax.yaxis.set_major_formatter(lambda share, _: f"{100 * share:z.4g}%")
     ax.set_ylabel("Share of the wealth")
     _finish(ax)
 
@@ -140,13 +165,13 @@ def _draw_outcomes(outcomes: dict[str, Any], probabilities: Any, ax: Any) -> Non
         counts, _ = np.histogram(returns, edges, weights=probabilities)
         colour = _COLOURS.get(name, _GREY)
         ax.stairs(counts / counts.sum(), edges, label=name, color=colour, linewidth=1.5)
-    for axis in (ax.xaxis, ax.yaxis):
-        axis.set_major_formatter(lambda share, _: f"{100 * share:z.4g}%")
+    ax.xaxis.set_major_formatter(lambda share, _: formats.percent(share, 0))
     ax.set_xlabel("Return over the period")
     ax.set_ylabel("Chance")
     _finish(ax)
 
 
 def _finish(ax: Any) -> None:
+    in_percent(ax)
     ax.spines[["top", "right"]].set_visible(False)
     ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))

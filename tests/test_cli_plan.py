@@ -1,0 +1,129 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvxmsbp.cli import main
+from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.portfolio import load_strategy, plan, plan_forward, trading_strategy
+from cvxmsbp.study import backtest, compare, save
+
+ASSETS = ["A", "B", "<i>$C$", "=D"]
+RETURNS = pd.DataFrame(
+    np.random.default_rng(3).normal(2e-3, 0.01, (130, 4)),
+    pd.bdate_range("2021-01-01", periods=130, name="date"),
+    ASSETS,
+)
+PRICES = (20 * (1 + RETURNS).cumprod()).round(4)
+
+
+@pytest.fixture
+def run(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    PRICES.to_csv("prices.csv")
+
+    def run(words, **files):
+        for name, text in files.items():
+            (tmp_path / name.replace("_", ".")).write_text(text)
+        status = main(["plan", "--horizon", "1", *words.split()])
+        return status, "".join(capsys.readouterr())
+
+    return run
+
+
+def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
+    held = "prices.csv --holdings held.csv --cash 5000"
+    limits = "--cap 0.4 --cost-bps 10 --groups g.csv --group-limit 0.6"
+    groups = "asset,sector\nA,x\nB,x\n<i>$C$,y\n=D,y\n"
+    status, said = run(f"{held} {limits} --out a", held_csv="asset,shares\nA,300\n", g_csv=groups)
+    assert status == 0
+    assert "The last price is of 2021-07-01" in said
+    orders = pd.read_csv("a/orders.csv")
+    assert orders.loc[0, ["asset", "price", "shares_held"]].tolist() == ["A", PRICES.A.iloc[-1], 300]
+    assert orders["shares_to_trade"].dtype == int
+    assert "=D" not in orders["asset"].tolist()
+    spent = orders["price"] * orders["shares_to_trade"]
+    assert 4970 < spent.sum() + 0.001 * spent.abs().sum() <= 5000
+    page = (tmp_path / "a/report.html").read_text(encoding="utf-8")
+    assert "<i>" not in page
+    assert all(words in page for words in ("Certainty equivalent", "in-sample", "Exposures"))
+
+    assert run(f"{held} --strategy a/strategy.toml --out b")[0] == 0
+    assert pd.read_csv("b/orders.csv").equals(orders)
+    assert "is an input" in run(f"{held} --strategy a/strategy.toml --out a")[1]
+
+
+def test_flags_override_a_file(run):
+    text = """version = 1
+        [constraints]
+        cap = 0.5
+        max_holdings = 1
+        [preferences.value]
+        loss_aversion = 3"""
+    flags = "--max-holdings none --gain-exponent 0.9 --no-compound"
+    assert run(f"prices.csv --strategy s.toml {flags} --out a", s_toml=text)[0] == 0
+    used = load_strategy("a/strategy.toml")
+    assert (used.constraints.cap, used.constraints.max_holdings, used.compound) == (0.5, None, False)
+    assert (used.preferences.value.loss_aversion, used.preferences.value.gain_exponent) == (3, 0.9)
+
+
+@pytest.mark.parametrize(
+    ("held", "words", "wealth"),
+    [
+        ("asset,value\nA,600\nB,400", "--cash 500", "1,500.00"),
+        ("asset,value\nA,600\nB,400", "--cash -200", "800.00"),
+        ("asset,value\nA,600\nB,400", "--wealth 1200", "1,200.00"),
+        ("asset,weight\nA,0.6\nB,0.4", "--wealth 2000 --cash 500", "2,500.00"),
+        ("asset,weight\nA,0.5\nB,0.25", "--wealth 2000 --cash 500", "2,000.00"),
+        ("asset,shares\nA,100", "--quotes q.csv", "1,250.00"),
+    ],
+)
+def test_the_wealth_is_what_is_held_plus_the_cash(run, held, words, wealth):
+    files = {"h_csv": held, "q_csv": "asset,price\nA,12.5\nB,3"}
+    assert f"wealth of {wealth}" in run(f"prices.csv --holdings h.csv {words}", **files)[1]
+
+
+@pytest.mark.parametrize(
+    ("held", "words", "message"),
+    [
+        ("asset,weight\nA,0.6\nB,0.4", "", "--wealth"),
+        ("asset,value\nA,600", "--wealth 1000 --cash 1", "do not add up"),
+        ("asset,value\nA,600", "--cash -700", "nothing to invest"),
+        ("asset,value\nZ,600", "", "name Z"),
+        ("asset,value\nA,600\nCash,50", "", "--cash"),
+        ("asset,value\nA,600", "--strategy none.toml", "none.toml"),
+    ],
+)
+def test_mistakes(run, held, words, message):
+    status, said = run(f"prices.csv --holdings h.csv {words}", h_csv=held)
+    assert status == 2
+    assert message in said
+
+
+def test_the_example_data_an_earlier_date_and_a_file_of_returns(run):
+    assert "last price is of 2019-12-31" in run("--end 2019 --lookback 1")[1]
+    assert "last price is of 2021-05-31" in run("prices.csv --end 2021-05")[1]
+    assert run("r.csv --cash 100 --cost-bps 50 --out a", r_csv=RETURNS.to_csv())[0] == 0
+    orders = pd.read_csv("a/orders.csv")
+    assert orders["price"].isna().all()
+    assert orders["amount"].sum() == pytest.approx(100 / 1.005)
+
+
+def test_save_takes_only_the_plans_own_orders(tmp_path):
+    made = plan_forward(RETURNS, cash=1e4, horizon=1)
+    orders = made.orders(PRICES.iloc[-1].to_dict())
+    assert save(made, tmp_path, orders=orders.sort_values("asset"))[-1].name == "orders.csv"
+    with pytest.raises(InputError, match="unchanged"):
+        save(made, tmp_path, orders=orders.assign(shares_to_trade=1.0))
+    save(plan(RETURNS, model="equal_weight"), tmp_path)
+    assert pd.read_csv(tmp_path / "orders.csv")["amount"].tolist() == pytest.approx([0.25] * 4)
+
+
+def test_a_folder_holds_its_strategies_and_keeps_the_users_own(tmp_path):
+    (tmp_path / "strategy.toml").write_text("mine")
+    with pytest.warns(PlanWarning, match="strategy.report.toml lacks the strategy's extra"):
+        save(compare(RETURNS, trading_strategy(extra=lambda w, _: [])), tmp_path)
+    assert (tmp_path / "strategy.toml").read_text() == "mine"
+    strategies = {"a/b": trading_strategy(cap=0.5), "bold": trading_strategy()}
+    save(backtest(RETURNS, strategies, lookback=1, horizon=1, tau2=0.02), tmp_path)
+    used = load_strategy(tmp_path / "strategy-a_b.toml")
+    assert (used.constraints.cap, used.tau2) == (0.5, 0.02)
