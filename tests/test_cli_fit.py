@@ -128,3 +128,13 @@ def test_synthetic_investors_are_recovered_better_than_by_the_standard_values():
     records = pd.DataFrame([record for seed in range(10) for record in trial(seed, 12, 1, 1)])
     assert records["error"].mean() < 0.6 * records["error of standard"].mean()
     assert records["covered"].mean() >= 0.85
+
+
+def test_out_writes_a_strategy_and_replaces_nothing(table, capsys):
+    assert main(["fit", "answers.csv", "--out", "client.toml"]) == 0
+    printed = as_another_command_reads(capsys.readouterr().out)
+    saved = as_another_command_reads("--strategy client.toml")
+    assert saved.value.loss_aversion == pytest.approx(printed.value.loss_aversion, rel=1e-3)
+    assert saved.weighting.loss == pytest.approx(printed.weighting.loss, rel=1e-3)
+    assert main(["fit", "answers.csv", "--out", "client.toml"]) == 2
+    assert "exists" in capsys.readouterr().err

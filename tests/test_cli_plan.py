@@ -38,7 +38,11 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
     assert status == 0
     assert "The last price is of 2021-07-01" in said
     orders = pd.read_csv("a/orders.csv")
-    assert orders.loc[0, ["asset", "price", "shares_held"]].tolist() == ["A", PRICES.A.iloc[-1], 300]
+    assert orders.loc[0, ["asset", "price", "shares_held"]].tolist() == [
+        "A",
+        PRICES.A.iloc[-1],
+        300,
+    ]
     assert orders["shares_to_trade"].dtype == int
     assert "=D" not in orders["asset"].tolist()
     spent = orders["price"] * orders["shares_to_trade"]
@@ -62,7 +66,11 @@ def test_flags_override_a_file(run):
     flags = "--max-holdings none --gain-exponent 0.9 --no-compound"
     assert run(f"prices.csv --strategy s.toml {flags} --out a", s_toml=text)[0] == 0
     used = load_strategy("a/strategy.toml")
-    assert (used.constraints.cap, used.constraints.max_holdings, used.compound) == (0.5, None, False)
+    assert (used.constraints.cap, used.constraints.max_holdings, used.compound) == (
+        0.5,
+        None,
+        False,
+    )
     assert (used.preferences.value.loss_aversion, used.preferences.value.gain_exponent) == (3, 0.9)
 
 

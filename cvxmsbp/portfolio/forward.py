@@ -93,5 +93,5 @@ def plan_forward(
     note_faults(result, "msbp", notes)
     notes.emit()
     window.attrs = getattr(returns, "attrs", {})
-    remarks = Remarks.of(window, strategy, holdings, notes)
+    remarks = Remarks.of(window, strategy, notes, holdings)
     return with_origin(result, remarks=remarks, is_forecast=True, lookback=lookback)

@@ -31,19 +31,18 @@ class Remarks:
     """Those that the tables were read from."""
 
     @classmethod
-    def of(cls, data: Any, strategy: Strategy, holdings: Any, notes: Notes) -> Remarks:
-        """Gather `notes`, and what the readers left in the tables."""
+    def of(cls, data: Any, strategy: Strategy, notes: Notes, *others: Any) -> Remarks:
+        """Gather `notes`, and what the readers left in these tables and any `others`."""
         if isinstance(data, Estimates):
             source = "estimates of {} periods and {} assets".format(*data.means.shape)
         else:
             source = "{} rows of {} assets".format(*np.shape(data))
             if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
                 source += f", {row_label(index.min())} to {row_label(index.max())}"
-        scores = strategy.esg.scores if strategy.esg else None
-        limits = strategy.constraints
-        tables = [data, scores, holdings, limits.groups, limits.cap]
+        tables = [data, *strategy_tables(strategy), *others]
         warnings = tuple(dict.fromkeys([*own_warnings(data), *notes.doubts]))
-        sentences = [*remarks(data), *remarks(scores), *remarks(holdings), *notes.sentences]
+        read = [remark for table in tables for remark in remarks(table)]
+        sentences = dict.fromkeys(read + notes.sentences)
         return cls(
             data=source,
             warnings=warnings,
@@ -111,3 +110,9 @@ def origin_of(plan: Any) -> Origin:
             "a function that cannot be pickled. Make the plan again."
         )
     return plan._origin
+
+
+def strategy_tables(strategy: Strategy) -> list[Any]:
+    """Return the parts of a strategy that a reader may have made."""
+    limits = strategy.constraints
+    return [strategy.esg.scores if strategy.esg else None, limits.groups, limits.cap]

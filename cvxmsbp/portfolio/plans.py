@@ -144,7 +144,7 @@ def plan(
     result = make_plans(Model(market, strategy, current), [model], wealth, risk_free, notes)[model]
     note_faults(result, model, notes)
     notes.emit()
-    return with_origin(result, remarks=Remarks.of(data, strategy, holdings, notes))
+    return with_origin(result, remarks=Remarks.of(data, strategy, notes, holdings))
 
 
 def with_origin(result: Plan, **facts: Any) -> Plan:

@@ -16,10 +16,11 @@ from cvxmsbp.data.estimates import check_horizon
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
+from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 from cvxmsbp.study import realised
-from cvxmsbp.study.base import Study, context, strategy_tables
+from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.baselines import BASELINES, benchmark_path
 from cvxmsbp.study.formats import REALISED, in_order
 from cvxmsbp.study.parallel import workers

@@ -5,12 +5,11 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 from cvxmsbp.data import origin
-from cvxmsbp.data.estimates import Estimates
-from cvxmsbp.data.notes import Notes, row_label, series
+from cvxmsbp.data.notes import Notes, series
+from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.formats import model_label, short_number
 
@@ -73,30 +72,14 @@ def context(
     `others` are further tables that the study read, such as holdings or a benchmark.
     """
     notes.emit(depth=2)
-    if isinstance(data, Estimates):
-        source = "estimates of {} periods and {} assets".format(*data.means.shape)
-    else:
-        source = "{} rows of {} assets".format(*np.shape(data))
-        if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
-            source += f", {row_label(index.min())} to {row_label(index.max())}"
-    tables = [data, *strategy_tables(strategy), *others]
-    warnings = list(dict.fromkeys([*origin.own_warnings(data), *notes.doubts]))
-    remarks = [remark for table in tables for remark in origin.remarks(table)]
+    remarks = Remarks.of(data, strategy, notes, *others)
     return {
         "strategy": strategy,
-        "settings": {"data": source, "file": origin.source_name(data), **settings},
-        "warnings": warnings,
-        "notes": [
-            note for note in dict.fromkeys(remarks + notes.sentences) if note not in warnings
-        ],
-        "_inputs": tuple(file for table in tables for file in origin.source_files(table)),
+        "settings": {"data": remarks.data, "file": origin.source_name(data), **settings},
+        "warnings": list(remarks.warnings),
+        "notes": list(remarks.notes),
+        "_inputs": remarks.files,
     }
-
-
-def strategy_tables(strategy: Strategy) -> list[Any]:
-    """Return the parts of a strategy that a reader may have made."""
-    limits = strategy.constraints
-    return [strategy.esg.scores if strategy.esg else None, limits.groups, limits.cap]
 
 
 def winners(basis: str, metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> list[str]:

@@ -124,7 +124,9 @@ def test_shorts_cash_and_leverage():
     weights = {"A": 0.9, "B": -0.3, "C": 0.2}
     made = planned(weights, 1e4, {"B": 330}, long_only=False, leverage=1.4, cash_rate=0.03)
     prices = pd.Series({"A": 71.0, "B": 33.0, "C": 97.0})
-    after, cash, _ = account(made.orders(prices), pd.Series([0, 10, 0], list("ABC")), prices, 9670, 0)
+    after, cash, _ = account(
+        made.orders(prices), pd.Series([0, 10, 0], list("ABC")), prices, 9670, 0
+    )
     assert after.abs().sum() <= 1.4e4
     assert np.allclose(after / 1e4, list(weights.values()), atol=0.01)
     assert cash == pytest.approx(2000, abs=100)
