@@ -94,7 +94,8 @@ def _add_model(add: Any, command: str) -> None:
         "--strategy",
         action="append",
         metavar="FILE",
-        help="a strategy's TOML file, or the preset 'trading' or 'paper'; options override it",
+        help="a strategy's TOML file, or the preset 'trading' or 'paper'; options override it"
+        + ("; repeat it to compare several" if command == "backtest" else ""),
     )
     trades = command == "plan"
     usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
@@ -178,6 +179,11 @@ def _add_model(add: Any, command: str) -> None:
     add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")
     add("--seed", type=int, metavar="N", help="the search's randomness")
+    add(
+        "--certify",
+        action=BooleanOptionalAction,
+        help="try to prove each plan globally optimal; this suits few outcomes",
+    )
 
 
 def _add_constraints(add: Any) -> None:
@@ -306,6 +312,13 @@ def _add_study(add: Any, command: str) -> None:
             help="the cost of the amount traded (default: 10)",
         )
         add("--on-failure", choices=("hold", "raise"), help="when a plan fails (default: hold)")
+        add(
+            "--benchmark",
+            metavar="FILE",
+            help="an index's prices or returns; or a column of FILE, which is then not traded",
+        )
+        add("--benchmark-column", metavar="NAME", help="the column of that file")
+        add("--benchmark-kind", choices=tuple(KINDS), help="what its numbers are")
     else:
         add(
             "--wealth",

@@ -270,7 +270,7 @@ def _schedules(
 def _run_all(tasks: list[tuple[Any, ...]], n_jobs: int, progress: bool) -> list[Run]:
     """Give the workers whole strategies where there are several, and else a date's plans."""
     if len(tasks) == 1 or n_jobs == 1:
-        return [run_strategy(*task, n_jobs=n_jobs, progress=progress) for task in tasks]
+        return [run_strategy(*(*task, n_jobs, progress)) for task in tasks]
     with workers(n_jobs) as run:
         finished = run(run_strategy, [(*task, 1, False) for task in tasks])
         return list(

@@ -35,7 +35,7 @@ class Record(NamedTuple):
 
 def differences(records: dict[str, Record], risk_free: float, seed: int) -> pd.DataFrame:
     """Test each model against its baselines; `Backtest` describes the table."""
-    rows = {}
+    rows: dict[tuple[str, str, str], Difference] = {}
     for model, baseline in _pairs(list(records)):
         tests = _tests(records[model], records[baseline], risk_free, seed)
         rows |= {
@@ -74,7 +74,7 @@ def verdict(table: pd.DataFrame) -> str:
 
 
 def tracking_error(own: Record, other: Record) -> float:
-    """Return the yearly volatility of one model's returns less another's, until either is ruined."""
+    """Return the yearly volatility of one model's returns less another's, until a ruin."""
     x, y = _returns(own, other, np.arange(own.wealth.size))
     return float(np.std(x - y, ddof=1) * np.sqrt(own.rows_per_year)) if x.size > 1 else np.nan
 

@@ -1,0 +1,173 @@
+"""A strategy as a scikit-learn estimator. It needs the ``sklearn`` extra."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+try:
+    from sklearn.base import BaseEstimator
+    from sklearn.utils.validation import check_is_fitted
+except ImportError as error:
+    raise ImportError(
+        "The estimator needs scikit-learn. Install cvxmsbp with its sklearn extra."
+    ) from error
+
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import choice
+from cvxmsbp.data.checks import checked_returns, usable_returns
+from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.periods import usual_rows, yearly_rows
+from cvxmsbp.errors import DataError
+from cvxmsbp.portfolio.forward import plan_forward
+from cvxmsbp.portfolio.metrics import sharpe_ratio
+from cvxmsbp.portfolio.presets import changed, trading_strategy
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+
+__all__ = ["BehaviouralPortfolio"]
+
+_METRICS = ("sharpe", "certainty_equivalent")
+_OVERRIDES = ("tau1", "tau2", "utility_weight", "cap", "covariance", "period", "rows_per_year")
+
+
+class BehaviouralPortfolio(BaseEstimator):
+    """Plan forward from the training rows, and keep the first period's weights.
+
+    The weights stay constant through the test rows, and pay no costs. To test a whole policy of
+    trading, use `cvxmsbp.study.backtest`.
+
+    Parameters
+    ----------
+    strategy : Strategy, optional
+        By default `cvxmsbp.portfolio.trading_strategy`.
+    tau1, tau2, utility_weight, cap, covariance, period, rows_per_year : optional
+        Settings to search over, in place of the strategy's own. Rows without dates need a `period`
+        that is a count of rows, and `rows_per_year`.
+    horizon, lookback, risk_free
+        As in `cvxmsbp.portfolio.plan_forward`.
+    metric : {"sharpe", "certainty_equivalent"}
+        What `score` returns. Certainty equivalents can be compared only between strategies with
+        the same period and preferences.
+
+    Attributes
+    ----------
+    weights_ : Series, shape (n_assets,)
+        Fractions of the wealth. With a `cash_rate`, what they leave of 1 is cash.
+    plan_ : Plan
+        The whole plan, with its status.
+    strategy_ : Strategy
+        The strategy with this estimator's settings.
+    n_features_in_ : int
+    feature_names_in_ : ndarray, shape (n_assets,)
+        Only if the assets were named by strings.
+
+    Examples
+    --------
+    >>> from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
+    >>> from cvxmsbp.data import example_returns
+    >>> search = GridSearchCV(BehaviouralPortfolio(), {"cap": [0.1, 0.3]}, cv=TimeSeriesSplit(3))
+    >>> weights = search.fit(example_returns()).best_estimator_.weights_
+    """
+
+    def __init__(
+        self,
+        strategy: Strategy | None = None,
+        *,
+        tau1: float | None = None,
+        tau2: float | None = None,
+        utility_weight: float | None = None,
+        cap: float | None = None,
+        covariance: str | None = None,
+        period: str | int | None = None,
+        rows_per_year: float | None = None,
+        horizon: int = 3,
+        lookback: int | None = None,
+        risk_free: float = 0.0,
+        metric: str = "sharpe",
+    ) -> None:
+        self.strategy = strategy
+        self.tau1 = tau1
+        self.tau2 = tau2
+        self.utility_weight = utility_weight
+        self.cap = cap
+        self.covariance = covariance
+        self.period = period
+        self.rows_per_year = rows_per_year
+        self.horizon = horizon
+        self.lookback = lookback
+        self.risk_free = risk_free
+        self.metric = metric
+
+    def fit(self, X: Any, y: None = None) -> BehaviouralPortfolio:
+        """Plan from the simple returns `X`, shape (n_rows, n_assets). `y` is ignored."""
+        choice("metric", self.metric, _METRICS)
+        base = trading_strategy() if self.strategy is None else checked_strategy(self.strategy)
+        given = {name: getattr(self, name) for name in _OVERRIDES}
+        strategy = changed(base, **{name: v for name, v in given.items() if v is not None})
+        self.plan_ = plan_forward(
+            X, strategy, horizon=self.horizon, lookback=self.lookback, risk_free=self.risk_free
+        )
+        self.strategy_ = strategy
+        self.weights_ = self.plan_.holdings.iloc[0].rename("weight")
+
+        # The plan has already given any warnings about these rows.
+        returns = usable_returns(X, Notes())
+        period = strategy.period or "month"
+        self._rows_per_year = yearly_rows(returns.index, period, strategy.rows_per_year, Notes())
+        self._period_rows = usual_rows(period, self._rows_per_year)
+        self.n_features_in_ = returns.shape[1]
+        vars(self).pop("feature_names_in_", None)
+        if all(isinstance(asset, str) for asset in returns.columns):
+            self.feature_names_in_ = returns.columns.to_numpy(dtype=object)
+        return self
+
+    def predict(self, X: Any) -> Floats:
+        """Return the portfolio's return in each row of `X`, shape (n_rows,).
+
+        A DataFrame's columns are matched by name. An asset without a return keeps its value.
+        """
+        check_is_fitted(self, "weights_")
+        notes = Notes()
+        # Without its dates the table keeps its order of rows.
+        rows = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
+        returns = self._aligned(checked_returns(rows, notes), isinstance(X, pd.DataFrame))
+        weights = self.weights_.to_numpy()
+        if (gaps := returns.isna().any().to_numpy() & (weights != 0)).any():
+            notes.warn(
+                f"The returns of {listing(returns.columns[gaps])} went missing while they were "
+                "held, and were taken as zero."
+            )
+        notes.emit()
+        interest = (1 + (self.strategy_.cash_rate or 0.0)) ** (1 / self._rows_per_year) - 1
+        return returns.fillna(0.0).to_numpy() @ weights + (1 - weights.sum()) * interest
+
+    def score(self, X: Any, y: None = None) -> float:
+        """Return the portfolio's `metric` on the returns `X`; higher is better.
+
+        The Sharpe ratio is yearly. The certainty equivalent is that of one period, whose scenarios
+        are made from the rows as a plan's are.
+        """
+        returns = self.predict(X)
+        if returns.size < 2:
+            raise DataError("A score needs at least two rows of returns. Use longer test sets.")
+        if self.metric == "sharpe":
+            volatility = returns.std(ddof=1) * np.sqrt(self._rows_per_year)
+            return sharpe_ratio(returns.mean() * self._rows_per_year, volatility, self.risk_free)
+        table = pd.DataFrame({"the portfolio": returns})
+        moments = estimator_of(self.strategy_).moments(table, self._period_rows, Notes())
+        return self.strategy_.preferences.certainty_equivalent(moments.scenarios)
+
+    def _aligned(self, returns: pd.DataFrame, named: bool) -> pd.DataFrame:
+        assets = self.weights_.index
+        if not named or assets.equals(pd.RangeIndex(len(assets))):
+            if returns.shape[1] != len(assets):
+                raise DataError(
+                    f"The returns have {returns.shape[1]} assets, and the fit had {len(assets)}. "
+                    "Give the same ones."
+                )
+            return returns.set_axis(assets, axis=1)
+        if len(absent := assets.difference(returns.columns, sort=False)):
+            raise DataError(f"The returns lack {listing(absent)}, which the fit had. Add them.")
+        return returns[assets]
