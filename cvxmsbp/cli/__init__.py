@@ -13,12 +13,12 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp.cli import fit, inputs, rivals
+from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data.origin import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
-from cvxmsbp.study import backtest, compare, save, sweep
-from cvxmsbp.study.files import BACKTEST_FILES, output_paths
+from cvxmsbp.study import backtest, compare, sweep
+from cvxmsbp.study.files import BACKTEST_FILES, output_paths, write_results
 
 __all__ = ["main"]
 
@@ -108,6 +108,9 @@ def _run(arguments: Namespace) -> str:
     elif arguments.out:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)
+    if arguments.command == "plan":
+        notes, orders = plan.run(arguments, returns, files)
+        return "\n".join([*map(_in_flags, notes), orders])
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
@@ -130,7 +133,7 @@ def _run(arguments: Namespace) -> str:
         str(study),
     ]
     if arguments.out:
-        lines.append("Wrote " + ", ".join(map(str, save(study, arguments.out, inputs=files))))
+        lines.append("Wrote " + ", ".join(map(str, write_results(study, arguments.out, files))))
     return "\n".join(lines)
 
 

@@ -10,7 +10,11 @@ import pandas as pd
 
 from cvxmsbp.cli import inputs
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio import Plan, plan_forward
+from cvxmsbp.portfolio import plan_forward
+from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.study.files import output_paths, write_results
+from cvxmsbp.study.order_tables import order_table, summary
+from cvxmsbp.study.plan_report import basis
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -34,8 +38,10 @@ def add_options(add: Any) -> None:
     )
 
 
-def run(arguments: Namespace, returns: pd.DataFrame) -> tuple[Plan, pd.DataFrame, list[str]]:
-    """Return the plan, its orders, and sentences on what the command had to assume."""
+def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[list[str], str]:
+    """Run the command. Return its notes, and the orders as text. It never replaces `files`."""
+    if arguments.out:
+        output_paths(arguments.out, files, ["orders.csv"])
     strategy = inputs.strategy(arguments)
     remarks = []
     prices = _prices(arguments, returns)
@@ -53,7 +59,21 @@ def run(arguments: Namespace, returns: pd.DataFrame) -> tuple[Plan, pd.DataFrame
         cash=_cash(arguments, holdings),
         **inputs.given(arguments, "horizon", "lookback", "risk_free"),
     )
-    return plan, plan.orders(prices, **inputs.given(arguments, "lot")), remarks
+    orders = plan.orders(prices, **inputs.given(arguments, "lot"))
+
+    notes = [
+        f"{arguments.file or 'Example data'}: {basis(plan)}",
+        *origin_of(plan).remarks.notes,
+        *remarks,
+        # The prices' age belongs beside the orders, also when it is a warning.
+        *orders.attrs["notes"],
+    ]
+    table = "" if orders.empty else order_table(orders).to_string()
+    blocks = [table, summary(plan, orders)]
+    if arguments.out:
+        written = write_results(plan, arguments.out, files, orders)
+        blocks.append("Wrote " + ", ".join(map(str, written)))
+    return notes, "\n" + "\n\n".join(filter(None, blocks))
 
 
 def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:

@@ -8,6 +8,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
+from pandas.util import hash_pandas_object
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
@@ -83,8 +84,26 @@ def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame
         "notes": notes.sentences,
         "warnings": list(notes.doubts),
         "files": source_files(prices),
+        "digest": _digest(plan, table),
     }
     return table
+
+
+def checked_orders(plan: Plan, orders: Any) -> pd.DataFrame:
+    """Return `orders` if they are what `Plan.orders` gave for this plan, unchanged."""
+    is_table = isinstance(orders, pd.DataFrame) and tuple(orders.columns) == COLUMNS
+    if not (is_table and orders.attrs.get("digest") == _digest(plan, orders)):
+        raise InputError(
+            "orders must be the table that this plan's orders(prices) returned, unchanged: the "
+            "report says that they meet its limits."
+        )
+    return orders
+
+
+def _digest(plan: Plan, orders: pd.DataFrame) -> int:
+    """Return a checksum of the plan and the orders, whatever the order of their rows."""
+    rows = [hash_pandas_object(table, index=False).tolist() for table in (plan.holdings, orders)]
+    return sum(rows[0]) + sum(rows[1])
 
 
 def _quotes(prices: Any, needed: pd.Index) -> pd.DataFrame:
