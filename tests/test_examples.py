@@ -12,7 +12,9 @@ from cvxmsbp.data import example_returns
 
 ROOT = Path(__file__).parent.parent
 SMALL = example_returns().loc["2021-10":].iloc[:, :6]
-pytestmark = pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+pytestmark = pytest.mark.filterwarnings(
+    "ignore::cvxmsbp.errors.PlanWarning", "ignore:The last price is of"
+)
 matplotlib.use("agg")
 
 
