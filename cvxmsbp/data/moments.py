@@ -81,7 +81,7 @@ class Estimator:
             )
         values = np.where(available, values, 0.0)
         chances = self._probabilities(len(values), rows)
-        row_mean = np.average(values, axis=0, weights=chances)
+        row_mean = _average(values, chances)
         mean = rows * row_mean
         compounded = np.full(len(mean), self.compound) | (mean <= -1)
         mean[compounded] = _compounded(values[:, compounded], rows, chances)
@@ -114,10 +114,14 @@ class Estimator:
         return weights / weights.sum()
 
 
+def _average(values: Floats, chances: Floats | None) -> Floats:
+    return values.mean(axis=0) if chances is None else chances @ values
+
+
 def _compounded(values: Floats, rows: float, chances: Floats | None) -> Floats:
     # The logarithm of a total loss is minus infinity, which comes back as exactly -1.
     with np.errstate(divide="ignore"):
-        return np.expm1(rows * np.average(np.log1p(values), axis=0, weights=chances))
+        return np.expm1(rows * _average(np.log1p(values), chances))
 
 
 def _ledoit_wolf(centred: Floats, chances: Floats | None) -> Floats:

@@ -21,6 +21,11 @@ from cvxmsbp.portfolio.limits import Limit
 from cvxmsbp.portfolio.model import Model
 
 
+def has_conflict(model: Model) -> bool:
+    """Return whether the model's limits are found to leave no plan."""
+    return _is_infeasible(model, model.all_limits)
+
+
 def why_infeasible(model: Model) -> str:
     """Name the limits that conflict, and only those."""
     if _is_infeasible(model, model.limits):

@@ -69,6 +69,19 @@ def membership(table: pd.DataFrame, assets: pd.Index, limit: GroupRange) -> Floa
     return groups.isin([limit.group]).to_numpy(dtype=float)
 
 
+def exposures(weights: pd.DataFrame, groups: Any) -> pd.DataFrame:
+    """Add up each row of weights by group, into columns (grouping, group)."""
+    if groups is None:
+        columns = pd.MultiIndex.from_arrays([[], []], names=["grouping", "group"])
+        return pd.DataFrame(index=weights.index, columns=columns, dtype=float)
+    table = group_table(groups)
+    table = table[~table.index.duplicated()].reindex(weights.columns)
+    sums = {
+        name: weights.T.groupby(table[name], sort=False, observed=True).sum().T for name in table
+    }
+    return pd.concat(sums, axis=1, names=["grouping", "group"])
+
+
 def _flat(limits: Any) -> Iterator[tuple[Any, Any]]:
     """Write ``{"sector": {"Energy": 0.1}}`` as ``("sector", "Energy"), 0.1``."""
     for key, limit in limits.items():

@@ -17,6 +17,8 @@ from cvxmsbp.errors import InputError
 MATERIAL = 1e-3
 # A sum below this share of its terms is floating-point rounding.
 _ROUNDING = 1e-12
+# A smaller sum of positions, at wealth 1, is a solver's rounding of none.
+_INVESTED = 1e-7
 
 
 def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
@@ -84,6 +86,21 @@ def risk_contributions(w: Floats, estimates: Estimates) -> Floats:
     """Return ``w_j * (H_j w_j)``, shape (m, n), whose rows add up to the periods' variances."""
     pairs = zip(w, kept_covariances(estimates), strict=True)
     return np.array([held * (covariance @ held) for held, covariance in pairs])
+
+
+def risk_shares(w: Floats, estimates: Estimates) -> Floats:
+    """Return each position's share of its period's variance, or zeros where there is none."""
+    parts = risk_contributions(w, estimates)
+    variances = parts.sum(axis=1, keepdims=True)
+    risky = variances > _ROUNDING * np.abs(parts).sum(axis=1, keepdims=True)
+    return np.divide(parts, variances, out=np.zeros(parts.shape), where=risky)
+
+
+def mean_score(w: Floats, scores: Floats) -> float:
+    """Return the ESG score of the assets held, averaged over the periods that hold any."""
+    invested = w.sum(axis=1)
+    held = np.abs(invested) > _INVESTED
+    return float((np.vecdot(w, scores)[held] / invested[held]).mean()) if held.any() else np.nan
 
 
 def check_risk_free(rate: object) -> float:

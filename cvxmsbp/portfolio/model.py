@@ -107,13 +107,15 @@ class Model:
         self.convex += blocks.fused_lasso_penalty(w, self.tau1, self.tau2)
         if current is not None:
             self.convex += self.tau2 * self.trading.volume(0)
+        self.outcomes = self._outcomes()
+        """The argument of each utility, net of costs."""
         self.utility = self._utility()
 
         self.blended_budget = strategy.kappa > 0 and not (financial or _is_in_money(strategy))
         reinvested = self.estimates if self.blended_budget else own.estimates
         invested = cp.sum(w, axis=1)
         gains = blocks.expected_gains(w, reinvested.means.to_numpy())
-        self.budget: list[cp.Constraint] = []
+        self.budget = list(self.trading.rows)
         if self.cash is not None:
             invested += self.cash
             gains += cp.multiply(self.interest, self.cash)
@@ -143,8 +145,15 @@ class Model:
         weight = self.strategy.utility_weight
         objective = self.convex - weight * self.utility if behavioural else self.convex
         if self.trading.is_costly and not (behavioural and weight):
-            objective += sum(self.trading.cost(j) for j in range(self.w.shape[0]))
+            objective += cp.sum(self.trading.cost(slice(None)))
         return cp.Problem(cp.Minimize(objective), constraints)
+
+    def assign(self, w: Floats, cash: Any) -> None:
+        """Give the model's expressions their values at these holdings and this cash."""
+        self.w.value = w
+        if self.cash is not None:
+            self.cash.value = np.broadcast_to(cash, self.cash.shape).copy()
+        self.trading.settle()
 
     def on_financial_budget(self) -> Model:
         """Return the same model, at the same taus, reinvesting only financial gains."""
@@ -172,27 +181,30 @@ class Model:
         row = last >= self.target if self.strategy.terminal_is_floor else last == self.target
         return Limit("terminal", f"terminal={self.target:.6g}", [row], gives=[1.0])
 
-    def _utility(self) -> cp.Expression:
-        preferences, scenarios = self.strategy.preferences, self.estimates.scenarios
+    def _outcomes(self) -> list[cp.Expression]:
         periods = range(self.w.shape[0])
         if self.strategy.utility == "periods":
             gains = blocks.expected_gains(self.w, self.estimates.means.to_numpy())
-            if self.cash is not None or self.trading.is_costly:
-                gains = cp.hstack([self._net(gains[j], j) for j in periods])
-            return CPTUtility(gains, preferences)
-        if scenarios is None:
+            return [self._net(gains, slice(None))]
+        if self.estimates.scenarios is None:
             raise InputError('utility="scenarios" needs Estimates that have scenarios.')
-        chances = self.estimates.probabilities or [None] * len(scenarios)
-        outcomes = [self._net(scenarios[j] @ self.w[j], j) for j in periods]
-        total = sum(CPTUtility(outcomes[j], preferences, probabilities=chances[j]) for j in periods)
-        return total / len(scenarios)
+        return [self._net(self.estimates.scenarios[j] @ self.w[j], j) for j in periods]
 
-    def _net(self, gains: cp.Expression, period: int) -> cp.Expression:
+    def _utility(self) -> cp.Expression:
+        preferences = self.strategy.preferences
+        if self.strategy.utility == "periods":
+            return CPTUtility(self.outcomes[0], preferences)
+        chances = self.estimates.probabilities or [None] * len(self.outcomes)
+        pairs = zip(self.outcomes, chances, strict=True)
+        total = sum(CPTUtility(gains, preferences, probabilities=p) for gains, p in pairs)
+        return total / len(self.outcomes)
+
+    def _net(self, gains: cp.Expression, period: int | slice) -> cp.Expression:
         """Add a period's interest to the assets' gains, and take off its costs."""
         # Neither has an ESG score, so (6.1) only scales them.
         financial = 1 - self.strategy.kappa
         if self.cash is not None:
-            gains = gains + financial * self.interest[period] * self.cash[period]
+            gains = gains + cp.multiply(financial * self.interest[period], self.cash[period])
         if self.trading.is_costly:
             gains = gains - financial * self.trading.cost(period)
         return gains

@@ -8,6 +8,7 @@ limits on amounts may not. Where they would not, the model is solved on the fina
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Any
 
 import numpy as np
 
@@ -15,7 +16,8 @@ from cvxmsbp._types import Floats
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import NoPlanError, PlanWarning
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solving import Solved, solve_model
+from cvxmsbp.portfolio.selection import solve_selecting
+from cvxmsbp.portfolio.solving import Solved
 
 # How far the holdings may pass an extra constraint, at wealth 1: the solver's own rounding.
 _SLACK = 1e-6
@@ -34,7 +36,7 @@ def solve_models(
             PlanWarning,
         )
         model = model.on_financial_budget()
-    return model, {name: solve_model(model, name) for name in names}
+    return model, {name: solve_selecting(model, name) for name in names}
 
 
 def financial_holdings(model: Model, w: Floats) -> Floats:
@@ -48,10 +50,11 @@ def financial_holdings(model: Model, w: Floats) -> Floats:
     return w * (np.cumprod([1, *growth[:-1]]) / invested)[:, None]
 
 
-def period_growth(w: Floats, means: Floats) -> Floats:
+def period_growth(w: Floats, means: Floats, cash: Any = 0.0, interest: Any = 0.0) -> Floats:
     """Return the factor by which each period's holdings grow, or NaN where there is no wealth."""
-    invested = w.sum(axis=1)
-    return np.vecdot(w, 1 + means) / np.where(invested > 0, invested, np.nan)
+    invested = w.sum(axis=1) + cash
+    left = np.vecdot(w, 1 + means) + cash * (1 + interest)
+    return left / np.where(invested > 0, invested, np.nan)
 
 
 def _solve_if_extra_holds(model: Model, names: Sequence[str]) -> dict[str, Solved]:
@@ -60,7 +63,7 @@ def _solve_if_extra_holds(model: Model, names: Sequence[str]) -> dict[str, Solve
     solved = {}
     for name in names:
         try:
-            solved[name] = solve_model(model, name)
+            solved[name] = solve_selecting(model, name)
             model.w.value = financial_holdings(model, solved[name].w)
         except NoPlanError:
             return {}

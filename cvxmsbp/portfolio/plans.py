@@ -10,11 +10,14 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._validate import choice
+from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import ConvergenceWarning, PlanWarning
+from cvxmsbp.portfolio.binding import price_table
+from cvxmsbp.portfolio.groups import exposures
 from cvxmsbp.portfolio.market import prepare
-from cvxmsbp.portfolio.metrics import MATERIAL, paper_metrics
+from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
 from cvxmsbp.portfolio.solving import Solved
@@ -39,11 +42,16 @@ class Plan:
     metrics : Series
         The ``objective`` of model (3.5), its ``utility``, and `paper_metrics`, all at wealth 1
         and on the estimates that were fitted. With ESG also ``esg_score``, ``blended_risk`` and
-        ``blended_terminal_wealth``; every other figure of risk or wealth is financial.
+        ``blended_terminal_wealth``; every other figure of risk or wealth is financial. Last
+        comes the ``certainty_equivalent``: the sure gain in every period, as a fraction of the
+        initial wealth, that has the same utility.
     status : str
-        The solve's status, or ``"fixed"`` for 1/n.
+        The solve's status, or ``"fixed"`` for 1/n. If `is_heuristic`, it is that of the solve on
+        the chosen names, and says nothing of other names.
     stats : dict
-        The solve's ``solver_stats.extra_stats``.
+        The solve's ``solver_stats.extra_stats``. If `is_heuristic`, its ``selection`` has the number
+        of ``solves``, the ``objective`` that they minimised, and the ``relaxed_objective`` found
+        without `max_holdings` and `min_position`.
     cash : Series, shape (m,)
         The amount held in cash in each period: zero without a `cash_rate`. Cash is in neither
         `holdings` nor `trades`, and ``holdings.sum(axis=1) + cash == wealth["start"]``.
@@ -51,6 +59,15 @@ class Plan:
         What each period's `trades` cost at `cost_bps`. The utility is net of them, but they are
         **not** taken out of `holdings`, `cash` or `wealth`: whoever trades must set them aside.
         The target weights are ``holdings / wealth["start"]``, of the wealth left after costs.
+    limits : DataFrame
+        A row for each limit: the ``argument`` that sets it, whether it ``binds``, and its
+        ``cost``: how much lower the objective would be, to first order, if it were looser by
+        ``step``. That is 0.01 of the wealth or of the ESG scale, or one name. 1/n has no rows.
+    exposures : DataFrame
+        Each group's net position over each period's wealth, with columns (grouping, group).
+    risk_shares : DataFrame, shape (m, n)
+        Each position's share of its period's variance, ``w_i (H w)_i / w' H w``. A hedge's is
+        negative, and a period without risk has zeros.
     """
 
     holdings: pd.DataFrame = field(repr=False)
@@ -61,6 +78,40 @@ class Plan:
     stats: dict[str, Any] = field(repr=False)
     cash: pd.Series = field(default=None, repr=False)
     costs: pd.Series = field(default=None, repr=False)
+    limits: pd.DataFrame = field(default=None, repr=False)
+    exposures: pd.DataFrame = field(default=None, repr=False)
+    risk_shares: pd.DataFrame = field(default=None, repr=False)
+
+    @property
+    def is_heuristic(self) -> bool:
+        """Whether a heuristic chose the names, so that a better set may exist."""
+        return "selection" in self.stats
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        """Load a pickle. One without `cash` or `costs` is of a plan that had neither."""
+        none = {
+            name: pd.Series(0.0, state["wealth"].index, name=name) for name in ("cash", "costs")
+        }
+        self.__dict__.update(none | state)
+
+    def __str__(self) -> str:
+        """Summarise the plan: its status, its metrics and the limits that bind."""
+        metrics = self.metrics
+        beside = ["objective", "utility", "certainty_equivalent"]
+        metrics = pd.concat([metrics.filter(beside), metrics.drop(beside, errors="ignore")])
+        lines = [f"The {self.metrics.name} plan has status {self.status}."]
+        if self.is_heuristic:
+            lines.append("A heuristic chose its names, so a better set may exist.")
+        lines += [
+            "",
+            "On the estimates that were fitted:",
+            metrics.to_string(float_format="{:.4g}".format),
+        ]
+        if self.limits is not None and self.limits["binds"].any():
+            binding = self.limits.loc[self.limits["binds"], ["step", "cost"]].rename_axis(None)
+            lines += ["", "Limits that bind, and the objective saved by a step more room:"]
+            lines.append(binding.to_string(float_format="{:.3g}".format))
+        return "\n".join(lines)
 
 
 def plan(
@@ -84,7 +135,8 @@ def plan(
     wealth : float, optional
         The amount to invest; by default the sum of `holdings`, or 1.
     holdings : Series, optional
-        The amounts held now. Changing them is priced by `tau2`.
+        The amounts held now. Changing them is priced by `tau2` and `cost_bps`, and limited by
+        `max_turnover`. Whatever they leave of `wealth` is cash on hand.
     risk_free : float
         The yearly rate, as a fraction, for the Sharpe ratio.
 
@@ -120,7 +172,8 @@ def make_plans(
 def note_idle_utility(model: Model, notes: Notes) -> None:
     """Warn if the utility is the same for every plan that meets the constraints."""
     strategy = model.strategy
-    on_gains = strategy.utility == "periods"
+    # Costs move the outcomes whatever the assets' gains are.
+    on_gains = strategy.utility == "periods" and not model.trading.is_costly
     means = model.estimates.means.where(model.estimates.available)
     # On a financial budget, the target leaves the ESG-valued gain free.
     target_fixes_gain = model.blended_budget or strategy.kappa == 0
@@ -131,7 +184,9 @@ def note_idle_utility(model: Model, notes: Notes) -> None:
     elif on_gains and len(means) == 1 and exact_target and target_fixes_gain:
         cause = "One period and a fixed terminal wealth leave"
         remedy = 'Plan more periods, or pass terminal=None or utility="scenarios"'
-    elif on_gains and target_fixes_gain and (means.nunique(axis=1) == 1).all():
+    elif (
+        on_gains and target_fixes_gain and model.cash is None and (means.nunique(axis=1) == 1).all()
+    ):
         cause = "Equal expected returns for all assets leave"
         remedy = 'Pass utility="scenarios"'
     else:
@@ -145,16 +200,23 @@ def note_idle_utility(model: Model, notes: Notes) -> None:
 
 def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free: float) -> Plan:
     financial = model.market.estimates
-    model.w.value = solved.w
+    model.assign(solved.w, solved.cash)
     utility = float(model.utility.value)
     objective = float(model.convex.value) - model.strategy.utility_weight * utility
     w = financial_holdings(model, solved.w)
-    metrics = {"objective": objective, "utility": utility, **paper_metrics(w, financial, risk_free)}
+    figures = measured(w, financial, risk_free, solved.cash, model.interest)
+    metrics = {"objective": objective, "utility": utility, **figures}
     if model.market.scores is not None:
-        growth = period_growth(solved.w, model.estimates.means.to_numpy())
-        metrics["esg_score"] = (np.vecdot(w, model.market.scores) / w.sum(axis=1)).mean()
-        metrics["blended_risk"] = paper_metrics(solved.w, model.estimates)["risk"]
+        # Cash has no score, so (6.1) only scales its return.
+        interest = (1 - model.strategy.kappa) * model.interest
+        blended = measured(solved.w, model.estimates, risk_free, solved.cash, interest)
+        growth = period_growth(solved.w, model.estimates.means.to_numpy(), solved.cash, interest)
+        metrics["esg_score"] = mean_score(w, model.market.scores)
+        metrics["blended_risk"] = blended["risk"]
         metrics["blended_terminal_wealth"] = growth.prod()
+    metrics["certainty_equivalent"] = _certainty_equivalent(
+        model.strategy.preferences, utility, [outcomes.value for outcomes in model.outcomes]
+    )
 
     periods, assets = financial.means.axes
     grown = w * (1 + financial.means.to_numpy())
@@ -162,16 +224,30 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
     changes = w - np.vstack([current, grown[:-1]])
     at, which = np.nonzero(np.abs(changes) > 1e-9)
     trades = {"period": periods[at], "asset": assets[which], "amount": wealth * changes[at, which]}
+    start = w.sum(axis=1) + solved.cash
+    end = grown.sum(axis=1) + solved.cash * (1 + model.interest)
     return Plan(
         holdings=pd.DataFrame(wealth * w, periods, assets),
         trades=pd.DataFrame(trades),
-        wealth=wealth * pd.DataFrame({"start": w.sum(axis=1), "end": grown.sum(axis=1)}, periods),
+        wealth=wealth * pd.DataFrame({"start": start, "end": end}, periods),
         metrics=pd.Series(metrics, name=name),
         status=solved.status,
         stats=solved.stats,
-        cash=pd.Series(0.0, periods, name="cash"),
-        costs=pd.Series(0.0, periods, name="costs"),
+        cash=pd.Series(wealth * solved.cash, periods, name="cash"),
+        costs=pd.Series(wealth * np.abs(changes) @ model.trading.rates, periods, name="costs"),
+        limits=price_table(solved.prices),
+        exposures=exposures(
+            pd.DataFrame(w, periods, assets).div(start, axis=0), model.strategy.constraints.groups
+        ),
+        risk_shares=pd.DataFrame(risk_shares(w, financial), periods, assets),
     )
+
+
+def _certainty_equivalent(preferences: Preferences, utility: float, outcomes: list[Any]) -> float:
+    """Return the sure outcome that has `utility`, a mean over the lotteries in `outcomes`."""
+    farthest = float(np.abs(np.concatenate(outcomes) - preferences.reference).max())
+    distance = preferences.value.distance(abs(utility), utility < 0, farthest)
+    return float(preferences.reference + np.sign(utility) * distance)
 
 
 def planned_loss(result: Plan) -> tuple[Any, float] | None:

@@ -5,9 +5,11 @@ from __future__ import annotations
 from typing import Any, NamedTuple
 
 import cvxpy as cp
+import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.binding import Price, prices
 from cvxmsbp.portfolio.conflicts import why_infeasible
 from cvxmsbp.portfolio.model import Model
 
@@ -18,14 +20,24 @@ class Solved(NamedTuple):
     w: Floats
     status: str
     stats: dict[str, Any]
+    cash: Floats
+    """The cash held in each period, shape (m,)."""
+    prices: tuple[Price, ...] = ()
 
 
 def solve_model(model: Model, name: str) -> Solved:
     """Return the holdings of ``"msbp"``, ``"fused_lasso"`` or ``"equal_weight"``."""
     if name == "equal_weight":
-        return Solved(model.equal_weights, "fixed", {})
-    problem = model.problem(behavioural=name == "msbp")
-    options = {"warm_start": False, **model.strategy.solve_options}
+        return Solved(model.equal_weights, "fixed", {}, np.zeros(model.w.shape[0]))
+    solved = run(model, model.problem(behavioural=name == "msbp"), name, {})
+    if solved is None:
+        raise NoPlanError(why_infeasible(model))
+    return solved._replace(prices=prices(model.all_limits))
+
+
+def run(model: Model, problem: cp.Problem, name: str, overrides: dict[str, Any]) -> Solved | None:
+    """Solve one of the model's problems; return None if it is infeasible."""
+    options = {"warm_start": False, **model.strategy.solve_options, **overrides}
     if name != "msbp":
         options.pop("schedule", None)
         if model.baseline_solver and not options.get("solver"):
@@ -37,14 +49,16 @@ def solve_model(model: Model, name: str) -> Solved:
         options["solver"] = "CHOLESKY"
     problem.solve(method="msbp_admm", **options)
     if problem.status.startswith(cp.INFEASIBLE):
-        raise NoPlanError(why_infeasible(model))
+        return None
     if problem.status.startswith(cp.UNBOUNDED):
         raise NoPlanError(
             "The plan is unbounded: on these estimates some position gains without risk. Raise "
             'tau1, limit the leverage, or use covariance="ledoit-wolf".'
         )
     stats = {k: v for k, v in problem.solver_stats.extra_stats.items() if not k.startswith("_")}
-    return Solved(model.w.value, problem.status, stats)
+    cash = np.zeros(model.w.shape[0]) if model.cash is None else np.maximum(model.cash.value, 0.0)
+    model.trading.settle()
+    return Solved(model.w.value, problem.status, stats, cash)
 
 
 def _is_polyhedral(constraint: cp.Constraint) -> bool:

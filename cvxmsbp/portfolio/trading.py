@@ -65,18 +65,36 @@ class Trading:
         self._own_rates = self.rates[columns]
         self._sold = np.abs(held)
         self._sold[columns] = 0
+        self._billed = cp.Variable(len(means), name="billed")
+        """Each period's cost over the highest rate. The objective presses it down onto the trades,
+        and as a variable it keeps the utility's outcomes affine, which halves a solve."""
+        self._is_flat = self.is_costly and np.ptp(self.rates) == 0
+        billed = range(len(means)) if self.is_costly else ()
+        self.rows: list[cp.Constraint] = [self._bill(j) <= self._billed[j] for j in billed]
+        """The constraints that define the costs."""
 
     def volume(self, period: int) -> cp.Expression:
         """Return a period's purchases plus sales."""
+        return self._billed[period] if self._is_flat else self._volume(period)
+
+    def cost(self, period: int | slice) -> cp.Expression:
+        """Return what a period's trades cost."""
+        return self.rates.max() * self._billed[period]
+
+    def settle(self) -> None:
+        """Make `volume` and `cost` those of the value that `w` has now."""
+        if self.is_costly:
+            self._billed.value = np.array([self._bill(j).value for j in range(self._billed.size)])
+
+    def _volume(self, period: int) -> cp.Expression:
         volume = cp.norm1(self._trades(period))
         return volume + self._sold.sum() if period == 0 and self._sold.any() else volume
 
-    def cost(self, period: int) -> cp.Expression:
-        """Return what a period's trades cost."""
-        if np.ptp(self.rates) == 0:
-            return self.rates[0] * self.volume(period)
-        cost = self._own_rates @ cp.abs(self._trades(period))
-        return cost + self.rates @ self._sold if period == 0 else cost
+    def _bill(self, period: int) -> cp.Expression:
+        if self._is_flat:
+            return self._volume(period)
+        bill = self._own_rates @ cp.abs(self._trades(period))
+        return (bill + self.rates @ self._sold if period == 0 else bill) / self.rates.max()
 
     def _trades(self, period: int) -> cp.Expression:
         if period == 0:

@@ -91,7 +91,8 @@ def backtest(
         The periods in which an asset must have every return to be held; by default a year's,
         and at least two rows. Trading starts after that many.
     cost_bps : float
-        The cost of trading, in basis points of the amount bought or sold.
+        The cost of trading, in basis points of the amount bought or sold. Every account is
+        charged it. The strategy's own `cost_bps` is what its plans expect, and is not charged.
     forecast : callable, optional
         ``forecast(history, horizon)`` returns `Estimates` from all earlier returns of the assets
         that can be held. By default each period is expected to be like the lookback.
@@ -175,6 +176,8 @@ def _check_inputs(
     report_suspects(returns, returns.index, notes)
     if strategy.constraints.cap is not None:
         by_asset(strategy.constraints.cap, returns.columns, np.inf, "The caps")
+    if strategy.constraints.position_floor is not None:
+        by_asset(strategy.constraints.position_floor, returns.columns, 0.0, "The position floors")
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:
         notes.warn(
             "The ESG scores have no dates, so the backtest may look ahead: it uses them before "

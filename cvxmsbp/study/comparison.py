@@ -81,4 +81,7 @@ def period_setting(data: Any, strategy: Strategy) -> str | int:
 def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:
     """Return a row of metrics for each plan, under the plans' keys."""
     rows = [{**result.metrics, "status": result.status} for result in plans.values()]
-    return pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
+    table = pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
+    # The released columns, which end with the status, keep their places.
+    table["certainty_equivalent"] = table.pop("certainty_equivalent")
+    return table

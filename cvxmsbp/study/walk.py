@@ -11,16 +11,16 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.estimates import Estimates, forecasted, survivors
+from cvxmsbp.data.estimates import Estimates, forecasted, revised, survivors
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
-from cvxmsbp.portfolio.metrics import MATERIAL
+from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, estimator_of
-from cvxmsbp.study.account import Account
+from cvxmsbp.study.account import Account, Room
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
 
@@ -69,12 +69,13 @@ class Walk:
         market = self._market(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
         live = [track for track in tracks if not track.account.ruined]
+        rooms = [self._room(track, columns) for track in live]
         tasks = [
-            (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
-            for t in live
+            (market, self._strategy(t, assets[columns], room.turnover), t.model, room.current)
+            for t, room in zip(live, rooms, strict=True)
         ]
         decisions = list(run(_decide, tasks))
-        for track, (answer, notes, forced_loss) in zip(live, decisions, strict=True):
+        for track, room, (answer, notes, forced_loss) in zip(live, rooms, decisions, strict=True):
             self.notes.adopt(notes)
             if forced_loss >= MATERIAL:
                 track.forced_losses[date] = forced_loss
@@ -87,14 +88,15 @@ class Walk:
                 track.account.sell(np.isnan(self.returns.iloc[period.start - 1].to_numpy()))
                 continue
             weights = np.zeros(len(assets))
-            weights[columns] = answer
+            weights[columns] = room.share * answer
             track.account.trade(weights)
-            if market and market.scores is not None:
-                track.scores.append(float(answer @ market.scores[0]))
+            if market and market.scores is not None and answer.any():
+                track.scores.append(mean_score(answer[None], market.scores[:1]))
         rows = self.returns.iloc[period].to_numpy()
+        interest = (1 + (self.strategy.cash_rate or 0.0)) ** (1 / self.rows_per_year) - 1
         for track in tracks:
             track.used_taus.append(track.taus)
-            track.account.hold(rows)
+            track.account.hold(rows, interest)
 
     def _market(self, window: slice) -> Market | None:
         """Forecast the assets that have every return in `window` and still exist, if any do."""
@@ -129,19 +131,22 @@ class Walk:
                 "its history lacks. Forecast only the history's columns."
             )
         as_of = recent.index[-1] if isinstance(recent.index, pd.DatetimeIndex) else None
-        return replace(
+        return revised(
             estimates, means=means, years=self.period_rows / self.rows_per_year, as_of=as_of
         )
 
-    def _strategy(self, track: Track, assets: pd.Index) -> Strategy:
-        limits = self.strategy.constraints
-        if hasattr(limits.cap, "items"):
-            limits = replace(limits, cap={a: cap for a, cap in limits.cap.items() if a in assets})
+    def _strategy(self, track: Track, assets: pd.Index, turnover: float | None) -> Strategy:
+        limits = replace(self.strategy.constraints, max_turnover=turnover)
+        for name in ("cap", "position_floor"):
+            if hasattr(given := getattr(limits, name), "items"):
+                own: Any = {asset: size for asset, size in given.items() if asset in assets}
+                limits = replace(limits, **{name: own})
         return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
 
-    @staticmethod
-    def _current(track: Track, columns: Any) -> Floats | None:
-        return track.account.current[columns] if track.account.amounts.any() else None
+    def _room(self, track: Track, columns: Any) -> Room:
+        # 1/n is a yardstick, and keeps to no limit.
+        limit = None if track.model == "equal_weight" else self.strategy.constraints.max_turnover
+        return track.account.room(columns, limit, self.strategy.cash_rate is not None)
 
 
 def _decide(
