@@ -60,7 +60,6 @@ def yearly_returns(result: Backtest, ax: Axes | None = None) -> Axes:
     ax.set_xticks(places[::step], map(str, by_year.index[::step]))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="Return, net of costs")
-    ax.margins(y=0.15)
     in_percent(ax)
     return with_legend(ax, handles)
 

@@ -14,6 +14,7 @@ from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.estimates import check_horizon
 from cvxmsbp.data.notes import Notes, listing, row_label
+from cvxmsbp.data.origin import source_files
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
@@ -149,7 +150,8 @@ def backtest(
         The periods in which an asset must have every return to be held; by default a year's,
         and at least two rows. Trading starts after that many.
     cost_bps : float
-        The cost of trading, in basis points of the amount bought or sold.
+        The cost of trading, in basis points of the amount bought or sold. Every account is
+        charged it. The strategy's own `cost_bps` is what its plans expect, and is not charged.
     forecast : callable, optional
         ``forecast(history, horizon)`` returns `Estimates` from all earlier returns of the assets
         that can be held. By default each period is expected to be like the lookback.
@@ -220,10 +222,12 @@ def backtest(
     if benchmark is not None:
         settings["benchmark"] = getattr(benchmark, "name", None) or "given"
     tables = [table for other in strategies.values() for table in strategy_tables(other)]
+    described = context(source, strategies[leader], notes, *tables, **settings)
+    described["_inputs"] += tuple(source_files(benchmark))
     return Backtest(
         **results(entrants, returns, risk_free, seed),
         strategies=strategies if several else None,
-        **context(source, strategies[leader], notes, benchmark, *tables, **settings),
+        **described,
     )
 
 

@@ -70,7 +70,7 @@ def context(
 ) -> dict[str, Any]:
     """Give the warnings, and return the fields of a `Study` that describe its input.
 
-    `others` are further tables that the study read, such as holdings or a benchmark.
+    `others` are further tables that the study read, such as holdings.
     """
     notes.emit(depth=2)
     if isinstance(data, Estimates):

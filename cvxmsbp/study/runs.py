@@ -151,6 +151,8 @@ def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> No
     report_suspects(returns, returns.index, notes)
     if strategy.constraints.cap is not None:
         by_asset(strategy.constraints.cap, returns.columns, np.inf, "The caps")
+    if strategy.constraints.position_floor is not None:
+        by_asset(strategy.constraints.position_floor, returns.columns, 0.0, "The position floors")
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:
         notes.warn(
             "The ESG scores have no dates, so the backtest may look ahead: it uses them before "
