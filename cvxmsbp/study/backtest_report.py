@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from functools import partial
 
 import numpy as np
@@ -54,26 +54,6 @@ def backtest_sections(study: Backtest) -> Iterator[str]:
 
 
 def _differences(differences: pd.DataFrame) -> Iterator[str]:
-    rows = []
-    for (model, baseline, metric), test in differences.iterrows():
-        show = decimal if metric == "sharpe" else fine_percent
-        finding = "not tested" if pd.isna(test.p_value) else "may be chance"
-        if test.significant:
-            finding = "significantly higher" if test.difference > 0 else "significantly lower"
-        rows.append(
-            {
-                "Model": model_label(model),
-                "Against": model_label(baseline),
-                "In": METRICS[metric],
-                "Difference": show(test.difference),
-                "95% interval": MISSING
-                if pd.isna(test.low)
-                else f"{show(test.low)} to {show(test.high)}",
-                "p-value": _chance(test.p_value),
-                "Adjusted p-value": _chance(test.adjusted_p_value),
-                "Finding": finding,
-            }
-        )
     yield page.heading("Is it more than chance?")
     yield page.text(
         "A p-value is the chance of so large a gap between two portfolios that are equally good. "
@@ -81,7 +61,29 @@ def _differences(differences: pd.DataFrame) -> Iterator[str]:
         "interval is for one comparison alone. A gap that may be chance may also be real: a few "
         "years show only large differences."
     )
-    yield page.table(pd.DataFrame(rows).set_index(["Model", "Against", "In"]))
+    for metric, wording in METRICS.items():
+        show = decimal if metric == "sharpe" else fine_percent
+        tests = differences.xs(metric, level="metric")
+        rows = {
+            f"{model_label(model)} against {model_label(baseline)}": _test_cells(test, show)
+            for (model, baseline), test in tests.iterrows()
+        }
+        yield page.heading(f"Differences in the {wording}", 3)
+        yield page.table(pd.DataFrame(rows).T)
+
+
+def _test_cells(test: pd.Series, show: Callable[[float], str]) -> dict[str, str]:
+    tested = pd.notna(test.p_value)
+    finding = "may be chance" if tested else "not tested"
+    if test.significant:
+        finding = "significantly higher" if test.difference > 0 else "significantly lower"
+    return {
+        "Difference": show(test.difference),
+        "95% interval": f"{show(test.low)} to {show(test.high)}" if tested else MISSING,
+        "p-value": _chance(test.p_value),
+        "Adjusted p-value": _chance(test.adjusted_p_value),
+        "Finding": finding,
+    }
 
 
 def _chance(p_value: float) -> str:

@@ -12,7 +12,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.data.checks import checked_returns
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.notes import Notes, row_label
-from cvxmsbp.data.origin import own_warnings
+from cvxmsbp.data.origin import own_warnings, remarks
 from cvxmsbp.errors import DataError
 
 BASELINES = ("equal_weight", "fused_lasso", "minimum_variance", "benchmark")
@@ -70,6 +70,8 @@ def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
         )
     table = benchmark.to_frame("the benchmark" if benchmark.name is None else benchmark.name)
     returns = checked_returns(table, notes).iloc[:, 0]
+    for sentence in remarks(table):
+        notes.add(f"For the benchmark: {sentence}")
     for sentence in own_warnings(table):
         notes.warn(sentence)
     if isinstance(index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):

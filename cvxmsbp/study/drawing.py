@@ -41,9 +41,11 @@ def literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: A
 
 
 def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
-    """Add a grid, and a legend of `handles` or of all that has a label."""
+    """Add a grid, and a legend of all that has a label, or above the axes one of `handles`."""
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small"}
+    place = above if handles else {}
     handles = handles or ax.get_legend_handles_labels()[0]
-    literal_legend(ax, handles, [str(handle.get_label()) for handle in handles])
+    literal_legend(ax, handles, [str(handle.get_label()) for handle in handles], **place)
     ax.grid(alpha=0.25)
     return ax
 

@@ -18,13 +18,14 @@ except ImportError as error:
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
 from cvxmsbp.data.checks import checked_returns, usable_returns
+from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.periods import usual_rows, yearly_rows
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import sharpe_ratio
 from cvxmsbp.portfolio.presets import changed, trading_strategy
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
 
 __all__ = ["BehaviouralPortfolio"]
 
@@ -156,7 +157,8 @@ class BehaviouralPortfolio(BaseEstimator):
             volatility = returns.std(ddof=1) * np.sqrt(self._rows_per_year)
             return sharpe_ratio(returns.mean() * self._rows_per_year, volatility, self.risk_free)
         table = pd.DataFrame({"the portfolio": returns})
-        moments = estimator_of(self.strategy_).moments(table, self._period_rows, Notes())
+        estimator = Estimator("sample", self.strategy_.compound)
+        moments = estimator.moments(table, self._period_rows, Notes())
         return self.strategy_.preferences.certainty_equivalent(moments.scenarios)
 
     def _aligned(self, returns: pd.DataFrame, named: bool) -> pd.DataFrame:

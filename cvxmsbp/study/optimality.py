@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-_KEYS = ("certified", "gap", "minima", "hits")
+_KEYS = ("certified", "gap", "minima", "hits", "selection")
 
 
 def evidence(stats: Mapping[str, Any]) -> dict[str, Any]:
@@ -34,6 +34,12 @@ def optimality(name: str, solves: Sequence[Mapping[str, Any]]) -> str:
     if not unproven:
         return f"{subject} proven optimal."
 
+    if any("selection" in stats for stats in unproven):
+        # Any gap or counts are those of one set of names.
+        return (
+            f"{subject} the best local optimum found: a heuristic chose the names, so a better "
+            "set may exist."
+        )
     facts = []
     if all("minima" in stats and "hits" in stats for stats in unproven):
         minima = _counted([s["minima"] for s in unproven], "local minimum", "local minima")

@@ -23,12 +23,13 @@ h2 { margin-top: 2rem; border-bottom: 1px solid #ddd; }
 h3 { font-size: 1rem; margin-bottom: .3rem; }
 .verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: .6rem 1rem; }
 .warnings { background: #fff6e8; border-left: 4px solid #d55e00; padding: .6rem 2rem; }
-.table { overflow: auto; max-height: 42rem; margin-bottom: 1rem; }
+.table { overflow: auto; max-height: 64rem; margin-bottom: 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; }
 thead { position: sticky; top: 0; background: #fff; }
+th, td { white-space: nowrap; } .settings td { white-space: normal; }
 tbody th, th[colspan], .settings td, .settings th { text-align: left; vertical-align: top; }
-.figures { display: grid; gap: 1.5rem;
+.figures { display: grid; gap: 1.5rem; margin-bottom: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); }
 figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
 @media print { .table { max-height: none; } figure { break-inside: avoid; } }

@@ -132,6 +132,8 @@ def strategy_settings(strategy: Strategy) -> dict[str, Any]:
 def _shown(value: Any) -> str:
     if isinstance(value, pd.DataFrame):
         value = {column: f"{value[column].nunique()} groups" for column in value}
+    if isinstance(value, list):
+        value = ", ".join(map(str, value))
     if hasattr(value, "items"):
         value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
     return "none" if value is None else getattr(value, "__name__", str(value))
