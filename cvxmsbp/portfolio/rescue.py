@@ -18,26 +18,25 @@ import numpy as np
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.data.notes import series
 from cvxmsbp.errors import NoPlanError
-from cvxmsbp.portfolio.conflicts import has_conflict, why_infeasible
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.trials import FREE
 
 # With shorts no bound follows from the budget, so positions are sought up to this many wealths.
 _LARGEST_WITH_SHORTS = 10.0
 # Any solution will do, as the swaps improve on it.
-_OPTIONS = {"time_limit": 20.0, "mip_rel_gap": 0.5}
+_OPTIONS = {"time_limit": 10.0, "mip_rel_gap": 0.5}
 
 
-def feasible_names(model: Model, merits: Floats) -> tuple[Indices, Floats]:
+def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[Indices, Floats]:
     """Return names and sides that allow a plan, favouring assets of high merit, shape (n,).
+
+    Unless `sized`, `min_position` is left out, with most of the binary variables.
 
     Raises
     ------
     NoPlanError
         If none were found. It says whether that is proven.
     """
-    if has_conflict(model):
-        raise NoPlanError(why_infeasible(model))
     given, w = model.strategy.constraints, model.w
     means = model.limited.market.valued_means(model.strategy.kappa * model.blended_budget)
     growth = 1 + np.maximum(means.to_numpy().max(axis=1), model.interest).clip(min=0)
@@ -46,7 +45,7 @@ def feasible_names(model: Model, merits: Floats) -> tuple[Indices, Floats]:
     rows = [*model.problem(behavioural=False).constraints, w <= bound * held, -w <= bound * held]
     rows.append(cp.sum(held) <= (given.max_holdings or w.shape[1]))
     long, short = cp.Variable(w.shape, boolean=True), cp.Variable(w.shape, boolean=True)
-    if given.min_position:
+    if sized and given.min_position:
         wealth = cp.Variable((w.shape[0], 1))
         least = given.min_position * wealth
         rows += [wealth == model.limited.per_entry, long + short <= held]
@@ -64,7 +63,7 @@ def feasible_names(model: Model, merits: Floats) -> tuple[Indices, Floats]:
     if held.value is None:
         raise no_names(model, proven=given.long_only and problem.status == cp.INFEASIBLE)
     sides = np.full(w.shape, FREE)
-    if given.min_position:
+    if sized and given.min_position:
         sides = np.rint(np.subtract(long.value, short.value)).astype(int)
     return np.flatnonzero(held.value[0] > 0.5), sides
 

@@ -6,8 +6,11 @@
    held so far, and those with the best reduced gradients, until no more help.
 2. Shrink. Drop the smallest names, a few at a time, down to `max_holdings`.
 3. Round. Send positions below `min_position` to zero or up to it, by a short branch and bound.
-4. Swap. Add a name with a good reduced gradient and drop another, while that helps.
-5. Finish. Run the strategy's whole search on the names that were chosen.
+4. Branch. Among the names of step 1, or all in a small market, keep or drop each of the largest,
+   and give up a branch once its trial is no better than the best plan. This finds sets that no
+   single swap leads to. A trial is a local descent, so it is no true bound.
+5. Swap. Add a name with a good reduced gradient and drop another, while that helps.
+6. Finish. Run the strategy's whole search on the names that were chosen.
 
 Where steps 1 to 3 meet no plan, `portfolio.rescue` supplies names. The answer meets every limit,
 but nothing shows that its names are the best.
@@ -21,7 +24,9 @@ from collections.abc import Iterator
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.binding import Price
+from cvxmsbp.portfolio.conflicts import has_conflict, why_infeasible
 from cvxmsbp.portfolio.limits import STEP, position_floors
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.model import Model
@@ -42,8 +47,13 @@ _JOINERS = 6
 # Rounding branches on one asset at a time once no more than this many are too small.
 _FEW = 3
 # The effort, in solves, and not in seconds, so that an answer does not depend on the machine.
+_FIRST_ROUNDING_SOLVES = 30
 _ROUNDING_SOLVES = 12
-_SWAP_SOLVES = 60
+_SWAP_SOLVES = 50
+_BRANCH_SOLVES = 25
+_SMALL_MARKET_BRANCH_SOLVES = 150
+# A branch is given up unless it might gain this share of the objective.
+_BRANCH_GAIN = 3e-3
 # A relative gain below this is not worth another round.
 _GAIN = 1e-5
 
@@ -65,6 +75,7 @@ class _Selection:
         self.most = given.max_holdings or len(assets)
         self.least = given.min_position or 0.0
         self.forced = np.flatnonzero((position_floors(given, model.market) > 0).any(axis=0))
+        self.held = np.flatnonzero(0 if model.current is None else model.current)
         self.eligible = estimates.available.any(axis=0)
         if given.cap is not None:
             self.eligible &= by_asset(given.cap, assets, np.inf, "The caps") >= max(
@@ -76,7 +87,8 @@ class _Selection:
     def run(self) -> Solved:
         """Return the best plan found."""
         relaxed: Trial | None
-        if self.model.w.shape[1] <= _SMALL_MARKET:
+        is_small = self.model.w.shape[1] <= _SMALL_MARKET
+        if is_small:
             solved = solve_model(self.model, self.trials.name)
             objective = self.model.problem(self.trials.name == "msbp").objective.value
             relaxed = Trial(solved, float(objective), np.full(solved.w.shape, FREE), {})
@@ -86,6 +98,14 @@ class _Selection:
         else:
             relaxed = self._relax()
         best = self._round(self._shrink(relaxed), np.inf) or self._rescue(relaxed)
+        if relaxed is not None:
+            pool = (
+                np.flatnonzero(self.eligible) if is_small else np.union1d(relaxed.names, self.held)
+            )
+            until = self.trials.count + (
+                _SMALL_MARKET_BRANCH_SOLVES if is_small else _BRANCH_SOLVES
+            )
+            best = self._branch(relaxed, pool, self.forced, best, until)
         best = self._swap(best)
         final = self._finish(best)
         # A proof on the chosen names says nothing of other names.
@@ -100,9 +120,8 @@ class _Selection:
         return self._priced(final.solved._replace(stats=stats), final, pinned)
 
     def _relax(self) -> Trial | None:
-        held = np.flatnonzero(0 if self.model.current is None else self.model.current)
-        first = self._joiners(None, held)[0][: 2 * _ENTERING]
-        trial = self.trials.solve([*held, *self.forced, *first], None)
+        first = self._joiners(None, self.held)[0][: 2 * _ENTERING]
+        trial = self.trials.solve([*self.held, *self.forced, *first], None)
         if trial is None:
             rescued = self._rescue(None)
             free = np.full(rescued.sides.shape, FREE)
@@ -131,7 +150,10 @@ class _Selection:
             return None
         if not self._too_small(trial).any():
             return trial
-        until = self.trials.count + _ROUNDING_SOLVES if until is None else until
+        if until is None:
+            until = self.trials.count + (
+                _ROUNDING_SOLVES if beat < np.inf else _FIRST_ROUNDING_SOLVES
+            )
         best = None
         for sides, is_last_word in self._roundings(trial):
             if self.trials.count >= until:
@@ -164,6 +186,24 @@ class _Selection:
         for sides in (nearest, up, np.zeros_like(up)):
             yield settled(clearest[-1:], sides), False
 
+    def _branch(self, trial: Trial, pool: Indices, kept: Indices, best: Trial, until: int) -> Trial:
+        """Search the sets within `pool` that hold all of `kept`; `trial` is the pool's answer."""
+        if len(trial.names) <= self.most:
+            return self._round(trial, best.objective) or best
+        free = np.setdiff1d(trial.names, kept)
+        largest = free[np.argsort(-trial.sizes[free], kind="stable")]
+        room = self.most - len(kept)
+        # Each branch keeps the `count` largest and drops the next, so no set is in two of them.
+        for count in range(room, -1, -1):
+            beat = best.objective - _BRANCH_GAIN * abs(best.objective)
+            if self.trials.count >= until or trial.objective >= beat:
+                break
+            keeping = np.union1d(kept, largest[:count])
+            names = keeping if count == room else np.setdiff1d(pool, largest[count])
+            if self._can_reach(names) and (child := self.trials.solve(names, trial)):
+                best = self._branch(child, names, keeping, best, until)
+        return best
+
     def _swap(self, best: Trial) -> Trial:
         until = self.trials.count + _SWAP_SOLVES
         improved = True
@@ -178,7 +218,10 @@ class _Selection:
 
     def _neighbours(self, best: Trial) -> Iterator[Trial | None]:
         """Yield trials within `max_holdings` that differ by a name or a swap, likeliest first."""
-        for joiner in self._joiners(best, best.names)[0][:_JOINERS]:
+        ranked, _ = self._joiners(best, best.names)
+        # Keeping an asset that is being sold saves turnover, which a slope at the limit can miss.
+        unsold = ranked[np.isin(ranked, self.held)][:_JOINERS]
+        for joiner in dict.fromkeys([*ranked[:_JOINERS], *unsold]):
             wider = self.trials.solve([*best.names, joiner], best)
             if wider is None or not _improves(wider, best.objective):
                 continue
@@ -211,12 +254,26 @@ class _Selection:
         return self.trials.finish(best, names, sides) or best
 
     def _rescue(self, relaxed: Trial | None) -> Trial:
+        """Return a trial that meets every limit, from ever harder mixed-integer programs."""
+        if has_conflict(self.model):
+            raise NoPlanError(why_infeasible(self.model))
         merits = self.eligible / len(self.eligible) + (0 if relaxed is None else relaxed.sizes)
-        names, sides = feasible_names(self.model, merits)
-        trial = self.trials.solve(names, relaxed, sides)
-        if trial is None:
-            raise no_names(self.model, proven=False)
-        return trial
+        names, _ = feasible_names(self.model, merits, sized=False)
+        free = np.full(self.model.w.shape, FREE)
+        trial = self.trials.solve(names, relaxed, free)
+        if rounded := self._round(trial, np.inf):
+            return rounded
+        met = [each.names for each in (trial, relaxed) if each]
+        pool = np.unique(np.concatenate([self.held, *(met or [names])]))
+        sides = free.copy()
+        try:
+            chosen, sides[:, pool] = feasible_names(self.model.of_assets(pool), merits[pool])
+            names = pool[chosen]
+        except NoPlanError:
+            names, sides = feasible_names(self.model, merits)
+        if rescued := self.trials.solve(names, relaxed, sides):
+            return rescued
+        raise no_names(self.model, proven=False)
 
     def _priced(self, solved: Solved, trial: Trial, pinned: bool) -> Solved:
         """Add the rows of the two limits, where the last solve could not price them."""

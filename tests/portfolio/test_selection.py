@@ -1,0 +1,155 @@
+"""`max_holdings` and `min_position`, against enumeration in plain NumPy."""
+
+from itertools import combinations, product
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvxmsbp import Preferences
+from cvxmsbp.cpt.preferences import utilities
+from cvxmsbp.data import Estimates
+from cvxmsbp.errors import InputError, NoPlanError
+from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
+from cvxmsbp.portfolio.market import prepare
+from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.rescue import feasible_names
+
+pytestmark = pytest.mark.filterwarnings("ignore:.*by design")
+
+
+def market(assets, seed, periods=1, rows=40):
+    rng = np.random.default_rng(seed)
+    common = rng.normal(0, 0.02, (rows, 3)) @ rng.normal(0.3, 1, (3, assets))
+    scenarios = common + rng.normal(0.01, 0.05, (rows, assets))
+    return Estimates(scenarios=[scenarios] * periods)
+
+
+def mandate(cost_bps=0, **limits):
+    constraints = Constraints(**{"long_only": True} | limits)
+    plain = {"utility": "scenarios", "terminal": None, "tau1": 0, "tau2": 0}
+    return Strategy(**plain, cost_bps=cost_bps, constraints=constraints)
+
+
+def grid_objectives(estimates, size, steps):
+    """Yield every portfolio of `size` assets in parts of 1/steps, with its objective."""
+    parts = [p for p in product(range(steps + 1), repeat=size) if sum(p) == steps]
+    weights = np.array(parts) / steps
+    for names in map(list, combinations(range(estimates.means.shape[1]), size)):
+        matrix = estimates.covariances[0][np.ix_(names, names)]
+        risk = np.vecdot(weights @ matrix, weights)
+        utility = utilities(Preferences(), weights @ estimates.scenarios[0][:, names].T)
+        yield weights, risk / 2 - utility
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_three_of_sixteen_come_within_a_percent_of_enumeration(seed):
+    estimates = market(16, seed)
+    best = min(values.min() for _, values in grid_objectives(estimates, 3, 25))
+    result = plan(estimates, mandate(max_holdings=3))
+    assert (result.holdings != 0).any().sum() <= 3
+    assert result.metrics["objective"] <= best + 0.01 * abs(best)
+
+
+@pytest.mark.parametrize("seed", range(2))
+def test_five_of_sixteen_with_shorts_come_within_a_percent_of_the_closed_form(seed):
+    estimates = market(16, seed)
+    least = min(
+        1 / np.linalg.inv(estimates.covariances[0][np.ix_(names, names)]).sum()
+        for names in combinations(range(16), 5)
+    )
+    result = plan(estimates, mandate(max_holdings=5, long_only=False), model="fused_lasso")
+    assert least * (1 - 1e-6) <= result.metrics["risk"] <= least * 1.01
+
+
+def test_the_least_position_comes_within_a_percent_of_enumeration():
+    estimates = market(10, 5)
+    best = min(
+        values[((weights == 0) | (weights >= 0.3)).all(axis=1)].min()
+        for weights, values in grid_objectives(estimates, 3, 30)
+    )
+    result = plan(estimates, mandate(min_position=0.3))
+    held = result.holdings.to_numpy()
+    assert held[held != 0].min() >= 0.3 - 1e-7
+    assert result.metrics["objective"] <= best + 0.01 * abs(best)
+
+
+def test_a_large_market_meets_every_limit_and_claims_no_more():
+    estimates = market(70, 1, periods=2)
+    held = pd.Series(0.1, range(10))
+    sectors = pd.Series(np.arange(70) % 3)
+    limits = {"max_holdings": 8, "min_position": 0.06, "cap": 0.2, "max_turnover": 0.7}
+    strategy = mandate(10, **limits, position_floor={69: 0.03}, groups=sectors, group_limits=0.4)
+    result = plan(estimates, strategy, holdings=held)
+    w = result.holdings.to_numpy()
+    weights = w / w.sum(axis=1, keepdims=True)
+    before = [held.reindex(range(70), fill_value=0), w[0] * (1 + estimates.means.iloc[0])]
+    assert (w != 0).any(axis=0).sum() <= 8
+    assert 0.06 - 1e-7 <= weights[w != 0].min() <= weights.max() <= 0.2 + 1e-7
+    assert (weights[:, 69] > 0).all()
+    assert (np.abs(w - before).sum(axis=1) <= 0.7 * w.sum(axis=1) + 1e-7).all()
+    assert result.exposures.to_numpy().max() <= 0.4 + 1e-7
+    assert result.is_heuristic
+    assert not result.stats["certified"]
+    assert "a better set may exist" in str(result)
+    assert result.stats["selection"]["objective"] == pytest.approx(result.metrics["objective"])
+
+
+def test_a_working_set_finds_the_answer_of_the_whole_market():
+    estimates = market(120, 2, rows=200)
+    sectors = pd.Series(np.argsort(np.argsort(np.diag(estimates.covariances[0]))) // 60)
+    limits = {"groups": sectors, "group_limits": {0: 0.2}}
+    whole = plan(estimates, mandate(**limits), model="fused_lasso")
+    worked = plan(estimates, mandate(max_holdings=119, **limits), model="fused_lasso")
+    assert worked.metrics["risk"] == pytest.approx(whole.metrics["risk"], rel=1e-3)
+
+
+def test_limits_that_do_not_bind_need_no_heuristic():
+    estimates = market(6, 0)
+    result = plan(estimates, mandate(max_holdings=6))
+    assert not result.is_heuristic
+    assert not result.limits.loc["max_holdings=6", "binds"]
+    np.testing.assert_allclose(result.holdings, plan(estimates, mandate()).holdings, atol=1e-6)
+
+
+def test_one_more_name_is_priced():
+    estimates = market(8, 3)
+    two, three = (plan(estimates, mandate(max_holdings=k), model="fused_lasso") for k in (2, 3))
+    saved = (two.metrics["risk"] - three.metrics["risk"]) / 2
+    assert 0 < two.limits.loc["max_holdings=2", "cost"] <= saved + 1e-9
+
+
+def test_extra_constraints_see_every_asset():
+    def extra(w, assets):
+        return [w[:, assets.get_loc(7)] >= 0.2]
+
+    result = plan(market(8, 3), mandate(max_holdings=2, extra=extra))
+    assert result.holdings.loc[0, 7] >= 0.2 - 1e-7
+    assert (result.holdings != 0).any().sum() <= 2
+
+
+def test_the_rescue_finds_the_only_names_that_fit():
+    caps = dict(enumerate([0.3, 0.3, 0.5, 0.3, 0.5, 0.3]))
+    strategy = mandate(max_holdings=2, min_position=0.1, cap=caps)
+    inputs = prepare(market(6, 0), strategy, None, None)
+    names, _ = feasible_names(Model(inputs.market, strategy, None), np.ones(6))
+    assert names.tolist() == [2, 4]
+    np.testing.assert_allclose(plan(market(6, 0), strategy).holdings[[2, 4]], 0.5, atol=1e-7)
+
+
+@pytest.mark.parametrize(
+    "limits",
+    [
+        {"max_holdings": 3, "cap": 0.3},
+        {"min_position": 0.35, "cap": 0.45},
+        {"max_holdings": 1, "position_floor": {0: 0.1, 1: 0.1}},
+    ],
+)
+def test_impossible_limits_are_named(limits):
+    with pytest.raises(NoPlanError, match=f"^No plan meets {next(iter(limits))}="):
+        plan(market(6, 0), mandate(**limits))
+
+
+def test_one_problem_cannot_state_a_limit_on_holdings():
+    with pytest.raises(InputError, match="Use plan"):
+        msbp_problem(market(6, 0), mandate(max_holdings=2))

@@ -1,0 +1,77 @@
+"""A mandate in a backtest, checked on the trades that were executed."""
+
+import numpy as np
+import pytest
+
+from cvxmsbp.cli import inputs
+from cvxmsbp.cli.arguments import build_parser
+from cvxmsbp.portfolio import Constraints, Strategy
+from cvxmsbp.study import backtest
+from tests.synthetic import draw_returns
+
+pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
+RETURNS = draw_returns("2020", "2020-08-31")
+PLAIN = {"utility": "scenarios", "terminal": None, "tau1": 0, "tau2": 0}
+
+
+def run(returns, limits, cost_bps=100, **fields):
+    strategy = Strategy(**PLAIN, **fields, constraints=Constraints(long_only=True, **limits))
+    return backtest(returns, strategy, horizon=1, lookback=2, cost_bps=cost_bps)
+
+
+def executed(result, returns, model, rate=0.01):
+    """Return each trade but the first over the wealth before it, from the weights alone."""
+    weights = result.weights[model]
+    growth = (1 + returns.fillna(0)).groupby(returns.index.month).prod().to_numpy()[2:]
+    volumes = []
+    for k in range(1, len(weights)):
+        last = weights.iloc[k - 1].to_numpy()
+        drifted = last * growth[k - 1] / (last @ growth[k - 1] + 1 - last.sum())
+        volume = 0.0
+        for _ in range(20):
+            volume = np.abs(weights.iloc[k].to_numpy() * (1 - rate * volume) - drifted).sum()
+        volumes.append(volume)
+    return np.array(volumes)
+
+
+def test_the_executed_trades_keep_to_the_mandate():
+    result = run(RETURNS, {"max_turnover": 0.15, "max_holdings": 3, "min_position": 0.1})
+    assert result.failures.empty
+    for model in ("msbp", "fused_lasso"):
+        weights = result.weights[model].to_numpy()
+        assert 0.14 < executed(result, RETURNS, model).max() <= 0.15 + 1e-8
+        assert (weights != 0).sum(axis=1).max() <= 3
+        assert weights[weights != 0].min() >= 0.1 - 1e-7
+        np.testing.assert_allclose(weights.sum(axis=1), 1)
+
+
+def test_the_cash_of_a_forced_sale_is_reinvested_within_the_limit():
+    returns = RETURNS.copy()
+    returns.loc["2020-03-20":, "A"] = np.nan
+    result = run(returns, {"max_turnover": 0.1, "position_floor": {"A": 0.3}})
+    assert result.failures.empty
+    assert executed(result, returns, "fused_lasso")[1:].max() <= 0.1 + 1e-8
+    assert (np.diff(result.weights["fused_lasso"].sum(axis=1))[1:] > 0).all()
+
+
+def test_cash_earns_its_rate_and_costs_nothing():
+    result = run(RETURNS, {}, cash_rate=0.05)
+    years = (len(result.wealth) - 1) / 252
+    assert result.metrics.loc["fused_lasso", "wealth"] == pytest.approx(1.05**years, abs=1e-5)
+    assert result.metrics.loc["fused_lasso", "turnover"] == pytest.approx(0, abs=1e-4)
+
+
+def test_the_flags_reach_the_strategy():
+    def strategy(line):
+        return inputs.strategy(build_parser().parse_args(line.split()))
+
+    given = strategy(
+        "backtest --max-holdings 4 --min-position 0.1 --position-floor A=0.2 --max-turnover 0.5 "
+        "--cash-rate 0.03 --half-life 6 --plan-cost-bps 7"
+    )
+    limits = given.constraints
+    assert (limits.max_holdings, limits.min_position, limits.max_turnover) == (4, 0.1, 0.5)
+    assert limits.position_floor == {"A": 0.2}
+    assert (given.cash_rate, given.half_life, given.cost_bps) == (0.03, 6, 7)
+    assert strategy("compare --cost-bps 7").cost_bps == 7
+    assert strategy("backtest --cost-bps 7").cost_bps == 0
