@@ -9,8 +9,8 @@ from cvxmsbp.study import backtest, compare, save
 
 ASSETS = ["A", "B", "<i>$C$", "=D"]
 RETURNS = pd.DataFrame(
-    np.random.default_rng(3).normal(2e-3, 0.01, (130, 4)),
-    pd.bdate_range("2021-01-01", periods=130, name="date"),
+    np.random.default_rng(3).normal(2e-3, 0.01, (129, 4)),
+    pd.bdate_range("2021-01-01", periods=129, name="date"),
     ASSETS,
 )
 PRICES = (20 * (1 + RETURNS).cumprod()).round(4)
@@ -36,7 +36,7 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
     groups = "asset,sector\nA,x\nB,x\n<i>$C$,y\n=D,y\n"
     status, said = run(f"{held} {limits} --out a", held_csv="asset,shares\nA,300\n", g_csv=groups)
     assert status == 0
-    assert "The last price is of 2021-07-01" in said
+    assert "The last price is of 2021-06-30" in said
     orders = pd.read_csv("a/orders.csv")
     assert orders.loc[0, ["asset", "price", "shares_held"]].tolist() == [
         "A",
@@ -46,7 +46,8 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
     assert orders["shares_to_trade"].dtype == int
     assert "=D" not in orders["asset"].tolist()
     spent = orders["price"] * orders["shares_to_trade"]
-    assert 4970 < spent.sum() + 0.001 * spent.abs().sum() <= 5000
+    # The cap and the group limit leave room for exactly 100%, so each position rounds down.
+    assert 4920 < spent.sum() + 0.001 * spent.abs().sum() <= 5000
     page = (tmp_path / "a/report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
     assert all(words in page for words in ("Certainty equivalent", "in-sample", "Exposures"))

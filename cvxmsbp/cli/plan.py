@@ -79,7 +79,7 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
     table = "" if orders.empty else order_table(orders).to_string()
     blocks = [table, summary(plan, orders)]
     if not (limits := binding(plan)).empty:
-        blocks.append(f"Limits that hold the plan back: {'; '.join(limits.index)}.")
+        blocks.append(f"Limits that bind in some period: {'; '.join(limits.index)}.")
     if arguments.out:
         written = write_results(plan, arguments.out, files, orders)
         blocks.append("Wrote " + ", ".join(map(str, written)))

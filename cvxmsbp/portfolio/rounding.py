@@ -29,6 +29,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+import scipy.sparse as sp
 from cvxpy.transforms.linearize import linearize
 from numpy.typing import NDArray
 
@@ -58,6 +59,8 @@ _MARGINS = (0.0, 1e-4, 1e-2)
 # The most tangents that stand in for the user's nonlinear constraints.
 _MOST_CUTS = 20
 _EXTRA_SLACK = 1e-7
+# Each round of finding the costs shrinks their error by the cost rate, which is at most a tenth.
+_COST_ROUNDS = 8
 
 
 @dataclass(frozen=True)
@@ -137,7 +140,9 @@ def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
     before = worth * book.held
     planned = _WEALTH * book.planned[0]
     # The plan's weights are of the wealth that its costs leave.
-    left = 1 - book.rates @ np.abs(planned - before) / _WEALTH
+    left = 1.0
+    for _ in range(_COST_ROUNDS):
+        left = 1 - book.rates @ np.abs(left * planned - before) / _WEALTH
     # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
     chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
     target = left * planned[chosen]
@@ -169,8 +174,7 @@ def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
         floor = np.where(np.abs(target) > step, below, 0.0)
         rules.append(miss >= floor + cp.multiply(slope, position - target + below))
 
-    placing = np.zeros((len(book.assets), len(chosen)))
-    placing[chosen, np.arange(len(chosen))] = 1
+    placing = sp.eye_array(len(book.assets), format="csc")[:, chosen]
     amounts = placing @ position
     traded = cp.Variable(len(book.assets))
     rules.append(traded >= cp.abs(amounts - before))

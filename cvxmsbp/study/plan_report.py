@@ -107,7 +107,7 @@ def _mandate(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
     if not checks.empty:
         yield page.table(checks)
     if not binding.empty:
-        yield page.heading("Limits that hold the plan back", 3)
+        yield page.heading("Limits that hold the plan back, in some period", 3)
         yield page.text(
             "With a little more room, the plan's objective would improve by about this much, "
             f"in-sample. It is now {formats.plain(plan.metrics['objective'])}, and lower is better."

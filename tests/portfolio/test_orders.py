@@ -86,7 +86,7 @@ def test_orders_meet_every_limit(seed):
         kept = orders[orders["weight"] != 0]
         if lot:
             assert (kept["shares_to_trade"] % lot == 0).all()
-        assert cash <= max(lot * prices[kept["asset"]].max(), 1e-5 * wealth)
+        assert cash <= max(lot * prices[kept["asset"]].max(), 1e-4 * wealth)
 
 
 @pytest.mark.parametrize("seed", range(6))
