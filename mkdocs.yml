@@ -7,7 +7,7 @@ validation:
   omitted_files: warn
 nav:
   - Home: index.md
-  - Using it: [composing.md, data.md, esg.md, studies.md, command.md]
+  - Using it: [composing.md, data.md, esg.md, studies.md, mandates.md, command.md]
   - Background: [model.md, algorithm.md, findings.md, performance.md]
   - api.md
   - contributing.md

@@ -38,6 +38,11 @@ class Market:
         """Estimate from returns, unless `data` are estimates, and attach the scores."""
         if not isinstance(data, Estimates):
             returns = usable_returns(data, notes)
+            if strategy.half_life is not None:
+                notes.warn(
+                    "half_life weighs the rows of a forecast, so it has no effect on a plan of the "
+                    "returns' own periods. Plan on forecast(returns, half_life=...) instead."
+                )
             period = strategy.period or "year"
             data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
         if (impossible := (data.means < -1).any()).any():

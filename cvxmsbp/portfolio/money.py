@@ -27,6 +27,15 @@ def solve_models(
     model: Model, names: Sequence[str], notes: Notes
 ) -> tuple[Model, dict[str, Solved]]:
     """Solve the named models on one budget, under which the extra constraints hold in money."""
+    model, solved = _solve_on_one_budget(model, names, notes)
+    if any("selection" in answer.stats for answer in solved.values()):
+        notes.add("A heuristic chose the names that plans hold, so better sets may exist.")
+    return model, solved
+
+
+def _solve_on_one_budget(
+    model: Model, names: Sequence[str], notes: Notes
+) -> tuple[Model, dict[str, Solved]]:
     if model.blended_budget and model.strategy.constraints.extra is not None:
         if solved := _solve_if_extra_holds(model, names):
             return model, solved

@@ -6,7 +6,7 @@
    held so far, and those with the best reduced gradients, until no more help.
 2. Shrink. Drop the smallest names, a few at a time, down to `max_holdings`.
 3. Round. Send positions below `min_position` to zero or up to it, by a short branch and bound.
-4. Branch. Among the names of step 1, or all in a small market, keep or drop each of the largest,
+4. Branch. Among the names of step 1, or all in a tiny market, keep or drop each of the largest,
    and give up a branch once its trial is no better than the best plan. This finds sets that no
    single swap leads to. A trial is a local descent, so it is no true bound.
 5. Swap. Add a name with a good reduced gradient and drop another, while that helps.
@@ -36,6 +36,8 @@ from cvxmsbp.portfolio.trials import DUST, FREE, Trial, Trials
 
 # Up to this many assets, the whole market is as quick to solve as a working set.
 _SMALL_MARKET = 50
+# Up to this many, branching usually gets through every set.
+_TINY_MARKET = 20
 # The names that join the working set in each round, and the most rounds.
 _ENTERING = 20
 _ROUNDS = 6
@@ -51,7 +53,7 @@ _FIRST_ROUNDING_SOLVES = 30
 _ROUNDING_SOLVES = 12
 _SWAP_SOLVES = 50
 _BRANCH_SOLVES = 25
-_SMALL_MARKET_BRANCH_SOLVES = 150
+_THOROUGH_BRANCH_SOLVES = 400
 # A branch is given up unless it might gain this share of the objective.
 _BRANCH_GAIN = 3e-3
 # A relative gain below this is not worth another round.
@@ -87,8 +89,7 @@ class _Selection:
     def run(self) -> Solved:
         """Return the best plan found."""
         relaxed: Trial | None
-        is_small = self.model.w.shape[1] <= _SMALL_MARKET
-        if is_small:
+        if self.model.w.shape[1] <= _SMALL_MARKET:
             solved = solve_model(self.model, self.trials.name)
             objective = self.model.problem(self.trials.name == "msbp").objective.value
             relaxed = Trial(solved, float(objective), np.full(solved.w.shape, FREE), {})
@@ -99,13 +100,10 @@ class _Selection:
             relaxed = self._relax()
         best = self._round(self._shrink(relaxed), np.inf) or self._rescue(relaxed)
         if relaxed is not None:
-            pool = (
-                np.flatnonzero(self.eligible) if is_small else np.union1d(relaxed.names, self.held)
-            )
-            until = self.trials.count + (
-                _SMALL_MARKET_BRANCH_SOLVES if is_small else _BRANCH_SOLVES
-            )
-            best = self._branch(relaxed, pool, self.forced, best, until)
+            pool, solves = np.flatnonzero(self.eligible), _THOROUGH_BRANCH_SOLVES
+            if len(pool) > _TINY_MARKET:
+                pool, solves = np.union1d(relaxed.names, self.held), _BRANCH_SOLVES
+            best = self._branch(relaxed, pool, self.forced, best, self.trials.count + solves)
         best = self._swap(best)
         final = self._finish(best)
         # A proof on the chosen names says nothing of other names.
@@ -194,7 +192,7 @@ class _Selection:
         largest = free[np.argsort(-trial.sizes[free], kind="stable")]
         room = self.most - len(kept)
         # Each branch keeps the `count` largest and drops the next, so no set is in two of them.
-        for count in range(room, -1, -1):
+        for count in range(min(room, len(largest)), -1, -1):
             beat = best.objective - _BRANCH_GAIN * abs(best.objective)
             if self.trials.count >= until or trial.objective >= beat:
                 break

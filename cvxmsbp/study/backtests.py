@@ -22,6 +22,7 @@ from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.trading import cost_rates, has_costs
 from cvxmsbp.study.account import Account
 from cvxmsbp.study.base import NAMES, Study, context, paragraph, winners
 from cvxmsbp.study.parallel import workers
@@ -111,6 +112,8 @@ def backtest(
     check_horizon(horizon)
     check_risk_free(risk_free)
     cost_rate = number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4
+    if has_costs(strategy) and (cost_rates(strategy, returns.columns) != cost_rate).any():
+        notes.add(f"Trades are charged {cost_bps:g} basis points, not what the plans expect.")
     period = strategy.period or "month"
     periods = period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
