@@ -13,7 +13,8 @@ c_i, the plan's amounts t_i and the spare cash s beyond the plan's own, the prog
 
 and to each limit, as a share of W and also of V. The function f is convex and piecewise linear,
 so that a large miss is spread over several assets. Its slope stays below 2, so a lot that can be
-paid for within the limits is bought. A position keeps the plan's sign, or is zero.
+paid for within the limits is bought. A position keeps the plan's sign, or is zero. An order in an
+asset that the plan leaves alone adds a fixed charge to the objective.
 
 CVXPY passes the program to `scipy.optimize.milp`. Its answer is rounded and checked again, since
 the solver's tolerances could otherwise overspend.
@@ -49,6 +50,11 @@ _WEALTH = 1e4
 _KNOTS = (50.0, 100.0, 200.0, 400.0, 800.0)
 _STEEPER = 0.1
 _IDLE_PRICE = 2.0
+# An order that the plan does not have must mend this much. Otherwise single shares of all that is
+# held would be bought to use up the change.
+_ORDER_PRICE = 10.0
+# A planned trade below this is a solver's rounding.
+_NO_TRADE = 1e-2
 # A miss is itself a few basis points, so closing the last percent of it is not worth the time.
 _GAP = 0.01
 _SECONDS = 5.0
@@ -180,7 +186,12 @@ def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
     rules.append(traded >= cp.abs(amounts - before))
     spare = target.sum() - cp.sum(position)
     misses = cp.sum(miss) + _STEEPER * sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
-    objective = cp.Minimize(misses + cp.maximum(_IDLE_PRICE * spare, -spare))
+    loss = misses + cp.maximum(_IDLE_PRICE * spare, -spare)
+    resting = np.flatnonzero((np.abs(planned - before)[chosen] <= _NO_TRADE) & (target != 0))
+    if resting.size:
+        touched = cp.Variable(resting.size, boolean=True)
+        rules.append(traded[chosen[resting]] <= cp.multiply(largest[resting], touched))
+        loss += _ORDER_PRICE * cp.sum(touched)
 
     def settle() -> Floats:
         kept.value = np.round(kept.value)
@@ -188,7 +199,7 @@ def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
         traded.value = np.abs(amounts.value - before)
         return placing @ (lots * count.value + odd * kept.value)
 
-    return _Program(objective, rules, amounts, traded, settle)
+    return _Program(cp.Minimize(loss), rules, amounts, traded, settle)
 
 
 def _rooms(book: Book, program: _Program) -> Iterator[tuple[str, cp.Expression]]:

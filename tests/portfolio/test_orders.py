@@ -86,7 +86,7 @@ def test_orders_meet_every_limit(seed):
         kept = orders[orders["weight"] != 0]
         if lot:
             assert (kept["shares_to_trade"] % lot == 0).all()
-        assert cash <= max(lot * prices[kept["asset"]].max(), 1e-4 * wealth)
+        assert cash <= max(lot * prices[kept["asset"]].max(), 1e-3 * wealth)
 
 
 @pytest.mark.parametrize("seed", range(6))
@@ -118,6 +118,11 @@ def test_an_odd_lot_is_traded_only_to_close_a_position():
     orders = made.orders(dict.fromkeys("ABC", 10), {"A": 100, "B": 100})
     assert orders["shares_to_trade"].tolist() == [-137, 300, 497]
     assert "A close positions" in orders.attrs["notes"][0]
+
+
+def test_small_change_is_not_spent_on_an_order_that_the_plan_lacks():
+    orders = planned({"A": 0.5, "B": 0.5}, 1e5, {"A": 5e4}).orders({"A": 1, "B": 45})
+    assert orders["shares_to_trade"].tolist() == [0, 1111]
 
 
 def test_shorts_cash_and_leverage():
