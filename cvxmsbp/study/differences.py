@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.cpt.preferences import Preferences, utilities
 from cvxmsbp.data.notes import series
 from cvxmsbp.portfolio.metrics import sharpe_ratio
 from cvxmsbp.study.baselines import BASELINES
@@ -94,7 +94,7 @@ def _tests(own: Record, other: Record, risk_free: float, seed: int) -> list[Diff
     by_row = _returns(own, other, np.arange(own.wealth.size))
     by_period = _returns(own, other, own.period_ends)
     sharpe = partial(_sharpe_ratios, rows_per_year=own.rows_per_year, risk_free=risk_free)
-    equivalent = partial(np.apply_along_axis, own.preferences.certainty_equivalent, 1)
+    equivalent = partial(_certainty_equivalents, preferences=own.preferences)
     return [
         paired_difference(sharpe, *by_row, seed),
         paired_difference(equivalent, *by_period, seed),
@@ -107,6 +107,14 @@ def _returns(own: Record, other: Record, ends: list[int] | np.ndarray) -> tuple[
     shared = (wealth[:, :-1] > 0).all(axis=0)
     x, y = wealth[:, 1:][:, shared] / wealth[:, :-1][:, shared] - 1
     return x, y
+
+
+def _certainty_equivalents(samples: Floats, preferences: Preferences) -> Floats:
+    """Return `Preferences.certainty_equivalent` of each row, ranking all the rows at once."""
+    values = utilities(preferences, samples)
+    farthest = float(np.abs(samples - preferences.reference).max())
+    distances = [preferences.value.distance(abs(u), u < 0, farthest) for u in values.tolist()]
+    return preferences.reference + np.sign(values) * distances
 
 
 def _sharpe_ratios(samples: Floats, rows_per_year: float, risk_free: float) -> Floats:

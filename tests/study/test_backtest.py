@@ -108,7 +108,7 @@ def test_a_failed_plan_names_its_date_and_follows_the_policy():
         result = backtest(RETURNS, impossible)
     assert result.metrics["failures"].tolist() == [4, 4, 0]
     assert (result.wealth["msbp"] == 1).all()
-    assert "1/n has the highest final wealth, highest Sharpe ratio and highest" in result.verdict
+    assert "no winner is named" in result.verdict
     assert "MSBP had no plan at 4 of 4 dates" in result.verdict
     with pytest.raises(NoPlanError, match="plan for 2020-01-02 failed"):
         backtest(RETURNS, impossible, on_failure="raise")

@@ -44,10 +44,7 @@ def test_the_ruined_win_nothing():
     with pytest.warns(PlanWarning, match="lost all its wealth"):
         result = backtest(returns, replace(FREE, constraints=limits))
     assert result.metrics.loc[["msbp", "fused_lasso"], ["sharpe", "utility"]].isna().all(axis=None)
-    assert result.verdict.startswith(
-        "Out-of-sample, 1/n has the highest final wealth, highest Sharpe ratio and highest "
-        "realised utility. MSBP lost all its wealth."
-    )
+    assert "no winner is named. MSBP lost all its wealth. Fused LASSO lost" in result.verdict
 
 
 def test_a_stub_counts_in_the_wealth_but_not_in_the_utility():
