@@ -31,6 +31,7 @@ def scratch(tmp_path, monkeypatch):
         ("custom_constraints", [SMALL], "AMD -100000", None),
         ("paper_tables", [SMALL, [0.01, 0.1]], "Table 3", "paper_holdings.png"),
         ("esg", [SMALL, [0, 0.5]], "synthetic", "esg_tradeoff.png"),
+        ("false_winners", [1], "any single test", None),
         ("walk_forward", [SMALL], "Out-of-sample", "backtest_results/report.html"),
     ],
 )
@@ -68,7 +69,7 @@ def test_the_manuals_code_runs(page):
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("module", ["", ".data", ".portfolio", ".study", ".study.plots"])
+@pytest.mark.parametrize("module", ["", ".data", ".portfolio", ".study", ".study.plots", ".study.estimator"])
 def test_the_api_page_lists_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = import_module(f"cvxmsbp{module}").__all__
