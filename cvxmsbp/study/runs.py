@@ -17,6 +17,7 @@ from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.trading import cost_rates, has_costs
 from cvxmsbp.study.account import Account
 from cvxmsbp.study.parallel import workers
 from cvxmsbp.study.realised import sharpe
@@ -118,6 +119,9 @@ def run_strategy(
     notes = Notes()
     if terms.lookback is not None:
         strategy = replace(strategy, window_years=None)
+    if has_costs(strategy) and (cost_rates(strategy, returns.columns) != terms.cost_rate).any():
+        charged = f"{terms.cost_rate * 1e4:g} basis points"
+        notes.add(f"Trades are charged {charged}, not what the plans expect.")
     taus: dict[str, Any] = {
         "tau1": terms.tau1 or grid("tau1", strategy.tau1),
         "tau2": terms.tau2 or grid("tau2", strategy.tau2),
