@@ -167,8 +167,8 @@ def _note_misses(book: Book, weights: Floats, notes: Notes) -> None:
     remedy = "Smaller lots, or fewer holdings, would come nearer the plan."
     if -misses.sum() >= _NOTABLE:
         notes.warn(
-            f"The orders leave {-misses.sum():.1%} of the wealth idle, since no further lot of the "
-            f"plan's assets fits the money and the limits. {remedy}",
+            f"The orders leave {-misses.sum():.1%} of the wealth idle: whole lots of the plan's "
+            f"assets fit the money and the limits poorly. {remedy}",
             PlanWarning,
         )
     elif abs(misses[worst]) >= _NOTABLE:

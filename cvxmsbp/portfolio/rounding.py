@@ -36,7 +36,7 @@ from numpy.typing import NDArray
 
 from cvxmsbp._types import Floats
 from cvxmsbp.data.esg import normalised
-from cvxmsbp.data.notes import Notes, series
+from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import NoPlanError, PlanWarning
 from cvxmsbp.portfolio.groups import group_ranges, group_table, membership
 from cvxmsbp.portfolio.market import by_asset
@@ -55,11 +55,17 @@ _IDLE_PRICE = 2.0
 _ORDER_PRICE = 10.0
 # A planned trade below this is a solver's rounding.
 _NO_TRADE = 1e-2
+# So is an order below this, where fractions of a share can be traded.
+_DUST = 1e-6
 # A miss is itself a few basis points, so closing the last percent of it is not worth the time.
 _GAP = 0.01
-_SECONDS = 5.0
+# Nor is this much of a miss, however small the whole.
+_ABSOLUTE_GAP = 0.2
+# Smaller lots are traded several at a time. Counts in the millions defeat the solver.
+_FINEST = 0.02
+_SECONDS = 10.0
 # What floating point alone can add to a sum of amounts.
-_NOISE = 1e-8
+_NOISE = 5e-8
 # If the rounded answer passes a limit, the limits are drawn in by these, in turn.
 _MARGINS = (0.0, 1e-4, 1e-2)
 # The most tangents that stand in for the user's nonlinear constraints.
@@ -87,6 +93,16 @@ class Book:
     rates: Floats
     """The cost of each unit of money traded."""
 
+    @property
+    def worth(self) -> Floats:
+        """The price of a share, in basis points of the wealth."""
+        return self.prices * _WEALTH / self.wealth
+
+    @property
+    def before(self) -> Floats:
+        """What is held, in basis points of the wealth."""
+        return self.worth * self.held
+
 
 class _Program(NamedTuple):
     objective: cp.Minimize
@@ -107,7 +123,9 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
     wider = wanted | ((book.held != 0) & book.origin.available)
     if book.limits.long_only:
         wider &= wanted | (book.held > 0)
-    for candidates in [wanted] if (wider == wanted).all() else [wanted, wider]:
+    if book.limits.cap is not None:
+        wider &= by_asset(book.limits.cap, book.assets, np.inf, "The caps") > 0
+    for candidates in [wanted, wider] if (wider & ~wanted).any() else [wanted]:
         if (shares := _attempt(book, candidates, notes)) is not None:
             return shares
     raise NoPlanError(_why_none(book, wider))
@@ -130,7 +148,11 @@ def _attempt(book: Book, candidates: NDArray[np.bool_], notes: Notes) -> Floats 
             rows += cuts
         if all(np.min(room.value) >= -_NOISE for room in rooms):
             if status != cp.OPTIMAL:
-                notes.add("The rounding ran out of time, so orders nearer the plan may exist.")
+                notes.warn(
+                    "The rounding ran out of time. These orders meet the limits, but others may be "
+                    "nearer the plan and leave less idle.",
+                    PlanWarning,
+                )
             if not all(map(_holds, linear + curved)):
                 notes.warn(
                     "The orders could not be shown to meet the extra constraints. Check them "
@@ -142,64 +164,82 @@ def _attempt(book: Book, candidates: NDArray[np.bool_], notes: Notes) -> Floats 
 
 
 def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
-    worth = book.prices * _WEALTH / book.wealth
-    before = worth * book.held
-    planned = _WEALTH * book.planned[0]
-    # The plan's weights are of the wealth that its costs leave.
-    left = 1.0
-    for _ in range(_COST_ROUNDS):
-        left = 1 - book.rates @ np.abs(left * planned - before) / _WEALTH
+    """State the program without its limits, for positions in the `candidates` alone."""
     # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
     chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
-    target = left * planned[chosen]
-    side = np.sign(np.where(target != 0, target, before[chosen])) * candidates[chosen]
+    placing = sp.eye_array(len(book.assets), format="csc")[:, chosen]
+    worth = book.worth[chosen]
+    before = book.before[chosen]
+    target = _targets(book)[chosen]
+    side = np.sign(np.where(target != 0, target, before)) * candidates[chosen]
+    largest = (np.maximum(np.abs(target), np.abs(before)) + _WEALTH) * np.abs(side)
+    if book.lots is None:
+        # The steps are then basis points, and need not be whole.
+        lots = 1 / worth
+        odd = np.zeros(len(chosen))
+    else:
+        lots = book.lots[chosen] * np.ceil(_FINEST / (worth * book.lots[chosen]))
+        odd = book.held[chosen] % lots
 
-    # Without lots, the steps are basis points.
-    lots = 1 / worth[chosen] if book.lots is None else book.lots[chosen]
-    odd = np.zeros(len(chosen)) if book.lots is None else book.held[chosen] % lots
-    step = worth[chosen] * lots
     count = cp.Variable(len(chosen), integer=book.lots is not None)
     kept = cp.Variable(len(chosen), boolean=True)
-    position = cp.multiply(step, count) + cp.multiply(worth[chosen] * odd, kept)
-    size = cp.multiply(side, position)
-    largest = (np.maximum(np.abs(target), np.abs(before[chosen])) + _WEALTH) * np.abs(side)
-    least = _WEALTH * (book.limits.min_position or 0.0)
+    miss = cp.Variable(len(chosen))
+    traded = cp.Variable(len(book.assets))
+    position = cp.multiply(worth * lots, count) + cp.multiply(worth * odd, kept)
+    amounts = placing @ position
     rules = [
-        size >= least * kept,
+        cp.multiply(side, position) >= _WEALTH * (book.limits.min_position or 0.0) * kept,
         cp.abs(position) <= cp.multiply(largest, kept),
         cp.sum(kept) <= (book.limits.max_holdings or len(chosen)),
+        miss >= cp.abs(position - target),
+        traded >= cp.abs(amounts - book.before),
     ]
-
-    miss = cp.Variable(len(chosen))
-    rules.append(miss >= cp.abs(position - target))
     if book.lots is not None:
-        # No position lies between the two around the target, so the chord between their misses
-        # bounds every miss. That spares the solver most of its branching.
-        below = (target - worth[chosen] * odd) % step
-        slope = np.where(np.abs(target) > step, 1 - 2 * below / step, 0.0)
-        floor = np.where(np.abs(target) > step, below, 0.0)
-        rules.append(miss >= floor + cp.multiply(slope, position - target + below))
+        rules.append(miss >= _chord(position, target, worth * lots, worth * odd))
 
-    placing = sp.eye_array(len(book.assets), format="csc")[:, chosen]
-    amounts = placing @ position
-    traded = cp.Variable(len(book.assets))
-    rules.append(traded >= cp.abs(amounts - before))
     spare = target.sum() - cp.sum(position)
-    misses = cp.sum(miss) + _STEEPER * sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
-    loss = misses + cp.maximum(_IDLE_PRICE * spare, -spare)
-    resting = np.flatnonzero((np.abs(planned - before)[chosen] <= _NO_TRADE) & (target != 0))
-    if resting.size:
+    loss = cp.sum(miss) + _STEEPER * sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
+    loss += cp.maximum(_IDLE_PRICE * spare, -spare)
+    # SciPy takes only a relative gap, and CVXPY would drop a plain constant.
+    offset = cp.Variable()
+    rules.append(offset == _ABSOLUTE_GAP / _GAP)
+    loss += offset
+    planned_trades = _WEALTH * book.planned[0, chosen] - before
+    if (resting := np.flatnonzero((np.abs(planned_trades) <= _NO_TRADE) & (target != 0))).size:
         touched = cp.Variable(resting.size, boolean=True)
         rules.append(traded[chosen[resting]] <= cp.multiply(largest[resting], touched))
         loss += _ORDER_PRICE * cp.sum(touched)
 
     def settle() -> Floats:
+        if book.lots is None:
+            counts = np.where(np.abs(count.value - before) <= _DUST, before, count.value)
+        else:
+            counts = np.round(count.value)
         kept.value = np.round(kept.value)
-        count.value = kept.value * (count.value if book.lots is None else np.round(count.value))
-        traded.value = np.abs(amounts.value - before)
+        count.value = kept.value * counts
+        traded.value = np.abs(amounts.value - book.before)
         return placing @ (lots * count.value + odd * kept.value)
 
     return _Program(cp.Minimize(loss), rules, amounts, traded, settle)
+
+
+def _targets(book: Book) -> Floats:
+    """Return the plan's amounts. Its weights are of the wealth that their own costs leave."""
+    left = _WEALTH
+    for _ in range(_COST_ROUNDS):
+        left = _WEALTH - book.rates @ np.abs(left * book.planned[0] - book.before)
+    return left * book.planned[0]
+
+
+def _chord(position: cp.Expression, target: Floats, step: Floats, odd: Floats) -> cp.Expression:
+    """Return a lower bound on each miss, which spares the solver most of its branching.
+
+    No position lies between the two around the target, so the line through their misses bounds
+    every miss. Within a step of zero, a closed position may lie between, and the bound is zero.
+    """
+    below = (target - odd) % step
+    line = below + cp.multiply(1 - 2 * below / step, position - target + below)
+    return cp.multiply(np.abs(target) > step, line)
 
 
 def _rooms(book: Book, program: _Program) -> Iterator[tuple[str, cp.Expression]]:
@@ -209,10 +249,11 @@ def _rooms(book: Book, program: _Program) -> Iterator[tuple[str, cp.Expression]]
     amounts = program.amounts
     after_costs = _WEALTH - book.rates @ program.traded
     yield "", after_costs - cp.sum(amounts)
-    caps = by_asset(1e6 if limits.cap is None else limits.cap, book.assets, 1e6, "The caps")
-    # An asset that may not be held at all is at zero, and has no margin to give.
-    if (capped := np.flatnonzero((caps < 1e6) & (caps > 0))).size:
-        yield "cap", caps[capped] * after_costs - cp.abs(amounts[capped])
+    if limits.cap is not None:
+        caps = by_asset(limits.cap, book.assets, np.inf, "The caps")
+        # An asset with a cap of zero is no candidate, and has no margin to give.
+        if (capped := np.flatnonzero(np.isfinite(caps) & (caps > 0))).size:
+            yield "cap", caps[capped] * after_costs - cp.abs(amounts[capped])
     if limits.leverage is not None and not limits.long_only:
         yield "leverage", limits.leverage * after_costs - cp.norm1(amounts)
     if limits.max_turnover is not None and origin.limits_turnover:
@@ -234,8 +275,10 @@ def _floors_and_groups(
     limits = book.limits
     if limits.position_floor is not None:
         floors = by_asset(limits.position_floor, book.assets, -np.inf, "The floors")
-        idle = (floors <= 0) & (limits.long_only or (book.planned[0] == 0) & (book.held == 0))
-        if (floored := np.flatnonzero(np.isfinite(floors) & book.origin.available & ~idle)).size:
+        # A floor of zero is met by the sign of the plan's position.
+        needed = np.isfinite(floors) & book.origin.available
+        needed &= (floors != 0) | (book.held < 0)
+        if (floored := np.flatnonzero(needed)).size:
             yield "position_floor", amounts[floored] - floors[floored] * wealth
     for limit in group_ranges(limits.groups, limits.group_limits):
         exposure = membership(group_table(limits.groups), book.assets, limit) @ amounts
@@ -290,7 +333,7 @@ def _why_none(book: Book, candidates: NDArray[np.bool_]) -> str:
         others = [row for other, rows in named if other != name for row in rows]
         if _solve(cp.Problem(cp.Minimize(0), program.rules + others)) == cp.OPTIMAL:
             culprits.append(name)
-    remedy = f"Loosen {series(culprits).replace(' and ', ' or ')}" if culprits else "Loosen them"
+    remedy = f"Loosen {' or '.join(culprits) or 'them'}"
     if book.lots is None:
         return f"No orders in the plan's assets pay their costs and meet the limits. {remedy}."
     return (

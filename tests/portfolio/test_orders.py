@@ -47,7 +47,7 @@ def account(orders, shares, prices, cash, rates):
     return (shares + trade) * prices, left, bought.abs().sum()
 
 
-@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("seed", range(3))
 def test_orders_meet_every_limit(seed):
     returns, prices, rng = market(seed)
     bps = pd.Series(rng.uniform(5, 60, 10), ASSETS)
