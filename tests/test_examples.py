@@ -69,7 +69,9 @@ def test_the_manuals_code_runs(page):
         exec(compile(block, page.name, "exec"), namespace)
 
 
-@pytest.mark.parametrize("module", ["", ".data", ".portfolio", ".study", ".study.plots", ".study.estimator"])
+@pytest.mark.parametrize(
+    "module", ["", ".data", ".portfolio", ".study", ".study.plots", ".study.estimator"]
+)
 def test_the_api_page_lists_every_public_name(module):
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
     names = import_module(f"cvxmsbp{module}").__all__

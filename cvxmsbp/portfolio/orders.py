@@ -63,7 +63,7 @@ def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame
     change[np.abs(change) <= 10.0**-_DIGITS * np.abs(book.held)] = 0.0
     if book.lots is not None:
         change = np.where(shares == 0, change, book.lots * np.round(change / book.lots)) + 0.0
-        _note_odd_lots(book, change, notes)
+        _note_odd_lots(assets, change / book.lots, notes)
     amounts = change * book.prices
     costs = float(book.rates @ np.abs(amounts))
     after = (book.held + change) * book.prices
@@ -152,11 +152,10 @@ def _clean(shares: Floats) -> Floats:
     return np.array([float(f"{count:.{_DIGITS}g}") for count in shares])
 
 
-def _note_odd_lots(book: Book, change: Floats, notes: Notes) -> None:
-    lots = change / book.lots
+def _note_odd_lots(assets: pd.Index, lots: Floats, notes: Notes) -> None:
     if (odd := ~np.isclose(lots, np.round(lots), rtol=0, atol=1e-6)).any():
         notes.add(
-            f"The orders for {listing(book.assets[odd])} close positions that are not whole lots. "
+            f"The orders for {listing(assets[odd])} close positions that are not whole lots. "
             "Trade all that is held."
         )
 

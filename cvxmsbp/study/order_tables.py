@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.portfolio.origin import Origin, origin_of
+from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.study.formats import decimal, fine_percent, percent
 
@@ -45,7 +45,7 @@ def summary(plan: Plan, orders: pd.DataFrame) -> str:
     ]
     cash = orders.attrs["cash"]
     ending = (
-        f"{_assets(np.count_nonzero(orders['weight']))} and {decimal(cash)} in cash "
+        f"{_assets((orders['weight'] != 0).sum())} and {decimal(cash)} in cash "
         f"({fine_percent(cash / wealth)})"
     )
     if not parts:
@@ -77,15 +77,20 @@ def order_table(orders: pd.DataFrame) -> pd.DataFrame:
 def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
     """Return the first period's scenarios of the return, net of costs, of a few portfolios."""
     origin = origin_of(plan)
-    if origin.scenarios is None:
+    scenarios = origin.scenarios
+    if scenarios is None:
         return {}
+
+    def returns(held: Floats) -> Floats:
+        return scenarios @ held + (1 - held.sum()) * origin.cash_return
+
     held = weights(plan, orders)
     kept = 1 - orders.attrs["costs"] / initial_wealth(plan)
-    found = {AFTER: kept * (1 + _returns(origin, held[AFTER].to_numpy())) - 1}
+    found = {AFTER: kept * (1 + returns(held[AFTER].to_numpy())) - 1}
     # An asset without data has no scenarios, and would look free of risk.
     if origin.current.any() and origin.available[origin.current != 0].all():
-        found[BEFORE] = _returns(origin, origin.current)
-    found["1/n, before costs"] = _returns(origin, origin.available / origin.available.sum())
+        found[BEFORE] = returns(origin.current)
+    found["1/n, before costs"] = returns(origin.available / origin.available.sum())
     return found
 
 
@@ -96,22 +101,18 @@ def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
     for name, returns in outcomes(plan, orders).items():
         equal = np.full(len(returns), 1 / len(returns))
         chances = equal if origin.probabilities is None else origin.probabilities
-        mean = chances @ returns
+        mean = float(chances @ returns)
         order = returns.argsort()
         tail = np.diff(np.minimum(chances[order].cumsum(), _TAIL), prepend=0.0)
         sure = origin.strategy.preferences.certainty_equivalent(returns, origin.probabilities)
         columns[name] = {
             "Expected return": percent(mean),
             "Volatility": percent(np.sqrt(chances @ (returns - mean) ** 2)),
-            "Chance of a loss": percent(chances @ (returns < 0)),
+            "Chance of a loss": percent(chances[returns < 0].sum()),
             f"Mean return in the worst {_TAIL:.0%}": percent(tail @ returns[order] / _TAIL),
             "Certainty equivalent": fine_percent(sure),
         }
     return pd.DataFrame(columns)
-
-
-def _returns(origin: Origin, held: Floats) -> Floats:
-    return origin.scenarios @ held + (1 - held.sum()) * origin.cash_return
 
 
 def _assets(count: int) -> str:
