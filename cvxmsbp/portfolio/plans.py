@@ -49,9 +49,9 @@ class Plan:
         The solve's status, or ``"fixed"`` for 1/n. If `is_heuristic`, it is that of the solve on
         the chosen names, and says nothing of other names.
     stats : dict
-        The solve's ``solver_stats.extra_stats``. If `is_heuristic`, its ``selection`` has the number
-        of ``solves``, the ``objective`` that they minimised, and the ``relaxed_objective`` found
-        without `max_holdings` and `min_position`.
+        The solve's ``solver_stats.extra_stats``. If `is_heuristic`, its ``selection`` has the
+        number of ``solves``, the ``objective`` that they minimised, and the ``relaxed_objective``
+        found without `max_holdings` and `min_position`.
     cash : Series, shape (m,)
         The amount held in cash in each period: zero without a `cash_rate`. Cash is in neither
         `holdings` nor `trades`, and ``holdings.sum(axis=1) + cash == wealth["start"]``.

@@ -65,7 +65,7 @@ def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[In
     sides = np.full(w.shape, FREE)
     if sized and given.min_position:
         sides = np.rint(np.subtract(long.value, short.value)).astype(int)
-    return np.flatnonzero(held.value[0] > 0.5), sides
+    return np.flatnonzero((held.value[0] > 0.5) & (np.abs(w.value) > 0).any(axis=0)), sides
 
 
 def no_names(model: Model, proven: bool) -> NoPlanError:

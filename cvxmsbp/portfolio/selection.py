@@ -20,6 +20,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import numpy as np
 
@@ -33,6 +34,14 @@ from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.solving import Solved, solve_model
 from cvxmsbp.portfolio.trials import DUST, FREE, Trial, Trials
+
+
+class _Effort(NamedTuple):
+    """The solves after which a step starts no more."""
+
+    branching: int
+    swapping: int
+
 
 # Up to this many assets, the whole market is as quick to solve as a working set.
 _SMALL_MARKET = 50
@@ -50,10 +59,9 @@ _JOINERS = 6
 _FEW = 3
 # The effort, in solves, and not in seconds, so that an answer does not depend on the machine.
 _FIRST_ROUNDING_SOLVES = 30
-_ROUNDING_SOLVES = 12
-_SWAP_SOLVES = 50
-_BRANCH_SOLVES = 25
-_THOROUGH_BRANCH_SOLVES = 400
+_ROUNDING_SOLVES = 8
+_THOROUGH = _Effort(branching=400, swapping=50)
+_QUICK = _Effort(branching=10, swapping=25)
 # A branch is given up unless it might gain this share of the objective.
 _BRANCH_GAIN = 3e-3
 # A relative gain below this is not worth another round.
@@ -99,12 +107,13 @@ class _Selection:
         else:
             relaxed = self._relax()
         best = self._round(self._shrink(relaxed), np.inf) or self._rescue(relaxed)
+        pool, effort = np.flatnonzero(self.eligible), _THOROUGH
+        if len(pool) > _TINY_MARKET:
+            pool, effort = np.union1d((relaxed or best).names, self.held), _QUICK
         if relaxed is not None:
-            pool, solves = np.flatnonzero(self.eligible), _THOROUGH_BRANCH_SOLVES
-            if len(pool) > _TINY_MARKET:
-                pool, solves = np.union1d(relaxed.names, self.held), _BRANCH_SOLVES
-            best = self._branch(relaxed, pool, self.forced, best, self.trials.count + solves)
-        best = self._swap(best)
+            until = self.trials.count + effort.branching
+            best = self._branch(relaxed, pool, self.forced, best, until)
+        best = self._swap(best, self.trials.count + effort.swapping)
         final = self._finish(best)
         # A proof on the chosen names says nothing of other names.
         stats = {k: v for k, v in final.solved.stats.items() if k not in ("bound", "gap")}
@@ -152,14 +161,17 @@ class _Selection:
             until = self.trials.count + (
                 _ROUNDING_SOLVES if beat < np.inf else _FIRST_ROUNDING_SOLVES
             )
+        # Rounding takes turnover, which keeping an asset that was to be sold gives back.
+        names = np.union1d(trial.names, self.held)
+        names = names if len(names) <= self.most else trial.names
         best = None
         for sides, is_last_word in self._roundings(trial):
             if self.trials.count >= until:
                 break
-            child = self.trials.solve(trial.names, trial, sides)
+            child = self.trials.solve(names, trial, sides)
             if rounded := self._round(child, beat, until):
                 best, beat = rounded, rounded.objective
-                if is_last_word:
+                if is_last_word or beat - trial.objective <= _BRANCH_GAIN * abs(beat):
                     break
         return best
 
@@ -202,8 +214,7 @@ class _Selection:
                 best = self._branch(child, names, keeping, best, until)
         return best
 
-    def _swap(self, best: Trial) -> Trial:
-        until = self.trials.count + _SWAP_SOLVES
+    def _swap(self, best: Trial, until: int) -> Trial:
         improved = True
         while improved and self.trials.count < until:
             improved = False
