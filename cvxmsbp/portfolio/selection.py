@@ -193,8 +193,20 @@ class _Selection:
 
         if len(clearest) > _FEW:
             yield settled(clearest[: max(len(clearest) // 2, _FEW)], nearest), True
+            if (cheapest := self._least_traded(up)) is not None:
+                yield settled(clearest, cheapest), True
+                return
         for sides in (nearest, up, np.zeros_like(up)):
             yield settled(clearest[-1:], sides), False
+
+    def _least_traded(self, up: Floats) -> Floats | None:
+        """Return the sides nearest to the current holdings, if turnover is limited."""
+        current = self.model.current
+        if current is None or self.model.strategy.constraints.max_turnover is None:
+            return None
+        kept = np.abs(current) >= self.least / 2
+        kept[self.forced] = True
+        return np.where(kept, up, 0)
 
     def _branch(self, trial: Trial, pool: Indices, kept: Indices, best: Trial, until: int) -> Trial:
         """Search the sets within `pool` that hold all of `kept`; `trial` is the pool's answer."""

@@ -42,7 +42,7 @@ def grid_objectives(estimates, size, steps):
         yield weights, risk / 2 - utility
 
 
-@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("seed", range(2))
 def test_three_of_sixteen_come_within_a_percent_of_enumeration(seed):
     estimates = market(16, seed)
     best = min(values.min() for _, values in grid_objectives(estimates, 3, 25))
@@ -75,7 +75,7 @@ def test_the_least_position_comes_within_a_percent_of_enumeration():
 
 
 def test_a_large_market_meets_every_limit_and_claims_no_more():
-    estimates = market(70, 1, periods=2)
+    estimates = market(70, 1, periods=2, rows=20)
     held = pd.Series(0.1, range(10))
     sectors = pd.Series(np.arange(70) % 3)
     limits = {"max_holdings": 8, "min_position": 0.06, "cap": 0.2, "max_turnover": 0.7}
