@@ -73,7 +73,7 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
         *origin_of(plan).remarks.notes,
         *remarks,
         *[HEURISTIC] * plan.is_heuristic,
-        # The prices' age belongs beside the orders, also when it is a warning.
+        # These belong beside the orders, also those that are warnings, such as the prices' age.
         *orders.attrs["notes"],
     ]
     table = "" if orders.empty else order_table(orders).to_string()
