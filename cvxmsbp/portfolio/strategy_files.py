@@ -114,7 +114,10 @@ def strategy_text(strategy: Strategy) -> tuple[str, list[str]]:
     head: dict[str, Any] = {"version": VERSION}
     if unwritten:
         head["unwritten"] = unwritten
-    return "\n".join([_HEADING, *lines(head), "", *lines(settings), ""]), unwritten
+    comments = [_HEADING]
+    if strategy.esg and strategy.esg.scores.attrs.get("synthetic"):
+        comments.append("# Its ESG scores are synthetic, and say nothing about the companies.")
+    return "\n".join([*comments, *lines(head), "", *lines(settings), ""]), unwritten
 
 
 def _table(item: Any, unwritten: list[str]) -> dict[str, Any]:

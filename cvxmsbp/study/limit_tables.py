@@ -71,7 +71,7 @@ def binding(plan: Plan) -> pd.DataFrame:
         else:
             room = f"{percent(limit['step'], 0)} of the wealth"
         label = _LABELS.get(name) or _group_label(wording)
-        rows[label] = room, "n/a" if np.isnan(limit["cost"]) else f"{limit['cost']:z.2g}"
+        rows[label] = room, decimal(limit["cost"], 5)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["More room", "Improvement"])
 
 

@@ -44,13 +44,13 @@ def summary(plan: Plan, orders: pd.DataFrame) -> str:
         if len(side)
     ]
     cash = orders.attrs["cash"]
+    costs = orders.attrs["costs"]
     ending = (
         f"{_assets((orders['weight'] != 0).sum())} and {decimal(cash)} in cash "
-        f"({fine_percent(cash / wealth)})"
+        f"({fine_percent(cash / (wealth - costs))})"
     )
     if not parts:
         return f"There is nothing to trade. The wealth of {decimal(wealth)} stays in {ending}."
-    costs = orders.attrs["costs"]
     paid = f"Costs are {decimal(costs)}" if costs else "No costs were allowed for"
     return (
         f"{' and '.join(parts).capitalize()}. That trades {percent(orders.attrs['turnover'])} of a "

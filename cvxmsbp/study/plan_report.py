@@ -30,6 +30,8 @@ _GREY = "#777777"
 # More bars than this cannot be labelled.
 _MOST_BARS = 25
 _BINS = 40
+# A few extreme scenarios would otherwise squeeze the rest into a few bars.
+_EXTREME = 0.005
 
 
 def plan_report(plan: Plan, orders: pd.DataFrame) -> str:
@@ -160,13 +162,14 @@ def _draw_weights(held: pd.DataFrame, ax: Any) -> None:
 
 
 def _draw_outcomes(outcomes: dict[str, Any], probabilities: Any, ax: Any) -> None:
-    edges = np.histogram_bin_edges(np.concatenate(list(outcomes.values())), _BINS)
+    ends = np.quantile(np.concatenate(list(outcomes.values())), [_EXTREME, 1 - _EXTREME])
+    edges = np.histogram_bin_edges(ends, _BINS)
     for name, returns in outcomes.items():
-        counts, _ = np.histogram(returns, edges, weights=probabilities)
+        counts, _ = np.histogram(returns.clip(*ends), edges, weights=probabilities)
         colour = _COLOURS.get(name, _GREY)
         ax.stairs(counts / counts.sum(), edges, label=name, color=colour, linewidth=1.5)
     ax.xaxis.set_major_formatter(lambda share, _: formats.percent(share, 0))
-    ax.set_xlabel("Return over the period")
+    ax.set_xlabel("Return over the period; the end bars include all beyond")
     ax.set_ylabel("Chance")
     _finish(ax)
 
