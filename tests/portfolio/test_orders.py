@@ -62,6 +62,7 @@ def test_orders_meet_every_limit(seed):
         esg=ESG(SCORES, low=0, high=10, higher_is_better=True),
         esg_floor=4.5,
         cost_bps=bps,
+        solve_options={"starts": 1},
     )
     start = pd.Series(rng.dirichlet(np.full(10, 4.0)) * 0.8, ASSETS)
     unit = plan_forward(returns, strategy, holdings=start, cash=0.2, horizon=1)
