@@ -109,7 +109,7 @@ def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
             "Expected return": percent(mean),
             "Volatility": percent(np.sqrt(chances @ (returns - mean) ** 2)),
             "Chance of a loss": percent(chances[returns < 0].sum()),
-            f"Mean return in the worst {_TAIL:.0%}": percent(tail @ returns[order] / _TAIL),
+            f"Mean return in the worst {_TAIL:.0%}": percent(float(tail @ returns[order]) / _TAIL),
             "Certainty equivalent": fine_percent(sure),
         }
     return pd.DataFrame(columns)
