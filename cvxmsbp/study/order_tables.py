@@ -107,7 +107,7 @@ def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
         sure = origin.strategy.preferences.certainty_equivalent(returns, origin.probabilities)
         columns[name] = {
             "Expected return": percent(mean),
-            "Volatility": percent(np.sqrt(chances @ (returns - mean) ** 2)),
+            "Volatility": percent(float(chances @ (returns - mean) ** 2) ** 0.5),
             "Chance of a loss": percent(chances[returns < 0].sum()),
             f"Mean return in the worst {_TAIL:.0%}": percent(float(tail @ returns[order]) / _TAIL),
             "Certainty equivalent": fine_percent(sure),
