@@ -13,19 +13,20 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp.cli import fit, inputs
+from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data.origin import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
-from cvxmsbp.study import backtest, compare, save, sweep
-from cvxmsbp.study.files import output_paths
+from cvxmsbp.study import backtest, compare, sweep
+from cvxmsbp.study.files import BACKTEST_FILES, output_paths, write_results
 
 __all__ = ["main"]
 
 _HINT = re.compile(
     r"(?<![\w-])(kind|column|keep|dayfirst|decimal|sheet|encoding|period|covariance|rows_per_year"
     r"|missing|esg|wealth_floor|wealth|terminal|lookback|groups|group_limits|max_gap|on_failure"
-    r"|cap|leverage|esg_floor|utility|utility_weight)=(?=([\w\"'])?)"
+    r"|cap|leverage|esg_floor|utility|utility_weight|max_holdings|min_position|position_floor"
+    r"|max_turnover|cash_rate|half_life|window_years|cash|lot)=(?=([\w\"'])?)"
 )
 # Hints whose flags are not their names and values.
 _SWITCHES = {
@@ -99,13 +100,23 @@ def _run(arguments: Namespace) -> str:
     inputs.check_companions(arguments)
     given = vars(arguments)
     files = list(inputs.given(arguments, "file", "esg", "groups", "holdings", "quotes").values())
-    if arguments.out:
+    files += inputs.strategy_files(arguments)
+    files += inputs.given(arguments, "benchmark").values()
+    is_backtest = arguments.command == "backtest"
+    if arguments.out and is_backtest:
+        output_paths(arguments.out, files, BACKTEST_FILES)
+    elif arguments.out:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)
-    strategy = inputs.strategy(arguments)
+    if arguments.command == "plan":
+        notes, orders = plan.run(arguments, returns, files)
+        return "\n".join([*map(_in_flags, notes), orders])
+    strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
     )
+    if is_backtest:
+        returns, options["benchmark"] = rivals.split_benchmark(arguments, returns)
     if given.get("holdings"):
         options["holdings"] = inputs.holdings(arguments)
     if arguments.command != "compare":
@@ -122,7 +133,7 @@ def _run(arguments: Namespace) -> str:
         str(study),
     ]
     if arguments.out:
-        lines.append("Wrote " + ", ".join(map(str, save(study, arguments.out, inputs=files))))
+        lines.append("Wrote " + ", ".join(map(str, write_results(study, arguments.out, files))))
     return "\n".join(lines)
 
 

@@ -5,6 +5,7 @@ Only the options go to standard output, so that a shell can pass them on.
 
 from __future__ import annotations
 
+import os
 import sys
 import warnings
 from argparse import ArgumentTypeError, Namespace
@@ -15,6 +16,7 @@ from cvxmsbp.cli.questionnaire import QUESTIONS, read_answers, write_questions
 from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.errors import DataWarning, InputError
+from cvxmsbp.portfolio import save_strategy, trading_strategy
 
 # A questionnaire is short, so its fit leans on the standard values.
 SHRINKAGE = 1.0
@@ -23,7 +25,7 @@ _PURPOSE = "fit an investor's preferences to a questionnaire"
 _DEFAULT_FILE = "questions.csv"
 # The weightings that the other commands take.
 _WEIGHTINGS = ("tversky-kahneman", "prelec")
-_FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage")
+_FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage", "out")
 
 
 def add_command(commands: Any) -> None:
@@ -37,6 +39,7 @@ def add_command(commands: Any) -> None:
         action="store_true",
         help=f"write the questions to FILE (default: {_DEFAULT_FILE})",
     )
+    add("--out", metavar="FILE", help="write the trading preset with these preferences, as TOML")
     add("--value", choices=VALUES, help="default: power, with one exponent for both sides")
     add("--weighting", choices=_WEIGHTINGS, help="default: tversky-kahneman")
     add(
@@ -58,8 +61,13 @@ def run(arguments: Namespace) -> str:
     """Run the command, and return what belongs on standard output."""
     if arguments.questions:
         return _write(arguments)
+    if arguments.out is not None and os.path.lexists(os.path.expanduser(arguments.out) or "."):
+        raise InputError(f"{arguments.out!r} exists, and may hold your work. Name a new file.")
     fit = _fit(arguments)
     print(fit, file=sys.stderr)
+    if arguments.out:
+        path = save_strategy(trading_strategy(preferences=fit.preferences), arguments.out)
+        print(f"Wrote {path}. Use it as in: cvxmsbp plan --strategy {path}", file=sys.stderr)
     return _as_flags(options(fit, arguments.weighting))
 
 

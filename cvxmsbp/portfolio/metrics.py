@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import as_floats, by_period, positions
 from cvxmsbp.errors import InputError
 
@@ -17,6 +17,8 @@ from cvxmsbp.errors import InputError
 MATERIAL = 1e-3
 # A sum below this share of its terms is floating-point rounding.
 _ROUNDING = 1e-12
+# A smaller sum of positions, at wealth 1, is a solver's rounding of none.
+_INVESTED = 1e-7
 
 
 def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
@@ -51,10 +53,17 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
             f"The holdings must be finite, have shape {means.shape} and start from a "
             "positive wealth."
         )
-    w /= w[0].sum()
-    grown = w * (1 + means.to_numpy())
-    invested, left = w.sum(axis=1), grown.sum(axis=1)
-    variances = np.einsum("ja,jab,jb->j", w, estimates.covariances, w)
+    return measured(w / w[0].sum(), estimates, risk_free)
+
+
+def measured(
+    w: Floats, estimates: Estimates, risk_free: float, cash: Any = 0.0, interest: Any = 0.0
+) -> pd.Series:
+    """Return `paper_metrics` at wealth 1, beside each period's `cash` and its return."""
+    grown = w * (1 + estimates.means.to_numpy())
+    invested = w.sum(axis=1) + cash
+    left = grown.sum(axis=1) + cash * (1 + interest)
+    variances = risk_contributions(w, estimates).sum(axis=1)
     sharpe, years = np.nan, estimates.years.sum()
     if (invested > 0).all():
         volatility = np.sqrt(max((variances / invested**2).sum(), 0) / years)
@@ -71,6 +80,27 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
             "terminal_wealth": left[-1],
         }
     )
+
+
+def risk_contributions(w: Floats, estimates: Estimates) -> Floats:
+    """Return ``w_j * (H_j w_j)``, shape (m, n), whose rows add up to the periods' variances."""
+    pairs = zip(w, kept_covariances(estimates), strict=True)
+    return np.array([held * (covariance @ held) for held, covariance in pairs])
+
+
+def risk_shares(w: Floats, estimates: Estimates) -> Floats:
+    """Return each position's share of its period's variance, or zeros where there is none."""
+    parts = risk_contributions(w, estimates)
+    variances = parts.sum(axis=1, keepdims=True)
+    risky = variances > _ROUNDING * np.abs(parts).sum(axis=1, keepdims=True)
+    return np.divide(parts, variances, out=np.zeros(parts.shape), where=risky)
+
+
+def mean_score(w: Floats, scores: Floats) -> float:
+    """Return the ESG score of the assets held, averaged over the periods that hold any."""
+    invested = w.sum(axis=1)
+    held = np.abs(invested) > _INVESTED
+    return float((np.vecdot(w, scores)[held] / invested[held]).mean()) if held.any() else np.nan
 
 
 def check_risk_free(rate: object) -> float:

@@ -11,16 +11,18 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.estimates import Estimates, forecasted, survivors
+from cvxmsbp.data.estimates import Estimates, forecasted, revised, survivors, widened
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
-from cvxmsbp.portfolio.metrics import MATERIAL
+from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, estimator_of
-from cvxmsbp.study.account import Account
+from cvxmsbp.study.account import Account, Room
+from cvxmsbp.study.baselines import minimum_variance
+from cvxmsbp.study.optimality import evidence
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
 
@@ -33,12 +35,14 @@ class _Decision(NamedTuple):
     notes: Notes
     forced_loss: float = 0.0
     """The share of the wealth that the terminal target makes the whole plan lose."""
+    solve: dict[str, Any] | None = None
 
 
 @dataclass
 class Track:
     """One model's account, and what happened at each of its dates."""
 
+    name: str
     model: str
     taus: tuple[float, float]
     account: Account
@@ -46,6 +50,8 @@ class Track:
     used_taus: list[tuple[float, float]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
     forced_losses: dict[Any, float] = field(default_factory=dict)
+    solves: list[dict[str, Any]] = field(default_factory=list)
+    """What is known of each traded plan's optimality."""
 
 
 @dataclass(frozen=True)
@@ -69,32 +75,37 @@ class Walk:
         market = self._market(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
         live = [track for track in tracks if not track.account.ruined]
+        rooms = [self._room(track, columns) for track in live]
         tasks = [
-            (market, self._strategy(t, assets[columns]), t.model, self._current(t, columns))
-            for t in live
+            (market, self._strategy(t, assets[columns], room.turnover), t.model, room.current)
+            for t, room in zip(live, rooms, strict=True)
         ]
         decisions = list(run(_decide, tasks))
-        for track, (answer, notes, forced_loss) in zip(live, decisions, strict=True):
+        for track, room, decision in zip(live, rooms, decisions, strict=True):
+            answer, notes, forced_loss, solve = decision
             self.notes.adopt(notes)
+            if solve is not None:
+                track.solves.append(solve)
             if forced_loss >= MATERIAL:
                 track.forced_losses[date] = forced_loss
             if isinstance(answer, str):
                 if self.raise_failures:
                     raise NoPlanError(
-                        f"The {track.model} plan for {row_label(date)} failed. {answer}"
+                        f"The {track.name} plan for {row_label(date)} failed. {answer}"
                     )
                 track.failures.append((date, answer))
                 track.account.sell(np.isnan(self.returns.iloc[period.start - 1].to_numpy()))
                 continue
             weights = np.zeros(len(assets))
-            weights[columns] = answer
+            weights[columns] = room.share * answer
             track.account.trade(weights)
-            if market and market.scores is not None:
-                track.scores.append(float(answer @ market.scores[0]))
+            if market and market.scores is not None and answer.any():
+                track.scores.append(mean_score(answer[None], market.scores[:1]))
         rows = self.returns.iloc[period].to_numpy()
+        interest = (1 + (self.strategy.cash_rate or 0.0)) ** (1 / self.rows_per_year) - 1
         for track in tracks:
             track.used_taus.append(track.taus)
-            track.account.hold(rows)
+            track.account.hold(rows, interest)
 
     def _market(self, window: slice) -> Market | None:
         """Forecast the assets that have every return in `window` and still exist, if any do."""
@@ -102,6 +113,9 @@ class Walk:
         if recent.empty:
             return None
         if self.forecaster is None:
+            if years := self.strategy.window_years:
+                history = self.returns.iloc[: window.stop][recent.columns]
+                recent = widened(history, len(recent), years * self.rows_per_year)
             lengths = self.period_rows, self.rows_per_year
             estimates = forecasted(
                 recent, self.horizon, *lengths, estimator_of(self.strategy), self.notes
@@ -129,19 +143,23 @@ class Walk:
                 "its history lacks. Forecast only the history's columns."
             )
         as_of = recent.index[-1] if isinstance(recent.index, pd.DatetimeIndex) else None
-        return replace(
+        return revised(
             estimates, means=means, years=self.period_rows / self.rows_per_year, as_of=as_of
         )
 
-    def _strategy(self, track: Track, assets: pd.Index) -> Strategy:
-        limits = self.strategy.constraints
-        if hasattr(limits.cap, "items"):
-            limits = replace(limits, cap={a: cap for a, cap in limits.cap.items() if a in assets})
+    def _strategy(self, track: Track, assets: pd.Index, turnover: float | None) -> Strategy:
+        limits = replace(self.strategy.constraints, max_turnover=turnover)
+        for name in ("cap", "position_floor"):
+            if hasattr(given := getattr(limits, name), "items"):
+                own: Any = {asset: size for asset, size in given.items() if asset in assets}
+                limits = replace(limits, **{name: own})
         return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
 
-    @staticmethod
-    def _current(track: Track, columns: Any) -> Floats | None:
-        return track.account.current[columns] if track.account.amounts.any() else None
+    def _room(self, track: Track, columns: Any) -> Room:
+        # These are yardsticks, and keep to no limit.
+        is_free = track.model in ("equal_weight", "minimum_variance")
+        limit = None if is_free else self.strategy.constraints.max_turnover
+        return track.account.room(columns, limit, self.strategy.cash_rate is not None)
 
 
 def _decide(
@@ -151,6 +169,8 @@ def _decide(
     notes = Notes()
     if market is None:
         return _Decision("No asset has all its returns in the lookback.", notes)
+    if name == "minimum_variance":
+        return _Decision(minimum_variance(market.estimates), notes)
     try:
         model, answers = solve_models(Model(market, strategy, current), [name], notes)
     except (NoPlanError, cp.SolverError) as error:
@@ -162,7 +182,7 @@ def _decide(
         note_idle_utility(model, notes)
     if solved.status != cp.OPTIMAL:
         return _Decision(f"The solve ended with status {solved.status}.", notes)
-    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w))
+    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w), evidence(solved.stats))
 
 
 def _forced_loss(model: Model, w: Floats) -> float:
