@@ -44,6 +44,7 @@ def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[In
     held = cp.Variable((1, w.shape[1]), boolean=True)
     rows = [*model.problem(behavioural=False).constraints, w <= bound * held, -w <= bound * held]
     rows.append(cp.sum(held) <= (given.max_holdings or w.shape[1]))
+    rows += _turnover_cut(model, held[0])
     long, short = cp.Variable(w.shape, boolean=True), cp.Variable(w.shape, boolean=True)
     if sized and given.min_position:
         wealth = cp.Variable((w.shape[0], 1))
@@ -66,6 +67,17 @@ def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[In
     if sized and given.min_position:
         sides = np.rint(np.subtract(long.value, short.value)).astype(int)
     return np.flatnonzero((held.value[0] > 0.5) & (np.abs(w.value) > 0).any(axis=0)), sides
+
+
+def _turnover_cut(model: Model, held: cp.Expression) -> list[cp.Constraint]:
+    """Say that dropping a name sells all of it. It is implied, but not for fractions of z."""
+    most = model.strategy.constraints.max_turnover
+    if most is None or model.current is None or 0 not in model.trading.limited_periods:
+        return []
+    current = model.current[model.columns]
+    sold = np.abs(current) @ (1 - held)
+    reinvested = 1 - current @ held if model.cash is None else 0.0
+    return [sold + reinvested <= most]
 
 
 def no_names(model: Model, proven: bool) -> NoPlanError:

@@ -150,6 +150,12 @@ def test_impossible_limits_are_named(limits):
         plan(market(6, 0), mandate(**limits))
 
 
+def test_too_little_turnover_to_sell_enough_names_is_proven():
+    held = pd.Series(0.05, range(20))
+    with pytest.raises(NoPlanError, match=r"^No plan meets max_holdings=15 .*max_turnover=0.49"):
+        plan(market(60, 0), mandate(max_holdings=15, max_turnover=0.49), holdings=held)
+
+
 def test_one_problem_cannot_state_a_limit_on_holdings():
     with pytest.raises(InputError, match="Use plan"):
         msbp_problem(market(6, 0), mandate(max_holdings=2))
