@@ -143,7 +143,7 @@ def esg_tradeoff(
         xlabel=f"Mean ESG score ({better} is better)", ylabel="Expected financial return, in-sample"
     )
     ax.set_title("tau1 = {:g}, tau2 = {:g}".format(*chosen))
-    ax.yaxis.set_major_formatter("{x:.0%}")
+    in_percent(ax)
     ax.margins(0.12)
     return with_legend(ax)
 

@@ -36,10 +36,10 @@ def html_report(study: Comparison | Sweep | Backtest) -> str:
     parts = [
         page.text(f"{study.settings['data']}. {study.basis}"),
         page.text(study.verdict, "verdict"),
+        page.text(study.optimality),
         page.bullets("Warnings", study.warnings, "warnings"),
         *sections,
         page.heading("Method"),
-        page.text(study.optimality),
         page.figures(_preference_drawings(strategies)),
         page.heading("Settings", 3),
         page.table(_settings(study, strategies), "settings"),
@@ -73,7 +73,7 @@ def _sweep_sections(study: Sweep) -> Iterator[str]:
     if "esg_score" in study.metrics:
         drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
     yield page.heading("Results")
-    yield page.table(_readable_cells(study._summary(), level=1))
+    yield page.table(_readable_cells(study._summary(), level=1), "wide")
     yield page.table(_readable_cells(study._utilities(), level=1))
     yield page.glossary(study.metrics, PLANNED)
     yield page.heading("Figures")
