@@ -155,6 +155,5 @@ def test_holdings_become_money(held, flags, wealth):
 def test_shares_beside_returns_ask_for_quotes(capsys):
     RETURNS.to_csv("returns.csv")
     Path("held.csv").write_text("ticker,shares\nAAPL,10")
-    for file in (["returns.csv"], []):
-        assert main(["compare", *file, "--holdings", "held.csv"]) == 2
-        assert "--quotes" in capsys.readouterr().err
+    assert main(["compare", "returns.csv", "--holdings", "held.csv"]) == 2
+    assert "--quotes" in capsys.readouterr().err

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -275,7 +276,8 @@ def _schedules(
 def _run_all(tasks: list[tuple[Any, ...]], n_jobs: int, progress: bool) -> list[Run]:
     """Give the workers whole strategies where there are several, and else a date's plans."""
     if len(tasks) == 1 or n_jobs == 1:
-        return [run_strategy(*(*task, n_jobs, progress)) for task in tasks]
+        in_turn = partial(run_strategy, n_jobs=n_jobs, progress=progress)
+        return [in_turn(*task) for task in tasks]
     with workers(n_jobs) as run:
         finished = run(run_strategy, [(*task, 1, False) for task in tasks])
         return list(

@@ -119,7 +119,7 @@ class BehaviouralPortfolio(BaseEstimator):
         self._rows_per_year = yearly_rows(returns.index, period, strategy.rows_per_year, Notes())
         self._period_rows = usual_rows(period, self._rows_per_year)
         self.n_features_in_ = returns.shape[1]
-        vars(self).pop("feature_names_in_", None)
+        self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(asset, str) for asset in returns.columns):
             self.feature_names_in_ = returns.columns.to_numpy(dtype=object)
         return self
