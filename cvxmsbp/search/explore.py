@@ -99,6 +99,10 @@ def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed
         ]
         race.run(runs, effort.first_heats, effort.first_finalists)
 
+    if count is None and race.best is not None and informed == starts.available:
+        # Every start of the best answer's own kind has been tried.
+        if starts.foresaw(race.best.point.outcomes, y_step.reference):
+            return
     moves = Moves(y_step, starts, seed)
     made = generation = 0
     earned = effort.generation

@@ -144,7 +144,8 @@ class Search:
         utilities = race.y_step.utilities
         thresholds = Stack([floor.threshold for floor in utilities.floors], program.width)
         bare = program.without_cost()
-        bare = replace(bare, linear=thresholds.adjoint(np.ones(len(utilities.floors))))
+        linear = thresholds.adjoint(np.ones(len(utilities.floors)))
+        bare = replace(bare, linear=linear, constant=float(thresholds.offset.sum()))
         margins = Utilities(tuple(term for floor in utilities.floors for term in floor.terms))
         own = np.r_[tuple(span for placed, _ in utilities.in_floors for _, span in placed)]
         kept = [any(part is other for other in margins.parts) for part in utilities.parts]

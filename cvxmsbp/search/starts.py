@@ -27,6 +27,8 @@ _ENTRIES_AT_A_TIME = 10**6
 _EXTREME_RANGE = (1.0, 4.0)
 # Outcomes have variables of their own if each variable moves at most this share of them.
 _OWN_SHARE = 0.1
+# An answer is like a start within this share of its own length.
+_ALIKE = 0.5
 
 
 class Survey(NamedTuple):
@@ -70,6 +72,13 @@ class InformedStarts:
         for span, family in self._families:
             outcomes[span] = family.start(family.order[rank % family.order.size])
         return outcomes
+
+    def foresaw(self, outcomes: Floats, reference: Floats) -> bool:
+        """Return whether one outcome takes all in `outcomes`, much as in one of the starts."""
+        if self.shared or len(self._families) > 1:
+            return False
+        apart = min(np.linalg.norm(outcomes - self.ranked(k)) for k in range(self.available))
+        return bool(apart <= _ALIKE * np.linalg.norm(outcomes - reference))
 
 
 class _OneVariable:

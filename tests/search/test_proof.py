@@ -21,7 +21,7 @@ from cvxmsbp.cpt.ranked import RankedUtility
 from cvxmsbp.errors import ConvergenceWarning, ProblemError
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
-from tests.problems import moments, msbp, on_simplex, scenarios, solve, stats
+from tests.problems import on_simplex, scenarios, solve, stats
 
 STEPS = np.linspace(-1, 2, 401)
 GRID = np.array([[a, b, 1 - a - b] for a in STEPS for b in STEPS if -1 <= 1 - a - b <= 2])
@@ -102,11 +102,15 @@ def test_the_weights_bound_the_rank_dependent_sum_in_every_order(seed):
 
 
 def test_the_proof_finds_what_one_start_misses_and_shows_the_gap(capsys):
-    problem, _ = msbp(*moments(6, 8, seed=3), terminal=0.9)
+    # Two lotteries that never pay together: holding either alone is a local optimum.
+    returns = np.full((8, 2), 0.001)
+    returns[0, 0], returns[1, 1] = 0.3, 0.29
+    problem, w = on_simplex(returns)
+    w.value = np.array([0.0, 1.0])
     single = solve(problem, starts=1)
-    wide = solve(problem, starts=100)
-    assert solve(problem, starts=1, certify=True, verbose=True) <= wide + 1e-6 < single
-    assert stats(problem)["bound"] <= wide + 1e-9
+    w.value = np.array([0.0, 1.0])
+    assert solve(problem, starts=1, certify=True, verbose=True) > single + 1e-4
+    assert w.value[0] > 0.5
     assert "proven optimal" in capsys.readouterr().out
 
 
@@ -120,7 +124,8 @@ def test_too_many_outcomes_get_a_bound_and_a_warning():
 
 def test_no_box_is_assumed():
     w = cp.Variable(2)
-    problem = cp.Problem(cp.Maximize(CPTUtility(scenarios(4, 2) @ w)), [cp.sum(w) == 1])
+    returns = np.array([[0.03, 0.01], [-0.01, 0.01], [0.02, 0.02]])
+    problem = cp.Problem(cp.Maximize(CPTUtility(returns @ w)), [cp.sum(w) == 1])
     with pytest.warns(ConvergenceWarning, match="limit the outcomes"):
         solve(problem, certify=True)
     assert (stats(problem)["certified"], stats(problem)["bound"]) == (False, np.inf)

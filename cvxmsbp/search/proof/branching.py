@@ -14,14 +14,14 @@ from cvxmsbp._types import Floats
 from cvxmsbp.search.proof.linear import Vertex
 from cvxmsbp.search.proof.relaxation import Node, Relaxation, Side
 
-# A floor that does not bind in the program may still be missed, so its errors count this much.
-_LEAST_PRICE = 1e-3
+_MISSED = 1e-9
 # A loss's interval is cut between the program's point and its middle, by this share toward the
 # middle. A far end counts as at most this many times the point.
 _TOWARD_MIDDLE = 0.25
 _FAR_END = 4.0
 # It is cut at the best answer instead, if that lies this share of the width inside.
 _INSIDE = 0.1
+# Fixing a rank also orders the outcomes, and so removes about this many times its own error.
 _RANK_BIAS = 3.0
 _MIXED = 1e-9
 
@@ -36,11 +36,14 @@ class Errors(NamedTuple):
     total: float
 
 
-def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex) -> Errors:
-    """Return the errors of a node's solution."""
+def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex, gap: float) -> Errors:
+    """Return the errors of a node's solution, whose bound is `gap` too low."""
     x = vertex.x
     exact = relaxation.exact_columns(relaxation.outcomes(x))
-    prices = np.maximum(vertex.duals[: len(relaxation.floors)], _LEAST_PRICE)
+    # A floor that is truly missed may account for the whole gap, even where it has no dual.
+    missed = relaxation.shortfalls(x)
+    blame = np.where(missed > _MISSED, gap / np.maximum(missed, _MISSED), 0.0)
+    prices = np.maximum(vertex.duals[: missed.size], blame)
     worth = np.abs(relaxation.cost + prices @ relaxation.floors)
     ranks = np.zeros(len(relaxation.sides))
     outcomes = np.zeros(relaxation.count)

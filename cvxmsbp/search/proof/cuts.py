@@ -28,6 +28,7 @@ _RESISTED = 0.5
 _LEAST_FORCE = 1e-3
 # Beyond this many sizes, a bound is as good as none.
 _FARTHEST = 1e9
+_AS_IF_INFINITE = 1e200
 _SHRINKING_ROUNDS = 8
 # The box is widened by this many sizes, against rounding.
 _MARGIN = 1e-7
@@ -128,6 +129,28 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
     return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
 
 
+def limit_losses(race: Race, box: Box, least_utility: float) -> Box:
+    """Close the box from below where only the utility limits a loss, as in a concave argument.
+
+    Even with every other outcome at its highest, a loss can be so large that the objective's
+    utility falls short of `least_utility`, or that a floor is missed.
+    """
+    y_step = race.y_step
+    utilities = y_step.utilities
+    lower = box.lower.copy()
+    highest = box.upper.clip(max=_AS_IF_INFINITE)
+    highest[utilities.thresholds] = box.lower[utilities.thresholds]
+    distances = 2.0 ** np.arange(np.log2(_FARTHEST))
+    for i in np.flatnonzero(np.isinf(lower)):
+        corners = np.tile(highest, (distances.size, 1))
+        corners[:, i] = y_step.reference[i] - distances * y_step.size[i]
+        ruled_out = (utilities.shortfalls(corners) > 0).any(axis=1)
+        ruled_out |= utilities.value(corners) < least_utility - _MARGIN * y_step.scale
+        if ruled_out.any() and i not in utilities.thresholds:
+            lower[i] = corners[ruled_out.argmax(), i]
+    return Box(lower, box.upper)
+
+
 def highest_utility(race: Race, upper: Floats) -> float:
     """Return the objective's utility at the corner `upper`, which may be infinitely far."""
     total = 0.0
@@ -135,5 +158,5 @@ def highest_utility(race: Race, upper: Floats) -> float:
         curves = term.utility.preferences.value.curves
         if np.isinf(upper[span]).any() and not (curves and curves[0].exponential):
             return np.inf
-        total += term.weight * float(term.utility.values(np.minimum(upper[span], 1e300)))
+        total += term.weight * float(term.utility.values(np.minimum(upper[span], _AS_IF_INFINITE)))
     return total

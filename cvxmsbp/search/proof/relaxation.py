@@ -117,6 +117,10 @@ class Relaxation:
         """Return the outcomes at a solution of the program."""
         return self._y_step.reference + self._y_step.size * (x[self.p] - x[self.n])
 
+    def shortfalls(self, x: Floats) -> Floats:
+        """Return by how much the outcomes of `x` truly miss each floor."""
+        return self._y_step.utilities.shortfalls(self.outcomes(x)) / self._y_step.scale
+
     def add_cut(self, cut: Cut) -> Floats:
         """Keep a cut for all nodes, and return its row."""
         y_step = self._y_step
@@ -140,8 +144,8 @@ class Relaxation:
         lower[self.s] = (node.lower >= 0) & (node.upper > 0)
         for side in self.sides:
             distances = upper[self.n if side.kind else self.p][side.span]
-            highest = side.value(distances)[0]
-            upper[side.sizes] = np.where(highest < _FAR**0.1, highest, np.inf)
+            limited = side.curve.exponential | np.isfinite(distances)
+            upper[side.sizes] = np.where(limited, side.value(distances)[0], np.inf)
             upper[side.total] = side.table.max() * upper[side.sizes].max()
         lower[self.f] = self._least
         upper[self.f] = np.inf
@@ -154,12 +158,12 @@ class Relaxation:
         rows = np.zeros((3, count, self.width + 1))
         either = (node.lower < 0) & (node.upper > 0)
         above = own[either & (node.upper < np.inf)]
-        rows[0, above, self.p.start + above] = 1 / node.upper[above]
-        rows[0, above, self.s.start + above] = -1.0
+        rows[0, above, self.p.start + above] = 1.0
+        rows[0, above, self.s.start + above] = -node.upper[above]
         below = own[either & (node.lower > -np.inf)]
-        rows[1, below, self.n.start + below] = -1 / node.lower[below]
-        rows[1, below, self.s.start + below] = 1.0
-        rows[1, below, -1] = -1.0
+        rows[1, below, self.n.start + below] = 1.0
+        rows[1, below, self.s.start + below] = -node.lower[below]
+        rows[1, below, -1] = node.lower[below]
         for side in self.sides[LOSSES::2]:
             losing = own[side.span][node.lower[side.span] < 0]
             near = np.maximum(-node.upper[losing], 0)
@@ -173,7 +177,7 @@ class Relaxation:
         return np.concatenate([self.floors, flat[flat.any(axis=1)], self._order_rows(node)])
 
     def violated_rows(self, node: Node, x: Floats, tolerance: float) -> Floats:
-        """Return tangents, weighted sums and known cuts that `x` breaks by more than `tolerance`."""
+        """Return tangents, weighted sums and known cuts that `x` breaks beyond `tolerance`."""
         rows = self.supporting_rows(node, x)
         excess = self.cuts[:, :-1] @ x + self.cuts[:, -1]
         worst = np.argsort(-excess)[:_CUTS_AT_A_TIME]

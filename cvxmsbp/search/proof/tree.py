@@ -1,6 +1,6 @@
 """Branch and bound, always on the node with the lowest bound.
 
-A node's program is solved, and tightened by whatever rows it breaks. Then one of three things holds:
+A node's program is solved, with whatever rows it breaks. Then one of three things holds:
 
 - Its bound is within the tolerance of the best answer, and the node is closed.
 - The errors in the utility explain most of the gap, and the node is split.
@@ -108,6 +108,7 @@ def prove(
     bound = min(least_cost - most, best.objective)
     if too_many or most == np.inf:
         return Proof(bound, TOO_MANY if too_many else NO_BOX)
+    box = cuts.limit_losses(race, box, least_cost - best.objective)
 
     relaxation = Relaxation(race.y_step, best.objective, least_cost)
     for cut in filter(None, [*rising, *falling]):
@@ -182,8 +183,8 @@ class _Tree:
             vertex = self._solve(node)
             if vertex.bound >= self._closing or vertex.bound == -np.inf:
                 return vertex.bound, None
-            errors = errors_at(relaxation, node, vertex)
             gap = self._closing - vertex.bound
+            errors = errors_at(relaxation, node, vertex, gap)
             explained = errors.total >= _EXPLAINED * gap
             if tries == _MOST_CUTS_AT_A_NODE or (explained and not self._is_new(vertex.x)):
                 break
