@@ -43,6 +43,8 @@ _SETTLED = 3.0
 # The level's factor doubles, within this range, for as long as each level settles in a few steps.
 _GROWTH_RANGE = (3.0, 30.0)
 _FEW_STEPS = 2
+# A floor that is still missed counts in the primal residual, up to this many times the rest.
+_MOST_FOR_A_FLOOR = 100.0
 
 
 def finish(
@@ -118,7 +120,10 @@ def _steps(
         )
         if y_step.utilities.floors:
             missed = y_step.shortfall(point.outcomes) / FLOOR_TOLERANCE
-            primal = max(primal, min(missed * limits.primal_tol, 100 * primal + limits.primal_tol))
+            primal = max(
+                primal,
+                min(missed, _MOST_FOR_A_FLOOR * primal / limits.primal_tol + 1) * limits.primal_tol,
+            )
         run.point = point
         run.y = there.prox.y
         run.multipliers = there.gradient

@@ -174,7 +174,7 @@ class YStep:
     def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
         total = np.zeros(outcomes.shape[:-1])
         for term, span in placed:
-            nearest = _NEAREST * self.size[span.start]
+            nearest = _NEAREST * float(self.size[span][0])
             utility, slopes = term.utility.tangents(outcomes[..., span], nearest)
             total += term.weight * utility
             gradient[..., span] = -price * term.weight * slopes

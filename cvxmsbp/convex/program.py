@@ -161,7 +161,7 @@ class Program:
 
 
 def row_maxima(rows: sp.csr_matrix, entries: Floats) -> Floats:
-    """Return the largest of `entries`, one for each stored entry, in each row; 0 in an empty one."""
+    """Return each row's largest of `entries`, one for each stored entry; 0 in an empty row."""
     maxima = np.zeros(rows.shape[0])
     filled = np.diff(rows.indptr) > 0
     maxima[filled] = np.maximum.reduceat(entries, rows.indptr[:-1][filled])

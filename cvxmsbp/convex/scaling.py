@@ -186,4 +186,4 @@ def _cost_unit(program: Program, utilities: Sequence[Utility], units: Floats) ->
 
 
 def _power_of_two(sizes: Floats | float) -> Floats:
-    return 2.0 ** np.round(np.log2(sizes))
+    return np.exp2(np.round(np.log2(sizes)), dtype=float)

@@ -79,7 +79,7 @@ def infer_units(
         clues.add([(seen, -1)], observed[seen], _OBSERVED)
     bits = clues.fit(utilities)[: program.width].clip(-_WIDEST, _WIDEST)
     usual = np.quantile(bits, 0.5, method="lower")
-    return 2.0 ** np.round(np.where(np.abs(bits - usual) <= _SAME_SIZE, usual, bits))
+    return np.exp2(np.round(np.where(np.abs(bits - usual) <= _SAME_SIZE, usual, bits)), dtype=float)
 
 
 def _real_offsets(program: Program, utilities: Sequence[Utility]) -> Mask:

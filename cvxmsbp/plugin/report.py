@@ -123,7 +123,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     last = Iteration("", np.nan, np.nan, np.nan, np.nan)
     if history and best and best.reported is not None:
         last = history[best.reported]
-    baseline = search.baseline_objective if search else best and best.objective
+    baseline = search.baseline_objective if search else best.objective if best else None
     minima, hits = search.race.tally() if search else (len(found.runs),) * 2
     return {
         "reason": found.reason,

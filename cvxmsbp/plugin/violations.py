@@ -128,7 +128,8 @@ def _power_cone_test(
             power = flat(alpha, shape)
             mean = flat(bases[0], shape) ** power * flat(bases[1], shape) ** (1 - power)
         else:
-            mean = np.prod(bases[0] ** alpha, axis=constraint.axis if alpha.ndim == 2 else None)
+            axis = constraint.axis if alpha.ndim == 2 else None
+            mean = np.atleast_1d(np.prod(bases[0] ** alpha, axis=axis))
         return (np.abs(values[-1]) - room[-1]).ravel(order="F") <= mean
 
     return inside

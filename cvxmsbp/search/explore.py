@@ -1,13 +1,16 @@
 """How hard to look.
 
 The baseline and the informed starts race first. Then come *generations* of moves from the best
-answer, and now and then from a runner-up. By default the search earns its own budget: every
-improvement, and every new minimum that comes close to the best, pays for more moves. A problem
-whose moves all fall back into one minimum is left after one generation.
+answer, and now and then from a *rival*, another minimum that is nearly as good.
+
+By default the search earns its own budget. Every improvement pays for more moves, and so does
+every *discovery*: a move that ends far from where any start has ended. So the search goes on for
+as long as about one move in four finds new ground, and leaves a problem whose moves fall back.
 """
 
 from __future__ import annotations
 
+import itertools
 from typing import NamedTuple
 
 import numpy as np
@@ -20,15 +23,18 @@ from cvxmsbp.search.race import Heat, Race
 from cvxmsbp.search.starts import InformedStarts, Survey
 
 _BATCH = 32
-# The moves that a rival minimum earns, those that an improvement earns, and the most in all.
+# Of a number of starts that the user asks for, up to this share is informed.
+_INFORMED_SHARE = 0.25
+# The moves that a discovery earns, and those that an improvement earns.
 _FOR_A_DISCOVERY = 4
 _FOR_AN_IMPROVEMENT = 24
-_WORK = 400_000
+# The moves times the problem's coefficients stay under this, but their limit within this range.
+_WORK = 600_000
 _MOVES_RANGE = (24, 300)
 # An improvement counts from this share of the utility's size on.
 _WORTHWHILE = 1e-3
-# Every so many generations start from a runner-up.
-_RUNNER_UP_EVERY = 3
+# Every so many generations start from a rival.
+_RIVAL_EVERY = 3
 # Outcomes that are smaller than the baseline's, down to this share, get a stiffer penalty.
 _SMALLEST_SHARE = 0.05
 # From this many outcomes on a finish is dear, and the minima are shallow.
@@ -82,14 +88,13 @@ _OWN = _Effort(
 
 def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed: int) -> None:
     """Race `count` starts, or as many as the problem earns."""
-    y_step = race.y_step
-    starts = InformedStarts(y_step, baseline.x, survey)
+    starts = InformedStarts(race.y_step, baseline.x, survey)
     effort = _SHARED if starts.shared else _OWN
-    if y_step.size.size >= _MANY:
+    if baseline.outcomes.size >= _MANY:
         effort = effort._replace(first_finalists=2, later_finalists=1)
     informed = min(starts.available, effort.informed)
     if count is not None:
-        informed = min(count - 1, starts.available, max(informed, count // 4))
+        informed = min(count - 1, starts.available, max(informed, int(_INFORMED_SHARE * count)))
     for first in range(0, 1 + informed, _BATCH):
         runs = [
             race.start(f"informed {k}", baseline, starts.ranked(k - 1))
@@ -99,41 +104,52 @@ def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed
         ]
         race.run(runs, effort.first_heats, effort.first_finalists)
 
-    if count is None and race.best is not None and informed == starts.available:
+    if race.best is None:
+        return
+    exhausted = count is None and informed == starts.available
+    if exhausted and starts.foresaw(race.best.point.outcomes, race.y_step.reference):
         # Every start of the best answer's own kind has been tried.
-        if starts.foresaw(race.best.point.outcomes, y_step.reference):
-            return
-    moves = Moves(y_step, starts, seed)
-    made = generation = 0
-    earned = effort.generation
+        return
+    effort = effort._replace(retried=min(effort.retried, informed))
+    _move(race, starts, effort, None if count is None else count - 1 - informed, seed)
+
+
+def _move(
+    race: Race, starts: InformedStarts, effort: _Effort, count: int | None, seed: int
+) -> None:
+    """Race `count` moves in generations, or as many as they earn."""
+    moves = Moves(race.y_step, starts, seed)
     solver = race.solver
     work = solver.program.rows.nnz + sum(part.coefficients.size for part in solver.outcomes.parts)
-    most = np.clip(_WORK // work, *_MOVES_RANGE)
-    while race.best is not None and not race.is_over:
-        outcomes = race.best.point.outcomes
-        if y_step.distance(outcomes, y_step.reference) > _OUTGROWN:
-            y_step = race.y_step = YStep(y_step.utilities, solver.outcomes, outcomes)
-        rivals = race.rivals()
-        left = (min(earned, most) if count is None else count - 1 - informed) - made
-        if left <= (effort.generation // 2 if count is None else 0):
-            break
-        generation += 1
-        parent = race.best.point
-        if rivals and generation % _RUNNER_UP_EVERY == 0:
-            parent = rivals[(generation // _RUNNER_UP_EVERY - 1) % len(rivals)].point
+    most = np.clip(_WORK // max(work, 1), *_MOVES_RANGE)
+    earned = effort.generation
+    made = 0
+    for generation in itertools.count():
+        left = (min(earned, most) if count is None else count) - made
+        # The default search makes whole generations only.
+        if race.best is None or race.is_over or left <= (effort.generation // 2) * (count is None):
+            return
+        best = race.best
+        y_step = race.y_step
+        if y_step.distance(best.point.outcomes, y_step.reference) > _OUTGROWN:
+            y_step = race.y_step = YStep(y_step.utilities, solver.outcomes, best.point.outcomes)
+        turns, turn = divmod(generation + 1, _RIVAL_EVERY)
+        rivals = [] if turn else race.rivals()
+        parent = (rivals[(turns - 1) % len(rivals)] if rivals else best).point
+
+        number = effort.generation if count is None else min(left, effort.generation)
+        retried = 0 if generation else min(effort.retried, number)
+        aims = [(f"informed {k + 1}+", starts.ranked(k)) for k in range(retried)]
+        aims += [moves.draw(parent.outcomes) for _ in range(number - retried)]
         size = np.clip(y_step.distance(parent.outcomes, y_step.reference), _SMALLEST_SHARE, 1)
         heats = [
             Heat(plan._replace(level=plan.level / size), kept)
-            for plan, kept in effort.later_heats[(generation - 1) % len(effort.later_heats)]
+            for plan, kept in effort.later_heats[generation % len(effort.later_heats)]
         ]
-        number = effort.generation if count is None else min(left, effort.generation)
-        retried = min(effort.retried, informed, number) if generation == 1 else 0
-        drawn = [(f"informed {k + 1}+", starts.ranked(k)) for k in range(retried)]
-        drawn += [moves.draw(parent.outcomes) for _ in range(number - retried)]
-        before = race.best.objective
         race.run(
-            [race.start(name, parent, aim) for name, aim in drawn], heats, effort.later_finalists
+            [race.start(name, parent, aim) for name, aim in aims], heats, effort.later_finalists
         )
         made += number
         earned += _FOR_A_DISCOVERY * race.discoveries(number)
-        earned += _FOR_AN_IMPROVEMENT * (before - race.best.objective > _WORTHWHILE * y_step.scale)
+        if best.objective - race.best.objective > _WORTHWHILE * y_step.scale:
+            earned += _FOR_AN_IMPROVEMENT

@@ -71,11 +71,11 @@ class Moves:
         term, span = placed[random.integers(len(placed))]
         gains = outcomes[span] - term.reference
         count = gains.size
-        size = max(root_mean_square(gains), _LEAST_SIZE * self._y_step.size[span.start])
+        size = max(root_mean_square(gains), _LEAST_SIZE * float(self._y_step.size[span][0]))
         if kind == "swap":
             self._trade_places(gains, int(random.exponential(_SWAPPED_RANK)) % count, size)
         elif kind == "exchange":
-            losses = max(np.count_nonzero(gains < -_TIED * size), 1)
+            losses = max(int(np.count_nonzero(gains < -_TIED * size)), 1)
             gains = -gains
             self._trade_places(gains, int(random.integers(losses)), size)
             gains = -gains

@@ -27,20 +27,23 @@ FINISH_LEVEL = 20.0
 # A descent that ends above its start is tried again with the outcomes held more stiffly.
 _DESCENT_LEVELS = (FINISH_LEVEL, 1e3, 1e5)
 _AIM_LEVEL = 1e4
-# Distances between outcomes, as shares of their size.
+# Distances between outcomes, as shares of their size. Within the first two, runs are one.
 SAME_BASIN = 0.03
 SAME_POINT = 1e-3
 _ON_THE_CUSP = 1e-4
+# A rough run this near a known minimum is not finished, and a finalist this near is dropped.
+_KNOWN = 0.08
+_HEADING = 0.04
+# A minimum this far from the best is another one, and a run this far from all others is new.
+_OTHER_BASIN = 0.1
+_UNKNOWN = 0.2
 # A finalist is dropped once it trails by this much of the utility's size, times its residuals.
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
 _DOUBT = 2.0
-_LEAST_DOUBT = 0.005
-_MOST_DOUBT = 1.0
+# A minimum within this share of the utility's size of the best is a rival.
 _RIVAL = 0.01
-_OTHER_BASIN = 0.1
-_KNOWN = 0.03
-_UNKNOWN = 0.2
+# While no finalist has given a feasible answer, so many more are tried.
 _SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
 _ROUNDING = 1e-10
@@ -118,7 +121,7 @@ class Race:
             alive = ranked[:kept]
             reserve = ranked[kept:] + reserve
         for run in alive + reserve:
-            if self.best is not None and (self.is_over or not finalists):
+            if self.best is not None and (self.is_over or finalists <= 0):
                 break
             if self._is_worth_finishing(run):
                 finalists -= 1
@@ -160,8 +163,7 @@ class Race:
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
             return True
-        margin = max(_DOUBT * self._error, _LEAST_DOUBT * self.y_step.scale)
-        if run.objective > self.best.objective + min(margin, _MOST_DOUBT * self.y_step.scale):
+        if run.objective > self.best.objective + _DOUBT * self._error:
             return False
         if run.objective < self.best.objective - self._error or self.best.stop != CONVERGED:
             return True
@@ -182,17 +184,18 @@ class Race:
         """Return the runs from best to worst, without those that have met a better one."""
         ranked = sorted(runs, key=lambda run: run.objective)
         met = np.tril(self._distances(ranked, ranked) <= SAME_BASIN, -1).any(axis=1)
-        return [run for run, same in zip(ranked, met, strict=True) if not same]
+        return [run for run, same in zip(ranked, np.ravel(met), strict=True) if not same]
 
     def _hopeless(self, run: Run) -> bool:
         if self.best is None or self.best.stop != CONVERGED:
             return False
         last = run.history[-1]
         margin = _TRAILING * self.y_step.scale * max(last.primal_residual, last.dual_residual)
-        return (
-            run.objective > self.best.objective + margin
-            or self.y_step.distance(run.point.outcomes, self.best.point.outcomes) < SAME_POINT
-        )
+        if run.objective > self.best.objective + margin:
+            return True
+        apart = self._distances(self._minima, [run])[:, 0]
+        nearest = self._minima[apart.argmin()]
+        return apart.min() < (_HEADING if run.objective > nearest.objective else SAME_POINT)
 
     def _consider(self, run: Run) -> None:
         """Keep the lowest objective, but let a converged run win by a hair over one that is not."""

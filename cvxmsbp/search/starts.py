@@ -59,7 +59,7 @@ class InformedStarts:
         for term, span in utilities.placed:
             part = tangents[id(term.outcomes)]
             if part.row_lengths.sum() <= part.columns.size * max(1, _OWN_SHARE * part.size):
-                own = _OneOutcome(term, part, survey.outcomes[span], y_step.size[span.start])
+                own = _OneOutcome(term, part, survey.outcomes[span], y_step.size[span][0])
                 self._families.append((span, own))
             else:
                 self._families.append((span, _OneVariable(term, part, x)))

@@ -7,17 +7,20 @@ python examples/benchmarks/run.py prices.csv --parts peers search
 
 import argparse
 import time
+import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
 from typing import Any
 
 import numpy as np
 import pandas as pd
+from hard import FAMILIES, long_plan
 from instances import Floats, Instance, period_instance, scenario_instance, synthetic_returns
 from scipy.optimize import minimize
 
 from cvxmsbp import Preferences, cpt_prox
 from cvxmsbp.data import example_returns, read_returns
+from cvxmsbp.errors import ConvergenceWarning
 
 Row = dict[str, Any]
 Maker = Callable[[], Instance]
@@ -155,22 +158,50 @@ def prox(_returns: Floats, repeats: int) -> Iterator[Row]:
 
 
 def search(returns: Floats, repeats: int) -> Iterator[Row]:
-    """How far the default search ends above one with starts=400, on evenly spaced windows."""
-    for name, rows, make in (
-        ("5 periods of 63 rows", 315, partial(period_instance, periods=5)),
-        ("250 scenarios", 250, scenario_instance),
-    ):
-        gaps = []
-        for first in np.linspace(0, max(len(returns) - rows, 0), 10 * repeats, dtype=int):
-            window = partial(make, returns[first : first + rows])
-            gaps.append(
-                timed(window, ours, 1)[0] - timed(window, partial(ours, starts=400, seed=1), 1)[0]
-            )
-        misses = {f"above {limit:g}": int(np.sum(np.array(gaps) > limit)) for limit in (1e-7, 1e-5)}
-        yield {"problem": name, "windows": len(gaps), **misses, "worst": f"{max(gaps):.1e}"}
+    """Misses of the best of three searches by over 0.1%, on hard problems drawn at random."""
+    searches = {"default": {}, "400": {"starts": 400, "seed": 1}, "600": {"starts": 600, "seed": 2}}
+    for family in FAMILIES:
+        values = np.empty((10 * repeats, len(searches)))
+        seconds = np.empty(values.shape)
+        for draw, k in np.ndindex(values.shape):
+            problem = family(returns, np.random.default_rng(draw))
+            start = time.perf_counter()
+            values[draw, k] = problem.solve(method="msbp_admm", **list(searches.values())[k])
+            seconds[draw, k] = time.perf_counter() - start
+        best = values.max(axis=1, keepdims=True)
+        short = np.maximum(best - values - 1e-6, 0) / np.maximum(np.abs(best), 1e-6)
+        yield {
+            "family": family.__name__,
+            "problems": len(values),
+            "default misses": np.sum(short[:, 0] > 1e-3),
+            "over 2%": np.sum(short[:, 0] > 0.02),
+            "worst %": 100 * short[:, 0].max(),
+            "median s": np.median(seconds[:, 0]),
+            "starts=400 misses": np.sum(short[:, 1] > 1e-3),
+        }
 
 
-PARTS = {part.__name__: part for part in (peers, large, warm, search, growth, prox)}
+def proof(returns: Floats, repeats: int) -> Iterator[Row]:
+    """Time of a proof of the paper's model, from one start; it is given up after a minute."""
+    for periods in (5, 8, 10, 12):
+        seconds, stats = [], []
+        for draw in range(repeats):
+            problem = long_plan(returns, np.random.default_rng(draw), periods)
+            start = time.perf_counter()
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                problem.solve(method="msbp_admm", certify=True, starts=1)
+            seconds.append(time.perf_counter() - start)
+            stats.append(problem.solver_stats.extra_stats)
+        yield {
+            "outcomes": periods,
+            "proven": f"{sum(s['certified'] for s in stats)} of {repeats}",
+            "median nodes": np.median([s["nodes"] for s in stats]),
+            "median s": np.median(seconds),
+            "longest s": max(seconds),
+        }
+
+
+PARTS = {part.__name__: part for part in (peers, large, warm, search, proof, growth, prox)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

@@ -34,7 +34,7 @@ _STIFFER_LONG = 1e10
 class Sweeps(NamedTuple):
     """How a rough solve is made."""
 
-    count: int = 6
+    number: int = 6
     relaxation: float = 1.6
     penalty: Callable[[Assembly, Hessian, Iterate], float | Floats] = row_penalty
 
@@ -116,7 +116,7 @@ class NativeEngine:
             self._x,
             self._duals,
             self.copies,
-            self._sweeps.count,
+            self._sweeps.number,
             self._sweeps.relaxation,
         )
         if not np.isfinite(self._x).all():

@@ -104,7 +104,7 @@ def _reach_back(first: Indices, slot: Indices, i: Indices, j: Indices) -> None:
 def _reach_back_over_rows(first: Indices, rows: Rows) -> None:
     """Make room for each long row's coefficients, and for each short row's outer product."""
     for i in range(rows.offset.size):
-        earliest = first.size
+        earliest = np.intp(first.size)
         for k in range(rows.start[i], rows.start[i + 1]):
             earliest = min(earliest, np.intp(rows.slots[k]))
         if rows.own_slot[i] >= 0:

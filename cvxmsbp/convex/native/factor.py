@@ -18,6 +18,10 @@ import numpy as np
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 
+# A pivot below this share of its diagonal entry is all rounding. It is raised to that, and the
+# callers' own iterations correct the error.
+_LEAST_PIVOT = 1e-15
+
 
 @kernel
 def _dot(a: Floats, i: int, b: Floats, j: int, length: int) -> float:
@@ -131,6 +135,8 @@ def factorise(values: Floats, start: Indices) -> bool:
                 products += entry * panel[a, k]
                 values[np.uint64(origin[i] + np.intp(k))] = entry
             pivot = panel[a, i] - products
+            if abs(pivot) < _LEAST_PIVOT * abs(panel[a, i]):
+                pivot = _LEAST_PIVOT * panel[a, i]
             if pivot == 0 or not np.isfinite(pivot):
                 return False
             values[origin[i] + i] = inverse[i] = 1 / pivot

@@ -40,6 +40,8 @@ _DIVERGED = 1e15
 # These keep the system regular where a row is an equality, or nothing curves a variable.
 _DUAL_DAMPING = 1e-10
 _PRIMAL_DAMPING = 1e-8
+# A short equality's penalty joins the matrix, where a larger one would drown the other entries.
+_SHORT_DAMPING = 1e-8
 _STEP_FRACTION = 0.995
 _GOING = 1
 _SOLVED = 0
@@ -110,7 +112,9 @@ def _step(system: System, linear: Floats, x: Floats, duals: Floats, barrier: _Ba
         residual = max(residual, abs(values[i] + parts[i, 0] - parts[i, 1]) / sizes[i])
         mu += parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]
         pairs += sides[i]
-        penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + _DUAL_DAMPING)
+        substituted = sides[i] == 0 and system.rows.own_slot[i] < 0
+        damping = _SHORT_DAMPING if substituted else _DUAL_DAMPING
+        penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + damping)
     mu /= max(pairs, 1)
     if residual <= _RESIDUAL_TOLERANCE and mu <= _MU_TOLERANCE * min(x_size, _LARGE_X):
         return _SOLVED

@@ -110,7 +110,7 @@ class Form(NamedTuple):
         used = np.bincount(self.columns) > 0
         local = self.renumbered(used.cumsum() - 1)
         shape = self.size, int(used.sum())
-        if not is_best_dense(shape, np.count_nonzero(self.values)):
+        if not is_best_dense(shape, int(np.count_nonzero(self.values))):
             return AffineMap(np.flatnonzero(used), local.matrix(shape[1]), self.offset)
         at = local.columns + np.repeat(np.arange(self.size) * shape[1], self.lengths)
         dense = np.bincount(at, self.values, shape[0] * shape[1]).astype(float, copy=False)

@@ -189,7 +189,10 @@ class _Builder:
             if leaf.columns[0] in self._defined:
                 continue
             self._defined[leaf.columns[0]] = leaf.columns
-            if kind(leaf.node) in L1_ATOMS and not leaf.whole:
+            if leaf.equals is not None:
+                named = selection(leaf.columns).times(-1.0)
+                self._add_rows(add([self._require(leaf.equals), named]), -np.inf)
+            elif kind(leaf.node) in L1_ATOMS and not leaf.whole:
                 above, below = map(selection, np.split(leaf.columns, 2))
                 self._add_rows(selection(leaf.columns).times(-1.0), 0.0)
                 argument = self._read(leaf.node.args[0])
@@ -238,7 +241,9 @@ class _Builder:
     def _add_objective(self, form: Form) -> None:
         costs = np.bincount(form.columns, form.values, self._reader.width).astype(float)
         for leaf in self._reader.leaves(form):
-            if leaf.columns[0] not in self._defined:
+            if leaf.equals is not None:
+                self._require(selection(leaf.columns))
+            elif leaf.columns[0] not in self._defined:
                 self._add_cost(leaf, costs[leaf.columns])
                 costs[leaf.columns] = 0.0
         costly = np.flatnonzero(costs)
@@ -291,7 +296,7 @@ class _Builder:
         if compiled.quadratic.nnz:
             self._quadratics.add_product(z, compiled.quadratic / 2)
         self._quadratics.linear.append((z.columns, z.values * compiled.linear[z.owners]))
-        self._quadratics.constant += compiled.constant + compiled.linear @ z.offset
+        self._quadratics.constant += compiled.constant + float(compiled.linear @ z.offset)
         return compiled
 
     def _program(self, place: Indices, width: int, compiled: Compiled | None) -> Program:

@@ -44,7 +44,7 @@ def curvature_of(value: Any, order: int) -> Curvature:
     is_sparse = sp.issparse(value)
     if not is_sparse:
         check_memory(3 * 8 * order**2, f"A quadratic form in {order:,} variables")
-    matrix = sp.csr_matrix(value) if is_sparse else dense(value).reshape(order, order)
+    matrix: Any = sp.csr_matrix(value) if is_sparse else dense(value).reshape(order, order)
     matrix = matrix + matrix.T
     matrix *= 0.5
     diagonal = matrix.diagonal()
@@ -106,13 +106,13 @@ class QuadraticCosts:
     def add_product(self, form: Form, matrix: Floats | sp.csr_matrix) -> None:
         """Multiply out ``form' matrix form``, for a symmetric matrix."""
         if not form.columns.size:
-            self.constant += form.offset @ (matrix @ form.offset)
+            self.constant += float(form.offset @ (matrix @ form.offset))
             return
         owners = form.owners
         if form.offset.any():
             pull = matrix @ form.offset
             self.linear.append((form.columns, 2 * form.values * pull[owners]))
-            self.constant += form.offset @ pull
+            self.constant += float(form.offset @ pull)
         if isinstance(matrix, np.ndarray) and form.lengths.max() == 1:
             count = owners.size
             check_size(count**2)

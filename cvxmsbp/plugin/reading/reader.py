@@ -21,6 +21,8 @@ from cvxmsbp.plugin.reading.forms import Form, add, check_size, constant_form, s
 
 # An l1 leaf has two columns for each entry of its argument: the positive and the negative part.
 L1_ATOMS = ("abs", "norm1")
+# A term with this many coefficients and repeats for each entry gets columns of its own.
+_WORTH_A_NAME = 8
 
 
 class Leaf(NamedTuple):
@@ -30,6 +32,8 @@ class Leaf(NamedTuple):
     columns: Indices
     whole: bool = False
     """Whether even its arguments are left to CVXPY."""
+    equals: Form | None = None
+    """Set where the columns only name a long form, which is then written out once."""
 
 
 class Reader:
@@ -139,10 +143,19 @@ class Reader:
         return selection(self._new_leaf(node, node.size))
 
     def _broadcast(self, node: cp.Expression, shape: tuple[int, ...]) -> Form:
-        form = self.read(node)
         if node.shape == shape:
-            return form
+            return self.read(node)
+        form = self._for_repeats(node, math.prod(shape))
         return form.take(np.broadcast_to(_numbered(node.shape), shape).ravel(order="F"))
+
+    def _for_repeats(self, node: cp.Expression, size: int) -> Form:
+        """Read a term that is repeated to fill `size` entries, such as a cost in every scenario."""
+        form = self.read(node)
+        is_long = min(size, form.columns.size) >= _WORTH_A_NAME * form.size
+        if not is_long or node.is_affine() or not (node.is_convex() or node.is_concave()):
+            return form
+        self._leaves.append(Leaf(node, self.new_columns(form.size), equals=form))
+        return selection(self._leaves[-1].columns)
 
     def _rearranged(self, node: cp.Expression) -> Form:
         """Run the atom on entry numbers, to see where they go. Number 0 is an entry of zero."""
@@ -152,7 +165,8 @@ class Reader:
             numbers.append(_numbered(arg.shape, start))
             start += arg.size
         entries = dense(node.numeric(numbers)).ravel(order="F").astype(np.intp)
-        forms = [self.read(arg) for arg in node.args]
+        repeats = kind(node) in ("promote", "broadcast_to")
+        forms = [self._for_repeats(a, node.size) if repeats else self.read(a) for a in node.args]
         if entries.all():
             return stack(forms).take(entries - 1)
         return stack([constant_form(np.zeros(1)), *forms]).take(entries)

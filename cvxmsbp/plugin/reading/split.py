@@ -167,7 +167,7 @@ def _check_atom(atom: CPTUtility) -> None:
 def _culprit(parted: Parted, reader: Reader) -> cp.Expression:
     """Return the first term of the wrong curvature for its sign, or else the whole."""
     costs = np.bincount(parted.form.columns, parted.form.values, reader.width)
-    for node, columns, _ in reader.leaves(parted.form):
+    for node, columns, *_ in reader.leaves(parted.form):
         if not (node.is_convex() if costs[columns].max() >= 0 else node.is_concave()):
             return node
     return parted.convex

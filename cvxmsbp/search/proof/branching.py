@@ -14,7 +14,11 @@ from cvxmsbp._types import Floats
 from cvxmsbp.search.proof.linear import Vertex
 from cvxmsbp.search.proof.relaxation import Node, Relaxation, Side
 
+# Errors account for a gap if they are this share of it.
+EXPLAINED = 0.7
+# A floor counts as missed from this on. The limit on its price keeps rounding from being blamed.
 _MISSED = 1e-9
+_HIGHEST_PRICE = 100.0
 # A loss's interval is cut between the program's point and its middle, by this share toward the
 # middle. A far end counts as at most this many times the point.
 _TOWARD_MIDDLE = 0.25
@@ -23,6 +27,7 @@ _FAR_END = 4.0
 _INSIDE = 0.1
 # Fixing a rank also orders the outcomes, and so removes about this many times its own error.
 _RANK_BIAS = 3.0
+# A smaller gain or loss than this, in the program's solution, is none.
 _MIXED = 1e-9
 
 
@@ -38,12 +43,18 @@ class Errors(NamedTuple):
 
 def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex, gap: float) -> Errors:
     """Return the errors of a node's solution, whose bound is `gap` too low."""
-    x = vertex.x
+    missed = relaxation.shortfalls(vertex.x)
+    duals = vertex.duals[: missed.size]
+    errors = _priced_errors(relaxation, node, vertex.x, duals)
+    if errors.total >= EXPLAINED * gap or not (missed > _MISSED).any():
+        return errors
+    # A floor that is truly missed may account for the gap, even where it has no dual.
+    blame = np.where(missed > _MISSED, gap / np.maximum(missed, gap / _HIGHEST_PRICE), 0.0)
+    return _priced_errors(relaxation, node, vertex.x, np.maximum(duals, blame))
+
+
+def _priced_errors(relaxation: Relaxation, node: Node, x: Floats, prices: Floats) -> Errors:
     exact = relaxation.exact_columns(relaxation.outcomes(x))
-    # A floor that is truly missed may account for the whole gap, even where it has no dual.
-    missed = relaxation.shortfalls(x)
-    blame = np.where(missed > _MISSED, gap / np.maximum(missed, _MISSED), 0.0)
-    prices = np.maximum(vertex.duals[: missed.size], blame)
     worth = np.abs(relaxation.cost + prices @ relaxation.floors)
     ranks = np.zeros(len(relaxation.sides))
     outcomes = np.zeros(relaxation.count)

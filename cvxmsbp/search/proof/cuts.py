@@ -100,13 +100,15 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
     y_step = race.y_step
     utilities = y_step.utilities
     count = y_step.size.size
+    outcomes = race.solver.outcomes
+    constant = np.concatenate([part.row_lengths == 0 for part in outcomes.parts])
 
     def limits(cuts: list[Cut | None], sign: float, cost: float) -> Floats:
         ends = np.full(count, sign * np.inf)
         for i, cut in enumerate(cuts):
             if cut is not None and cost < np.inf:
                 ends[i] = (cost - cut.constant) / cut.slope[i] + sign * _MARGIN * y_step.size[i]
-        return ends
+        return np.where(constant, outcomes.offset, ends)
 
     def corner(sizes: float) -> Floats:
         return y_step.reference + sizes * y_step.size

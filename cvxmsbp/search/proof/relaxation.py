@@ -229,7 +229,7 @@ class Relaxation:
 
     def _pairs(self, node: Node) -> list[tuple[int, int]]:
         """Return pairs of outcomes of which the first is no lower than the second."""
-        pairs = []
+        pairs: list[tuple[int, int]] = []
         for side in self.sides:
             fixed = (side.span.start + node.ranked[side.term][side.kind]).tolist()
             if fixed:

@@ -24,7 +24,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.proof import cuts
-from cvxmsbp.search.proof.branching import errors_at, split
+from cvxmsbp.search.proof.branching import EXPLAINED, errors_at, split
 from cvxmsbp.search.proof.linear import LinearProgram, Vertex
 from cvxmsbp.search.proof.relaxation import Node, Relaxation
 from cvxmsbp.search.race import Race
@@ -45,13 +45,16 @@ _CLOSING_SHARE = 0.8
 _ROW_SHARE = 0.1
 _LEAST_EXCESS = 3e-9
 _MOST_ROUNDS = 30
-# A node is split if the errors explain this share of its gap. A cut must close the second share.
-_EXPLAINED = 0.7
+# A cut must close this share of a node's gap. Each of these levels is tried for one.
 _USEFUL = 0.05
 _CUT_LEVELS = (30.0, 1e3, 1e5)
 _MOST_CUTS_AT_A_NODE = 40
 # A cut is sought anyway at outcomes this far, as a share of their length, from every earlier one.
 _NEW = 1.0
+# A floor's shortfall costs at least this, and that doubles at most so often.
+_LEAST_PRICE = 1e-3
+_MOST_DOUBLINGS = 60
+# Smaller errors than this are not worth a split.
 _NEGLIGIBLE = 1e-10
 # Children keep the rows that have at most this slack.
 _KEPT_SLACK = 0.02
@@ -185,7 +188,7 @@ class _Tree:
                 return vertex.bound, None
             gap = self._closing - vertex.bound
             errors = errors_at(relaxation, node, vertex, gap)
-            explained = errors.total >= _EXPLAINED * gap
+            explained = errors.total >= EXPLAINED * gap
             if tries == _MOST_CUTS_AT_A_NODE or (explained and not self._is_new(vertex.x)):
                 break
             levels = _CUT_LEVELS[:1] if explained else _CUT_LEVELS
@@ -233,7 +236,7 @@ class _Tree:
         """Return whether no cut has been sought near the outcomes of `x`."""
         z = x[self._relaxation.p] - x[self._relaxation.n]
         nearest = np.linalg.norm(self._targets - z, axis=1).min(initial=np.inf)
-        return bool(nearest > _NEW * max(np.linalg.norm(z), 1.0))
+        return bool(nearest > _NEW * max(float(np.linalg.norm(z)), 1.0))
 
     def _cut_off(self, x: Floats, excess: float, levels: Sequence[float]) -> bool:
         """Look for a cut that `x` breaks by `excess`, or a better answer; say if one was found."""
@@ -265,15 +268,15 @@ class _Tree:
         utilities = race.y_step.utilities
         # Under a floor, a shortfall is priced, and more dearly after each descent in vain.
         prices = 2.0**self._descents * np.maximum(
-            self._best.multipliers[utilities.thresholds], 1e-3
+            self._best.multipliers[utilities.thresholds], _LEAST_PRICE
         )
         promise = point.cost - float(utilities.value(point.outcomes))
-        promise += prices @ np.maximum(utilities.shortfalls(point.outcomes), 0)
+        promise += float(prices @ np.maximum(utilities.shortfalls(point.outcomes), 0))
         if promise >= self._best.objective - _USEFUL * self._tolerance(self._best.objective):
             return
         race.descend("proof", point)
         improved = race.best is not None and race.best is not self._best
-        self._descents = 0 if improved else min(self._descents + 1, 60)
+        self._descents = 0 if improved else min(self._descents + 1, _MOST_DOUBLINGS)
         if improved and race.best is not None:
             self._best = race.best
             self._program.add(self._take(cuts.cut_from(race, race.best.point))[None])
