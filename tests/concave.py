@@ -117,7 +117,7 @@ def verdict(seed):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
-            plain.solve(solver="CLARABEL", ignore_dpp=True)
+            plain.solve(solver="CLARABEL", ignore_dpp=True, use_quad_obj=False)
         except cp.SolverError:
             return "no reference"
     if plain.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or np.isnan(plain.value):

@@ -21,11 +21,14 @@ _BINDING = 1e-7
 _REPAIR_SETTINGS = {"atol": 1e-8, "btol": 1e-8, "iter_lim": 2000}
 
 
-def snapped(program: Program, x: Floats) -> Iterator[Floats]:
+def snapped(program: Program, x: Floats, duals: Floats) -> Iterator[Floats]:
     """Yield versions of the scaled `x`, from the one with the least dust to `x` itself."""
+    # Only at an interior point is a multiplier off its slopes while its row is off its kink.
+    off_kink = np.abs(program.row_values(x)) > _REACHES[-1]
+    is_interior = (off_kink & (program.lower < duals) & (duals < program.upper)).any()
     size = min(1.0, np.abs(x).max())
     last = None
-    for reach in _REACHES:
+    for reach in _REACHES if is_interior else _REACHES[-1:]:
         pinned, clean = pin(program, x, max(reach * size, _REACHES[-1]))
         if last is not None and np.array_equal(pinned, last):
             continue

@@ -17,7 +17,7 @@ from cvxmsbp.admm.run import CONVERGED, Run
 from cvxmsbp.convex import evidence
 from cvxmsbp.convex.engine import Deadline
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.model import SolveError
+from cvxmsbp.convex.model import Point, SolveError
 from cvxmsbp.convex.snapping import snapped
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
@@ -67,7 +67,7 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     allowed += evidence.rounding_error(scaled.program, point.x) * cost_unit
 
     answers = []
-    for x in _candidates(scaled, point.x):
+    for x in _candidates(scaled, point):
         at = scaled.evaluation(x)
         value = sense(problem) * float(np.sum(at.value(objective)))
         violation = largest_violation(problem, at) if np.isfinite(value) else np.inf
@@ -116,12 +116,12 @@ def shows_unbounded(scaled: Scaled, far: Floats | None, deadline: Deadline) -> b
     return False
 
 
-def _candidates(scaled: Scaled, x: Floats) -> Iterator[Floats]:
-    """Yield `x` with less and less dust removed, each within the bounds of the atoms' domains."""
+def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
+    """Yield x with less and less dust removed, each within the bounds of the atoms' domains."""
     domain = scaled.formulation.domain
     bounds = domain.take(np.flatnonzero(domain.lengths == 1))
     slopes = bounds.values * scaled.scaling.units[bounds.columns]
-    for clean in snapped(scaled.program, x):
+    for clean in snapped(scaled.program, point.x, point.duals):
         outside = slopes * clean[bounds.columns] + bounds.offset > 0
         outside &= slopes != 0
         clean = clean.copy()

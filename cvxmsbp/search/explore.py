@@ -31,6 +31,11 @@ _FOR_AN_IMPROVEMENT = 24
 # The moves times the problem's coefficients stay under this, but their limit within this range.
 _WORK = 600_000
 _MOVES_RANGE = (24, 300)
+# A problem of up to so many coefficients is cheap to search. It gets so many moves unearned, and
+# this `Race.curiosity`. A larger one gets less of both, in proportion.
+_CHEAP = 800
+_FREE_MOVES = 64
+_CURIOSITY = 0.05
 # An improvement counts from this share of the utility's size on.
 _WORTHWHILE = 1e-3
 # Every so many generations start from a rival.
@@ -122,7 +127,9 @@ def _move(
     solver = race.solver
     work = solver.program.rows.nnz + sum(part.coefficients.size for part in solver.outcomes.parts)
     most = np.clip(_WORK // max(work, 1), *_MOVES_RANGE)
-    earned = effort.generation
+    cheapness = min(1.0, _CHEAP / max(work, 1))
+    race.curiosity = cheapness * _CURIOSITY
+    earned = max(effort.generation, int(cheapness * _FREE_MOVES))
     made = 0
     for generation in itertools.count():
         left = (min(earned, most) if count is None else count) - made

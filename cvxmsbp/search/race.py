@@ -43,6 +43,8 @@ _TRAILING = 0.1
 _DOUBT = 2.0
 # A minimum within this share of the utility's size of the best is a rival.
 _RIVAL = 0.01
+# A dropped finalist counts as a minimum if both its residuals were under this.
+_SETTLED = 0.01
 # While no finalist has given a feasible answer, so many more are tried.
 _SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
@@ -68,6 +70,8 @@ class Race:
         self.best: Run | None = None
         self._minima: list[Run] = []
         self._error = 0.0
+        self.curiosity = 0.0
+        """A run on new ground is finished if it trails by less than this share of the utility."""
 
     @property
     def is_over(self) -> bool:
@@ -158,16 +162,21 @@ class Race:
         """Return the number of distinct minima that were met, and of starts in the best."""
         if self.best is None:
             return 0, 0
-        return len(self._minima), int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
+        settled = [run for run in self._minima if run is self.best or _has_settled(run)]
+        return max(len(settled), 1), int(
+            (self._distances(self.runs, [self.best]) <= SAME_BASIN).sum()
+        )
 
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
             return True
-        if run.objective > self.best.objective + _DOUBT * self._error:
+        apart = self._distances(self._minima, [run]).min()
+        margin = max(_DOUBT * self._error, (apart > _UNKNOWN) * self.curiosity * self.y_step.scale)
+        if run.objective > self.best.objective + margin:
             return False
         if run.objective < self.best.objective - self._error or self.best.stop != CONVERGED:
             return True
-        return bool(self._distances(self._minima, [run]).min() > _KNOWN)
+        return bool(apart > _KNOWN)
 
     def _finish(self, run: Run) -> None:
         estimate = run.objective
@@ -208,3 +217,9 @@ class Race:
         self._minima = self._distinct([*self._minima, run])
         if run.stop != DROPPED and (self.best is None or rank(run) < rank(self.best)):
             self.best = run
+
+
+def _has_settled(run: Run) -> bool:
+    if run.stop == CONVERGED or not run.history:
+        return run.stop == CONVERGED
+    return max(run.history[-1].primal_residual, run.history[-1].dual_residual) <= _SETTLED

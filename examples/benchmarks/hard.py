@@ -20,7 +20,7 @@ def _compounded(rows: Floats, every: int) -> Floats:
 
 
 def shorts(returns: Floats, rng: np.random.Generator) -> cp.Problem:
-    """Weekly or monthly scenarios, with short positions up to a bound or a leverage."""
+    """Draw weekly or monthly scenarios, with short positions up to a bound or a leverage."""
     every, count = rng.choice([5, 21]), rng.choice([36, 48, 60, 100])
     scenarios = _compounded(_window(returns, rng, every * count, rng.choice([6, 10, 20])), every)
     w = cp.Variable(scenarios.shape[1])
@@ -29,7 +29,7 @@ def shorts(returns: Floats, rng: np.random.Generator) -> cp.Problem:
 
 
 def steep(returns: Floats, rng: np.random.Generator) -> cp.Problem:
-    """Long-only weekly scenarios, under a strongly curved value function and weighting."""
+    """Draw long-only weekly scenarios, under a strongly curved value function and weighting."""
     scenarios = _compounded(_window(returns, rng, 5 * rng.choice([24, 52]), 25), 5)
     exponent, distortion = rng.uniform([0.35, 0.45], [0.7, 0.72])
     value = PowerValue(exponent, exponent, rng.uniform(1.3, 2.5))
@@ -39,7 +39,7 @@ def steep(returns: Floats, rng: np.random.Generator) -> cp.Problem:
 
 
 def tree(_returns: Floats, rng: np.random.Generator) -> cp.Problem:
-    """A synthetic year as a binomial tree, with a holding at each node and no debt at the end."""
+    """Draw a synthetic year as a binomial tree, with a holding at each node and no debt."""
     steps = rng.integers(2, 6)
     growth, volatility = rng.uniform([1.08, 0.2], [1.16, 0.35])
     mean = growth ** (1 / steps)
@@ -55,7 +55,7 @@ def tree(_returns: Floats, rng: np.random.Generator) -> cp.Problem:
 
 
 def long_plan(returns: Floats, rng: np.random.Generator, periods: int | None = None) -> cp.Problem:
-    """The paper's model over 6 to 16 short periods."""
+    """Draw the paper's model over 6 to 16 short periods."""
     periods = periods or rng.choice([6, 8, 12, 16])
     blocks = np.split(_window(returns, rng, rng.choice([42, 63]) * periods, 20), periods)
     means = np.array([block.sum(axis=0) for block in blocks])

@@ -195,7 +195,7 @@ def test_a_problem_beyond_the_free_memory_is_refused(monkeypatch):
 
 def test_a_damaged_kernel_cache_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = "import numpy; from cvxmsbp.convex.native.system import largest as f; print(f(numpy.ones(2)))"
+    code = "from cvxmsbp.convex.native import system as s; print(s.largest(s.np.ones(2)))"
     for pattern in ("nothing", "*.nbc", "*.nbi"):
         files = list(tmp_path.rglob(pattern))
         assert files or pattern == "nothing"

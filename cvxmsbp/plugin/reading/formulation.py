@@ -241,7 +241,9 @@ class _Builder:
     def _add_objective(self, form: Form) -> None:
         costs = np.bincount(form.columns, form.values, self._reader.width).astype(float)
         for leaf in self._reader.leaves(form):
-            if leaf.equals is not None:
+            # CVXPY 1.6 fails on a variable divisor in an objective, but not in a constraint.
+            divides = kind(leaf.node) == "quad_over_lin" and not leaf.node.args[1].is_constant()
+            if leaf.equals is not None or divides:
                 self._require(selection(leaf.columns))
             elif leaf.columns[0] not in self._defined:
                 self._add_cost(leaf, costs[leaf.columns])
