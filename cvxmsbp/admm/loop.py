@@ -74,7 +74,7 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
             utilities, multipliers = y_step.tangent(outcomes)
         else:
             shifted = outcomes + multipliers / penalty
-            y = np.array([y_step.prox(row, plan.level).y for row in shifted])
+            y = np.array([y_step.prox(row, plan.level, rough=True).y for row in shifted])
             multipliers = penalty * (shifted - y)
             utilities = y_step.priced_utility(outcomes, multipliers)
         primal, dual = y_step.residuals(outcomes, y, multipliers, penalty * (outcomes - targets))

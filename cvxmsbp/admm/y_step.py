@@ -42,6 +42,7 @@ FLOOR_TOLERANCE = 1e-8
 _THRESHOLD_STIFFNESS = 3.0
 _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
+_ROUGH_ROOT_TOLERANCE = 0.02
 
 
 class Proximal(NamedTuple):
@@ -139,14 +140,15 @@ class YStep:
             self._tangent(placed, price, outcomes, gradient)
         return total, gradient
 
-    def prox(self, point: Floats, level: float) -> Proximal:
-        """Solve the problem above."""
+    def prox(self, point: Floats, level: float, rough: bool = False) -> Proximal:
+        """Solve the problem above; if `rough`, with only a few digits of each floor's multiplier."""
+        tolerance = _ROUGH_ROOT_TOLERANCE if rough else _ROOT_TOLERANCE
         found = Proximal(point.copy(), np.arange(point.size), np.zeros(point.size), 0.0, ())
         minimum = self._prox(self.utilities.in_objective, 1.0, point, level, found)
         normals = []
         for k, (placed, place) in enumerate(self.utilities.in_floors):
             if total_utility(placed, point) < point[place]:
-                least, normal = self._project(k, point, level, found)
+                least, normal = self._project(k, point, level, tolerance, found)
                 minimum += least
                 normals.append(normal)
         return found._replace(minimum=minimum, normals=tuple(normals))
@@ -195,7 +197,7 @@ class YStep:
         return minimum
 
     def _project(
-        self, k: int, point: Floats, level: float, found: Proximal
+        self, k: int, point: Floats, level: float, tolerance: float, found: Proximal
     ) -> tuple[float, Floats]:
         """Fill in the projection onto floor k, and return its minimum and its normal."""
         placed, place = self.utilities.in_floors[k]
@@ -213,7 +215,7 @@ class YStep:
             rate = penalty @ (speeds * (found.y - point)) / price + 1 / penalty[place]
             low, high = (price, high) if gap > 0 else (low, price)
             following = price + gap / rate
-            if min(abs(following - price), high - low) <= _ROOT_TOLERANCE * price:
+            if min(abs(following - price), high - low) <= tolerance * price:
                 break
             if not low < following < high:
                 following = (low + high) / 2

@@ -94,6 +94,7 @@ _OWN = _Effort(
 def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed: int) -> None:
     """Race `count` starts, or as many as the problem earns."""
     starts = InformedStarts(race.y_step, baseline.x, survey)
+    race.curiosity = _CURIOSITY * _CHEAP / _coefficients(race)
     effort = _SHARED if starts.shared else _OWN
     if baseline.outcomes.size >= _MANY:
         effort = effort._replace(first_finalists=2, later_finalists=1)
@@ -125,11 +126,8 @@ def _move(
     """Race `count` moves in generations, or as many as they earn."""
     moves = Moves(race.y_step, starts, seed)
     solver = race.solver
-    work = solver.program.rows.nnz + sum(part.coefficients.size for part in solver.outcomes.parts)
-    most = np.clip(_WORK // max(work, 1), *_MOVES_RANGE)
-    cheapness = min(1.0, _CHEAP / max(work, 1))
-    race.curiosity = cheapness * _CURIOSITY
-    earned = max(effort.generation, int(cheapness * _FREE_MOVES))
+    most = np.clip(_WORK // _coefficients(race), *_MOVES_RANGE)
+    earned = max(effort.generation, _FREE_MOVES * _CHEAP // _coefficients(race))
     made = 0
     for generation in itertools.count():
         left = (min(earned, most) if count is None else count) - made
@@ -160,3 +158,9 @@ def _move(
         earned += _FOR_A_DISCOVERY * race.discoveries(number)
         if best.objective - race.best.objective > _WORTHWHILE * y_step.scale:
             earned += _FOR_AN_IMPROVEMENT
+
+
+def _coefficients(race: Race) -> int:
+    """Return the problem's size, which is at least that of a cheap one."""
+    in_outcomes = sum(int(part.row_lengths.sum()) for part in race.solver.outcomes.parts)
+    return max(race.solver.program.rows.nnz + in_outcomes, _CHEAP)

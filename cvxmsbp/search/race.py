@@ -43,8 +43,8 @@ _TRAILING = 0.1
 _DOUBT = 2.0
 # A minimum within this share of the utility's size of the best is a rival.
 _RIVAL = 0.01
-# A dropped finalist counts as a minimum if both its residuals were under this.
-_SETTLED = 0.01
+# A ridge between two answers is looked for at these shares of the way.
+_ON_THE_WAY = (0.1, 0.5)
 # While no finalist has given a feasible answer, so many more are tried.
 _SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
@@ -162,10 +162,23 @@ class Race:
         """Return the number of distinct minima that were met, and of starts in the best."""
         if self.best is None:
             return 0, 0
-        settled = [run for run in self._minima if run is self.best or _has_settled(run)]
-        return max(len(settled), 1), int(
+        others = sum(self._is_behind_a_ridge(run, self.best) for run in self._minima)
+        return 1 + others, int(
             (self._distances(self.runs, [self.best]) <= SAME_BASIN).sum()
         )
+
+    def _is_behind_a_ridge(self, run: Run, best: Run) -> bool:
+        """Return whether the objective rises on the way from a finalist to the best answer."""
+        if self.y_step.distance(run.point.outcomes, best.point.outcomes) <= SAME_BASIN:
+            return False
+        here, *ahead = (
+            self.y_step.objective(
+                self.solver.program.cost(run.point.x + share * (best.point.x - run.point.x)),
+                run.point.outcomes + share * (best.point.outcomes - run.point.outcomes),
+            )
+            for share in (0.0, *_ON_THE_WAY)
+        )
+        return max(ahead) > here + _CONVERGED_BONUS * self.y_step.scale
 
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
@@ -217,9 +230,3 @@ class Race:
         self._minima = self._distinct([*self._minima, run])
         if run.stop != DROPPED and (self.best is None or rank(run) < rank(self.best)):
             self.best = run
-
-
-def _has_settled(run: Run) -> bool:
-    if run.stop == CONVERGED or not run.history:
-        return run.stop == CONVERGED
-    return max(run.history[-1].primal_residual, run.history[-1].dual_residual) <= _SETTLED
