@@ -12,7 +12,8 @@ def main(returns: pd.DataFrame) -> None:
     strategy = Strategy(covariance="ledoit-wolf", constraints=Constraints(long_only=True))
     result = backtest(returns, strategy, cost_bps=10, tau2=[0.001, 0.01], progress=True)
     print(result)
-    print("Wrote", *save(result, "backtest_results"))
+    report, _, _ = save(result, "backtest_results")
+    print(f"Wrote {report}, with CSV files beside it.")
 
 
 if __name__ == "__main__":

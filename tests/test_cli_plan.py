@@ -1,8 +1,11 @@
+from pathlib import Path
+
 import numpy as np
 import pandas as pd
 import pytest
 
 from cvxmsbp.cli import main
+from cvxmsbp.data import forecast
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio import load_strategy, plan, plan_forward, trading_strategy
 from cvxmsbp.study import backtest, compare, save
@@ -98,7 +101,10 @@ def test_the_wealth_is_what_is_held_plus_the_cash(run, held, words, wealth):
         ("asset,value\nA,600", "--wealth 1000 --cash 1", "do not add up"),
         ("asset,value\nA,600", "--cash -700", "nothing to invest"),
         ("asset,value\nZ,600", "", "name Z"),
-        ("asset,value\nA,600\nCash,50", "", "--cash"),
+        ("asset,value\nA,600\nCash,50", "", "as --cash"),
+        ("asset,value\nA,600\nSPAXX**,50", "", "as --cash"),
+        ("asset,shares\nA,600\nUSD,50", "", "as --cash"),
+        ("asset,shares\nA,600\nCash & Cash Investments,--", "", "as --cash"),
         ("asset,value\nA,600", "--strategy none.toml", "none.toml"),
     ],
 )
@@ -106,6 +112,36 @@ def test_mistakes(run, held, words, message):
     status, said = run(f"prices.csv --holdings h.csv {words}", h_csv=held)
     assert status == 2
     assert message in said
+
+
+def test_a_row_of_cash_that_is_also_a_ticker_is_never_silent(run):
+    files = {
+        "p_csv": PRICES.rename(columns={"B": "CASH"}).to_csv(),
+        "h_csv": "asset,value\nCASH,50",
+    }
+    status, said = run("p.csv --holdings h.csv --cash 5000", **files)
+    assert status == 0
+    assert "warning: The holding of CASH was taken as a position" in said
+
+
+def test_only_an_uncapped_plan_is_called_concentrated(run):
+    returns = RETURNS.assign(B=RETURNS["B"] + 0.01)
+    said = run("r.csv --out a", r_csv=returns.to_csv())[1]
+    assert "warning: The plan is concentrated: B is 100% of the wealth" in said
+    assert "with --cap" in said
+    assert "concentrated" in Path("a/report.html").read_text(encoding="utf-8")
+    assert "concentrated" not in run("r.csv --cap 0.9")[1]
+    with pytest.warns(PlanWarning, match="concentrated: B"):
+        plan_forward(returns, trading_strategy(cap={"A": 0.1}), horizon=1)
+
+
+def test_the_half_life_reaches_the_forecast(run):
+    assert run("r.csv --half-life 0.5 --cap 0.9 --out a", r_csv=RETURNS.to_csv())[0] == 0
+    planned = pd.read_csv("a/metrics.csv").loc[0, "objective"]
+    for half_life in (0.5, None):
+        estimates = forecast(RETURNS, 1, "quarter", compound=True, half_life=half_life)
+        objective = plan(estimates, trading_strategy(cap=0.9)).metrics["objective"]
+        assert (planned == pytest.approx(objective)) == (half_life is not None)
 
 
 def test_the_example_data_an_earlier_date_and_a_file_of_returns(run):

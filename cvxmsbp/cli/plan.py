@@ -51,12 +51,6 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
             raise InputError("--lot needs prices, and FILE has returns. Pass --quotes.")
         remarks.append("The file has no prices, so the orders are amounts. --quotes gives shares.")
     holdings = inputs.holdings(arguments, prices) if arguments.holdings else None
-    for name in [] if holdings is None else holdings.index.difference(returns.columns):
-        if "cash" in str(name).lower():
-            raise InputError(
-                f"The holdings list {name}, which has no returns. Take that row out, and give "
-                "money on hand with --cash."
-            )
     if not inputs.given(arguments, "holdings", "wealth", "cash"):
         remarks.append(f"Without --holdings or --cash, this invests a nominal {_NOMINAL_CASH:,g}.")
     plan = plan_forward(

@@ -2,19 +2,26 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping
 from typing import Any
+
+import pandas as pd
 
 from cvxmsbp._validate import number
 from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.estimates import Estimates, latest_forecast
 from cvxmsbp.data.notes import Notes
-from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.market import by_asset, prepare
+from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.portfolio.market import held_amounts, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
 from cvxmsbp.portfolio.presets import trading_strategy
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+
+# A position is concentrated above this share of the wealth, if that is also well above 1/n.
+_CONCENTRATED = 0.25
+_TIMES_EQUAL_WEIGHT = 1.5
 
 
 def plan_forward(
@@ -56,6 +63,11 @@ def plan_forward(
     NoPlanError
         If no plan meets the constraints.
 
+    Warns
+    -----
+    PlanWarning
+        If the first period puts over a quarter of the wealth in an asset that has no cap.
+
     Examples
     --------
     >>> from cvxmsbp.data import example_prices, example_returns
@@ -69,7 +81,7 @@ def plan_forward(
     table = usable_returns(returns, notes)
     wealth = number("cash", cash)
     if holdings is not None:
-        wealth += by_asset(holdings, table.columns, 0.0, "The holdings").sum()
+        wealth += held_amounts(holdings, table.columns, notes).sum()
     elif cash == 0:
         wealth = 1.0
     if wealth <= 0:
@@ -91,7 +103,25 @@ def plan_forward(
     model = Model(inputs.market, strategy, inputs.current)
     result = make_plans(model, ["msbp"], wealth, risk_free, notes)["msbp"]
     note_faults(result, "msbp", notes)
+    _note_concentration(result, strategy, notes)
     notes.emit()
     window.attrs = getattr(returns, "attrs", {})
     remarks = Remarks.of(window, strategy, notes, holdings)
     return with_origin(result, remarks=remarks, is_forecast=True, lookback=lookback)
+
+
+def _note_concentration(result: Plan, strategy: Strategy, notes: Notes) -> None:
+    """Warn of the largest position that is to be traded now, of those that no cap limits."""
+    cap = strategy.constraints.cap
+    sizes = result.holdings.iloc[0].abs() / result.wealth["start"].iloc[0]
+    threshold = max(_CONCENTRATED, _TIMES_EQUAL_WEIGHT / len(sizes))
+    if isinstance(cap, pd.Series | Mapping):
+        sizes = sizes.drop([asset for asset, _ in cap.items()], errors="ignore")
+    elif cap is not None:
+        return
+    if sizes.max() > threshold:
+        notes.warn(
+            f"The plan is concentrated: {sizes.idxmax()} is {sizes.max():.0%} of the wealth, and "
+            "no cap limits it. Set the largest share of one asset with cap=.",
+            PlanWarning,
+        )

@@ -11,6 +11,7 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
+from cvxmsbp.data.cash import cash_advice, cash_rows
 from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
 from cvxmsbp.data.estimates import Estimates, estimated, kept_covariances, of_assets, revised
@@ -116,6 +117,23 @@ def by_asset(values: Any, assets: pd.Index, default: float, what: str) -> Floats
     return pd.Series(numbers, values.index).reindex(assets, fill_value=default).to_numpy()
 
 
+def held_amounts(holdings: Any, assets: pd.Index, notes: Notes) -> Floats:
+    """Return the amount held of each asset. A row of money never passes silently for one."""
+    if isinstance(holdings, pd.Series | Mapping):
+        rows = cash_rows(holdings.keys())
+        if unknown := [row for row in rows if row not in assets]:
+            raise DataError(
+                f"The holdings name {listing(unknown)}, for which there are no returns. "
+                f"{cash_advice(unknown)}"
+            )
+        if rows:
+            notes.warn(
+                f"The holding of {listing(rows)} was taken as a position in the asset of that "
+                f"name. {cash_advice(rows)}"
+            )
+    return by_asset(holdings, assets, 0.0, "The holdings")
+
+
 class Inputs(NamedTuple):
     """The checked arguments of a plan, with the notes made on them."""
 
@@ -129,12 +147,13 @@ class Inputs(NamedTuple):
 
 def prepare(data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None) -> Inputs:
     """Check and align the arguments that plans and in-sample studies share."""
-    strategy, notes = checked_strategy(strategy), Notes()
+    strategy = checked_strategy(strategy)
+    notes = Notes()
     market = Market.of(data, strategy, notes)
     if holdings is None:
         wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
         return Inputs(strategy, market, None, wealth, notes)
-    amounts = by_asset(holdings, market.estimates.means.columns, 0.0, "The holdings")
+    amounts = held_amounts(holdings, market.estimates.means.columns, notes)
     total = amounts.sum()
     size = np.abs(amounts).sum()
     if wealth is None and total <= _CANCELLED * size:

@@ -65,10 +65,12 @@ def save(
     Returns
     -------
     list of Path
-        The report, the metrics and the weights, and then any further CSV files.
+        The report, the metrics and the weights; for a plan, then the orders. The other files lie
+        beside them.
     """
     written = write_results(study, folder, inputs, orders)
-    return [path for path in written if path.suffix != ".toml"]
+    # Programs unpack a study's three paths, so further files must never lengthen the list.
+    return [path for path in written if path.name in (*_FILES, "orders.csv")]
 
 
 def write_results(

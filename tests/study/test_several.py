@@ -164,7 +164,9 @@ def test_unusable_strategies_are_refused(strategies, words):
 
 
 def test_the_files_hold_every_model(result, tmp_path, drawings):
-    text = save(result, tmp_path)[0].read_text(encoding="utf-8")
+    report, metrics, weights = save(result, tmp_path)
+    assert (metrics.name, weights.name) == ("metrics.csv", "weights.csv")
+    text = report.read_text(encoding="utf-8")
     assert "<b>" not in text
     assert f"{result.metrics.at['careful', 'annual_return']:.1%}" in text
     for words in ("Exposure by group", "Last trades of", "best local optimum", "2022 (part)"):

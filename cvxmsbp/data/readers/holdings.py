@@ -9,6 +9,7 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
+from cvxmsbp.data.cash import cash_advice
 from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
 from cvxmsbp.data.origin import reader_attrs
 from cvxmsbp.data.readers import names
@@ -119,10 +120,9 @@ def valued(positions: pd.Series, prices: pd.Series | Mapping[str, float] | None)
         raise DataError(f"there is more than one price for {repeated}. Keep one an asset")
     quotes = given.reindex(positions.index).to_numpy(dtype=float, na_value=np.nan)
     if (unpriced := (positions != 0) & ~(np.isfinite(quotes) & (quotes > 0))).any():
-        raise DataError(
-            f"the shares of {listing(positions.index[unpriced])} have no positive price. Pass "
-            "prices= with one under the same name"
-        )
+        lacking = positions.index[unpriced]
+        remedy = cash_advice(lacking) or "Pass prices= with one under the same name"
+        raise DataError(f"the shares of {listing(lacking)} have no positive price. {remedy}")
     amounts = (positions * quotes).where(positions != 0, 0.0)
     amounts.attrs = {**positions.attrs, "shares": positions.to_dict()}
     return amounts
@@ -149,8 +149,9 @@ def _positions(grid: Grid, column: str | None, unit: str | None, notes: Notes) -
     table = without_totals(table, key, notes)
     positions, percent = numbers_by_asset(table, key, column, _preferred(table, unit), notes)
     if positions.hasnans:
-        lacking = listing(positions.index[positions.isna()])
-        raise DataError(f"the holding of {lacking} is missing. Write 0 for none")
+        lacking = positions.index[positions.isna()]
+        remedy = cash_advice(lacking) or "Write 0 for none"
+        raise DataError(f"the holding of {listing(lacking)} is missing. {remedy}")
     if percent and unit not in (None, "weights"):
         raise DataError(f'the holdings carry percent signs, so leave out unit="{unit}"')
     unit = unit or ("weights" if percent else _unit_of(positions, table, key, notes))

@@ -51,11 +51,11 @@ def infer_kind(frame: pd.DataFrame, field: str) -> str:
         )
 
     size = np.median(np.abs(moves))
-    # A fraction cannot be -1 or less. One such value may be a slip, which is reported later.
-    ruinous = np.sum(moves <= -1)
-    if size < min(largest_usual_return(frame.index), 0.1) and ruinous <= max(1, moves.size / 200):
+    # A fraction is -1 in a bankruptcy, and never less. A rare slip is reported later.
+    too_low = np.sum(moves < -1)
+    if size < min(largest_usual_return(frame.index), 0.1) and too_low <= max(1, moves.size / 200):
         return "returns"
-    if size > 0.25 and (ruinous or days_per_row(frame.index) < 5):
+    if size > 0.25 and (too_low or days_per_row(frame.index) < 5):
         return "percent"
     raise _ask(frame, f"are typically of size {size:.2g}, which fits fractions and percents alike")
 

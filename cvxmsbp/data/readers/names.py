@@ -59,6 +59,10 @@ TOTAL_WORDS = _words(
     "suma razem итого 合计 总计 小计 合計 小計 합계"
 )
 UNIT = _words("currency ccy curr unit units")
+CURRENCIES = _words("usd eur gbp chf jpy cad aud cny hkd sek nok dkk usdollar usdollars euro")
+CASH_WORDS = _words(
+    "cash sweep bargeld barbestand liquiditat liquidites especes efectivo liquidita 现金 現金"
+)
 RISK_FREE = _words("rf rfr rfrate riskfree riskfreerate riskfreereturn tbill tbills tbillrate")
 
 ADJUSTED_CLOSE = _words("adjclose adjustedclose adjusted closeadj adjprice adjustedprice")

@@ -216,3 +216,13 @@ def test_letter_codes_are_missing_values(write, code):
 def test_months_are_read_in_their_language(write, first, second, months):
     returns = read_returns(write(f"When,A / {first},0.01 / {second},-0.02"))
     assert list(returns.index) == [pd.Timestamp(2021, month, 15) for month in months]
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.DataWarning")
+def test_bankruptcies_are_no_sign_of_percents(write, prices):
+    returns = prices.pct_change().iloc[1:]
+    returns.iloc[-1, :2] = -1.0
+    np.testing.assert_allclose(read_returns(write(returns.to_csv())), returns)
+    yearly = "Year,A,B / 2018,0.4,-0.3 / 2019,-0.35,0.5 / 2020,0.6,0.3 / 2021,-1,-0.4"
+    with pytest.raises(DataError, match="fractions and percents alike"):
+        read_returns(write(yearly))
