@@ -19,7 +19,7 @@ from cvxmsbp.errors import DataWarning, InputError
 from cvxmsbp.portfolio import save_strategy, trading_strategy
 
 # A questionnaire is short, so its fit leans on the standard values.
-SHRINKAGE = 1.0
+_SHRINKAGE = 1.0
 
 _PURPOSE = "fit an investor's preferences to a questionnaire"
 _DEFAULT_FILE = "questions.csv"
@@ -53,7 +53,7 @@ def add_command(commands: Any) -> None:
         "--shrinkage",
         type=float,
         metavar="X",
-        help=f"the pull toward the standard values; 0 is none (default: {SHRINKAGE:g})",
+        help=f"the pull toward the standard values; 0 is none (default: {_SHRINKAGE:g})",
     )
 
 
@@ -68,10 +68,10 @@ def run(arguments: Namespace) -> str:
     if arguments.out:
         path = save_strategy(trading_strategy(preferences=fit.preferences), arguments.out)
         print(f"Wrote {path}. Use it as in: cvxmsbp plan --strategy {path}", file=sys.stderr)
-    return _as_flags(options(fit, arguments.weighting))
+    return _as_flags(_options(fit, arguments.weighting))
 
 
-def options(fit: PreferenceFit, weighting: str | None) -> dict[str, Any]:
+def _options(fit: PreferenceFit, weighting: str | None) -> dict[str, Any]:
     """Return the fitted preferences under the names of the other commands' options."""
     found = {name: float(f"{x:.4g}") for name, x in fit.parameters.items()}
     chosen: dict[str, Any] = {}
@@ -119,7 +119,7 @@ def _fit(arguments: Namespace) -> PreferenceFit:
         value=arguments.value or VALUES[0],
         weighting=arguments.weighting or _WEIGHTINGS[0],
         fixed=dict(arguments.fix or []),
-        shrinkage=SHRINKAGE if arguments.shrinkage is None else arguments.shrinkage,
+        shrinkage=_SHRINKAGE if arguments.shrinkage is None else arguments.shrinkage,
     )
 
 

@@ -253,13 +253,13 @@ def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
             raise InputError(
                 "The example scores have their own scale. Leave out --esg-range and --esg-better."
             )
-        scores, scale, better = data.example_scores(), (0, 10), "higher"
+        scores = data.example_scores()
+        scale = (0, 10)
+        better = "higher"
     elif arguments.esg_range and arguments.esg_better:
-        scores, scale, better = (
-            _read(data.read_scores, arguments, "esg"),
-            arguments.esg_range,
-            arguments.esg_better,
-        )
+        scores = _read(data.read_scores, arguments, "esg")
+        scale = arguments.esg_range
+        better = arguments.esg_better
     else:
         raise InputError(
             "State the scores' scale: --esg-range 0 10 --esg-better higher for Wind, or "

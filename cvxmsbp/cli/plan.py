@@ -12,10 +12,11 @@ from cvxmsbp.cli import inputs
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.portfolio.plans import HEURISTIC
 from cvxmsbp.study.files import output_paths, write_results
 from cvxmsbp.study.limit_tables import binding
 from cvxmsbp.study.order_tables import order_table, summary
-from cvxmsbp.study.plan_report import HEURISTIC, basis
+from cvxmsbp.study.plan_report import basis
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -97,7 +98,8 @@ def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:
 
 def _cash(arguments: Namespace, holdings: pd.Series | None) -> float:
     """Return the money on hand: --cash, or else what the holdings leave of --wealth."""
-    wealth, cash = arguments.wealth, arguments.cash
+    wealth = arguments.wealth
+    cash = arguments.cash
     unit = None if holdings is None else holdings.attrs["unit"]
     if unit == "weights":
         raise InputError(

@@ -5,8 +5,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.midnights import check_midnights
 from cvxmsbp.data.notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers.dates import is_date
@@ -50,7 +50,7 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     sizes = np.abs(values)
     moves = (sizes > 0).sum(axis=0)
 
-    def mostly_above(size: float) -> NDArray[np.bool_]:
+    def mostly_above(size: float) -> Mask:
         return (moves > 2) & (2 * (sizes > size).sum(axis=0) > moves)
 
     like_prices = mostly_above(0.5) & ~(values < 0).any(axis=0)
@@ -96,7 +96,7 @@ def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
     return frame if frame.index.is_monotonic_increasing else frame.sort_index()
 
 
-def first_cell(frame: pd.DataFrame, mask: NDArray[np.bool_]) -> str:
+def first_cell(frame: pd.DataFrame, mask: Mask) -> str:
     """Describe the earliest marked cell, as ``AAPL at 2024-01-31 is -1.5``."""
     row, column = np.argwhere(mask)[0]
     value = frame.iat[row, column]
@@ -161,7 +161,7 @@ def calendar(index: pd.Index) -> pd.Index:
     return dates.normalize()
 
 
-def _as_floats(frame: pd.DataFrame) -> NDArray[np.float64]:
+def _as_floats(frame: pd.DataFrame) -> Floats:
     if all(dtype.kind in "fiu" for dtype in frame.dtypes):
         return np.array(frame.to_numpy(dtype=np.float64, na_value=np.nan))
     cells = frame.astype(object)

@@ -46,7 +46,8 @@ class FactorCovariance:
                 "The loadings must be finite, with a row for each asset and a column for each "
                 "factor."
             )
-        matrix, specific = self.factor_covariance, self.specific_variances
+        matrix = self.factor_covariance
+        specific = self.specific_variances
         table = None
         if isinstance(self.loadings, pd.DataFrame):
             table = pd.DataFrame(loadings, *self.loadings.axes)

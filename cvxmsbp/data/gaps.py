@@ -5,7 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.runs import Mask, inner_gaps, runs
+from cvxmsbp._types import Mask
+from cvxmsbp.data.runs import inner_gaps, runs
 from cvxmsbp.data.spacing import SLOW_DAYS, days_per_row
 
 _DAILY_ROWS = 5

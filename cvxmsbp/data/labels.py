@@ -22,7 +22,8 @@ def positions(labels: pd.Index, wanted: Any, what: str) -> Any:
     wanted = pd.Index(wanted)
     if labels.has_duplicates:
         raise DataError(f"{what} name {listing(labels[labels.duplicated()])} twice. Keep one.")
-    lacking, extra = wanted.difference(labels, sort=False), labels.difference(wanted, sort=False)
+    lacking = wanted.difference(labels, sort=False)
+    extra = labels.difference(wanted, sort=False)
     if len(lacking) or len(extra):
         faults = [
             f"{verb} {listing(names)}"

@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._types import Mask
 from cvxmsbp.data.notes import Notes
-from cvxmsbp.data.runs import Mask
 
 # No time zone is more than 14 hours ahead of UTC.
 _EARLIEST_MIDNIGHT = pd.Timedelta(hours=10)

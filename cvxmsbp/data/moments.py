@@ -20,9 +20,8 @@ from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice, number
 from cvxmsbp.data.notes import Finding, Notes, Place, row_label
 from cvxmsbp.errors import DataError, InputError
@@ -45,7 +44,7 @@ class Moments(NamedTuple):
     mean: Floats
     covariance: Floats
     scenarios: Floats
-    available: NDArray[np.bool_]
+    available: Mask
     """Which assets have every return."""
     probabilities: Floats | None
     """The scenarios', or None if they are equal."""

@@ -4,11 +4,9 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
+from cvxmsbp._types import Mask
 from cvxmsbp.data.notes import Finding, Place, row_label
-
-Mask = NDArray[np.bool_]
 
 
 def runs(mask: Mask) -> list[tuple[int, int, int]]:

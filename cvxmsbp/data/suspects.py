@@ -5,9 +5,9 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.notes import Finding, Notes
-from cvxmsbp.data.runs import Mask, finding_at, runs
+from cvxmsbp.data.runs import finding_at, runs
 from cvxmsbp.data.spacing import SLOW_DAYS, days_per_row
 
 # Wide enough to catch a factor of 100 on a day when the price also halves or doubles.

@@ -17,7 +17,7 @@ from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
 from cvxmsbp.portfolio.presets import trading_strategy
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of, forward_period
 
 # A position is concentrated above this share of the wealth, if that is also well above 1/n.
 _CONCENTRATED = 0.25
@@ -87,7 +87,7 @@ def plan_forward(
     if wealth <= 0:
         raise InputError(f"The holdings and cash= add up to {wealth:,.2f}: nothing to invest.")
 
-    period = strategy.period or "month"
+    period = forward_period(strategy)
     estimates, window = latest_forecast(
         table,
         horizon,

@@ -83,7 +83,8 @@ class Market:
         source = self.estimates
         if self.esg is None or kappa == 0:
             return source
-        scores, scenarios = normalised(self.esg, self.scores), source.scenarios
+        scores = normalised(self.esg, self.scores)
+        scenarios = source.scenarios
         if scenarios is not None:
             parts = zip(scenarios, scores, source.years, strict=True)
             scenarios = [blended(rows, score, kappa, years) for rows, score, years in parts]

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
+from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import as_floats, by_period, positions
 from cvxmsbp.errors import InputError
@@ -19,6 +21,10 @@ MATERIAL = 1e-3
 _ROUNDING = 1e-12
 # A smaller sum of positions, at wealth 1, is a solver's rounding of none.
 _INVESTED = 1e-7
+# A smaller yearly volatility is a solver's rounding of none.
+_RISKLESS = 1e-7
+# The share of the outcomes that counts as bad.
+TAIL = 0.05
 
 
 def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
@@ -63,8 +69,9 @@ def measured(
     grown = w * (1 + estimates.means.to_numpy())
     invested = w.sum(axis=1) + cash
     left = grown.sum(axis=1) + cash * (1 + interest)
-    variances = risk_contributions(w, estimates).sum(axis=1)
-    sharpe, years = np.nan, estimates.years.sum()
+    variances = _risk_contributions(w, estimates).sum(axis=1)
+    sharpe = np.nan
+    years = estimates.years.sum()
     if (invested > 0).all():
         volatility = np.sqrt(max((variances / invested**2).sum(), 0) / years)
         sharpe = sharpe_ratio((left / invested - 1).sum() / years, volatility, risk_free)
@@ -82,7 +89,7 @@ def measured(
     )
 
 
-def risk_contributions(w: Floats, estimates: Estimates) -> Floats:
+def _risk_contributions(w: Floats, estimates: Estimates) -> Floats:
     """Return ``w_j * (H_j w_j)``, shape (m, n), whose rows add up to the periods' variances."""
     pairs = zip(w, kept_covariances(estimates), strict=True)
     return np.array([held * (covariance @ held) for held, covariance in pairs])
@@ -90,7 +97,7 @@ def risk_contributions(w: Floats, estimates: Estimates) -> Floats:
 
 def risk_shares(w: Floats, estimates: Estimates) -> Floats:
     """Return each position's share of its period's variance, or zeros where there is none."""
-    parts = risk_contributions(w, estimates)
+    parts = _risk_contributions(w, estimates)
     variances = parts.sum(axis=1, keepdims=True)
     risky = variances > _ROUNDING * np.abs(parts).sum(axis=1, keepdims=True)
     return np.divide(parts, variances, out=np.zeros(parts.shape), where=risky)
@@ -111,7 +118,22 @@ def check_risk_free(rate: object) -> float:
 def sharpe_ratio(mean: float, volatility: float, risk_free: float) -> float:
     """Return the Sharpe ratio of a yearly mean and volatility, or NaN if nothing is at risk."""
     excess = mean - check_risk_free(risk_free)
-    return excess / volatility if volatility > 1e-7 else np.nan
+    return excess / volatility if volatility > _RISKLESS else np.nan
+
+
+def tail_mean(returns: Floats, probabilities: Floats | None = None) -> float:
+    """Return the mean of the worst `TAIL` of the returns, which is minus their CVaR."""
+    chances = np.full(returns.size, 1 / returns.size) if probabilities is None else probabilities
+    order = returns.argsort()
+    in_tail = np.diff(np.minimum(chances[order].cumsum(), TAIL), prepend=0.0)
+    return float(in_tail @ returns[order]) / TAIL
+
+
+def sure_outcomes(preferences: Preferences, utilities: Sequence[float], outcomes: Floats) -> Floats:
+    """Return the certainty equivalent of each utility, of lotteries drawn from `outcomes`."""
+    farthest = float(np.abs(outcomes - preferences.reference).max())
+    distances = [preferences.value.distance(abs(u), u < 0, farthest) for u in utilities]
+    return preferences.reference + np.sign(utilities) * np.array(distances)
 
 
 def _material_share(amounts: Floats) -> float:

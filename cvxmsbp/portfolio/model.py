@@ -16,7 +16,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
 from cvxmsbp.portfolio.limits import Limit, Limited, build_limits
 from cvxmsbp.portfolio.market import Market, prepare
-from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.strategy import Strategy, cash_return
 from cvxmsbp.portfolio.trading import Trading, has_costs
 
 
@@ -100,7 +100,7 @@ class Model:
         self.tau2 = cp.Parameter(nonneg=True, name="tau2", value=strategy.tau2)
         self.trading = Trading(w, market, strategy, current, self.columns)
         self.cash = None if strategy.cash_rate is None else cp.Variable(w.shape[0], name="cash")
-        self.interest = (1 + (strategy.cash_rate or 0.0)) ** self.estimates.years - 1
+        self.interest = cash_return(strategy, self.estimates.years)
         """The return of cash over each period."""
 
         self.convex = blocks.trusted_risk(w, kept_covariances(self.estimates)) / 2

@@ -7,10 +7,9 @@ from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 from pandas.util import hash_pandas_object
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import number
 from cvxmsbp.data.checks import calendar
 from cvxmsbp.data.notes import Notes, listing, row_label
@@ -26,7 +25,7 @@ from cvxmsbp.portfolio.trading import cost_rates
 if TYPE_CHECKING:
     from cvxmsbp.portfolio.plans import Plan
 
-COLUMNS = ("asset", "price", "shares_held", "shares_to_trade", "amount", "weight")
+_COLUMNS = ("asset", "price", "shares_held", "shares_to_trade", "amount", "weight")
 # Shares that became an amount and then shares again are right to about this many digits.
 _DIGITS = 12
 # A weekend between two holidays is shorter than this.
@@ -73,7 +72,9 @@ def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame
         _note_age(quotes["date"], notes)
 
     columns = assets, book.prices, book.held, change, amounts, weights
-    table = pd.DataFrame(dict(zip(COLUMNS, columns, strict=True)))[(book.held != 0) | (change != 0)]
+    table = pd.DataFrame(dict(zip(_COLUMNS, columns, strict=True)))[
+        (book.held != 0) | (change != 0)
+    ]
     if prices is None:
         table[["price", "shares_held", "shares_to_trade"]] = np.nan
     table = table.sort_values("amount", kind="stable", ignore_index=True)
@@ -91,7 +92,7 @@ def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame
 
 def checked_orders(plan: Plan, orders: Any) -> pd.DataFrame:
     """Return `orders` if they are what `Plan.orders` gave for this plan, unchanged."""
-    is_table = isinstance(orders, pd.DataFrame) and tuple(orders.columns) == COLUMNS
+    is_table = isinstance(orders, pd.DataFrame) and tuple(orders.columns) == _COLUMNS
     if not (is_table and orders.attrs.get("digest") == _digest(plan, orders)):
         raise InputError(
             "orders must be the table that this plan's orders(prices) returned, unchanged: the "
@@ -139,7 +140,7 @@ def _quotes(prices: Any, needed: pd.Index) -> pd.DataFrame:
     return table.assign(price=values)
 
 
-def _lots(lot: Any, assets: pd.Index, involved: NDArray[np.bool_]) -> Floats | None:
+def _lots(lot: Any, assets: pd.Index, involved: Mask) -> Floats | None:
     if not isinstance(lot, pd.Series | Mapping):
         size = number("lot", lot, at_least=0)
         return np.full(len(assets), size) if size else None

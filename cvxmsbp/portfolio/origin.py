@@ -8,9 +8,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from numpy.typing import NDArray
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.notes import Notes, row_label
 from cvxmsbp.data.origin import own_warnings, remarks, source_files
@@ -63,7 +62,7 @@ class Origin:
     probabilities: Floats | None
     years: float
     cash_return: float
-    available: NDArray[np.bool_]
+    available: Mask
     scores: Floats | None
     limits_turnover: bool
     """Whether `max_turnover` applies to the first trades, as it does unless they are from cash."""

@@ -10,14 +10,13 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._validate import choice
-from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import ConvergenceWarning, PlanWarning
 from cvxmsbp.portfolio.binding import price_table
 from cvxmsbp.portfolio.groups import exposures
 from cvxmsbp.portfolio.market import prepare
-from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares
+from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares, sure_outcomes
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
 from cvxmsbp.portfolio.orders import make_orders
@@ -26,6 +25,9 @@ from cvxmsbp.portfolio.solving import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")
+HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
+# A smaller change of a position, at wealth 1, is floating-point rounding.
+_LEAST_TRADE = 1e-9
 
 
 @dataclass(frozen=True, eq=False)
@@ -141,7 +143,7 @@ class Plan:
         metrics = pd.concat([metrics.filter(beside), metrics.drop(beside, errors="ignore")])
         lines = [f"The {self.metrics.name} plan has status {self.status}."]
         if self.is_heuristic:
-            lines.append("A heuristic chose its names, so a better set may exist.")
+            lines.append(HEURISTIC)
         lines += [
             "",
             "On the estimates that were fitted:",
@@ -259,15 +261,15 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics["esg_score"] = mean_score(w, model.market.scores)
         metrics["blended_risk"] = blended["risk"]
         metrics["blended_terminal_wealth"] = growth.prod()
-    metrics["certainty_equivalent"] = _certainty_equivalent(
-        model.strategy.preferences, utility, [outcomes.value for outcomes in model.outcomes]
-    )
+    outcomes = np.concatenate([lottery.value for lottery in model.outcomes])
+    (sure,) = sure_outcomes(model.strategy.preferences, [utility], outcomes)
+    metrics["certainty_equivalent"] = float(sure)
 
     periods, assets = financial.means.axes
     grown = w * (1 + financial.means.to_numpy())
     current = np.zeros(len(assets)) if model.current is None else model.current
     changes = w - np.vstack([current, grown[:-1]])
-    at, which = np.nonzero(np.abs(changes) > 1e-9)
+    at, which = np.nonzero(np.abs(changes) > _LEAST_TRADE)
     trades = {"period": periods[at], "asset": assets[which], "amount": wealth * changes[at, which]}
     start = w.sum(axis=1) + solved.cash
     end = grown.sum(axis=1) + solved.cash * (1 + model.interest)
@@ -287,13 +289,6 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         ),
         risk_shares=pd.DataFrame(risk_shares(w, financial), periods, assets),
     )
-
-
-def _certainty_equivalent(preferences: Preferences, utility: float, outcomes: list[Any]) -> float:
-    """Return the sure outcome that has `utility`, a mean over the lotteries in `outcomes`."""
-    farthest = float(np.abs(np.concatenate(outcomes) - preferences.reference).max())
-    distance = preferences.value.distance(abs(utility), utility < 0, farthest)
-    return float(preferences.reference + np.sign(utility) * distance)
 
 
 def planned_loss(result: Plan) -> tuple[Any, float] | None:

@@ -37,7 +37,8 @@ def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[In
     NoPlanError
         If none were found. It says whether that is proven.
     """
-    given, w = model.strategy.constraints, model.w
+    given = model.strategy.constraints
+    w = model.w
     means = model.limited.market.valued_means(model.strategy.kappa * model.blended_budget)
     growth = 1 + np.maximum(means.to_numpy().max(axis=1), model.interest).clip(min=0)
     bound = growth.prod() * (1.0 if given.long_only else _LARGEST_WITH_SHORTS)

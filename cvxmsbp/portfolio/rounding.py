@@ -32,9 +32,8 @@ import numpy as np
 import pandas as pd
 import scipy.sparse as sp
 from cvxpy.transforms.linearize import linearize
-from numpy.typing import NDArray
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.esg import normalised
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import NoPlanError, PlanWarning
@@ -131,7 +130,7 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
     raise NoPlanError(_why_none(book, wider))
 
 
-def _attempt(book: Book, candidates: NDArray[np.bool_], notes: Notes) -> Floats | None:
+def _attempt(book: Book, candidates: Mask, notes: Notes) -> Floats | None:
     program = _program(book, candidates)
     rooms = [room for _, room in _rooms(book, program)]
     linear, curved = _extra(book, program)
@@ -163,7 +162,7 @@ def _attempt(book: Book, candidates: NDArray[np.bool_], notes: Notes) -> Floats 
     return None
 
 
-def _program(book: Book, candidates: NDArray[np.bool_]) -> _Program:
+def _program(book: Book, candidates: Mask) -> _Program:
     """State the program without its limits, for positions in the `candidates` alone."""
     # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
     chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
@@ -323,7 +322,7 @@ def _solve(problem: cp.Problem) -> str:
     return problem.status
 
 
-def _why_none(book: Book, candidates: NDArray[np.bool_]) -> str:
+def _why_none(book: Book, candidates: Mask) -> str:
     """Name the limits without any one of which there would be orders."""
     program = _program(book, candidates)
     named = [(name, [room >= 0]) for name, room in _rooms(book, program)]

@@ -78,7 +78,8 @@ def solve_selecting(model: Model, name: str) -> Solved:
 
 class _Selection:
     def __init__(self, model: Model, name: str) -> None:
-        given, estimates = model.strategy.constraints, model.market.estimates
+        given = model.strategy.constraints
+        estimates = model.market.estimates
         assets = estimates.means.columns
         self.model = model
         self.trials = Trials(model, name)
@@ -107,9 +108,11 @@ class _Selection:
         else:
             relaxed = self._relax()
         best = self._round(self._shrink(relaxed), np.inf) or self._rescue(relaxed)
-        pool, effort = np.flatnonzero(self.eligible), _THOROUGH
+        pool = np.flatnonzero(self.eligible)
+        effort = _THOROUGH
         if len(pool) > _TINY_MARKET:
-            pool, effort = np.union1d((relaxed or best).names, self.held), _QUICK
+            pool = np.union1d((relaxed or best).names, self.held)
+            effort = _QUICK
         if relaxed is not None:
             until = self.trials.count + effort.branching
             best = self._branch(relaxed, pool, self.forced, best, until)
@@ -170,14 +173,16 @@ class _Selection:
                 break
             child = self.trials.solve(names, trial, sides)
             if rounded := self._round(child, beat, until):
-                best, beat = rounded, rounded.objective
+                best = rounded
+                beat = rounded.objective
                 if is_last_word or beat - trial.objective <= _BRANCH_GAIN * abs(beat):
                     break
         return best
 
     def _roundings(self, trial: Trial) -> Iterator[tuple[Floats, bool]]:
         """Yield sides that settle some small positions, and whether a success ends the search."""
-        small, weights = self._too_small(trial), trial.weights
+        small = self._too_small(trial)
+        weights = trial.weights
         up = np.sign(weights).astype(int)
         nearest = np.where(np.abs(weights) >= self.least / 2, up, 0)
         nearest[:, self.forced] = up[:, self.forced]
@@ -232,7 +237,8 @@ class _Selection:
             improved = False
             for neighbour in self._neighbours(best):
                 if rounded := self._round(neighbour, best.objective):
-                    best, improved = rounded, True
+                    best = rounded
+                    improved = True
                 if improved or self.trials.count >= until:
                     break
         return best
@@ -323,7 +329,8 @@ class _Selection:
 
     def _can_reach(self, names: Indices) -> bool:
         """Return whether `max_turnover` allows selling all other assets, and reinvesting."""
-        model, most = self.model, self.model.strategy.constraints.max_turnover
+        model = self.model
+        most = self.model.strategy.constraints.max_turnover
         if most is None or model.current is None or 0 not in model.trading.limited_periods:
             return True
         sold = np.abs(np.delete(model.current, names)).sum()

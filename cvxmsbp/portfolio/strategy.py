@@ -20,7 +20,7 @@ from cvxmsbp.portfolio.groups import group_ranges
 
 UTILITIES = ("periods", "scenarios")
 # A cost above 10% of the amount traded is a mistake of unit.
-_MOST_BPS = 1000
+MOST_BPS = 1000
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -195,7 +195,7 @@ class Strategy:
             raise InputError(f"solve_options must be a dict; got {self.solve_options!r}.")
         options = dict(self.solve_options)
         Options.from_call(options.pop("solver", None), options)
-        _check_by_asset("cost_bps", self.cost_bps, at_least=0, at_most=_MOST_BPS)
+        _check_by_asset("cost_bps", self.cost_bps, at_least=0, at_most=MOST_BPS)
         if self.cash_rate is not None:
             number("cash_rate, a yearly fraction,", self.cash_rate, above=-1, below=1)
 
@@ -219,3 +219,13 @@ def checked_strategy(strategy: Strategy | None) -> Strategy:
     if not isinstance(strategy, Strategy | None):
         raise InputError(f"strategy must be a Strategy(...); got {strategy!r}.")
     return strategy or Strategy()
+
+
+def forward_period(strategy: Strategy) -> str | int:
+    """Return the period of a strategy's forecasts: a month, unless it says otherwise."""
+    return strategy.period or "month"
+
+
+def cash_return(strategy: Strategy, years: Any) -> Any:
+    """Return what cash earns over `years`, a number or an array, as a fraction."""
+    return (1 + (strategy.cash_rate or 0.0)) ** years - 1

@@ -27,7 +27,7 @@ from cvxmsbp.portfolio.presets import PRESETS, changed
 from cvxmsbp.portfolio.strategy import Constraints, Strategy, checked_strategy
 from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, lines, plain, restored
 
-VERSION = 1
+_VERSION = 1
 # The first kind of each curve is the default.
 CURVES: dict[str, dict[str, type]] = {
     "value": {"power": PowerValue, "exponential": ExponentialValue},
@@ -111,7 +111,7 @@ def strategy_text(strategy: Strategy) -> tuple[str, list[str]]:
     """Return the file's text, and the settings that it cannot hold, which it lists too."""
     unwritten: list[str] = []
     settings = _table(strategy, unwritten)
-    head: dict[str, Any] = {"version": VERSION}
+    head: dict[str, Any] = {"version": _VERSION}
     if unwritten:
         head["unwritten"] = unwritten
     comments = [_HEADING]
@@ -175,10 +175,10 @@ def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
 
 def _check_version(version: Any) -> None:
     if type(version) is not int or version < 1:
-        raise InputError(f"A strategy file starts with its format. Write version = {VERSION}.")
-    if version > VERSION:
+        raise InputError(f"A strategy file starts with its format. Write version = {_VERSION}.")
+    if version > _VERSION:
         raise InputError(
-            f"The file has version {version}, and this cvxmsbp reads up to {VERSION}. Upgrade it."
+            f"The file has version {version}, and this cvxmsbp reads up to {_VERSION}. Upgrade it."
         )
 
 

@@ -19,7 +19,7 @@ from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.market import Market, by_asset
 from cvxmsbp.portfolio.strategy import Strategy
 
-_BASIS_POINTS = 1e4
+BASIS_POINTS = 1e4
 
 
 def has_costs(strategy: Strategy) -> bool:
@@ -31,13 +31,13 @@ def cost_rates(strategy: Strategy, assets: pd.Index) -> Floats:
     """Return each asset's cost as a fraction of the amount traded, shape (n,)."""
     given = strategy.cost_bps
     if not hasattr(given, "items"):
-        return np.full(len(assets), given / _BASIS_POINTS)
+        return np.full(len(assets), given / BASIS_POINTS)
     # A table of costs may cover more than is planned, but no asset may be free by oversight.
     given = pd.Series(given)
     rates = by_asset(given[given.index.isin(assets)], assets, np.nan, "The costs")
     if (lacking := np.isnan(rates)).any():
         raise DataError(f"cost_bps has no rate for {listing(assets[lacking])}. Give each one.")
-    return rates / _BASIS_POINTS
+    return rates / BASIS_POINTS
 
 
 class Trading:

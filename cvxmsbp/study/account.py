@@ -6,9 +6,8 @@ from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 
 # Weights that add up to within this of 1 leave a solver's rounding, and no cash.
 _FULLY_INVESTED = 1e-7
@@ -95,7 +94,7 @@ class Account:
         self.traded += volume / before
         self.costs += before - left
 
-    def sell(self, assets: NDArray[np.bool_]) -> None:
+    def sell(self, assets: Mask) -> None:
         """Turn the marked assets into cash."""
         volume = float(np.abs(self.amounts[assets]).sum())
         self.traded += volume / (self.wealth or 1.0)
@@ -116,6 +115,8 @@ class Account:
         self.cash = float(cash[-1])
         self.amounts = amounts[-1]
         if (ruined := np.maximum.accumulate(path <= 0)).any():
-            path[ruined], self.amounts, self.cash = 0.0, np.zeros_like(self.amounts), 0.0
+            path[ruined] = 0.0
+            self.amounts = np.zeros_like(self.amounts)
+            self.cash = 0.0
         self.path += path.tolist()
         self._drifted = self.amounts

@@ -20,7 +20,8 @@ from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import MOST_BPS, Strategy, checked_strategy
+from cvxmsbp.portfolio.trading import BASIS_POINTS
 from cvxmsbp.study import realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.baselines import BASELINES, benchmark_path
@@ -172,13 +173,14 @@ def backtest(
     strategies = _named(strategy)
     leader = next(iter(strategies))
     notes = Notes()
-    source, returns = returns, usable_returns(returns, notes)
+    source = returns
+    returns = usable_returns(returns, notes)
     choice("on_failure", on_failure, ("hold", "raise"))
     seed = integer("seed", seed, at_least=0)
     terms = Terms(
         horizon=check_horizon(horizon),
         lookback=lookback,
-        cost_rate=number("cost_bps", cost_bps, at_least=0, at_most=1000) / 1e4,
+        cost_rate=number("cost_bps", cost_bps, at_least=0, at_most=MOST_BPS) / BASIS_POINTS,
         forecast=forecast,
         tau1=None if tau1 is None else grid("tau1", tau1),
         tau2=None if tau2 is None else grid("tau2", tau2),

@@ -8,10 +8,10 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp.data import origin
-from cvxmsbp.data.notes import Notes, series
+from cvxmsbp.data.notes import Notes
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.formats import model_label, short_number
+from cvxmsbp.study.formats import short_number
 
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
 
@@ -80,25 +80,3 @@ def context(
         "notes": list(remarks.notes),
         "_inputs": remarks.files,
     }
-
-
-def winners(basis: str, metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> list[str]:
-    """Say which model is best on each criterion: a column, its wording and its good sign.
-
-    The result is one sentence that opens with `basis`, or none if no model has a figure.
-    """
-    won: dict[tuple[str, ...], list[str]] = {}
-    for column, (wording, sign) in criteria.items():
-        scores = sign * metrics[column].astype(float).dropna()
-        if best := tuple(model_label(name) for name in scores.index[scores >= scores.max() - 1e-9]):
-            won.setdefault(best, []).append(wording)
-    clauses = [
-        f"{series(names)} {'share' if names[1:] else 'has'} the {series(wordings)}"
-        for names, wordings in won.items()
-    ]
-    return [f"{basis}, {'; '.join(clauses)}."] if clauses else []
-
-
-def paragraph(sentences: list[str]) -> str:
-    """Join sentences, some of which open with a model's name in lower case."""
-    return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)

@@ -24,10 +24,9 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy.special import stdtr, stdtrit
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 
 LEVEL = 0.05
 """The accepted chance of naming any winner where there is none."""
@@ -82,6 +81,6 @@ def holm(p_values: Floats) -> Floats:
     return np.minimum(adjusted, 1.0)
 
 
-def _resampled_rows(size: int, block: int, rng: np.random.Generator) -> NDArray[np.intp]:
+def _resampled_rows(size: int, block: int, rng: np.random.Generator) -> Indices:
     starts = rng.integers(size, size=(_RESAMPLES, -(-size // block), 1))
     return (starts + np.arange(block)).reshape(_RESAMPLES, -1)[:, :size] % size

@@ -8,11 +8,12 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.notes import series
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, paragraph, winners
+from cvxmsbp.study.base import IN_SAMPLE, Study, context
 from cvxmsbp.study.formats import PLANNED, in_order, model_label
 from cvxmsbp.study.optimality import optimality
 
@@ -84,11 +85,33 @@ def _verdict(metrics: pd.DataFrame) -> str:
         "sharpe": ("highest Sharpe ratio", 1),
     }
     ruined = metrics["lowest_wealth"] <= 0
-    sentences = winners("In-sample", metrics[~ruined], criteria)
+    sentences = _winners(metrics[~ruined], criteria)
     sentences += [
         f"{model_label(name)} plans to lose all its wealth." for name in metrics.index[ruined]
     ]
-    return paragraph(sentences)
+    return _paragraph(sentences)
+
+
+def _winners(metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> list[str]:
+    """Say which model is best on each criterion: a column, its wording and its good sign.
+
+    The result is one sentence, or none if no model has a figure.
+    """
+    won: dict[tuple[str, ...], list[str]] = {}
+    for column, (wording, sign) in criteria.items():
+        scores = sign * metrics[column].astype(float).dropna()
+        if best := tuple(model_label(name) for name in scores.index[scores >= scores.max() - 1e-9]):
+            won.setdefault(best, []).append(wording)
+    clauses = [
+        f"{series(names)} {'share' if names[1:] else 'has'} the {series(wordings)}"
+        for names, wordings in won.items()
+    ]
+    return [f"In-sample, {'; '.join(clauses)}."] if clauses else []
+
+
+def _paragraph(sentences: list[str]) -> str:
+    """Join sentences, some of which open with a model's name in lower case."""
+    return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)
 
 
 def period_setting(data: Any, strategy: Strategy) -> str | int:

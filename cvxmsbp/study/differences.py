@@ -12,7 +12,7 @@ import pandas as pd
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import Preferences, utilities
 from cvxmsbp.data.notes import series
-from cvxmsbp.portfolio.metrics import sharpe_ratio
+from cvxmsbp.portfolio.metrics import sharpe_ratio, sure_outcomes
 from cvxmsbp.study.baselines import BASELINES
 from cvxmsbp.study.bootstrap import LEVEL, Difference, holm, paired_difference
 from cvxmsbp.study.formats import model_label
@@ -111,10 +111,7 @@ def _returns(own: Record, other: Record, ends: list[int] | np.ndarray) -> tuple[
 
 def _certainty_equivalents(samples: Floats, preferences: Preferences) -> Floats:
     """Return `Preferences.certainty_equivalent` of each row, ranking all the rows at once."""
-    values = utilities(preferences, samples)
-    farthest = float(np.abs(samples - preferences.reference).max())
-    distances = [preferences.value.distance(abs(u), u < 0, farthest) for u in values.tolist()]
-    return preferences.reference + np.sign(values) * distances
+    return sure_outcomes(preferences, utilities(preferences, samples).tolist(), samples)
 
 
 def _sharpe_ratios(samples: Floats, rows_per_year: float, risk_free: float) -> Floats:

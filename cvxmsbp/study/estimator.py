@@ -25,11 +25,11 @@ from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import sharpe_ratio
 from cvxmsbp.portfolio.presets import changed, trading_strategy
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import Strategy, cash_return, checked_strategy, forward_period
+from cvxmsbp.study.differences import METRICS
 
 __all__ = ["BehaviouralPortfolio"]
 
-_METRICS = ("sharpe", "certainty_equivalent")
 _OVERRIDES = ("tau1", "tau2", "utility_weight", "cap", "covariance", "period", "rows_per_year")
 
 
@@ -103,7 +103,7 @@ class BehaviouralPortfolio(BaseEstimator):
 
     def fit(self, X: Any, y: None = None) -> BehaviouralPortfolio:
         """Plan from the simple returns `X`, shape (n_rows, n_assets). `y` is ignored."""
-        choice("metric", self.metric, _METRICS)
+        choice("metric", self.metric, METRICS)
         base = trading_strategy() if self.strategy is None else checked_strategy(self.strategy)
         given = {name: getattr(self, name) for name in _OVERRIDES}
         strategy = changed(base, **{name: v for name, v in given.items() if v is not None})
@@ -115,7 +115,7 @@ class BehaviouralPortfolio(BaseEstimator):
 
         # The plan has already given any warnings about these rows.
         returns = usable_returns(X, Notes())
-        period = strategy.period or "month"
+        period = forward_period(strategy)
         self._rows_per_year = yearly_rows(returns.index, period, strategy.rows_per_year, Notes())
         self._period_rows = usual_rows(period, self._rows_per_year)
         self.n_features_in_ = returns.shape[1]
@@ -141,7 +141,7 @@ class BehaviouralPortfolio(BaseEstimator):
                 "held, and were taken as zero."
             )
         notes.emit()
-        interest = (1 + (self.strategy_.cash_rate or 0.0)) ** (1 / self._rows_per_year) - 1
+        interest = cash_return(self.strategy_, 1 / self._rows_per_year)
         return returns.fillna(0.0).to_numpy() @ weights + (1 - weights.sum()) * interest
 
     def score(self, X: Any, y: None = None) -> float:

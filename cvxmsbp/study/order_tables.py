@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
+from cvxmsbp.portfolio.metrics import TAIL, tail_mean
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.study.formats import decimal, fine_percent, percent
@@ -16,11 +17,9 @@ from cvxmsbp.study.formats import decimal, fine_percent, percent
 BEFORE = "Held now"
 PLANNED = "Planned"
 AFTER = "After the orders"
-# The share of the scenarios that counts as a bad period.
-_TAIL = 0.05
 
 
-def initial_wealth(plan: Plan) -> float:
+def _initial_wealth(plan: Plan) -> float:
     """Return the holdings plus the cash, before any trade."""
     return float(plan.wealth["start"].iloc[0])
 
@@ -29,13 +28,13 @@ def weights(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
     """Return every asset's weight before the orders, in the plan, and after the orders."""
     assets = plan.holdings.columns
     after = orders.set_index("asset")["weight"].reindex(assets, fill_value=0.0)
-    planned = plan.holdings.iloc[0] / initial_wealth(plan)
+    planned = plan.holdings.iloc[0] / _initial_wealth(plan)
     return pd.DataFrame({BEFORE: origin_of(plan).current, PLANNED: planned, AFTER: after}, assets)
 
 
 def summary(plan: Plan, orders: pd.DataFrame) -> str:
     """Say in a paragraph what the orders do with the money."""
-    wealth = initial_wealth(plan)
+    wealth = _initial_wealth(plan)
     amounts = orders["amount"]
     buys, sales = amounts[amounts > 0], -amounts[amounts < 0]
     parts = [
@@ -85,7 +84,7 @@ def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
         return scenarios @ held + (1 - held.sum()) * origin.cash_return
 
     held = weights(plan, orders)
-    kept = 1 - orders.attrs["costs"] / initial_wealth(plan)
+    kept = 1 - orders.attrs["costs"] / _initial_wealth(plan)
     found = {AFTER: kept * (1 + returns(held[AFTER].to_numpy())) - 1}
     # An asset without data has no scenarios, and would look free of risk.
     if origin.current.any() and origin.available[origin.current != 0].all():
@@ -102,14 +101,12 @@ def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
         equal = np.full(len(returns), 1 / len(returns))
         chances = equal if origin.probabilities is None else origin.probabilities
         mean = float(chances @ returns)
-        order = returns.argsort()
-        tail = np.diff(np.minimum(chances[order].cumsum(), _TAIL), prepend=0.0)
         sure = origin.strategy.preferences.certainty_equivalent(returns, origin.probabilities)
         columns[name] = {
             "Expected return": percent(mean),
             "Volatility": percent(float(chances @ (returns - mean) ** 2) ** 0.5),
             "Chance of a loss": percent(chances[returns < 0].sum()),
-            f"Mean return in the worst {_TAIL:.0%}": percent(float(tail @ returns[order]) / _TAIL),
+            f"Mean return in the worst {TAIL:.0%}": percent(tail_mean(returns, chances)),
             "Certainty equivalent": fine_percent(sure),
         }
     return pd.DataFrame(columns)

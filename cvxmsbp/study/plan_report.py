@@ -12,7 +12,7 @@ import pandas as pd
 
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.portfolio.origin import origin_of
-from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.portfolio.plans import HEURISTIC, Plan
 from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study import formats, limit_tables, order_tables, page
 from cvxmsbp.study.drawing import in_percent
@@ -24,7 +24,6 @@ _IN_SAMPLE = (
     "These figures are measured on the estimates that the plan was fitted to. The plan picks what "
     "did best in them, so it is likely to do worse than this. A backtest shows how much."
 )
-HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
 _COLOURS = {AFTER: "#0072b2", BEFORE: "#e69f00"}
 _GREY = "#777777"
 # More bars than this cannot be labelled.

@@ -68,7 +68,8 @@ def holdings(
     as_weights : bool
         Whether the amounts are fractions of the wealth, to be shown in percent.
     """
-    ax, table = axes(ax), amounts.holdings if isinstance(amounts, Plan) else amounts
+    ax = axes(ax)
+    table = amounts.holdings if isinstance(amounts, Plan) else amounts
     sizes = table.abs().sum().to_numpy()
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     named = integer("named", named, at_least=0)
@@ -92,7 +93,8 @@ def holdings(
     style: dict[str, Any] = {"width": 1.0 if crowded else 0.8, "linewidth": 0 if crowded else 0.3}
     bars = []
     for k, column in enumerate(values.T):
-        at, colour = np.flatnonzero(column), fills[min(k, len(fills) - 1)]
+        at = np.flatnonzero(column)
+        colour = fills[min(k, len(fills) - 1)]
         if at.size:
             bars.append(
                 ax.bar(
@@ -123,7 +125,8 @@ def esg_tradeoff(
     """
     if "esg_score" not in result.metrics:
         raise InputError("The sweep has no ESG scores. Give its strategy esg=, and sweep kappa.")
-    cells, chosen = result.metrics, []
+    cells = result.metrics
+    chosen = []
     for name, value in (("tau1", tau1), ("tau2", tau2)):
         options = cells.index.unique(name).tolist()
         chosen.append(max(options) if value is None else number(name, value))
@@ -160,7 +163,8 @@ def heat_map(
     choice("metric", metric, result.metrics.columns.drop("status").tolist())
     choice("model", model, MODELS)
     table = result._at(kappa).xs(model, level="model")[metric].unstack("tau2")
-    ax, values = axes(ax), table.to_numpy(dtype=float)
+    ax = axes(ax)
+    values = table.to_numpy(dtype=float)
     middle = (
         np.nanmin(values) + 0.6 * (np.nanmax(values) - np.nanmin(values))
         if np.isfinite(values).any()
@@ -204,7 +208,8 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
     )
     if not (isinstance(stats, dict) and stats.get("history")):
         raise InputError('There is no history to plot. Solve with method="msbp_admm" first.')
-    ax, history = axes(ax), pd.DataFrame(stats["history"])
+    ax = axes(ax)
+    history = pd.DataFrame(stats["history"])
     history.index += 1
     for kind in ("primal", "dual"):
         residuals = history[f"{kind}_residual"]
@@ -218,7 +223,8 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
 
 def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float = 0.3) -> Axes:
     """Plot the value of the outcomes within `span` of the reference point."""
-    ax, gains = axes(ax), np.linspace(-1, 1, 401) * number("span", span, above=0)
+    ax = axes(ax)
+    gains = np.linspace(-1, 1, 401) * number("span", span, above=0)
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.axvline(preferences.reference, color="0.7", linewidth=0.8)
     ax.plot(preferences.reference + gains, preferences.value(gains))
@@ -228,7 +234,8 @@ def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float
 
 def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     """Plot the weight given to the chance of an outcome at least as extreme."""
-    ax, size = axes(ax), 500
+    ax = axes(ax)
+    size = 500
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8, label="no distortion")
     for side, weights in zip(
         ("gains", "losses"), decision_weights(preferences.weighting, size), strict=True

@@ -9,9 +9,8 @@ import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from cvxmsbp._types import Floats
-from cvxmsbp.portfolio.metrics import sharpe_ratio
+from cvxmsbp.portfolio.metrics import sharpe_ratio, tail_mean
 
-_TAIL = 0.05
 # A rolling volatility spans half a year, and enough rows to mean something.
 _ROLLING_YEARS = 0.5
 _LEAST_ROLLING_ROWS = 12
@@ -47,15 +46,13 @@ def sharpe(path: ArrayLike, rows_per_year: float, risk_free: float) -> float:
 def path_metrics(path: Floats, rows_per_year: float, risk_free: float) -> dict[str, float]:
     """Return the figures of return and risk; `Backtest` describes them."""
     years = (len(path) - 1) / rows_per_year
-    losses = np.sort(-changes(path))[::-1]
-    tail = np.clip(_TAIL * losses.size - np.arange(losses.size), 0, 1)
     return {
         "wealth": path[-1],
         "annual_return": path[-1] ** (1 / years) - 1,
         "volatility": volatility(path, rows_per_year),
         "sharpe": sharpe(path, rows_per_year, risk_free),
         "max_drawdown": float(drawdown(path).max()),
-        "cvar": float(tail @ losses / tail.sum()),
+        "cvar": -tail_mean(changes(path)),
     }
 
 

@@ -27,12 +27,15 @@ def html_report(study: Comparison | Sweep | Backtest) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
     strategies = {"": study.strategy}
     if isinstance(study, Backtest):
-        title, sections = "Backtest", backtest_sections(study)
+        title = "Backtest"
+        sections = backtest_sections(study)
         strategies = study.strategies or strategies
     elif isinstance(study, Sweep):
-        title, sections = "Sweep of settings", _sweep_sections(study)
+        title = "Sweep of settings"
+        sections = _sweep_sections(study)
     else:
-        title, sections = "Comparison of plans", _comparison_sections(study)
+        title = "Comparison of plans"
+        sections = _comparison_sections(study)
     parts = [
         page.text(f"{study.settings['data']}. {study.basis}"),
         page.text(study.verdict, "verdict"),
@@ -107,7 +110,7 @@ def _preference_drawings(strategies: dict[str, Strategy]) -> Iterator[tuple[str,
 def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
     columns = {}
     for name, strategy in strategies.items():
-        values = strategy_settings(strategy)
+        values = _strategy_settings(strategy)
         if isinstance(study, Backtest):
             # The backtest's own cost_bps is what its accounts paid.
             values["plan_cost_bps"] = values.pop("cost_bps")
@@ -118,7 +121,7 @@ def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
     return table[(table != "none").any(axis=1) | (table.index == "terminal")]
 
 
-def strategy_settings(strategy: Strategy) -> dict[str, Any]:
+def _strategy_settings(strategy: Strategy) -> dict[str, Any]:
     """Return the fields of a strategy and of its constraints, side by side."""
     limits = strategy.constraints
     values = {f.name: getattr(item, f.name) for item in (strategy, limits) for f in fields(item)}

@@ -16,7 +16,7 @@ from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
 from cvxmsbp.data.suspects import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
-from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.strategy import Strategy, forward_period
 from cvxmsbp.portfolio.trading import cost_rates, has_costs
 from cvxmsbp.study.account import Account
 from cvxmsbp.study.parallel import workers
@@ -80,7 +80,7 @@ def schedule_of(
     returns: pd.DataFrame, strategy: Strategy, lookback: int | None, notes: Notes
 ) -> Schedule:
     """Divide the rows into a strategy's periods, and check that it can trade in them."""
-    period = strategy.period or "month"
+    period = forward_period(strategy)
     periods = period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
     rows = usual_rows(period, yearly)

@@ -19,7 +19,7 @@ from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
-from cvxmsbp.portfolio.strategy import Strategy, estimator_of
+from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
 from cvxmsbp.study.account import Account, Room
 from cvxmsbp.study.baselines import minimum_variance
 from cvxmsbp.study.optimality import evidence
@@ -71,7 +71,8 @@ class Walk:
         self, tracks: list[Track], window: slice, period: slice, run: Callable[..., Any]
     ) -> None:
         """Trade every track on the rows before `period`, and hold through it."""
-        date, assets = self.returns.index[period.start], self.returns.columns
+        date = self.returns.index[period.start]
+        assets = self.returns.columns
         market = self._market(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
         live = [track for track in tracks if not track.account.ruined]
@@ -102,7 +103,7 @@ class Walk:
             if market and market.scores is not None and answer.any():
                 track.scores.append(mean_score(answer[None], market.scores[:1]))
         rows = self.returns.iloc[period].to_numpy()
-        interest = (1 + (self.strategy.cash_rate or 0.0)) ** (1 / self.rows_per_year) - 1
+        interest = cash_return(self.strategy, 1 / self.rows_per_year)
         for track in tracks:
             track.used_taus.append(track.taus)
             track.account.hold(rows, interest)

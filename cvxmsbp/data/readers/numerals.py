@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._types import Floats
 from cvxmsbp.data.notes import quoted
 from cvxmsbp.errors import DataError
 
@@ -60,7 +61,7 @@ def parse_numbers(
     decimal: str | None,
     point_is_decimal: bool,
     neighbours: Iterable[str] = (),
-) -> tuple[NDArray[np.float64], bool]:
+) -> tuple[Floats, bool]:
     """Turn a block of text cells into floats, with NaN for the missing ones.
 
     Parameters

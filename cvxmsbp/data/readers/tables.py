@@ -9,6 +9,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._types import Floats
 from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.dates import is_date
@@ -49,7 +50,7 @@ class Table:
         columns: Sequence[int],
         assets: Sequence[str] | NDArray[np.object_],
         notes: Notes | None = None,
-    ) -> tuple[NDArray[np.float64], bool]:
+    ) -> tuple[Floats, bool]:
         """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them.
 
         Given `notes` to warn in, letter codes count as missing values.

@@ -8,17 +8,14 @@ import re
 from dataclasses import replace
 
 import numpy as np
-from numpy.typing import NDArray
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.notes import Notes, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.columns import clean_numbers
 from cvxmsbp.data.readers.names import mentions
 from cvxmsbp.data.readers.numerals import is_missing
 from cvxmsbp.data.readers.tables import Table
-
-Flags = NDArray[np.bool_]
 
 # Rounded parts miss their total by up to this share.
 _ROUNDING = 0.002
@@ -70,7 +67,7 @@ def without_totals(table: Table, key: int, notes: Notes) -> Table:
     return replace(table, rows=table.rows[~totals])
 
 
-def _marked_totals(values: Floats, marked: Flags, sparse: Flags, fewest: int) -> Flags:
+def _marked_totals(values: Floats, marked: Mask, sparse: Mask, fewest: int) -> Mask:
     """Find the marked rows that add up all positions, or the run of them just above or below."""
     totals = np.zeros_like(marked)
     for order in (range(len(marked)), reversed(range(len(marked)))):
@@ -96,7 +93,7 @@ def _are_whole_weights(values: Floats) -> bool:
     return bool(in_percent or np.isclose(sums, 1, _ROUNDING).any())
 
 
-def _adds_up(parts: Floats, total: Floats) -> Flags:
+def _adds_up(parts: Floats, total: Floats) -> Mask:
     """Mark the columns in which `parts`, of shape (n_rows, n_columns), add up to `total`."""
     miss = np.abs(np.nansum(parts, axis=0) - total)
     return (miss <= _ROUNDING * np.abs(total)) & (total != 0)
