@@ -2,12 +2,36 @@ site_name: cvxmsbp
 theme:
   name: mkdocs
   highlightjs: false
+  navigation_depth: 3
+extra_css: [api.css]
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          paths: [.]
+          options:
+            docstring_style: numpy
+            docstring_section_style: list
+            filters: ["!^_"]
+            heading_level: 3
+            members_order: source
+            merge_init_into_class: true
+            separate_signature: true
+            show_bases: false
+            show_labels: false
+            show_root_full_path: false
+            show_root_heading: true
+            show_source: false
 validation:
   anchors: warn
   omitted_files: warn
 nav:
   - Home: index.md
-  - Using it: [composing.md, preferences.md, data.md, esg.md, studies.md, mandates.md, orders.md, command.md]
+  - Tutorial: tutorial.md
+  - examples.md
+  - In CVXPY: [composing.md, preferences.md, solving.md, proof.md]
+  - From prices: [orders.md, mandates.md, studies.md, data.md, esg.md, command.md]
   - Background: [model.md, algorithm.md, findings.md, performance.md]
   - api.md
   - contributing.md

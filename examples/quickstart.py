@@ -25,7 +25,7 @@ def main() -> None:
         own = {"objective": (fused_lasso - utility).value, "utility": utility.value}
         return own | portfolio.paper_metrics(w.value, estimates).to_dict()
 
-    print("Solving. The first run compiles the solver's kernels, which takes about 15 seconds.")
+    print("Solving. The first run compiles the solver's kernels, for about half a minute.")
     prob = cp.Problem(cp.Minimize(fused_lasso - utility), constraints)
     prob.solve(method="msbp_admm")
     table = {"MSBP": measures()}

@@ -154,7 +154,7 @@ def test_the_example_data_an_earlier_date_and_a_file_of_returns(run):
 
 
 def test_save_takes_only_the_plans_own_orders(tmp_path):
-    made = plan_forward(RETURNS, cash=1e4, horizon=1)
+    made = plan_forward(RETURNS, trading_strategy(cap=0.6), cash=1e4, horizon=1)
     orders = made.orders(PRICES.iloc[-1].to_dict())
     assert save(made, tmp_path, orders=orders.sort_values("asset"))[-1].name == "orders.csv"
     with pytest.raises(InputError, match="unchanged"):

@@ -2,13 +2,19 @@
 
 import re
 import runpy
+import shlex
 from importlib import import_module
+from itertools import product
 from pathlib import Path
 
 import matplotlib
+import numpy as np
+import pandas as pd
 import pytest
 
+from cvxmsbp.cli import main
 from cvxmsbp.data import example_returns
+from tests.problems import default_utility
 
 ROOT = Path(__file__).parent.parent
 SMALL = example_returns().loc["2021-10":].iloc[:, :6]
@@ -41,6 +47,42 @@ def test_example(script, arguments, words, file, capsys):
     assert file is None or Path(file).stat().st_size > 1000
 
 
+def test_the_scenario_tree_is_no_worse_than_a_grid_of_its_decisions(capsys):
+    tree = runpy.run_path(ROOT / "examples" / "scenario_tree.py")
+    found = tree["main"]()["stocks"].to_numpy()
+    assert "optimal, and proven" in capsys.readouterr().out
+    stocks, bonds = 1 + tree["RETURNS"].to_numpy().T
+    # Every probability is a multiple of 1/200, so the tree is 200 equally likely leaves.
+    counts = np.rint(200 * tree["FIRST_YEAR"][:, None] * tree["SECOND_YEAR"]).astype(int).ravel()
+    assert counts.sum() == 200
+
+    def utilities(shares):
+        growth = shares[..., None] * stocks + (1 - shares[..., None]) * bonds
+        wealth = (growth[:, 0, :, None] * growth[:, 1:]).reshape(-1, 9)
+        return default_utility(np.repeat(wealth, counts, axis=1) - 1.04)
+
+    grid = np.array(list(product(np.linspace(0, 1, 9), repeat=4)))
+    assert utilities(found[None])[0] >= utilities(grid).max() - 1e-8
+
+
+def test_the_frontier_is_no_worse_than_a_grid_of_portfolios(capsys):
+    returns = SMALL.iloc[:10, :3]
+    frontier = runpy.run_path(ROOT / "examples" / "frontier.py")["main"](returns, points=3)
+    said = capsys.readouterr().out
+    shares = [(a, b, 100 - a - b) for a in range(101) for b in range(101 - a)]
+    outcomes = np.array(shares) @ returns.to_numpy().T / 100
+    utilities = default_utility(outcomes)
+    for point in frontier.itertuples():
+        least = outcomes[utilities >= point.floor].std(axis=1, ddof=1).min()
+        assert point.status == "optimal"
+        assert point.utility >= point.floor - 1e-7
+        assert 0.98 * least <= point.volatility <= least + 1e-7
+    assert (frontier["dual"][1:] > 0).all()
+    best = re.search(r"is infeasible_inaccurate: the best utility found is (\S+)\.", said)[1]
+    assert float(best) == pytest.approx(utilities.max(), abs=1e-4)
+    assert Path("frontier.png").stat().st_size > 1000
+
+
 def test_the_benchmarks_peers_see_the_same_problem(monkeypatch, capsys):
     monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
     benchmark = runpy.run_path(ROOT / "examples" / "benchmarks" / "run.py")
@@ -53,26 +95,54 @@ def test_the_benchmarks_peers_see_the_same_problem(monkeypatch, capsys):
     assert "SLSQP, analytic gradient" in capsys.readouterr().out
 
 
-def blocks(page):
-    return re.findall(r"^```python\n(.*?)^```", page.read_text(encoding="utf-8"), re.M | re.S)
+def blocks(page, languages="python"):
+    text = page.read_text(encoding="utf-8")
+    return re.findall(rf"^```({languages})\n(.*?)^```", text, re.M | re.S)
 
 
-PAGES = [
-    page for page in [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))] if blocks(page)
-]
-
-
-@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
-def test_the_manuals_code_runs(page):
+def run_page(page, languages="python"):
     namespace = {}
-    for block in blocks(page):
-        exec(compile(block, page.name, "exec"), namespace)
+    for language, block in blocks(page, languages):
+        if language == "sh":
+            assert main(shlex.split(block)[1:]) == 0
+        else:
+            exec(compile(block, page.name, "exec"), namespace)
+    return namespace
+
+
+TUTORIAL = ROOT / "docs" / "tutorial.md"
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
 @pytest.mark.parametrize(
-    "module", ["", ".data", ".portfolio", ".study", ".study.plots", ".study.estimator"]
+    "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
 )
-def test_the_api_page_lists_every_public_name(module):
+def test_the_manuals_code_runs(page):
+    run_page(page)
+
+
+def test_the_tutorial_runs_and_its_claims_hold():
+    made = run_page(TUTORIAL, "python|sh")
+    assert made["client"].value.loss_aversion == pytest.approx(3, abs=0.1)
+    assert made["result"].metrics["certainty_equivalent"].idxmax() == "equal_weight"
+    assert not made["result"].differences["significant"].any()
+    orders = pd.read_csv("today/orders.csv")
+    spent = orders["shares_to_trade"] * orders["price"]
+    after = orders["shares_held"] * orders["price"] + spent
+    left = 20_000 - spent.sum() - 0.001 * spent.abs().sum()
+    assert orders["shares_to_trade"].dtype == int
+    assert 0 <= left < orders["price"].max()
+    assert 0 <= after.min() <= after.max() <= 0.15 * (after.sum() + left)
+    shown = re.findall(r"\(images/(.+)\)", TUTORIAL.read_text(encoding="utf-8"))
+    assert sorted(shown) == sorted(path.name for path in Path().glob("*.png"))
+
+
+@pytest.mark.parametrize(
+    "suffix", ["", ".data", ".portfolio", ".study", ".study.plots", ".study.estimator"]
+)
+def test_the_api_page_has_every_public_name_with_a_docstring(suffix):
+    module = import_module(f"cvxmsbp{suffix}")
     page = (ROOT / "docs" / "api.md").read_text(encoding="utf-8")
-    names = import_module(f"cvxmsbp{module}").__all__
-    assert [name for name in names if not re.search(rf"`{name}\b", page)] == []
+    listed = re.findall(rf"^::: {re.escape(module.__name__)}\.(\w+)$", page, re.M)
+    assert set(listed) - {"errors"} == set(module.__all__)
+    assert all(getattr(module, name).__doc__ for name in module.__all__)
