@@ -65,7 +65,7 @@ def test_options_reach_the_library_and_dates_select_returns():
             12,
             "synthetic",
         ),
-        ("backtest prices.csv --period quarter --long-only", 3, "Out-of-sample"),
+        ("backtest prices.csv --start 2019-04 --period quarter --long-only", 3, "Out-of-sample"),
     ],
 )
 def test_each_command_prints_and_writes(command, rows, words, capsys, tmp_path):

@@ -50,7 +50,7 @@ def save_strategy(strategy: Strategy, path: FilePath) -> Path:
     Parameters
     ----------
     strategy : Strategy
-    path : str or path-like
+    path : str or PathLike
         An earlier file of that name is replaced.
 
     Returns
@@ -83,7 +83,7 @@ def load_strategy(path: FilePath, **changes: Any) -> Strategy:
 
     Parameters
     ----------
-    path : str or path-like
+    path : str or PathLike
         A key that it leaves out has the value of `trading_strategy`, or of `Strategy` if it says
         ``preset = "paper"``.
     **changes

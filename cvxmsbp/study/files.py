@@ -53,10 +53,10 @@ def save(
     Parameters
     ----------
     study : Comparison, Sweep, Backtest or Plan
-    folder : str or path-like
+    folder : str or PathLike
         It is made if need be. Earlier files of those names are replaced, but for a
         ``strategy.toml`` of your own: the report's is then ``strategy.report.toml``.
-    inputs : sequence of str or path-like
+    inputs : sequence of str or PathLike
         Files that must not be replaced. The files that the study's tables were read from, by the
         readers of `cvxmsbp.data`, are always among them.
     orders : DataFrame, optional

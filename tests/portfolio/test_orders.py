@@ -197,6 +197,7 @@ def test_planning_forward_is_the_step_of_a_backtest():
 @pytest.mark.parametrize(
     ("listed", "lookback", "rows"), [(0, None, 756), (500, None, 400), (0, 2, 126)]
 )
+@pytest.mark.filterwarnings("ignore:The plan is concentrated")
 def test_the_forecast_uses_up_to_three_years(listed, lookback, rows):
     returns = market(1, rows=900)[0].iloc[:, :3].copy()
     returns.iloc[:listed, 0] = np.nan

@@ -50,6 +50,7 @@ def test_a_grid_search_finds_the_cap_that_admits_the_best_asset():
     assert search.best_estimator_.weights_.sum() == pytest.approx(1)
 
 
+@pytest.mark.filterwarnings("ignore:The plan is concentrated")
 def test_an_array_needs_a_period_in_rows():
     with pytest.raises(DataError, match="period=52"):
         BehaviouralPortfolio(QUICK).fit(TRAIN.to_numpy())

@@ -43,7 +43,7 @@ def read_scores(
 
     Parameters
     ----------
-    path : str or path-like
+    path : str or PathLike
         A table with one row an asset, or a dated table, wide or long.
     column : str, optional
         The column of scores, where several hold numbers.
@@ -87,7 +87,7 @@ def read_groups(
 
     Parameters
     ----------
-    path : str or path-like
+    path : str or PathLike
         A table with one row an asset.
     column : str, optional
         The column of groups, where there are several.

@@ -45,7 +45,7 @@ def read_holdings(
 
     Parameters
     ----------
-    path : str or path-like
+    path : str or PathLike
         A table with one row an asset.
     column : str, optional
         The column of holdings, where several hold numbers.

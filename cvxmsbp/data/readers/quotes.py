@@ -39,7 +39,7 @@ def read_last_prices(
 
     Parameters
     ----------
-    path : str or path-like, or a sequence of them
+    path : str or PathLike, or a sequence of them
         Prices as `read_returns` takes them, or a table with one row an asset.
     kind : {"prices"}, optional
         Pass it to vouch for numbers that do not move as prices usually do.

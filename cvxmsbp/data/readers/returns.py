@@ -45,7 +45,7 @@ def read_returns(
 
     Parameters
     ----------
-    path : str or path-like, or a sequence of them
+    path : str or PathLike, or a sequence of them
         A CSV or TSV file, gzipped or not, an xlsx workbook, or a Parquet or Feather file. Or a
         folder or list of such files, each with its own assets.
     kind : {"prices", "returns", "percent", "gross"}, optional
