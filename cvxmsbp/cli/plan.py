@@ -12,10 +12,11 @@ from cvxmsbp.cli import inputs
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.portfolio.plans import HEURISTIC
 from cvxmsbp.study.files import output_paths, write_results
 from cvxmsbp.study.limit_tables import binding
 from cvxmsbp.study.order_tables import order_table, summary
-from cvxmsbp.study.plan_report import HEURISTIC, basis
+from cvxmsbp.study.plan_report import basis
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -51,12 +52,6 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
             raise InputError("--lot needs prices, and FILE has returns. Pass --quotes.")
         remarks.append("The file has no prices, so the orders are amounts. --quotes gives shares.")
     holdings = inputs.holdings(arguments, prices) if arguments.holdings else None
-    for name in [] if holdings is None else holdings.index.difference(returns.columns):
-        if "cash" in str(name).lower():
-            raise InputError(
-                f"The holdings list {name}, which has no returns. Take that row out, and give "
-                "money on hand with --cash."
-            )
     if not inputs.given(arguments, "holdings", "wealth", "cash"):
         remarks.append(f"Without --holdings or --cash, this invests a nominal {_NOMINAL_CASH:,g}.")
     plan = plan_forward(
@@ -103,7 +98,8 @@ def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:
 
 def _cash(arguments: Namespace, holdings: pd.Series | None) -> float:
     """Return the money on hand: --cash, or else what the holdings leave of --wealth."""
-    wealth, cash = arguments.wealth, arguments.cash
+    wealth = arguments.wealth
+    cash = arguments.cash
     unit = None if holdings is None else holdings.attrs["unit"]
     if unit == "weights":
         raise InputError(
