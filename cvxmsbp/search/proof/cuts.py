@@ -23,8 +23,9 @@ from cvxmsbp.search.race import Race
 # One outcome at a time is pulled toward a target so many sizes away, with this force in multiples
 # of the utility's own. The first pull that the outcome resists with a good share of that force is
 # kept, or else the last that it resists at all. A feebler force may be only rounding.
-_PULLS = ((100.0, 1.5), (1e4, 30.0), (1e6, 1e3))
+_PULLS = ((1e3, 1.5), (1e4, 30.0), (1e6, 1e3))
 _RESISTED = 0.5
+_FEW_OUTCOMES = 32
 _LEAST_FORCE = 1e-3
 # Beyond this many sizes, a bound is as good as none.
 _FARTHEST = 1e9
@@ -57,7 +58,7 @@ def cut_from(race: Race, point: Point) -> Cut:
     return Cut(least + float(point.multipliers @ outcomes), -point.multipliers, point)
 
 
-def cut_toward(race: Race, target: Floats, penalty: Floats, near: Point) -> Cut | None:
+def cut_toward(race: Race, target: Floats, penalty: Floats, near: Point | None) -> Cut | None:
     """Pull the outcomes toward `target`. A solve that fails gives no cut."""
     model = Model(target, np.zeros(target.size), Metric.diagonal(penalty))
     try:
@@ -71,6 +72,8 @@ def cut_toward(race: Race, target: Floats, penalty: Floats, near: Point) -> Cut 
 def axis_cuts(race: Race, start: Point, sign: float) -> list[Cut | None]:
     """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
     y_step = race.y_step
+    # These solves end far away. A start only pays where it brings a small working set.
+    near = start if start.outcomes.size > _FEW_OUTCOMES else None
     cuts: list[Cut | None] = []
     for i in range(start.outcomes.size):
         cuts.append(None)
@@ -80,7 +83,7 @@ def axis_cuts(race: Race, start: Point, sign: float) -> list[Cut | None]:
             target[i] += sign * distance * y_step.size[i]
             penalty = np.zeros(target.size)
             penalty[i] = force * own_force / (distance * y_step.size[i])
-            cut = cut_toward(race, target, penalty, start)
+            cut = cut_toward(race, target, penalty, near)
             resistance = sign * cut.slope[i] / own_force if cut else 0.0
             if resistance > _LEAST_FORCE:
                 cuts[i] = cut

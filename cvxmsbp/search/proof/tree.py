@@ -59,8 +59,8 @@ _NEGLIGIBLE = 1e-10
 # Children keep the rows that have at most this slack.
 _KEPT_SLACK = 0.02
 # The first box is tightened, to a rough excess, for as long as a round shrinks it to this share.
-_TIGHTENING_ROUNDS = 4
-_SHRUNK = 0.6
+_TIGHTENING_ROUNDS = 12
+_SHRUNK = 0.85
 _TIGHTENING_EXCESS = 0.1
 _MARGIN = 1e-7
 
