@@ -25,6 +25,7 @@ _DEFAULT_SECONDS = 60.0
 _SECONDS_BETWEEN_LINES = 1.0
 # A floor is out of reach if the best margin misses by this share of the utility's size.
 _OUT_OF_REACH = 1e-6
+_QUICKLY_PROVEN = 8
 
 _EXPLANATIONS = {
     TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
@@ -73,6 +74,9 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
         return found
 
     _allow(search, limits)
+    if search.baseline.outcomes.size > _QUICKLY_PROVEN:
+        # A good answer narrows the box, and the search finds one far sooner than the proof.
+        search.widen()
     unit = scaled.scaling.cost_unit
     printer = _Printer(sense(scaled.formulation.problem) * unit, options.verbose)
     proof = prove(

@@ -163,9 +163,7 @@ class Race:
         if self.best is None:
             return 0, 0
         others = sum(self._is_behind_a_ridge(run, self.best) for run in self._minima)
-        return 1 + others, int(
-            (self._distances(self.runs, [self.best]) <= SAME_BASIN).sum()
-        )
+        return 1 + others, int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
 
     def _is_behind_a_ridge(self, run: Run, best: Run) -> bool:
         """Return whether the objective rises on the way from a finalist to the best answer."""

@@ -31,6 +31,7 @@ _FARTHEST_AIM = 1e3
 _RESUME_LEVEL = 10 * FINISH_LEVEL
 _RESUME_DAMPING = 0.3
 _SETTLED = 0.2
+_FEW_STARTS = 3
 
 
 class Earlier(NamedTuple):
@@ -114,6 +115,11 @@ class Search:
             self._approach_floors()
         if self.approach is None and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
+
+    def widen(self) -> None:
+        """Run the default search, unless that or a wider one has run already."""
+        if len(self.race.runs) <= _FEW_STARTS:
+            explore(self.race, self.baseline, self._survey, None, self._plan.seed)
 
     def _honour(self, given: Floats) -> None:
         """Descend from the user's outcomes, unless they are the baseline's."""

@@ -62,6 +62,9 @@ _KEPT_SLACK = 0.02
 _TIGHTENING_ROUNDS = 12
 _SHRUNK = 0.85
 _TIGHTENING_EXCESS = 0.1
+# From so many outcomes on, the first node's children that stay open get a few rounds too.
+_MANY_OUTCOMES = 8
+_CHILD_ROUNDS = 3
 _MARGIN = 1e-7
 
 
@@ -173,7 +176,7 @@ class _Tree:
     def _work_on(self, node: Node) -> tuple[float, list[Node] | None]:
         """Return a node's bound and its children, or None if it ends here."""
         relaxation = self._relaxation
-        for _ in range(0 if node.depth else _TIGHTENING_ROUNDS):
+        for _ in range(self._tightening_rounds(node)):
             width = np.sum(node.upper - node.lower)
             tighter = self._tightened(node)
             if tighter is None:
@@ -201,6 +204,14 @@ class _Tree:
             return vertex.bound, [node] if tries == _MOST_CUTS_AT_A_NODE else None
         best = relaxation.scaled(self._best.point.outcomes)
         return vertex.bound, split(relaxation, node, vertex.x, errors, best)
+
+    def _tightening_rounds(self, node: Node) -> int:
+        if not node.depth:
+            return _TIGHTENING_ROUNDS
+        if node.depth > 1 or self._relaxation.count < _MANY_OUTCOMES:
+            return 0
+        self._load(node)
+        return _CHILD_ROUNDS if self._solve(node).bound < self._closing else 0
 
     def _load(self, node: Node) -> None:
         relaxation = self._relaxation
