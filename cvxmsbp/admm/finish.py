@@ -45,6 +45,7 @@ _GROWTH_RANGE = (3.0, 30.0)
 _FEW_STEPS = 2
 # A floor that is still missed counts in the primal residual, up to this many times the rest.
 _MOST_FOR_A_FLOOR = 100.0
+_OVER_PRICE = 3.0
 
 
 def finish(
@@ -151,7 +152,10 @@ def _steps(
         )
         damping = min(max(damping, _LEAST_DAMPING), merit.level)
         settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
-        if not (whole and settled and primal > limits.primal_tol):
+        # A floor's multiplier weighs its utility, which must not outgrow the penalty.
+        wanted = _OVER_PRICE * there.gradient[y_step.utilities.thresholds].max(initial=0)
+        outgrown = merit.level < min(wanted, _HIGHEST_LEVEL)
+        if not (outgrown or (whole and settled and primal > limits.primal_tol)):
             model = merit.model(here, damping)
             continue
 

@@ -141,7 +141,7 @@ class YStep:
         return total, gradient
 
     def prox(self, point: Floats, level: float, rough: bool = False) -> Proximal:
-        """Solve the problem above; if `rough`, with only a few digits of each floor's multiplier."""
+        """Solve the problem above; if `rough`, with two digits of each floor's multiplier."""
         tolerance = _ROUGH_ROOT_TOLERANCE if rough else _ROOT_TOLERANCE
         found = Proximal(point.copy(), np.arange(point.size), np.zeros(point.size), 0.0, ())
         minimum = self._prox(self.utilities.in_objective, 1.0, point, level, found)

@@ -37,15 +37,29 @@ _SHORTEST_RAY = 1e-7
 
 def stationarity_error(program: Program, outcomes: Stack, point: Point) -> float:
     """Return how much ``r'(x' - x)`` can be, for an x' that is within x's own size of it."""
-    residual = program.gradient(point.x) + program.row_force(point.duals)
-    residual += outcomes.adjoint(point.multipliers)
+    residual = _residual(program, outcomes, point)
     return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1.0))
 
 
 def lower_bound(program: Program, outcomes: Stack, point: Point) -> float:
-    """Return a value that ``cost(x') + multipliers'(y' - y)`` is not below, for any feasible x'."""
+    """Return a value that ``cost(x') + multipliers'(y' - y)`` is not below, for any feasible x'.
+
+    Beyond x's own size, r is followed to the end of each variable's range. Where a range has no
+    end, r counts as zero, as in any solver: it is within the tolerance of that.
+    """
+    residual = _residual(program, outcomes, point)
+    lower, upper = program.ranges
+    way = np.where(residual > 0, point.x - lower, upper - point.x)
+    slope = np.maximum(np.abs(residual) - _ROUNDING * (1 + np.abs(point.duals).max(initial=0)), 0)
+    far = slope @ np.where(np.isfinite(way), np.maximum(way, 0.0), 0.0)
     lagrangian = float(program.lagrangian(point.x, point.duals))
-    return lagrangian - stationarity_error(program, outcomes, point)
+    return lagrangian - max(stationarity_error(program, outcomes, point), float(far))
+
+
+def _residual(program: Program, outcomes: Stack, point: Point) -> Floats:
+    """Return r."""
+    force = program.row_force(point.duals) + outcomes.adjoint(point.multipliers)
+    return program.gradient(point.x) + force
 
 
 def duality_gap(program: Program, point: Point) -> float:

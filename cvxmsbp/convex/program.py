@@ -25,6 +25,7 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.convex.maps import Stack
+from cvxmsbp.convex.ranges import implied_ranges
 
 
 class Cone(NamedTuple):
@@ -87,6 +88,14 @@ class Program:
     def owners(self) -> Indices:
         """The row of each stored entry of A."""
         return np.repeat(np.arange(self.offset.size), self.row_lengths)
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The bounds on each variable that the equalities and inequalities imply."""
+        limiting = self.equalities | self.inequalities
+        rows = sp.vstack([self.rows[limiting], -self.rows[self.equalities]], format="csr")
+        offset = np.concatenate([self.offset[limiting], -self.offset[self.equalities]])
+        return implied_ranges(rows, offset)
 
     def cone_spans(self) -> Iterator[tuple[Cone, slice]]:
         """Yield each cone with its rows."""

@@ -100,10 +100,11 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     if found.proof is None or found.answer is None:
         return {"certified": False, "bound": None, "gap": None, "nodes": 0}
     objective = found.answer.objective
-    bound = found.proof.bound * found.scaled.scaling.cost_unit
+    # A doubt about the convex solves is one about the cuts as well.
+    bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit
     size = max(1.0, abs(objective))
     # An answer well below the bound would show that the bound is wrong.
-    certified = found.doubt is None and abs(objective - bound) <= options.gap_tol * size
+    certified = abs(objective - bound) <= options.gap_tol * size
     bound = min(bound, objective)
     return {
         "certified": bool(certified),

@@ -2,7 +2,11 @@
 
 from __future__ import annotations
 
+import warnings
+from collections.abc import Mapping
+from contextlib import suppress
 from functools import cache, partial
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -77,18 +81,31 @@ def _choice(name: str, formulation: Formulation, options: Options) -> Choice:
     if name not in OWN_ENGINES:
         choice = Choice(name, partial(ExternalEngine, solver=name, options=settings))
         _check_fit(name, formulation)
+        if options.solver_options:
+            _check_options(name, options.solver_options)
         return choice
     if settings:
         label, module = ("OSQP", osqp_engine) if name == "OSQP" else ("Clarabel", clarabel_engine)
         try:
             module.try_options({**settings, "verbose": False})
         except Exception as error:  # Each solver has exceptions of its own for a bad setting.
-            raise InputError(
-                f"{label} does not take the solver_options {dict(settings)}: {error}"
-            ) from error
+            raise _refusal(label, settings, error) from error
     if name == "OSQP":
         return Choice(name, partial(OSQPEngine, options=settings))
     return Choice(name, partial(ClarabelEngine, options=settings)) if settings else _CLARABEL
+
+
+def _check_options(name: str, settings: Mapping[str, Any]) -> None:
+    x = cp.Variable()
+    try:
+        with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
+            cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=name, **settings)
+    except (TypeError, ValueError) as error:
+        raise _refusal(name, settings, error) from error
+
+
+def _refusal(name: str, settings: Mapping[str, Any], error: Exception) -> InputError:
+    return InputError(f"{name} does not take the solver_options {dict(settings)}: {error}")
 
 
 def _check_fit(name: str, formulation: Formulation) -> None:

@@ -12,7 +12,6 @@ If all fail, the best feasible answer gets an inaccurate status. Without one, th
 from __future__ import annotations
 
 import time
-import warnings
 
 import cvxpy as cp
 import numpy as np
@@ -26,7 +25,7 @@ from cvxmsbp.plugin.certificate import certify, check_provable
 from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
-from cvxmsbp.plugin.report import Times, print_summary, write_back
+from cvxmsbp.plugin.report import Times, print_summary, warn, write_back
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.verdict import MAX_VIOLATION
 
@@ -94,7 +93,7 @@ def _attempts(
         retry(Scaled(plain), "CVXPY compiled every expression")
         if tried[-1].doubt is None:
             message = f"msbp_admm: {ledger.fallbacks()[-1]}, in the plain, slower way."
-            warnings.warn(message, FallbackWarning, stacklevel=5)
+            warn(message, FallbackWarning)
 
     sound = [found for found in tried if found.doubt is None]
     feasible = [found for found in tried if found.is_feasible]

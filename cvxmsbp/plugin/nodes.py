@@ -13,6 +13,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
+from cvxmsbp.errors import ProblemError
 
 # Atoms that only move or repeat entries, or put zeros between them.
 REARRANGING = frozenset(
@@ -34,6 +35,22 @@ def kind(node: Any) -> str:
 def describe(item: Any) -> str:
     """Name an expression or constraint in a line, without all its data."""
     return f"`{shorten(str(item), 100, placeholder=' ...')}`"
+
+
+def check_not_deep_copied(node: Any) -> None:
+    """Refuse an atom that CVXPY must compile itself, if that would abort the process.
+
+    A deep copy gives each variable a new id, but keeps the old one in its cached form.
+    """
+    variables = list(node.variables())
+    if kind(node) == "suppfuncatom":
+        parent = node._parent
+        variables += [parent.x, *(v for rule in parent.constraints for v in rule.variables())]
+    if any(variable.canonical_form[0].data != variable.id for variable in variables):
+        raise ProblemError(
+            f"{describe(node)} comes from a deep copy, which CVXPY cannot compile. Build the "
+            "problem anew, or copy it with pickle."
+        )
 
 
 def attributes(variable: cp.Variable) -> list[str]:

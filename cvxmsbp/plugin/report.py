@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import inspect
+import traceback
 import warnings
 from types import SimpleNamespace
 from typing import Any, NamedTuple
@@ -25,8 +27,6 @@ from cvxmsbp.plugin.warm import state_of
 _INACCURATE = "inaccurate"
 # A run that ends within this factor of the tolerances is inaccurate rather than unfinished.
 _NEARLY = 100
-# From here up to the user's call of `Problem.solve`.
-_STACK_LEVEL = 6
 
 _EXPLANATIONS = {
     MAX_ITER: "max_iter was reached. Raise it.",
@@ -38,6 +38,7 @@ _EXPLANATIONS = {
     PAPER_RULE: "the paper's rule stopped it, and that rule does not test stationarity. "
     'Use schedule="adaptive" for a stationary point.',
 }
+_FLOOR_REMEDY = "Lower the floor, raise starts, or ask for a proof with certify=True."
 
 
 class Times(NamedTuple):
@@ -61,7 +62,7 @@ def write_back(
         cp.settings.EXTRA_STATS: stats,
     }
     if found.best is None or found.answer is None:
-        _write_no_answer(found, stats, details)
+        _write_no_answer(found, limits, stats, details)
         return
 
     answer = found.answer
@@ -82,13 +83,13 @@ def write_back(
             variable.save_value(sp.diags(answer.values[variable.id].diagonal()))
     if status != cp.OPTIMAL:
         why = doubts[0] if reason == _INACCURATE else _EXPLANATIONS[reason]
-        _warn(
+        warn(
             f"msbp_admm ended with status {status}: {why} The point returned has primal residual "
             f"{last.primal_residual:.1e}, dual residual {last.dual_residual:.1e} and constraint "
             f"violation {answer.violation:.1e}."
         )
     if options.certify and not stats["certified"]:
-        _warn(why_not_certified(found, stats))
+        warn(why_not_certified(found, stats))
 
 
 def print_summary(problem: cp.Problem) -> None:
@@ -96,6 +97,9 @@ def print_summary(problem: cp.Problem) -> None:
     stats = problem.solver_stats.extra_stats
     engines = ", ".join(f"{count} by {name}" for name, count in stats["engines"].items())
     lines = [f"msbp_admm, w-step {stats['w_step']}; solves: {engines}", *stats["fallbacks"]]
+    if not stats["starts"]:
+        print("\n".join([*lines, problem.status]))  # noqa: T201
+        return
     lines.append(f"{'start':<14}{'objective':>16}{'iterations':>12}  stop")
     lines += [
         "{start:<14}{objective:>16.8g}{iterations:>12}  {stop}".format(**start)
@@ -151,7 +155,9 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, Any]) -> None:
+def _write_no_answer(
+    found: Attempt, limits: Limits, stats: dict[str, Any], details: dict[str, Any]
+) -> None:
     formulation = found.scaled.formulation
     problem = formulation.problem
     value = sense(problem) * (-np.inf if found.reason == UNBOUNDED else np.inf)
@@ -166,14 +172,15 @@ def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, A
     status = cp.INFEASIBLE_INACCURATE if unproven else found.reason
     _unpack(problem, Solution(status, value, {}, {}, details))
     if unproven:
+        limit = limits.reached(max((len(run.history) for run in found.runs), default=0))
         listed = "; ".join(
             f"{utility:.6g} in {describe(floor)}"
             for utility, floor in zip(stats["best_utility"], formulation.floors, strict=True)
         )
-        _warn(
+        warn(
             f"msbp_admm ended with status {status}: it found no point that meets the floor on "
             f"utility, and has no proof that there is none. The best utility reached is {listed}. "
-            "Lower the floor, raise starts, or ask for a proof with certify=True."
+            f"{_EXPLANATIONS[limit] if limit else _FLOOR_REMEDY}"
         )
 
 
@@ -191,5 +198,9 @@ def _unpack(problem: cp.Problem, solution: Solution) -> None:
         problem.unpack(solution)
 
 
-def _warn(message: str) -> None:
-    warnings.warn(message, ConvergenceWarning, stacklevel=_STACK_LEVEL)
+def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
+    """Warn at the user's own line, the first outside this package and CVXPY."""
+    frames = enumerate(frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
+    packages = ((k, frame.f_globals.get("__name__", "").partition(".")[0]) for k, frame in frames)
+    depth = next((k for k, package in packages if package not in ("cvxmsbp", "cvxpy")), 0)
+    warnings.warn(message, category, stacklevel=depth + 1)

@@ -100,6 +100,12 @@ class Race:
         for level in _DESCENT_LEVELS:
             run = self.start(name, point, point.outcomes)
             finish(run, self.solver, self.y_step, self.limits, level, level / FINISH_LEVEL)
+            if self.y_step.utilities.floors and not self.is_over:
+                # Only a stiff penalty keeps a run in the part of a floor's set where it began.
+                lost = run.objective > self._objective_near_floors(point)
+                if lost and level < _DESCENT_LEVELS[-1]:
+                    self.record(run)
+                    continue
             if not self.loses_to(run, point) or run.stop != CONVERGED:
                 break
         if self.loses_to(run, point):
@@ -164,6 +170,15 @@ class Race:
             return 0, 0
         others = sum(self._is_behind_a_ridge(run, self.best) for run in self._minima)
         return 1 + others, int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
+
+    def _objective_near_floors(self, point: Point) -> float:
+        """Return about what the objective is, beside a point that all but meets the floors."""
+        y_step = self.y_step
+        if y_step.shortfall(point.outcomes) > SAME_POINT:
+            return float(np.finfo(float).max)
+        return (
+            float(point.cost - y_step.utilities.value(point.outcomes)) + SAME_POINT * y_step.scale
+        )
 
     def _is_behind_a_ridge(self, run: Run, best: Run) -> bool:
         """Return whether the objective rises on the way from a finalist to the best answer."""

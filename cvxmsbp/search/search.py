@@ -94,7 +94,7 @@ class Search:
         self.baseline_objective = objective if stands_alone and objective < np.inf else None
         self.convex_solution = baseline if stands_alone else None
         self.approach: Search | None = None
-        """The search for the floors' highest margins, if no start met the floors."""
+        """The search for the floors' highest margins, if no start settled on the floors."""
         self.closest: Point | None = None
         """The best point of that search."""
 
@@ -111,9 +111,9 @@ class Search:
         settled = plan.earlier is not None and self._resume(plan.earlier) and plan.starts is None
         if not (settled or (plan.starts == 1 and race.runs)):
             explore(race, self.baseline, self._survey, plan.starts, plan.seed)
-        if race.best is None and utilities.floors:
+        if utilities.floors and (race.best is None or race.best.stop != CONVERGED):
             self._approach_floors()
-        if self.approach is None and race.loses_to(race.best, self.baseline):
+        if (race.best or not self.approach) and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
 
     def widen(self) -> None:

@@ -9,6 +9,7 @@ whose copies and caches it can misread. Every use of that compiler is here.
 from __future__ import annotations
 
 from collections.abc import Callable
+from contextlib import suppress
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -19,7 +20,7 @@ import scipy.sparse as sp
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.program import Cone
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.nodes import OPAQUE, describe, holding, kind
+from cvxmsbp.plugin.nodes import OPAQUE, check_not_deep_copied, describe, holding, kind
 from cvxmsbp.plugin.reading.forms import Form, selection, stack
 from cvxmsbp.plugin.reading.quadratics import curvature_of
 from cvxmsbp.plugin.reading.reader import Leaf, Reader
@@ -157,9 +158,20 @@ class Handover:
         elif kind(node) == "quadform" and node.args[1].is_constant():
             copy = self._as_squares(node)
         else:
-            copy = node.copy([self._argument(arg) for arg in node.args])
-            self._note_domain(node)
+            copy = self._of_stand_ins(node)
         return cp.reshape(copy, (node.size,), order="F")
+
+    def _of_stand_ins(self, node: cp.Expression) -> cp.Expression:
+        """Return the atom of stand-ins, unless it needs its arguments' sign or symmetry."""
+        self._note_domain(node)
+        arguments = [self._argument(arg) for arg in node.args]
+        with suppress(ValueError):
+            copy = node.copy(arguments)
+            if copy.is_convex() or copy.is_concave():
+                return copy
+        unused = set(map(id, arguments))
+        self._stand_ins = [pair for pair in self._stand_ins if id(pair[0]) not in unused]
+        return self._tied(node)
 
     def _argument(self, arg: cp.Expression) -> cp.Expression:
         if arg.is_constant():
@@ -168,13 +180,9 @@ class Handover:
 
     def _tied(self, node: cp.Expression) -> cp.Expression:
         """Return `node` itself, with each of its variables tied to a stand-in."""
+        check_not_deep_copied(node)
         for variable in node.variables():
             if self._reader.knows(variable) and variable.id not in self._originals:
-                if variable.canonical_form[0].data != variable.id:
-                    raise ProblemError(
-                        f"{describe(node)} comes from a deep copy, which CVXPY cannot compile. "
-                        "Build the problem anew, or copy it with pickle."
-                    )
                 self._originals[variable.id] = variable
                 self._constraints.append(self._argument(variable) == variable)
         return node

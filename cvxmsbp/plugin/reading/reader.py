@@ -16,7 +16,7 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Indices
 from cvxmsbp.plugin.evaluation import Evaluation
-from cvxmsbp.plugin.nodes import REARRANGING, attributes, dense, flat, kind
+from cvxmsbp.plugin.nodes import REARRANGING, attributes, check_not_deep_copied, dense, flat, kind
 from cvxmsbp.plugin.reading.forms import Form, add, check_size, constant_form, selection, stack
 
 # An l1 leaf has two columns for each entry of its argument: the positive and the negative part.
@@ -116,6 +116,8 @@ class Reader:
             self.implied += node.args
             return constant_form(np.zeros(1))
         if name == "partialproblem":
+            # CVXPY solves the inner problem for its value, once the answer is written.
+            check_not_deep_copied(node)
             self.implied += node.args[0].constraints
             return self.read(node.args[0].objective.args[0])
         if node.is_constant():

@@ -134,6 +134,24 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
     return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
 
 
+def within_constraints(race: Race, start: Point, box: Box) -> Box:
+    """Narrow the box by the constraints alone, where the cost falls without limit.
+
+    Without a cost, phi is zero wherever the outcomes can be reached.
+    """
+    solver = race.solver
+    bare = Race(
+        solver.for_program(solver.program.without_cost(), solver.outcomes), race.y_step, race.limits
+    )
+    ends = {-1.0: box.lower.copy(), 1.0: box.upper.copy()}
+    for sign, end in ends.items():
+        for i, cut in enumerate(axis_cuts(bare, start, sign)):
+            if cut is not None:
+                limit = -sign * cut.constant / cut.slope[i] + _MARGIN * race.y_step.size[i]
+                end[i] = sign * min(sign * end[i], limit)
+    return Box(ends[-1.0], ends[1.0])
+
+
 def limit_losses(race: Race, box: Box, least_utility: float) -> Box:
     """Close the box from below where only the utility limits a loss, as in a concave argument.
 

@@ -83,6 +83,7 @@ class Relaxation:
         self._y_step = y_step
         self.origin = origin
         self._least = (least_cost - origin) / y_step.scale
+        self.has_least_cost = least_cost > -np.inf
         utilities = y_step.utilities
         count = self.count = y_step.size.size
         self.p, self.n, self.s, self.g, self.h = (

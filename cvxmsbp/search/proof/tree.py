@@ -107,9 +107,11 @@ def prove(
     try:
         rising = cuts.axis_cuts(race, best.point, 1.0)
         falling = [] if too_many else cuts.axis_cuts(race, best.point, -1.0)
+        box = cuts.derive_box(race, best.objective, rising, falling)
+        if baseline is None and not too_many:
+            box = cuts.within_constraints(race, best.point, box)
     except SolveError:
         return Proof(bound, TOO_MANY if too_many else TIME_LIMIT)
-    box = cuts.derive_box(race, best.objective, rising, falling)
     most = cuts.highest_utility(race, box.upper)
     bound = min(least_cost - most, best.objective)
     if too_many or most == np.inf:
@@ -161,7 +163,8 @@ class _Tree:
             if children is None:
                 closed = min(closed, bound)
         least = min(closed, heap[0][0] if heap else np.inf, self._ceiling)
-        stop = STUCK if stop == CLOSED and least < self._closing else stop
+        if stop == CLOSED and least < self._closing:
+            stop = STUCK if least > -np.inf else NO_BOX
         return Proof(origin + self._scale * least, stop, nodes)
 
     @property
@@ -217,7 +220,11 @@ class _Tree:
         relaxation = self._relaxation
         own = relaxation.node_rows(node)
         self._own_rows = len(own)
-        rows = [own, node.rows]
+        # Where the convex part has no least cost, only the cuts keep the program bounded.
+        rows = [
+            own,
+            node.rows if relaxation.has_least_cost else np.vstack([node.rows, relaxation.cuts]),
+        ]
         z = relaxation.scaled(self._best.point.outcomes)
         if node.depth == 0 or ((node.lower <= z) & (z <= node.upper)).all():
             at_best = relaxation.exact_columns(self._best.point.outcomes)
