@@ -18,7 +18,8 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.search.proof import tree
-from cvxmsbp.search.proof.tree import Proof, prove
+from cvxmsbp.search.proof.prove import MOST_IN_A_TERM, MOST_OUTCOMES, prove
+from cvxmsbp.search.proof.tree import Proof
 from cvxmsbp.search.search import Search
 
 _DEFAULT_SECONDS = 60.0
@@ -29,8 +30,8 @@ _QUICKLY_PROVEN = 8
 
 _EXPLANATIONS = {
     TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
-    tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {tree.MOST_IN_A_TERM} in "
-    f"one utility, and {tree.MOST_OUTCOMES} in all.",
+    tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {MOST_IN_A_TERM} in "
+    f"one utility, and {MOST_OUTCOMES} in all.",
     tree.NO_BOX: "neither the constraints nor the costs limit the outcomes. Limit the leverage, "
     "or add a risk term.",
 }

@@ -17,7 +17,7 @@ from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.engine import Deadline
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT, UNBOUNDED, Point, SolveError
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.search.explore import explore
 from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race
@@ -162,9 +162,27 @@ class Search:
 
         inner = solver.for_program(bare, Stack(margins.parts, program.width))
         plan = Plan(self._plan.starts, self._plan.seed)
-        self.approach = Search(inner, margins, race.limits, survey, plan)
+        try:
+            self.approach = Search(inner, margins, race.limits, survey, plan)
+        except SolveError as error:
+            if error.claim != UNBOUNDED:
+                raise
+            self._lower_thresholds()
+            return
         self.approach.run()
         self.descend_from_approach()
+
+    def _lower_thresholds(self) -> None:
+        """Descend from the baseline's outcomes, where the thresholds can fall without limit."""
+        race = self.race
+        utilities = race.y_step.utilities
+        aim = self.baseline.outcomes.copy()
+        room = race.y_step.size[utilities.thresholds]
+        aim[utilities.thresholds] -= np.maximum(utilities.shortfalls(aim), 0) + room
+        race.solver.deadline = with_grace(race.limits.deadline)
+        point = race.nearest(aim)
+        race.solver.deadline = race.limits.deadline
+        race.descend("low threshold", point)
 
     def descend_from_approach(self) -> None:
         """Descend from the point with the highest margins, unless even they are negative."""

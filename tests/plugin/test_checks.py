@@ -178,6 +178,15 @@ def test_a_deep_copy_is_solved_like_its_original():
     assert solve(copy.deepcopy(problem), starts=2) == pytest.approx(expected, abs=1e-8)
 
 
+def test_a_deep_copy_that_would_abort_cvxpy_is_refused():
+    simplex, w = on_simplex(R)
+    x = cp.Variable(6)
+    cost = 0.01 * cp.suppfunc(x, [cp.norm2(x) <= 1])(w)
+    problem = cp.Problem(cp.Maximize(simplex.objective.expr - cost), simplex.constraints)
+    with pytest.raises(ProblemError, match="deep copy"):
+        solve(copy.deepcopy(problem))
+
+
 def test_a_subclass_with_its_own_values_is_refused():
     class Neutral(PowerValue):
         def __call__(self, gains):

@@ -90,6 +90,10 @@ def with_a_weightless_logarithm(w):
     return -cp.Parameter(nonneg=True, value=0.0) * cp.sum(cp.log(w - 0.01)), []
 
 
+def with_atoms_that_need_sign_or_symmetry(w):
+    return 0.01 * (cp.sum(cp.xexp(w)) - cp.von_neumann_entr(cp.diag(w[:2]))), []
+
+
 def with_a_partial_minimum(w):
     x = cp.Variable(20)
     return partial_optimize(cp.Problem(cp.Minimize(cp.sum_squares(x - w) + cp.norm1(x))), [x]), []
@@ -103,6 +107,7 @@ def with_a_partial_minimum(w):
         with_an_upper_triangle,
         with_a_fractional_cvar,
         with_a_weightless_logarithm,
+        with_atoms_that_need_sign_or_symmetry,
         with_a_partial_minimum,
     ],
 )

@@ -120,3 +120,17 @@ def test_a_repeated_scenario_gives_the_solution_of_one_twice_as_likely(seed):
     problem = cp.Problem(cp.Maximize(utility), repeated.constraints)
     assert solve(problem, warm_start=False) == pytest.approx(expected, abs=1e-8)
     np.testing.assert_allclose(w.value, weights, atol=1e-3)
+
+
+def test_a_free_threshold_is_proven_like_the_utility_itself():
+    highest, _ = on_simplex(scenarios(4, 4))
+    least = cp.Variable()
+    problem = cp.Problem(
+        cp.Maximize(least), [*highest.constraints, highest.objective.expr >= least]
+    )
+    assert solve(problem, certify=True) == pytest.approx(solve(highest, certify=True), abs=2e-6)
+    assert stats(problem)["certified"]
+    with pytest.warns(ConvergenceWarning, match="time_limit") as caught:
+        solve(problem, time_limit=0, warm_start=False)
+    assert problem.status == "user_limit"
+    assert caught[0].filename.endswith("problems.py")

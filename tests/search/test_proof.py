@@ -80,7 +80,7 @@ def test_no_point_of_a_dense_grid_beats_a_proven_answer(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_bound_holds_without_the_best_answer(monkeypatch, seed):
     """A proof that may not improve a poor answer must not certify it."""
-    monkeypatch.setattr(tree._Tree, "_try", lambda *_: None)
+    monkeypatch.setattr(tree.Tree, "_try", lambda *_: None)
     problem, on_grid = tiny(seed)
     with pytest.warns(ConvergenceWarning):
         solve(problem, certify=True, starts=1, max_iter=1, time_limit=0.3)
@@ -144,3 +144,13 @@ def test_a_custom_value_is_refused():
     problem, _ = on_simplex(scenarios(4, 3), Preferences(CustomValue(np.log1p, np.log1p)))
     with pytest.raises(ProblemError, match="CustomValue"):
         solve(problem, certify=True)
+
+
+def test_a_slight_slope_over_a_long_range_is_not_overlooked():
+    simplex, _ = on_simplex(scenarios(3, 3))
+    a, b = cp.Variable(), cp.Variable()
+    objective = cp.Maximize(simplex.objective.expr + (1 + 1e-9) * a - b)
+    problem = cp.Problem(objective, [*simplex.constraints, a >= 0, a <= b, b <= 1e9])
+    with pytest.warns(ConvergenceWarning):
+        solve(problem, certify=True, time_limit=1)
+    assert stats(problem)["bound"] > 0.99

@@ -6,5 +6,6 @@ to minimise ``phi(y) - utility(y)`` over only as many numbers as there are outco
 - `cuts` bounds phi from below by planes, and derives a box that holds every better answer.
 - `ranks` bounds a rank-dependent sum by weighted sums.
 - `relaxation` joins those in a small linear program for one *node*, a part of the box.
-- `tree` splits the nodes until none can hold a better answer.
+- `tree` splits the nodes, as `branching` says, until none can hold a better answer.
+- `prove` is the way in.
 """

@@ -50,7 +50,9 @@ def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex, gap: float) ->
         return errors
     # A floor that is truly missed may account for the gap, even where it has no dual.
     blame = np.where(missed > _MISSED, gap / np.maximum(missed, gap / _HIGHEST_PRICE), 0.0)
-    return _priced_errors(relaxation, node, vertex.x, np.maximum(duals, blame))
+    blamed = _priced_errors(relaxation, node, vertex.x, np.maximum(duals, blame))
+    # The blame guides a split, but a cut may still be what is missing.
+    return blamed._replace(total=errors.total)
 
 
 def _priced_errors(relaxation: Relaxation, node: Node, x: Floats, prices: Floats) -> Errors:
