@@ -31,7 +31,7 @@ _ROUGHLY_SOLVED = (
 )
 # Polishing prints even when OSQP is told to be quiet.
 _QUIET = {"verbose": False, "polishing": False}
-_EXACT = _QUIET | {"eps_abs": 1e-10, "eps_rel": 1e-10, "max_iter": 50_000}
+_EXACT = _QUIET | {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 5000}
 # The program is scaled and known to be feasible. Nothing here depends on the clock.
 _ROUGH = _QUIET | {
     "scaling": 0,

@@ -50,6 +50,8 @@ _SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
 _ROUNDING = 1e-10
 _CONVERGED_BONUS = 1e-8
+# Solves with cones are less accurate, so both shares are at least this.
+_CONIC_ROUNDING = 1e-6
 
 
 class Heat(NamedTuple):
@@ -93,7 +95,7 @@ class Race:
     def loses_to(self, run: Run | None, point: Point) -> bool:
         """Return whether `run` is missing, or worse than `point`."""
         objective = self.y_step.objective(point.cost, point.outcomes)
-        return run is None or run.objective > objective + _ROUNDING * self.y_step.scale
+        return run is None or run.objective > objective + self._noise(_ROUNDING)
 
     def descend(self, name: str, point: Point) -> None:
         """Finish from a feasible point, with ever shorter steps until the result is no worse."""
@@ -171,6 +173,9 @@ class Race:
         others = sum(self._is_behind_a_ridge(run, self.best) for run in self._minima)
         return 1 + others, int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
 
+    def _noise(self, share: float) -> float:
+        return max(share, _CONIC_ROUNDING * bool(self.solver.program.cones)) * self.y_step.scale
+
     def _objective_near_floors(self, point: Point) -> float:
         """Return about what the objective is, beside a point that all but meets the floors."""
         y_step = self.y_step
@@ -191,7 +196,7 @@ class Race:
             )
             for share in (0.0, *_ON_THE_WAY)
         )
-        return max(ahead) > here + _CONVERGED_BONUS * self.y_step.scale
+        return max(ahead) > here + self._noise(_CONVERGED_BONUS)
 
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
@@ -236,7 +241,7 @@ class Race:
         """Keep the lowest objective, but let a converged run win by a hair over one that is not."""
 
         def rank(run: Run) -> float:
-            return run.objective - _CONVERGED_BONUS * self.y_step.scale * (run.stop == CONVERGED)
+            return run.objective - self._noise(_CONVERGED_BONUS) * (run.stop == CONVERGED)
 
         if not (run.point.exact and run.objective < np.inf):
             return

@@ -26,6 +26,8 @@ Row = dict[str, Any]
 Maker = Callable[[], Instance]
 # SLSQP is dense, and takes minutes beyond this many variables.
 MOST_SLSQP_VARIABLES = 350
+# Change this after tuning the search, so that it is judged on problems that it has not seen.
+DRAWS = 1
 
 
 def timed(make: Maker, method: Callable[[Instance], Any], repeats: int) -> tuple[float, float]:
@@ -164,7 +166,7 @@ def search(returns: Floats, repeats: int) -> Iterator[Row]:
         values = np.empty((10 * repeats, len(searches)))
         seconds = np.empty(values.shape)
         for draw, k in np.ndindex(values.shape):
-            problem = family(returns, np.random.default_rng(draw))
+            problem = family(returns, np.random.default_rng([DRAWS, draw]))
             start = time.perf_counter()
             values[draw, k] = problem.solve(method="msbp_admm", **list(searches.values())[k])
             seconds[draw, k] = time.perf_counter() - start
