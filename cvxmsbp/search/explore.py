@@ -28,9 +28,9 @@ _INFORMED_SHARE = 0.25
 # The moves that a discovery earns, and those that an improvement earns.
 _FOR_A_DISCOVERY = 4
 _FOR_AN_IMPROVEMENT = 24
-# The moves times the problem's coefficients stay under this, but their limit within this range.
+# The moves times the problem's coefficients stay under this.
 _WORK = 600_000
-_MOVES_RANGE = (24, 300)
+_MOST_MOVES = 300
 # A problem of up to so many coefficients is cheap to search. It gets so many moves unearned, and
 # this `Race.curiosity`. A larger one gets less of both, in proportion.
 _CHEAP = 800
@@ -126,8 +126,10 @@ def _move(
     """Race `count` moves in generations, or as many as they earn."""
     moves = Moves(race.y_step, starts, seed)
     solver = race.solver
-    most = np.clip(_WORK // _coefficients(race), *_MOVES_RANGE)
-    earned = max(effort.generation, _FREE_MOVES * _CHEAP // _coefficients(race))
+    # A few outcomes have only so many pairs to swap.
+    pairs = race.y_step.size.size**2 // 2
+    most = max(min(_WORK // _coefficients(race), _MOST_MOVES, 2 * pairs), effort.generation)
+    earned = max(min(_FREE_MOVES * _CHEAP // _coefficients(race), pairs), effort.generation)
     made = 0
     for generation in itertools.count():
         left = (min(earned, most) if count is None else count) - made
@@ -163,4 +165,5 @@ def _move(
 def _coefficients(race: Race) -> int:
     """Return the problem's size, which is at least that of a cheap one."""
     in_outcomes = sum(int(part.row_lengths.sum()) for part in race.solver.outcomes.parts)
-    return max(race.solver.program.rows.nnz + in_outcomes, _CHEAP)
+    program = race.solver.program
+    return max(program.rows.nnz + program.quadratic.nnz // 2 + in_outcomes, _CHEAP)

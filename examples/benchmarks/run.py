@@ -78,7 +78,8 @@ def peers(returns: Floats, repeats: int) -> Iterator[Row]:
     for name, make in makers(returns).items():
         methods = {"convex problem, Clarabel": convex}
         methods |= {
-            f"cvxmsbp, {s}": partial(ours, solver=s) for s in ("OSQP", "CHOLESKY", "CLARABEL")
+            f"cvxmsbp, {s or 'default'}": partial(ours, solver=s)
+            for s in (None, "CHOLESKY", "OSQP", "CLARABEL")
         }
         if make().w.size <= MOST_SLSQP_VARIABLES:
             methods["SLSQP, finite differences"] = partial(slsqp, gradient=False)
@@ -98,18 +99,23 @@ def peers(returns: Floats, repeats: int) -> Iterator[Row]:
 def large(_returns: Floats, repeats: int) -> Iterator[Row]:
     """Large synthetic problems, timed once; `ratio` is to the convex solve."""
     for name, make, solver in (
-        ("1000 scenarios x 500", partial(scenario_instance, synthetic_returns(1000, 500)), "OSQP"),
+        ("1000 scenarios x 500", partial(scenario_instance, synthetic_returns(1000, 500)), None),
         (
             "10000 scenarios x 100",
             partial(scenario_instance, synthetic_returns(10000, 100)),
-            "OSQP",
+            None,
         ),
         ("5 periods x 500", partial(period_instance, synthetic_returns(1260, 500), 5), "CHOLESKY"),
     ):
         seconds, peer = (
             timed(make, method, 1)[1] for method in (partial(ours, solver=solver), convex)
         )
-        yield {"problem": name, "solver": solver, "s": seconds, "ratio": seconds / peer}
+        yield {
+            "problem": name,
+            "solver": solver or "default",
+            "s": seconds,
+            "ratio": seconds / peer,
+        }
 
 
 def warm(returns: Floats, repeats: int) -> Iterator[Row]:
@@ -129,7 +135,7 @@ def warm(returns: Floats, repeats: int) -> Iterator[Row]:
 def growth(_: Floats, repeats: int) -> Iterator[Row]:
     """Time at ten times the size, on synthetic data."""
     families = {
-        "scenarios x 100, OSQP": (
+        "scenarios x 100": (
             [1_000, 10_000, 100_000],
             lambda size: scenario_instance(synthetic_returns(size, 100)),
             ours,
