@@ -122,8 +122,8 @@ def verdict(seed):
             return "no reference"
     if plain.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or np.isnan(plain.value):
         return "no reference"
-    if plain.status == cp.OPTIMAL and not abs(plain.value) < 1e3:
-        # Clarabel calls a logarithm that grows for ever, or a bound of 1e9, optimal at any point.
+    if plain.status == cp.OPTIMAL and np.abs(plain.variables()[0].value).max() > 1e6:
+        # Clarabel stops anywhere on a logarithm that grows for ever, or up to a bound of 1e9.
         return "no reference"
     problem, unit = pose(seed, plugin=True)
     with warnings.catch_warnings():

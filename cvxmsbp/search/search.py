@@ -12,7 +12,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
-from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
+from cvxmsbp.admm.run import CONVERGED, DROPPED, Iteration, Limits, Run
 from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.engine import Deadline
@@ -32,6 +32,8 @@ _RESUME_LEVEL = 10 * FINISH_LEVEL
 _RESUME_DAMPING = 0.3
 _SETTLED = 0.2
 _FEW_STARTS = 3
+# Outcomes below this share of their supposed size are measured anew.
+_OVERRATED = 0.03
 
 
 class Earlier(NamedTuple):
@@ -115,11 +117,28 @@ class Search:
             self._approach_floors()
         if (race.best or not self.approach) and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
+        self._measure_again()
 
     def widen(self) -> None:
         """Run the default search, unless that or a wider one has run already."""
         if len(self.race.runs) <= _FEW_STARTS:
             explore(self.race, self.baseline, self._survey, None, self._plan.seed)
+
+    def _measure_again(self) -> None:
+        """Finish the best run again, if its residuals were judged by far too large a size.
+
+        Where no cost holds the baseline, it may lie as far out as a slack bound allows.
+        """
+        race = self.race
+        best = race.best
+        if best is None or best.stop != CONVERGED:
+            return
+        fitting = YStep(race.y_step.utilities, race.solver.outcomes, best.point.outcomes)
+        if (fitting.size < _OVERRATED * race.y_step.size).any():
+            race.y_step = fitting
+            race.best = None
+            best.stop = DROPPED
+            race.descend(best.name, best.point)
 
     def _honour(self, given: Floats) -> None:
         """Descend from the user's outcomes, unless they are the baseline's."""
