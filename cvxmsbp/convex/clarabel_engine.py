@@ -33,9 +33,16 @@ _TIGHT = {
     "reduced_tol_gap_rel": 1e-8,
     "reduced_tol_feas": 1e-8,
 }
-# Shorter steps get past most stalls on exponential and power cones.
-_CAUTIOUS = _TIGHT | {"max_step_fraction": 0.9}
-_LAST_RESORT = {"max_step_fraction": 0.8}
+# Shorter steps get past most stalls on exponential and power cones. Clarabel's own scaling would
+# undo ours on a far bound.
+_CAUTIOUS = _TIGHT | {"max_step_fraction": 0.9, "equilibrate_enable": False}
+# What this lets through is still checked, like any answer.
+_LAST_RESORT = {
+    "max_step_fraction": 0.8,
+    "tol_gap_abs": 1e-7,
+    "tol_gap_rel": 1e-7,
+    "tol_feas": 1e-7,
+}
 _LOOSE = {"tol_gap_abs": 1e-5, "tol_gap_rel": 1e-5, "tol_feas": 1e-5, "tol_ktratio": 1e-4}
 # Clarabel holds its input, a scaled copy, the KKT matrix, a permuted copy, maps and the factor.
 _BYTES_AN_ENTRY = 250
@@ -56,7 +63,7 @@ class ClarabelEngine:
         self._rough_solver: Any = None
 
     def solve(self, task: Task, near: Iterate | None, deadline: Deadline) -> Iterate:
-        """Solve tightly; after a failure, with shorter steps and at last with usual tolerances."""
+        """Solve tightly; after a failure, with shorter steps and at last more loosely."""
         for settings in (_TIGHT, _CAUTIOUS):
             try:
                 return self._run(self._solver(task, settings, deadline))
