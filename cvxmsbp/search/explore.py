@@ -31,6 +31,8 @@ _FOR_AN_IMPROVEMENT = 24
 # The moves times the problem's coefficients stay under this.
 _WORK = 600_000
 _MOST_MOVES = 300
+# Fewer outcomes than this get the moves of this many.
+_FEWEST_COUNTED = 6
 # A problem of up to so many coefficients is cheap to search. It gets so many moves unearned, and
 # this `Race.curiosity`. A larger one gets less of both, in proportion.
 _CHEAP = 800
@@ -127,7 +129,7 @@ def _move(
     moves = Moves(race.y_step, starts, seed)
     solver = race.solver
     # A few outcomes have only so many pairs to swap.
-    pairs = race.y_step.size.size**2 // 2
+    pairs = max(race.y_step.size.size, _FEWEST_COUNTED) ** 2 // 2
     most = max(min(_WORK // _coefficients(race), _MOST_MOVES, 2 * pairs), effort.generation)
     earned = max(min(_FREE_MOVES * _CHEAP // _coefficients(race), pairs), effort.generation)
     made = 0

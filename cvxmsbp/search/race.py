@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
@@ -90,7 +90,9 @@ class Race:
     def nearest(self, aim: Floats, near: Point | None = None, level: float = _AIM_LEVEL) -> Point:
         """Return the cheapest point of the convex part with nearly these outcomes."""
         metric = Metric.diagonal(level * self.y_step.unit)
-        return self.solver.solve(Model(aim, self.y_step.tangent(aim)[1], metric), near, far=True)
+        point = self.solver.solve(Model(aim, self.y_step.tangent(aim)[1], metric), near, far=True)
+        # Under so stiff a pull the Lagrangian is a poor estimate of the cost.
+        return point._replace(cost=self.solver.program.cost(point.x))
 
     def loses_to(self, run: Run | None, point: Point) -> bool:
         """Return whether `run` is missing, or worse than `point`."""
@@ -170,7 +172,15 @@ class Race:
         """Return the number of distinct minima that were met, and of starts in the best."""
         if self.best is None:
             return 0, 0
-        others = sum(self._is_behind_a_ridge(run, self.best) for run in self._minima)
+        # Finalists count wherever they differ. Rough runs only count if they are far apart.
+        rough = self._distinct([run for run in self.runs if not run.point.exact], _UNKNOWN)
+        if rough:
+            rough = list(
+                compress(rough, self._distances(rough, self._minima).min(axis=1) > _UNKNOWN)
+            )
+        ends = [*self._minima, *rough]
+        apart = self._distances(ends, [self.best])[:, 0] > SAME_BASIN
+        others = int((apart & self._behind_a_ridge(ends, self.best)).sum())
         return 1 + others, int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
 
     def _noise(self, share: float) -> float:
@@ -185,18 +195,19 @@ class Race:
             float(point.cost - y_step.utilities.value(point.outcomes)) + SAME_POINT * y_step.scale
         )
 
-    def _is_behind_a_ridge(self, run: Run, best: Run) -> bool:
-        """Return whether the objective rises on the way from a finalist to the best answer."""
-        if self.y_step.distance(run.point.outcomes, best.point.outcomes) <= SAME_BASIN:
-            return False
-        here, *ahead = (
-            self.y_step.objective(
-                self.solver.program.cost(run.point.x + share * (best.point.x - run.point.x)),
-                run.point.outcomes + share * (best.point.outcomes - run.point.outcomes),
-            )
-            for share in (0.0, *_ON_THE_WAY)
-        )
-        return max(ahead) > here + self._noise(_CONVERGED_BONUS)
+    def _behind_a_ridge(self, runs: list[Run], best: Run) -> Mask:
+        """Return whether the objective rises on the way from each run to the best answer.
+
+        The convex part is taken along its chord, so a concave problem never shows a ridge.
+        """
+        shares = np.array([0.0, *_ON_THE_WAY])[:, None]
+        costs = np.array([run.point.cost for run in runs])
+        outcomes = np.array([run.point.outcomes for run in runs])
+        between = outcomes + shares[..., None] * (best.point.outcomes - outcomes)
+        values = costs + shares * (best.point.cost - costs)
+        values -= self.y_step.priced_utility(between, best.multipliers)
+        highest = np.maximum(values[0], best.objective) + self._noise(_CONVERGED_BONUS)
+        return np.asarray(values[1:].max(axis=0) > highest)
 
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
@@ -220,10 +231,12 @@ class Race:
         size = self.y_step.size * np.sqrt(self.y_step.size.size)
         return cdist(*(np.array([run.point.outcomes for run in r]) / size for r in (runs, others)))
 
-    def _distinct(self, runs: list[Run]) -> list[Run]:
+    def _distinct(self, runs: list[Run], within: float = SAME_BASIN) -> list[Run]:
         """Return the runs from best to worst, without those that have met a better one."""
         ranked = sorted(runs, key=lambda run: run.objective)
-        met = np.tril(self._distances(ranked, ranked) <= SAME_BASIN, -1).any(axis=1)
+        if not ranked:
+            return ranked
+        met = np.tril(self._distances(ranked, ranked) <= within, -1).any(axis=1)
         return [run for run, same in zip(ranked, np.ravel(met), strict=True) if not same]
 
     def _hopeless(self, run: Run) -> bool:

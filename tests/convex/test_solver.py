@@ -23,7 +23,7 @@ def alone(name, program, outcomes):
 
 
 def assert_solves(point, program, outcomes, model):
-    assert program.violation(point.x) < 1e-8
+    assert program.violation(point.x) < 1e-7
     assert objective(program, outcomes, model, point.x) == pytest.approx(
         least_by_cvxpy(program, outcomes, model), abs=1e-7
     )

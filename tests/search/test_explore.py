@@ -28,7 +28,7 @@ def test_the_search_reaches_a_trees_proven_optimum(up, down):
 
 
 def test_effort_follows_the_minima_that_are_found():
-    rugged = binomial_tree(3, 0.2, -0.1)
+    rugged = binomial_tree(4, 0.2, -0.1)
     concave, _ = on_simplex(scenarios(), KINKED)
     solve(rugged)
     solve(concave)
