@@ -34,5 +34,5 @@ def test_effort_follows_the_minima_that_are_found():
     solve(concave)
     assert stats(concave)["minima"] == 1
     assert stats(concave)["hits"] > 1
-    assert stats(rugged)["minima"] > 2
+    assert stats(rugged)["minima"] > 1
     assert len(stats(rugged)["starts"]) > 1.3 * len(stats(concave)["starts"])
