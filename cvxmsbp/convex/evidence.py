@@ -47,13 +47,22 @@ def lower_bound(program: Program, outcomes: Stack, point: Point) -> float:
     Beyond x's own size, r is followed to the end of each variable's range. Where a range has no
     end, r counts as zero, as in any solver: it is within the tolerance of that.
     """
+    slopes, ways = descents(program, outcomes, point)
+    lagrangian = float(program.lagrangian(point.x, point.duals))
+    return lagrangian - max(stationarity_error(program, outcomes, point), float(slopes @ ways))
+
+
+def descents(program: Program, outcomes: Stack, point: Point) -> tuple[Floats, Floats]:
+    """Return |r| less its rounding, and each variable's way downhill to the end of its range.
+
+    The way is zero where the range has no end.
+    """
     residual = _residual(program, outcomes, point)
     lower, upper = program.ranges
-    way = np.where(residual > 0, point.x - lower, upper - point.x)
-    slope = np.maximum(np.abs(residual) - _ROUNDING * (1 + np.abs(point.duals).max(initial=0)), 0)
-    far = slope @ np.where(np.isfinite(way), np.maximum(way, 0.0), 0.0)
-    lagrangian = float(program.lagrangian(point.x, point.duals))
-    return lagrangian - max(stationarity_error(program, outcomes, point), float(far))
+    ways = np.where(residual > 0, point.x - lower, upper - point.x)
+    rounding = _ROUNDING * (1 + np.abs(point.duals).max(initial=0))
+    slopes = np.maximum(np.abs(residual) - rounding, 0.0)
+    return slopes, np.where(np.isfinite(ways), np.maximum(ways, 0.0), 0.0)
 
 
 def _residual(program: Program, outcomes: Stack, point: Point) -> Floats:

@@ -10,7 +10,10 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 
-_ROUNDS = 4
+# A bound passes along a chain of rows by one link in each round. The first few rounds are always
+# made, and later ones only while they close open ends.
+_FIRST_ROUNDS = 4
+_MOST_ROUNDS = 64
 
 
 def implied_ranges(rows: sp.csr_matrix, offset: Floats) -> tuple[Floats, Floats]:
@@ -19,7 +22,12 @@ def implied_ranges(rows: sp.csr_matrix, offset: Floats) -> tuple[Floats, Floats]
     upper = np.full(rows.shape[1], np.inf)
     owners = np.repeat(np.arange(offset.size), np.diff(rows.indptr))
     rising = rows.data > 0
-    for _ in range(_ROUNDS):
+    open_ends = np.inf
+    for made in range(_MOST_ROUNDS):
+        before = open_ends
+        open_ends = np.isinf(lower).sum() + np.isinf(upper).sum()
+        if made >= _FIRST_ROUNDS and open_ends == before:
+            break
         least = rows.data * np.where(rising, lower[rows.indices], upper[rows.indices])
         is_open = np.isinf(least)
         least[is_open] = 0.0

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxmsbp.admm.run import Limits
+from cvxmsbp.admm.run import CONVERGED, Limits
 from cvxmsbp.convex.engine import Deadline
 from cvxmsbp.convex.evidence import lower_bound
 from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT
@@ -26,6 +26,7 @@ _DEFAULT_SECONDS = 60.0
 _SECONDS_BETWEEN_LINES = 1.0
 # A floor is out of reach if the best margin misses by this share of the utility's size.
 _OUT_OF_REACH = 1e-6
+# Up to so many outcomes, the proof finds the best answer about as soon as the search would.
 _QUICKLY_PROVEN = 8
 
 _EXPLANATIONS = {
@@ -63,9 +64,9 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
         limits = replace(limits, deadline=Deadline(time.perf_counter() + _DEFAULT_SECONDS))
 
     if search.race.best is None and search.approach is not None:
-        _allow(search.approach, limits)
-        margin = _OUT_OF_REACH * search.approach.race.y_step.scale
         approach = search.approach
+        _allow(approach, limits)
+        margin = _OUT_OF_REACH * approach.race.y_step.scale
         proof = prove(approach.race, approach.convex_solution, lambda best: max(best / 2, margin))
         _allow(search, limits)
         search.descend_from_approach()
@@ -89,9 +90,10 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     best = search.race.best
     printer.show(proof.nodes, proof.bound, best.objective, last=True)
     if best is not found.best:
-        found = conclude(
-            Attempt(scaled, best.stop, None, best, None, search.race.runs, search), limits
-        )
+        # The cuts came from the same engines, so a doubt stands until every check has passed.
+        doubt = None if best.stop == CONVERGED else found.doubt
+        better = Attempt(scaled, best.stop, doubt, best, None, search.race.runs, search)
+        found = conclude(better, limits)
     found.proof = proof
     return found
 

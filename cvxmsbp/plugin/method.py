@@ -7,6 +7,7 @@ After a failed check come, each only where it would change something:
 3. the *plain* reading, in which CVXPY compiles every expression.
 
 If all fail, the best feasible answer gets an inaccurate status. Without one, that is an error.
+An answer that passes at once may still get the second look of `far_end`.
 """
 
 from __future__ import annotations
@@ -16,13 +17,13 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
 from cvxmsbp.convex.engine import Deadline, Ledger
 from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
 from cvxmsbp.plugin.certificate import certify, check_provable
 from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
+from cvxmsbp.plugin.far_end import far_sizes, refutes
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
 from cvxmsbp.plugin.report import Times, print_summary, warn, write_back
@@ -33,6 +34,7 @@ from cvxmsbp.plugin.verdict import MAX_VIOLATION
 _WORTH_RESCALING = 8.0
 # Entries below this share of their unit may be an engine's dust, which says nothing of size.
 _DUST = 1e-9
+_UNSETTLED = (STALLED, RAN_AWAY)
 
 
 def solve_problem(problem: cp.Problem, options: Options) -> float:
@@ -77,13 +79,14 @@ def _attempts(
     def in_doubt() -> bool:
         return tried[-1].doubt is not None and not limits.reached(0)
 
-    if (in_doubt() or tried[-1].reason in (STALLED, RAN_AWAY)) and (
-        sizes := _sizes(tried[-1])
-    ) is not None:
-        rescaled = Scaled(formulation, sizes)
-        moved = np.abs(np.log(rescaled.scaling.units / tried[-1].scaled.scaling.units)).max()
-        if moved >= np.log(_WORTH_RESCALING):
+    if in_doubt() or tried[-1].reason in _UNSETTLED:
+        if rescaled := _rescaled(tried[-1]):
             retry(rescaled, "the problem was scaled by the sizes in that answer")
+    elif not limits.reached(0) and (sizes := far_sizes(tried[-1])) is not None:
+        second = attempt(Scaled(formulation, sizes), lineup, options, limits, ledger)
+        if refutes(second, tried[-1]):
+            ledger.takeovers["a slight slope led far off, so the problem was scaled to that"] += 1
+            tried[-1] = second
     if in_doubt() and lineup != with_clarabel(lineup):
         lineup = with_clarabel(lineup)
         retry(tried[-1].scaled, "CLARABEL took every exact solve")
@@ -98,7 +101,7 @@ def _attempts(
     sound = [found for found in tried if found.doubt is None]
     feasible = [found for found in tried if found.is_feasible]
     if sound:
-        return min(reversed(sound), key=lambda found: found.reason in (STALLED, RAN_AWAY))
+        return min(reversed(sound), key=lambda found: found.reason in _UNSETTLED)
     if feasible:
         return min(feasible, key=_rank)
     raise cp.SolverError(
@@ -107,16 +110,20 @@ def _attempts(
     )
 
 
-def _sizes(found: Attempt) -> Floats | None:
-    """Return the sizes that an answer suggests: each variable's largest entry, for all of them."""
+def _rescaled(found: Attempt) -> Scaled | None:
+    """Scale each variable by its largest entry in an answer, if that changes enough."""
     if found.best is None:
         return None
+    formulation = found.scaled.formulation
+    units = found.scaled.scaling.units
     x = np.abs(found.best.point.x)
-    sizes = np.maximum(x, _DUST) * found.scaled.scaling.units
+    sizes = np.maximum(x, _DUST) * units
     observed = np.where(x > 1, sizes, 0.0)
-    for form in found.scaled.formulation.variables.values():
+    for form in formulation.variables.values():
         observed[form.columns] = sizes[form.columns].max(initial=0)
-    return observed
+    rescaled = Scaled(formulation, observed)
+    moved = np.abs(np.log(rescaled.scaling.units / units)).max()
+    return rescaled if moved >= np.log(_WORTH_RESCALING) else None
 
 
 def _rank(found: Attempt) -> tuple[float, float]:

@@ -1,5 +1,6 @@
 """The proof's bound against dense grids and brute force. A false certificate is the worst fault."""
 
+import warnings
 from itertools import permutations
 
 import cvxpy as cp
@@ -146,11 +147,18 @@ def test_a_custom_value_is_refused():
         solve(problem, certify=True)
 
 
-def test_a_slight_slope_over_a_long_range_is_not_overlooked():
-    simplex, _ = on_simplex(scenarios(3, 3))
-    a, b = cp.Variable(), cp.Variable()
-    objective = cp.Maximize(simplex.objective.expr + (1 + 1e-9) * a - b)
-    problem = cp.Problem(objective, [*simplex.constraints, a >= 0, a <= b, b <= 1e9])
-    with pytest.warns(ConvergenceWarning):
-        solve(problem, certify=True, time_limit=1)
-    assert stats(problem)["bound"] > 0.99
+@pytest.mark.parametrize("seed", range(3))
+@pytest.mark.parametrize("slope", [1e-9, 1e-11])
+def test_the_bound_holds_for_twin_assets_with_a_long_range(seed, slope):
+    rng = np.random.default_rng(seed)
+    returns, apart = rng.normal(0.02, 0.1, (4, 2)), rng.normal(0, 0.01, 4)
+    # The same problem in plain units: v[2] is the position in one twin against the other.
+    v = cp.Variable(3, bounds=[np.array([-1, 0, -1]), np.array([2, 1, 1])])
+    plain = cp.Problem(cp.Maximize(CPTUtility(np.c_[returns, apart] @ v)), [v[0] + v[1] == 1])
+    w = cp.Variable(3)
+    utility = CPTUtility(np.c_[returns, returns[:, 0] + 100 * slope * apart] @ w)
+    rules = [cp.sum(w) == 1, w[1] >= 0, w[1] <= 1, cp.abs(w[2]) <= 0.01 / slope]
+    twins = cp.Problem(cp.Maximize(utility), rules)
+    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+        solve(twins, certify=True, time_limit=0.5)
+    assert stats(twins)["bound"] >= solve(plain) - 1e-6
