@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any
@@ -11,7 +10,6 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp._validate import integer
 from cvxmsbp.data.checks import calendar, usable_returns
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.labels import (
@@ -32,11 +30,10 @@ from cvxmsbp.data.scenarios import (
     scenario_means,
 )
 from cvxmsbp.data.suspects import report_suspects
+from cvxmsbp.data.windows import LEAST_ROWS, check_horizon, lookback_periods, survivors, widened
 from cvxmsbp.errors import DataError
 
 _MOST_ENTRIES = 50_000_000
-# A covariance needs this many rows.
-_LEAST_ROWS = 2
 
 
 @dataclass(frozen=True, eq=False)
@@ -301,23 +298,11 @@ def latest_forecast(
     period_slices(returns.index, period)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
-    length = max(round(lookback_periods(lookback, rows, yearly) * rows), _LEAST_ROWS)
+    length = max(round(lookback_periods(lookback, rows, yearly) * rows), LEAST_ROWS)
     most = window_years * yearly if window_years and lookback is None else length
     window = survivors(widened(returns, length, most))
     report_suspects(returns, window.index, notes)
     return forecasted(window, horizon, rows, yearly, estimator, notes), window
-
-
-def check_horizon(horizon: object) -> int:
-    """Return `horizon` if it is a number of periods that can be planned."""
-    return integer("horizon", horizon, at_least=1, at_most=1000)
-
-
-def lookback_periods(lookback: int | None, rows: float, yearly: float) -> int:
-    """Return `lookback`, or by default the periods of `rows` rows in a year, or in two rows."""
-    if lookback is None:
-        return max(round(yearly / rows), math.ceil(_LEAST_ROWS / rows))
-    return integer("lookback", lookback, at_least=1)
 
 
 def estimated(
@@ -352,22 +337,6 @@ def forecasted(
     labels = pd.RangeIndex(1, check_horizon(horizon) + 1, name="period")
     as_of = window.index[-1] if isinstance(window.index, pd.DatetimeIndex) else None
     return _from_blocks([window], [rows], labels, yearly, estimator, notes, as_of)
-
-
-def survivors(window: pd.DataFrame) -> pd.DataFrame:
-    """Blank the last return of the assets that went bankrupt in it, so that none is bought."""
-    bankrupt = np.zeros(window.shape, bool)
-    bankrupt[-1] = window.iloc[-1] == -1
-    return window.mask(bankrupt)
-
-
-def widened(history: pd.DataFrame, least: int, most: float) -> pd.DataFrame:
-    """Return up to `most` latest rows, as far back as no asset with the last `least` has a gap."""
-    rows = history.iloc[-max(least, round(most)) :]
-    missing = rows.isna().to_numpy()
-    complete = ~missing[-least:].any(axis=0)
-    gaps = np.flatnonzero(missing[:, complete].any(axis=1))
-    return rows.iloc[gaps[-1] + 1 :] if gaps.size else rows
 
 
 def _from_blocks(

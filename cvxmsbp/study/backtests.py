@@ -13,9 +13,9 @@ from tqdm import tqdm
 
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.data.checks import usable_returns
-from cvxmsbp.data.estimates import check_horizon
 from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.origin import source_files
+from cvxmsbp.data.windows import check_horizon
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.origin import strategy_tables

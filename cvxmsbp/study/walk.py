@@ -11,8 +11,9 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.estimates import Estimates, forecasted, revised, survivors, widened
+from cvxmsbp.data.estimates import Estimates, forecasted, revised
 from cvxmsbp.data.notes import Notes, listing, row_label
+from cvxmsbp.data.windows import survivors, widened
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
