@@ -23,6 +23,7 @@ from cvxmsbp.plugin.nodes import attributes, describe
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.warm import state_of
+from cvxmsbp.search.tally import tally
 
 _INACCURATE = "inaccurate"
 # A run that ends within this factor of the tolerances is inaccurate rather than unfinished.
@@ -128,7 +129,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     if history and best and best.reported is not None:
         last = history[best.reported]
     baseline = search.baseline_objective if search else best.objective if best else None
-    minima, hits = search.race.tally() if search else (len(found.runs),) * 2
+    minima, hits = tally(search.race) if search else (len(found.runs),) * 2
     return {
         "reason": found.reason,
         "w_step": ledger.rough_engine or ledger.baseline_engine or "CLARABEL",

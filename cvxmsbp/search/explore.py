@@ -1,7 +1,8 @@
 """How hard to look.
 
 The baseline and the informed starts race first. Then come *generations* of moves from the best
-answer, and now and then from a *rival*, another minimum that is nearly as good.
+answer, and now and then from a *rival*, a minimum in another basin that is nearly as good. Each
+generation is followed by `flips`.
 
 By default the search earns its own budget. Every improvement pays for more moves, and so does
 every *discovery*: a move that ends far from where any start has ended. So the search goes on for
@@ -18,6 +19,7 @@ import numpy as np
 from cvxmsbp.admm.loop import Round
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.model import Point
+from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.moves import Moves
 from cvxmsbp.search.race import Heat, Race
 from cvxmsbp.search.starts import InformedStarts, Survey
@@ -42,6 +44,8 @@ _CURIOSITY = 0.05
 _WORTHWHILE = 1e-3
 # Every so many generations start from a rival.
 _RIVAL_EVERY = 3
+# After every so many generations, the flips may start from another minimum than the best.
+_FLIP_WIDELY_EVERY = 2
 # Outcomes that are smaller than the baseline's, down to this share, get a stiffer penalty.
 _SMALLEST_SHARE = 0.05
 # From this many outcomes on a finish is dear, and the minima are shallow.
@@ -127,11 +131,13 @@ def _move(
 ) -> None:
     """Race `count` moves in generations, or as many as they earn."""
     moves = Moves(race.y_step, starts, seed)
+    coefficients = _coefficients(race)
+    flips = Flips(race, coefficients)
     solver = race.solver
     # A few outcomes have only so many pairs to swap.
     pairs = max(race.y_step.size.size, _FEWEST_COUNTED) ** 2 // 2
-    most = max(min(_WORK // _coefficients(race), _MOST_MOVES, 2 * pairs), effort.generation)
-    earned = max(min(_FREE_MOVES * _CHEAP // _coefficients(race), pairs), effort.generation)
+    most = max(min(_WORK // coefficients, _MOST_MOVES, 2 * pairs), effort.generation)
+    earned = max(min(_FREE_MOVES * _CHEAP // coefficients, pairs), effort.generation)
     made = 0
     for generation in itertools.count():
         left = (min(earned, most) if count is None else count) - made
@@ -160,6 +166,11 @@ def _move(
         )
         made += number
         earned += _FOR_A_DISCOVERY * race.discoveries(number)
+        widely = (generation + 1) % _FLIP_WIDELY_EVERY == 0
+        if count is None:
+            flips.run(widely, None)
+        else:
+            made += flips.run(widely, count - made)
         if best.objective - race.best.objective > _WORTHWHILE * y_step.scale:
             earned += _FOR_AN_IMPROVEMENT
 

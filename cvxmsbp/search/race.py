@@ -15,7 +15,7 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial.distance import cdist
 
-from cvxmsbp._types import Floats, Mask
+from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
@@ -27,6 +27,8 @@ FINISH_LEVEL = 20.0
 # A descent that ends above its start is tried again with the outcomes held more stiffly.
 _DESCENT_LEVELS = (FINISH_LEVEL, 1e3, 1e5)
 _AIM_LEVEL = 1e4
+# A start close to its parent is held stiffly, or it would slip back over the cusp between them.
+NEAR_LEVEL = 1e3
 # Distances between outcomes, as shares of their size. Within the first two, runs are one.
 SAME_BASIN = 0.03
 SAME_POINT = 1e-3
@@ -36,15 +38,13 @@ _KNOWN = 0.08
 _HEADING = 0.04
 # A minimum this far from the best is another one, and a run this far from all others is new.
 _OTHER_BASIN = 0.1
-_UNKNOWN = 0.2
+UNKNOWN = 0.2
 # A finalist is dropped once it trails by this much of the utility's size, times its residuals.
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
 _DOUBT = 2.0
 # A minimum within this share of the utility's size of the best is a rival.
 _RIVAL = 0.01
-# A ridge between two answers is looked for at these shares of the way.
-_ON_THE_WAY = (0.1, 0.5)
 # While no finalist has given a feasible answer, so many more are tried.
 _SPARE_FINALISTS = 2
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
@@ -70,7 +70,8 @@ class Race:
         self.limits = limits
         self.runs: list[Run] = []
         self.best: Run | None = None
-        self._minima: list[Run] = []
+        self.minima: list[Run] = []
+        """The finalists that differ, from best to worst."""
         self._error = 0.0
         self.curiosity = 0.0
         """A run on new ground is finished if it trails by less than this share of the utility."""
@@ -81,6 +82,11 @@ class Race:
         return bool(self.limits.reached(0)) or (
             self.best is not None and self.best.stop == RAN_AWAY
         )
+
+    @property
+    def resolution(self) -> float:
+        """The least difference in the objective that tells two runs apart."""
+        return self._noise(_CONVERGED_BONUS)
 
     def start(self, name: str, point: Point, aim: Floats) -> Run:
         """Return a run from `point`, whose first w-step aims at the outcomes `aim`."""
@@ -130,7 +136,7 @@ class Race:
         reserve: list[Run] = []
         for plan, share in heats:
             iterate(alive, self.solver, self.y_step, plan, self.limits)
-            ranked = self._distinct(alive)
+            ranked = self.distinct(alive)
             kept = math.ceil(share * len(alive))
             alive = ranked[:kept]
             reserve = ranked[kept:] + reserve
@@ -142,10 +148,28 @@ class Race:
                 self._finish(run)
             if finalists < -_SPARE_FINALISTS:
                 break
-        kept_whole = {id(run) for run in (self.best, *self._minima)}
+        kept_whole = {id(run) for run in (self.best, *self.minima)}
         self.runs += [
             run if id(run) in kept_whole else run.summary() for run in runs if run.history
         ]
+
+    def run_near(self, run: Run, parent: Run) -> None:
+        """Finish a start that lies close to `parent`, however close it is to a known minimum."""
+
+        def hopeless(run: Run) -> bool:
+            apart = self.y_step.distance(run.point.outcomes, parent.point.outcomes)
+            return apart < SAME_POINT or self._trails(run)
+
+        finish(run, self.solver, self.y_step, self.limits, NEAR_LEVEL, hopeless=hopeless)
+        self.record(run)
+
+    def contenders(self) -> list[Run]:
+        """Return the minima that come close to the best in value, from the best one on."""
+        if self.best is None:
+            return []
+        limit = self.best.objective + _RIVAL * self.y_step.scale
+        others = [run for run in self.minima if run is not self.best and run.objective <= limit]
+        return [self.best, *others]
 
     def record(self, run: Run) -> None:
         """Add a run that has been finished."""
@@ -153,35 +177,28 @@ class Race:
         self._consider(run)
 
     def rivals(self) -> list[Run]:
-        """Return the other minima that come close to the best in value, the closest first."""
-        if self.best is None:
-            return []
-        limit = self.best.objective + _RIVAL * self.y_step.scale
-        apart = self._distances(self._minima, [self.best])[:, 0] > _OTHER_BASIN
-        return [run for run in compress(self._minima, apart) if run.objective <= limit]
+        """Return the contenders that lie in other basins than the best."""
+        runs = self.contenders()
+        return list(compress(runs, self.distances(runs, runs[:1])[:, 0] > _OTHER_BASIN))
 
     def discoveries(self, count: int) -> int:
         """Return how many of the last `count` runs ended far from every run before them."""
         latest = self.runs[-count:]
         earlier = np.arange(len(self.runs)) < np.arange(len(self.runs))[-count:, None]
-        return int(
-            (~((self._distances(latest, self.runs) <= _UNKNOWN) & earlier).any(axis=1)).sum()
-        )
+        return int((~((self.distances(latest, self.runs) <= UNKNOWN) & earlier).any(axis=1)).sum())
 
-    def tally(self) -> tuple[int, int]:
-        """Return the number of distinct minima that were met, and of starts in the best."""
-        if self.best is None:
-            return 0, 0
-        # Finalists count wherever they differ. Rough runs only count if they are far apart.
-        rough = self._distinct([run for run in self.runs if not run.point.exact], _UNKNOWN)
-        if rough:
-            rough = list(
-                compress(rough, self._distances(rough, self._minima).min(axis=1) > _UNKNOWN)
-            )
-        ends = [*self._minima, *rough]
-        apart = self._distances(ends, [self.best])[:, 0] > SAME_BASIN
-        others = int((apart & self._behind_a_ridge(ends, self.best)).sum())
-        return 1 + others, int((self._distances(self.runs, [self.best]) <= SAME_BASIN).sum())
+    def distances(self, runs: list[Run], others: list[Run]) -> Floats:
+        """Return how far each of `runs` is from each of `others`, as in `YStep.distance`."""
+        size = self.y_step.size * np.sqrt(self.y_step.size.size)
+        return cdist(*(np.array([run.point.outcomes for run in r]) / size for r in (runs, others)))
+
+    def distinct(self, runs: list[Run], within: float = SAME_BASIN) -> list[Run]:
+        """Return the runs from best to worst, without those that have met a better one."""
+        ranked = sorted(runs, key=lambda run: run.objective)
+        if not ranked:
+            return ranked
+        met = np.tril(self.distances(ranked, ranked) <= within, -1).any(axis=1)
+        return [run for run, same in zip(ranked, np.ravel(met), strict=True) if not same]
 
     def _noise(self, share: float) -> float:
         return max(share, _CONIC_ROUNDING * bool(self.solver.program.cones)) * self.y_step.scale
@@ -195,25 +212,11 @@ class Race:
             float(point.cost - y_step.utilities.value(point.outcomes)) + SAME_POINT * y_step.scale
         )
 
-    def _behind_a_ridge(self, runs: list[Run], best: Run) -> Mask:
-        """Return whether the objective rises on the way from each run to the best answer.
-
-        The convex part is taken along its chord, so a concave problem never shows a ridge.
-        """
-        shares = np.array([0.0, *_ON_THE_WAY])[:, None]
-        costs = np.array([run.point.cost for run in runs])
-        outcomes = np.array([run.point.outcomes for run in runs])
-        between = outcomes + shares[..., None] * (best.point.outcomes - outcomes)
-        values = costs + shares * (best.point.cost - costs)
-        values -= self.y_step.priced_utility(between, best.multipliers)
-        highest = np.maximum(values[0], best.objective) + self._noise(_CONVERGED_BONUS)
-        return np.asarray(values[1:].max(axis=0) > highest)
-
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
             return True
-        apart = self._distances(self._minima, [run]).min()
-        margin = max(_DOUBT * self._error, (apart > _UNKNOWN) * self.curiosity * self.y_step.scale)
+        apart = self.distances(self.minima, [run]).min()
+        margin = max(_DOUBT * self._error, (apart > UNKNOWN) * self.curiosity * self.y_step.scale)
         if run.objective > self.best.objective + margin:
             return False
         if run.objective < self.best.objective - self._error or self.best.stop != CONVERGED:
@@ -227,37 +230,28 @@ class Race:
         if np.isfinite(estimate - run.objective):
             self._error = max(self._error, abs(estimate - run.objective))
 
-    def _distances(self, runs: list[Run], others: list[Run]) -> Floats:
-        size = self.y_step.size * np.sqrt(self.y_step.size.size)
-        return cdist(*(np.array([run.point.outcomes for run in r]) / size for r in (runs, others)))
-
-    def _distinct(self, runs: list[Run], within: float = SAME_BASIN) -> list[Run]:
-        """Return the runs from best to worst, without those that have met a better one."""
-        ranked = sorted(runs, key=lambda run: run.objective)
-        if not ranked:
-            return ranked
-        met = np.tril(self._distances(ranked, ranked) <= within, -1).any(axis=1)
-        return [run for run, same in zip(ranked, np.ravel(met), strict=True) if not same]
+    def _trails(self, run: Run) -> bool:
+        last = run.history[-1]
+        margin = _TRAILING * self.y_step.scale * max(last.primal_residual, last.dual_residual)
+        return self.best is not None and run.objective > self.best.objective + margin
 
     def _hopeless(self, run: Run) -> bool:
         if self.best is None or self.best.stop != CONVERGED:
             return False
-        last = run.history[-1]
-        margin = _TRAILING * self.y_step.scale * max(last.primal_residual, last.dual_residual)
-        if run.objective > self.best.objective + margin:
+        if self._trails(run):
             return True
-        apart = self._distances(self._minima, [run])[:, 0]
-        nearest = self._minima[apart.argmin()]
+        apart = self.distances(self.minima, [run])[:, 0]
+        nearest = self.minima[apart.argmin()]
         return apart.min() < (_HEADING if run.objective > nearest.objective else SAME_POINT)
 
     def _consider(self, run: Run) -> None:
         """Keep the lowest objective, but let a converged run win by a hair over one that is not."""
 
         def rank(run: Run) -> float:
-            return run.objective - self._noise(_CONVERGED_BONUS) * (run.stop == CONVERGED)
+            return run.objective - self.resolution * (run.stop == CONVERGED)
 
         if not (run.point.exact and run.objective < np.inf):
             return
-        self._minima = self._distinct([*self._minima, run])
+        self.minima = self.distinct([*self.minima, run])
         if run.stop != DROPPED and (self.best is None or rank(run) < rank(self.best)):
             self.best = run
