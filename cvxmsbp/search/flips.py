@@ -20,7 +20,7 @@ from cvxmsbp.search.race import NEAR_LEVEL, Race
 # The outcomes nearest to the reference point are tried: at most so many, and so few that their
 # number times the problem's coefficients stays under the work.
 _MOST_TRIED = 32
-_WORK = 150_000
+_WORK = 80_000
 _FINISHED = 3
 # Among more outcomes than this, one sign weighs too little to be worth the solves.
 _MOST_OUTCOMES = 128
