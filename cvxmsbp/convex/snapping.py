@@ -17,6 +17,8 @@ from cvxmsbp.convex.program import Program
 # What an interior point leaves of a degenerate solution, of any other, and what rounding leaves.
 _REACHES = (1e-6, 1e-7, 1e-9)
 _NEEDS_REPAIR = 1e-11
+# Where the constraints force an entry to its kink, the repair brings it this near.
+_LEFT_BY_A_REPAIR = 1e-13
 _BINDING = 1e-7
 _REPAIR_SETTINGS = {"atol": 1e-8, "btol": 1e-8, "iter_lim": 2000}
 
@@ -34,7 +36,7 @@ def snapped(program: Program, x: Floats, duals: Floats) -> Iterator[Floats]:
             continue
         last = pinned
         if program.violation(clean) > _NEEDS_REPAIR:
-            clean = _repaired(program, clean, pinned)
+            clean = pin(program, _repaired(program, clean, pinned), _LEFT_BY_A_REPAIR)[1]
         yield clean
     yield x
 

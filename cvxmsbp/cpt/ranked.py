@@ -30,15 +30,13 @@ class RankedUtility:
         self.preferences = preferences
         self.size = size
         self._unequal = weigher(preferences.weighting, probabilities)
-        self.equally_likely = self._unequal is None
-        """Whether ranks alone set the decision weights."""
         self.probabilities: Floats = (
             np.full(size, 1 / size) if self._unequal is None else self._unequal.probabilities
         )
         self._prox = ProxOperator(preferences, size, self._unequal)
         self.shares: Floats = self._prox.shares
         """Each outcome's probability over the mean probability."""
-        self._compiled = self.equally_likely and preferences.value.curves is not None
+        self._compiled = self._unequal is None and preferences.value.curves is not None
         self._row_tangents = row_tangents
         self._by_rank = decision_weights(preferences.weighting, size)
         self._reference = float(preferences.reference)

@@ -32,8 +32,9 @@ _HARMLESS = 1e-9
 _OBJECTIVE_SHARE = 1e-6
 _SCALED_FLOOR = 1e-8
 _USERS_FLOOR = 1e-8
-# Removing dust may cost this share of that allowance.
-_SNAPPING_SHARE = 0.05
+# Removing dust may cost this share of the terms, besides that floor. Beside a large convex part, a
+# larger share could undo all that the utility gained.
+_SNAPPING_SHARE = 1e-9
 # A ray is followed to these multiples of the start. Each fall must be this share of the last.
 _RAY_LENGTHS = 10.0 ** np.arange(4, 13, 2)
 _STEADY = 0.99
@@ -63,8 +64,10 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     claimed = run.objective * cost_unit
     terms = abs(point.cost - scaled.program.constant) + abs(point.cost - run.objective)
     terms += np.abs(point.multipliers) @ np.abs(point.outcomes - scaled.outcomes.offset)
-    allowed = _OBJECTIVE_SHARE * terms * cost_unit + min(_SCALED_FLOOR * cost_unit, _USERS_FLOOR)
-    allowed += evidence.rounding_error(scaled.program, point.x) * cost_unit
+    floor = min(_SCALED_FLOOR * cost_unit, _USERS_FLOOR)
+    floor += evidence.rounding_error(scaled.program, point.x) * cost_unit
+    allowed = _OBJECTIVE_SHARE * terms * cost_unit + floor
+    for_snapping = _SNAPPING_SHARE * terms * cost_unit + floor
 
     answers = []
     for x in _candidates(scaled, point):
@@ -72,14 +75,14 @@ def judge(scaled: Scaled, run: Run) -> Answer:
         value = sense(problem) * float(np.sum(at.value(objective)))
         violation = largest_violation(problem, at) if np.isfinite(value) else np.inf
         answers.append(Answer(scaled.values(x), value, violation, None))
-        if violation <= _HARMLESS and value <= claimed + _SNAPPING_SHARE * allowed:
+        if violation <= _HARMLESS and value <= claimed + for_snapping:
             answer = answers[-1]
             break
     else:
         least = min(answer.violation for answer in answers)
         sound = [answer for answer in answers if answer.violation <= max(2 * least, _HARMLESS)]
         lowest = min(answer.objective for answer in sound)
-        close = (a for a in sound if a.objective <= lowest + _SNAPPING_SHARE * allowed)
+        close = (a for a in sound if a.objective <= lowest + for_snapping)
         answer = next(close, sound[-1])
 
     if not np.isfinite(answer.objective):

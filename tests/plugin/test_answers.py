@@ -141,7 +141,7 @@ def test_another_solver_agrees_with_the_fast_ones():
 
 @pytest.mark.parametrize("solver", ["OSQP", "CHOLESKY"])
 def test_sixty_periods_settle(solver):
-    problem, w = problems.msbp(*moments(60, 30, 40))
+    problem, w = problems.msbp(*moments(60, 30, 100))
     solve(problem, solver=solver)
     assert problem.status == "optimal"
     assert violation(problem) < 1e-8
@@ -187,7 +187,7 @@ def test_a_scenario_of_zeros_settles():
     returns = scenarios()
     returns[:3] = 0
     problem, _ = problems.on_simplex(returns)
-    assert solve(problem) == pytest.approx(solve(problem, solver="CLARABEL"), abs=1e-5)
+    assert solve(problem) == pytest.approx(solve(problem, solver="CLARABEL"), abs=1e-6)
     assert problem.status == "optimal"
 
 
