@@ -16,6 +16,7 @@ solving Lasso problems", for the convex case.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
@@ -46,6 +47,9 @@ _FEW_STEPS = 2
 # A floor that is still missed counts in the primal residual, up to this many times the rest.
 _MOST_FOR_A_FLOOR = 100.0
 _OVER_PRICE = 3.0
+# In shares of an outcome's size: how near its cusp it counts as on it, and the least lift.
+_AT_THE_CUSP = 1e-6
+_LEAST_MARGIN = 1e-11
 
 
 def finish(
@@ -76,6 +80,7 @@ def finish(
             if limits.met(last) and objective < np.inf:
                 run.objective = objective
                 run.stop = CONVERGED
+                _lift_onto_cusps(run, solver, y_step)
                 return
             residual = max(last.primal_residual, last.dual_residual)
             gained = objective < best.objective - _GAIN * y_step.scale
@@ -102,14 +107,39 @@ def finish(
         run.reported = best.reported
 
 
+def _lift_onto_cusps(run: Run, solver: ConvexSolver, y_step: YStep) -> None:
+    """Raise the outcomes that belong on their reference points, but lie a residual below them.
+
+    Under a loss exponent of 0.4, a residual of 1e-10 still costs 1e-4.
+    """
+    point = run.point
+    gains = (run.y - y_step.reference) / y_step.size
+    on_cusp = (gains >= 0) & (gains <= _AT_THE_CUSP)
+    lifted = np.where(on_cusp, np.maximum(point.outcomes, run.y), point.outcomes)
+    gain = y_step.utilities.value(lifted) - y_step.utilities.value(point.outcomes)
+    if gain <= _GAIN * y_step.scale:
+        return
+    # The pull is not rigid and the answer is rounded, so the aim lies a little beyond.
+    margin = max(((lifted - point.outcomes) / y_step.size).max(), _LEAST_MARGIN)
+    merit = Merit(y_step, run.history[-1].penalty, run.multipliers)
+    metric = merit.metric(merit.at(run.y).prox, 1.0, merit.level)
+    aim = lifted + on_cusp * margin * y_step.size
+    with suppress(SolveError):
+        point = solver.solve(Model(aim, point.multipliers, metric), point)
+    objective = y_step.objective(point.cost, point.outcomes)
+    if objective < run.objective:
+        run.point = point
+        run.objective = objective
+
+
 def _steps(
     run: Run, solver: ConvexSolver, y_step: YStep, limits: Limits, level: float, damping: float
 ) -> Iterator[bool]:
     """Take one step for each item; yield whether the line search took all of it."""
     merit = Merit(y_step, level, run.multipliers)
     here = merit.at(run.point.outcomes)
-    # The first point may be infeasible, so its cost counts as infinite.
-    cost = np.inf
+    # A rough point may be infeasible, so its cost counts as infinite.
+    cost = run.point.cost if run.point.exact else np.inf
     model = merit.model(here, damping)
     growth = _GROWTH_RANGE[0] / 2
     steps_at_level = 0

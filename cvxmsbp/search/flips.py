@@ -83,13 +83,13 @@ class Flips:
         aim = parent.point.outcomes.copy()
         aim[i] = y_step.reference[i] + y_step.size[i] * (_LIFTED if is_lifted else _LOWERED)
         point = solver.solve(Model(aim, parent.multipliers, metric), parent.point)
+        point = point._replace(cost=solver.program.cost(point.x))
         # The cusp bears whatever force holds a lifted outcome, where a loss has only its slope.
         forces = point.multipliers if is_lifted else y_step.tangent(aim, parent.multipliers)[1]
         multipliers = parent.multipliers.copy()
         multipliers[i] = forces[i]
         utility = float(y_step.priced_utility(point.outcomes, multipliers))
-        objective = solver.program.cost(point.x) - utility
-        return Run("flip", point, point.outcomes, multipliers, objective)
+        return Run("flip", point, point.outcomes, multipliers, point.cost - utility)
 
     def _gains(self, run: Run) -> Floats:
         y_step = self._race.y_step

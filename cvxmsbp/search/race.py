@@ -20,7 +20,7 @@ from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.admm.y_step import YStep
-from cvxmsbp.convex.model import Metric, Model, Point
+from cvxmsbp.convex.model import Metric, Model, Point, SolveError
 from cvxmsbp.convex.solver import ConvexSolver
 
 FINISH_LEVEL = 20.0
@@ -135,7 +135,14 @@ class Race:
         alive = runs
         reserve: list[Run] = []
         for plan, share in heats:
-            iterate(alive, self.solver, self.y_step, plan, self.limits)
+            try:
+                iterate(alive, self.solver, self.y_step, plan, self.limits)
+            except SolveError as error:
+                if self.best is None:
+                    raise
+                # A wild start must not cost the answer that is in hand.
+                self.solver.ledger.takeovers[f"a w-step failed ({error}), so its race ended"] += 1
+                return
             ranked = self.distinct(alive)
             kept = math.ceil(share * len(alive))
             alive = ranked[:kept]

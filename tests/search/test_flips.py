@@ -1,8 +1,10 @@
-"""Minima that differ in one outcome's sign, against the proof."""
+"""The value function's cusp: minima on its two sides, and answers that lie on it."""
 
+import cvxpy as cp
+import numpy as np
 import pytest
 
-from cvxmsbp import PowerValue, Preferences
+from cvxmsbp import CPTUtility, PowerValue, Preferences, TverskyKahneman
 from tests.problems import on_simplex, scenarios, solve, stats
 
 STEEP = Preferences(PowerValue(0.4, 0.4, 2))
@@ -24,3 +26,17 @@ def test_flips_count_among_the_starts_that_were_asked_for(starts):
     names = [start["start"] for start in stats(problem)["starts"]]
     assert len(names) == starts
     assert "flip 1" in names
+
+
+@pytest.mark.parametrize("seed", range(4))
+@pytest.mark.parametrize("solver", [None, "CLARABEL"])
+def test_an_outcome_on_a_steep_cusp_does_not_end_just_below_it(seed, solver):
+    # Each outcome would rather fall, but for the cusp: so both end at zero, as does the value.
+    slopes = np.random.default_rng(seed).uniform(0.5, 1.5, 2)
+    x = cp.Variable(2, bounds=[-0.1, 1])
+    preferences = Preferences(PowerValue(1, 0.3, 2), TverskyKahneman(1, 1))
+    utility = CPTUtility(cp.multiply(slopes, x) - 0.01, preferences)
+    cost = cp.sum(cp.multiply(slopes, x) - 0.01)
+    problem = cp.Problem(cp.Maximize(utility - cost))
+    assert solve(problem, solver=solver) == pytest.approx(0, abs=1e-6)
+    assert problem.status == "optimal"
