@@ -27,7 +27,7 @@ Maker = Callable[[], Instance]
 # SLSQP is dense, and takes minutes beyond this many variables.
 MOST_SLSQP_VARIABLES = 350
 # Change this after tuning the search, so that it is judged on problems that it has not seen.
-DRAWS = 2
+DRAWS = 3
 
 
 def timed(make: Maker, method: Callable[[Instance], Any], repeats: int) -> tuple[float, float]:
