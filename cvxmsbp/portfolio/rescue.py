@@ -10,14 +10,13 @@ Long-only, B follows from the budget, so a program without a solution proves tha
 
 from __future__ import annotations
 
-import warnings
-
 import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.data.notes import series
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.integer import solve_integer
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.trials import FREE
 
@@ -56,10 +55,7 @@ def feasible_names(model: Model, merits: Floats, sized: bool = True) -> tuple[In
         rows += [short == 0] if given.long_only else []
     problem = cp.Problem(cp.Maximize(held[0] @ merits), rows)
     try:
-        with warnings.catch_warnings():
-            # The user did not ask for this solve, and the status says what a warning would.
-            warnings.simplefilter("ignore", UserWarning)
-            problem.solve(solver=cp.SCIPY, scipy_options=dict(_OPTIONS))
+        solve_integer(problem, _OPTIONS)
     except cp.SolverError:
         raise no_names(model, proven=False) from None
     if held.value is None:

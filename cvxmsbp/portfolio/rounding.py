@@ -22,7 +22,6 @@ the solver's tolerances could otherwise overspend.
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -38,6 +37,7 @@ from cvxmsbp.data.esg import normalised
 from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import NoPlanError, PlanWarning
 from cvxmsbp.portfolio.groups import group_ranges, group_table, membership
+from cvxmsbp.portfolio.integer import solve_integer
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.origin import Origin
 from cvxmsbp.portfolio.solving import is_polyhedral
@@ -314,12 +314,13 @@ def _tangents(broken: list[cp.Constraint]) -> list[cp.Constraint]:
 
 
 def _solve(problem: cp.Problem) -> str:
-    options = {"mip_rel_gap": _GAP, "time_limit": _SECONDS}
-    with warnings.catch_warnings():
-        # The caller reports the status.
-        warnings.filterwarnings("ignore", "Solution may be inaccurate")
-        problem.solve(solver=cp.SCIPY, scipy_options=options)
-    return problem.status
+    try:
+        return solve_integer(problem, {"mip_rel_gap": _GAP, "time_limit": _SECONDS})
+    except cp.SolverError as error:
+        raise NoPlanError(
+            "The integer solver failed to round the plan to orders. Try another lot size: lot=0 "
+            "allows fractions of a share."
+        ) from error
 
 
 def _why_none(book: Book, candidates: Mask) -> str:

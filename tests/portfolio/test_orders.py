@@ -204,3 +204,22 @@ def test_the_forecast_uses_up_to_three_years(listed, lookback, rows):
     made = plan_forward(returns, horizon=1, lookback=lookback)
     growth = (1 + returns.tail(rows)).prod() ** (63 / rows)
     assert made.wealth["end"].iloc[0] == pytest.approx(made.holdings.iloc[0] @ growth)
+
+
+@pytest.mark.parametrize("always", [False, True])
+def test_a_failure_of_the_integer_solver_is_retried_and_then_explained(monkeypatch, always):
+    made = planned({"A": 0.5, "B": 0.5}, 10_000)
+    solve = cp.Problem.solve
+
+    def failing(problem, **options):
+        if always or options["scipy_options"].get("presolve", True):
+            raise cp.SolverError("Solver 'SCIPY' failed.")
+        return solve(problem, **options)
+
+    monkeypatch.setattr(cp.Problem, "solve", failing)
+    prices = pd.Series({"A": 50.0, "B": 20.0})
+    if always:
+        with pytest.raises(NoPlanError, match="another lot size"):
+            made.orders(prices)
+    else:
+        assert made.orders(prices)["shares_to_trade"].tolist() == [100, 250]
