@@ -272,6 +272,8 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
     at, which = np.nonzero(np.abs(changes) > _LEAST_TRADE)
     trades = {"period": periods[at], "asset": assets[which], "amount": wealth * changes[at, which]}
     start = w.sum(axis=1) + solved.cash
+    # The first wealth is given. Orders count shares from it, so it must have no solver's rounding.
+    start[0] = 1.0
     end = grown.sum(axis=1) + solved.cash * (1 + model.interest)
     return Plan(
         holdings=pd.DataFrame(wealth * w, periods, assets),

@@ -223,3 +223,14 @@ def test_a_failure_of_the_integer_solver_is_retried_and_then_explained(monkeypat
             made.orders(prices)
     else:
         assert made.orders(prices)["shares_to_trade"].tolist() == [100, 250]
+
+
+@pytest.mark.parametrize("seed", range(3))
+def test_the_solvers_rounding_does_not_reach_the_shares_held(seed):
+    returns, prices, rng = market(seed)
+    shares = pd.Series(rng.integers(100, 9000, 10), ASSETS)
+    strategy = trading_strategy(cap=0.25, solve_options={"starts": 1, "solver": "CLARABEL"})
+    made = plan_forward(returns, strategy, holdings=shares * prices, horizon=1)
+    assert made.wealth["start"].iloc[0] == (shares * prices).sum()
+    orders = made.orders(prices).set_index("asset")
+    assert orders["shares_held"].tolist() == shares[orders.index].tolist()
