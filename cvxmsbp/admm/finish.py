@@ -24,8 +24,8 @@ import numpy as np
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Iteration, Limits, Run
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
-from cvxmsbp.convex.model import FAILED, TIME_LIMIT, Model, SolveError
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Model, SolveError
 
 _HIGHEST_LEVEL = 1e8
 _LEAST_DAMPING = 1e-12

@@ -22,7 +22,7 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Iteration, Limits, Run
 from cvxmsbp.admm.y_step import YStep
-from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
 
 
 class Round(NamedTuple):

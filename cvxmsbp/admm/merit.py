@@ -17,7 +17,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.y_step import Proximal, YStep
-from cvxmsbp.convex.model import Metric, Model
+from cvxmsbp.convex.subproblem import Metric, Model
 
 # Changes below this share of the utility's size are rounding.
 _NOISE = 1e-12

@@ -16,11 +16,11 @@ from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, PAPER_RULE, Limits, Run
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate
-from cvxmsbp.convex.engine import Deadline
-from cvxmsbp.convex.model import Metric, Model, Point
-from cvxmsbp.convex.native.engine import NAME, NativeEngine, Sweeps
+from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine, Sweeps
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.subproblem import Metric, Model, Point
 
 _FIRST_PENALTY = 1.0
 _GROWTH = 3.0
@@ -113,7 +113,7 @@ def run_paper_schedule(
         metric = Metric.diagonal(steps.beta * y_step.unit)
         run.point = solver.solve(Model(run.y, run.multipliers, metric), None)
         note = "the last iterate broke a constraint, so one exact w-step followed"
-        solver.ledger.takeovers[note] += 1
+        solver.ledger.fallbacks[note] += 1
     run.point = run.point._replace(exact=True, cost=solver.program.cost(run.point.x))
     run.objective = y_step.objective(run.point.cost, run.point.outcomes)
     return run

@@ -8,8 +8,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.convex.engine import Deadline
-from cvxmsbp.convex.model import TIME_LIMIT, Point
+from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Point
 
 # Why a run stopped, besides `TIME_LIMIT` and `FAILED` of the convex layer.
 CONVERGED = "converged"

@@ -10,7 +10,7 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.maps import AffineMap, spans
 from cvxmsbp.convex.scaling import typical_pull
-from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.cpt.utility import RankedUtility
 
 
 @dataclass(frozen=True)

@@ -15,10 +15,10 @@ import pandas as pd
 
 from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import build_parser
-from cvxmsbp.data.origin import own_warnings
+from cvxmsbp.data.provenance import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
 from cvxmsbp.study import backtest, compare, sweep
-from cvxmsbp.study.files import BACKTEST_FILES, output_paths, write_results
+from cvxmsbp.study.reports.save import BACKTEST_FILES, output_paths, write_results
 
 __all__ = ["main"]
 

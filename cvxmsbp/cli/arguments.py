@@ -12,7 +12,7 @@ from cvxmsbp.cli import fit, plan
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES
 from cvxmsbp.data.readers.holdings import UNITS
-from cvxmsbp.data.readers.kinds import KINDS
+from cvxmsbp.data.readers.infer.kinds import KINDS
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 

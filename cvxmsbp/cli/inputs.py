@@ -13,12 +13,12 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
-from cvxmsbp.data.notes import Notes, naming, row_label
+from cvxmsbp._notes import Notes, naming, row_label
 from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
 from cvxmsbp.data.readers.quotes import last_rows, read_last_prices
 from cvxmsbp.errors import DataError, DataWarning, InputError
 from cvxmsbp.portfolio import Constraints, Strategy, load_strategy
-from cvxmsbp.portfolio.presets import PRESETS, changed
+from cvxmsbp.portfolio.strategy import PRESETS, changed
 
 _COMPANIONS = {
     "file": ("kind", "column", "keep", "sheet", "max_gap"),

@@ -13,10 +13,10 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC
-from cvxmsbp.study.files import output_paths, write_results
-from cvxmsbp.study.limit_tables import binding
-from cvxmsbp.study.order_tables import order_table, summary
-from cvxmsbp.study.plan_report import basis
+from cvxmsbp.study.reports.limit_tables import binding
+from cvxmsbp.study.reports.order_tables import order_table, summary
+from cvxmsbp.study.reports.plan import basis
+from cvxmsbp.study.reports.save import output_paths, write_results
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0

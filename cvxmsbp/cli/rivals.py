@@ -9,8 +9,8 @@ from pathlib import Path
 import pandas as pd
 
 from cvxmsbp import data
+from cvxmsbp._notes import listing
 from cvxmsbp.cli import inputs
-from cvxmsbp.data.notes import listing
 from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio import Strategy
 

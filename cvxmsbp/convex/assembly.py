@@ -23,8 +23,8 @@ from cvxmsbp._jit import kernel
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import AffineMap, Stack
-from cvxmsbp.convex.model import Metric, Point
 from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.subproblem import Metric, Point
 
 # A clique of up to this many variables is cheap whatever the alternative, and the more stable.
 _SMALL_CLIQUE = 200

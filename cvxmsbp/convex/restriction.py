@@ -8,9 +8,9 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.model import Point
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import submatrix
+from cvxmsbp.convex.subproblem import Point
 
 
 class Restriction:

@@ -20,13 +20,13 @@ from functools import cached_property
 import numpy as np
 
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.convex.engine import Deadline, Ledger, Lineup
+from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.maps import AffineMap, Stack
-from cvxmsbp.convex.model import TIME_LIMIT, Model, Point, SolveError
 from cvxmsbp.convex.pins import companions, pin, price
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.restriction import Restriction
-from cvxmsbp.convex.stage import Batch, Stage
+from cvxmsbp.convex.stage import Batch, RestrictedProblem
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Model, Point, SolveError
 
 # Restricting and pricing pay off from this many variables on, if at most this share works.
 _LEAST_WIDTH = 100
@@ -52,7 +52,12 @@ class ConvexSolver:
     """
 
     def __init__(
-        self, program: Program, outcomes: Stack, lineup: Lineup, ledger: Ledger, deadline: Deadline
+        self,
+        program: Program,
+        outcomes: Stack,
+        lineup: EngineOrder,
+        ledger: Ledger,
+        deadline: Deadline,
     ) -> None:
         self.program = program
         self.outcomes = outcomes
@@ -63,11 +68,11 @@ class ConvexSolver:
         self._everything = Restriction(
             program, outcomes, np.ones(program.width, dtype=bool), np.zeros(program.width)
         )
-        self._stage: Stage | None = None
+        self._stage: RestrictedProblem | None = None
 
     def baseline(self, near: Point | None = None) -> Point:
         """Solve the program alone."""
-        stage = Stage(self._everything, self.ledger, bare=True)
+        stage = RestrictedProblem(self._everything, self.ledger, bare=True)
         return stage.solve(self._lineup.baseline, None, near, self.deadline)
 
     def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
@@ -110,8 +115,8 @@ class ConvexSolver:
         return point._replace(multipliers=model.gradient_at(point.outcomes), cost=cost)
 
     @cached_property
-    def _whole(self) -> Stage:
-        return Stage(self._everything, self.ledger)
+    def _whole(self) -> RestrictedProblem:
+        return RestrictedProblem(self._everything, self.ledger)
 
     def _solve_on_working_sets(self, model: Model, point: Point, far: bool) -> Point | None:
         """Return the solution, or None once the working set is too large to be worth having."""
@@ -132,7 +137,7 @@ class ConvexSolver:
 
     def _stage_for_batch(
         self, starts: Sequence[Point], targets: Floats, penalty: Floats
-    ) -> Stage | None:
+    ) -> RestrictedProblem | None:
         if self.program.width < _LEAST_WIDTH:
             return None
         x = pin(self.program, starts[0].x, _PINNED)[1]
@@ -181,7 +186,7 @@ class ConvexSolver:
         strongest[np.argsort(-objections)[:count]] = True
         return working | companions(program, inner, strongest & objecting, objecting), point
 
-    def _stage_for(self, working: Mask, x: Floats, may_shrink: bool) -> Stage | None:
+    def _stage_for(self, working: Mask, x: Floats, may_shrink: bool) -> RestrictedProblem | None:
         """Return a stage that has these working variables at least, and the others as in `x`."""
         needed = np.count_nonzero(working)
         if self._stage is not None:
@@ -196,5 +201,7 @@ class ConvexSolver:
                 working = wider
         if not 0 < np.count_nonzero(working) <= _LARGEST_SHARE * working.size:
             return None
-        self._stage = Stage(Restriction(self.program, self.outcomes, working, x), self.ledger)
+        self._stage = RestrictedProblem(
+            Restriction(self.program, self.outcomes, working, x), self.ledger
+        )
         return self._stage

@@ -1,4 +1,4 @@
-"""A restriction with its engines, and the takeovers among them."""
+"""A restriction with its engines, and the fallbacks among them."""
 
 from __future__ import annotations
 
@@ -8,13 +8,13 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Iterate, Task
-from cvxmsbp.convex.engine import Choice, Deadline, Engine, Ledger
+from cvxmsbp.convex.engines.base import Choice, Deadline, Engine, Ledger
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.model import FAILED, TIME_LIMIT, Metric, Model, Point, SolveError
 from cvxmsbp.convex.restriction import Restriction
+from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Metric, Model, Point, SolveError
 
 
-class Stage:
+class RestrictedProblem:
     """Solves one restriction. Points go in and come out in all the variables.
 
     A `bare` stage is laid out without the outcomes, and so takes no model.
@@ -68,7 +68,7 @@ class Stage:
 
     def record_takeover(self, failed: Choice, successor: Choice, error: SolveError) -> None:
         """Note in the ledger that one engine took over from another."""
-        self.ledger.takeovers[f"{failed.name} failed ({error}), so {successor.name} took over"] += 1
+        self.ledger.fallbacks[f"{failed.name} failed ({error}), so {successor.name} took over"] += 1
 
 
 class Batch:
@@ -80,7 +80,7 @@ class Batch:
 
     def __init__(
         self,
-        stage: Stage,
+        stage: RestrictedProblem,
         choices: list[Choice],
         starts: Sequence[Point],
         penalty: Floats,

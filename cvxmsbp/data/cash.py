@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
-from cvxmsbp.data.notes import listing
+from cvxmsbp._notes import listing
 from cvxmsbp.data.readers.names import CASH_WORDS, CURRENCIES, mentions, plain
 
 

@@ -8,11 +8,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.checks import calendar, check_labels, checked_returns, first_cell
 from cvxmsbp.data.labels import as_floats
-from cvxmsbp.data.notes import Notes, listing, row_label
 from cvxmsbp.data.periods import yearly_rows
+from cvxmsbp.data.quality import calendar, check_labels, checked_returns, first_cell
 from cvxmsbp.errors import DataError
 
 MISSING = ("raise", "drop", "worst", "neutral")

@@ -9,8 +9,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import calendar, usable_returns
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.labels import (
     as_floats,
@@ -21,16 +21,23 @@ from cvxmsbp.data.labels import (
     positions,
 )
 from cvxmsbp.data.moments import Estimator
-from cvxmsbp.data.notes import Notes, listing, row_label
-from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
+from cvxmsbp.data.periods import (
+    LEAST_ROWS,
+    check_horizon,
+    lookback_periods,
+    period_slices,
+    survivors,
+    usual_rows,
+    widened,
+    yearly_rows,
+)
+from cvxmsbp.data.quality import calendar, report_suspects, usable_returns
 from cvxmsbp.data.scenarios import (
     blank_means,
     period_probabilities,
     scenario_covariances,
     scenario_means,
 )
-from cvxmsbp.data.suspects import report_suspects
-from cvxmsbp.data.windows import LEAST_ROWS, check_horizon, lookback_periods, survivors, widened
 from cvxmsbp.errors import DataError
 
 _MOST_ENTRIES = 50_000_000

@@ -6,8 +6,8 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Mask
+from cvxmsbp.data.periods import SLOW_DAYS, days_per_row
 from cvxmsbp.data.runs import inner_gaps, runs
-from cvxmsbp.data.spacing import SLOW_DAYS, days_per_row
 
 _DAILY_ROWS = 5
 _SLOW_ROWS = 1

@@ -8,9 +8,9 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import listing, row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import first_cell
-from cvxmsbp.data.notes import listing, row_label
+from cvxmsbp.data.quality import first_cell
 from cvxmsbp.errors import DataError
 
 # Relative to a matrix's largest entry. Rounding to six digits stays within it.

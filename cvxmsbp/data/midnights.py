@@ -12,8 +12,8 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes
 from cvxmsbp._types import Mask
-from cvxmsbp.data.notes import Notes
 
 # No time zone is more than 14 hours ahead of UTC.
 _EARLIEST_MIDNIGHT = pd.Timedelta(hours=10)

@@ -21,9 +21,9 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Finding, Notes, Place, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.notes import Finding, Notes, Place, row_label
 from cvxmsbp.errors import DataError, InputError
 
 COVARIANCES = ("sample", "ledoit-wolf")

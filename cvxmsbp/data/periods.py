@@ -1,16 +1,82 @@
-"""Divide the rows of a table of returns into periods."""
+"""Divide the rows of a table of returns into periods.
+
+How far apart the rows of a table are, and rows that break that rhythm.
+
+How far a forecast looks ahead, and the window of rows that it looks back on.
+"""
 
 from __future__ import annotations
 
+import math
 from itertools import pairwise
 
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Finding, Notes, Place, row_label
+from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data.notes import Notes
-from cvxmsbp.data.spacing import days_per_row
 from cvxmsbp.errors import DataError
+
+# Rows at least this many days apart are weekly or slower.
+SLOW_DAYS = 5
+# The calendar periods that rows can stand for: pandas' code, and the days between such rows.
+_CALENDAR_PERIODS = {
+    "week": ("W-SAT", 6, 8),
+    "month": ("M", 27, 35),
+    "quarter": ("Q", 85, 95),
+    "year": ("Y", 360, 370),
+}
+
+
+def day_steps(index: pd.DatetimeIndex) -> Floats:
+    """Give the days from each row to the next."""
+    return np.diff(index.to_numpy()) / np.timedelta64(1, "D")
+
+
+def days_per_row(index: pd.Index) -> float:
+    """Give the usual number of days between sorted rows, or NaN if they have no dates."""
+    if not isinstance(index, pd.DatetimeIndex) or len(index) < 2:
+        return np.nan
+    return float(np.median(day_steps(index)))
+
+
+def largest_usual_return(index: pd.Index) -> float:
+    """Give the median size of return that even very volatile assets stay below."""
+    days = days_per_row(index)
+    return 0.04 if days < SLOW_DAYS else 0.25 if days > 300 else 0.1
+
+
+def without_second_last_row(returns: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Leave one row of returns in the last week, month, quarter or year, where the others have one.
+
+    Vendors add the latest quote to weekly and monthly data. It would count as a whole period.
+    """
+    days = days_per_row(returns.index[:-1])
+    name = _shared_period(returns.index[-2:], days)
+    if name is None:
+        return returns
+    first_step, last_step = day_steps(returns.index[-3:])
+    before, last = map(row_label, returns.index[-2:])
+    if abs(first_step + last_step - days) < abs(first_step - days):
+        # The last row is the one in rhythm, so the two are parts of one period.
+        template = f"Merged {{places}} into the next row, being a second row in the last {name}."
+        notes.report(Finding(template, (Place(None, before, last, text=before),)))
+        merged = returns.drop(returns.index[-2])
+        merged.iloc[-1] = (1 + returns.iloc[-2:]).prod(min_count=2) - 1
+        return merged
+    template = f"Left out {{places}}, a second row in the last {name}."
+    notes.report(Finding(template, (Place(None, before, last, text=last),)))
+    return returns.iloc[:-1]
+
+
+def _shared_period(pair: pd.Index, days: float) -> str | None:
+    """Name the period that rows `days` apart stand for, if both of a pair of dates are in one."""
+    for name, (code, shortest, longest) in _CALENDAR_PERIODS.items():
+        if shortest <= days <= longest and pair.to_period(code).nunique() == 1:
+            return name
+    return None
+
 
 _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 # The longest usual step between rows, in days, and the rows that a year then has.
@@ -61,3 +127,35 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
 def usual_rows(period: str | int, rows_per_year: float) -> float:
     """Return the rows in a period that has yet to come."""
     return rows_per_year * _MONTHS[period] / 12 if isinstance(period, str) else float(period)
+
+
+# A covariance needs this many rows.
+LEAST_ROWS = 2
+
+
+def check_horizon(horizon: object) -> int:
+    """Return `horizon` if it is a number of periods that can be planned."""
+    return integer("horizon", horizon, at_least=1, at_most=1000)
+
+
+def lookback_periods(lookback: int | None, rows: float, yearly: float) -> int:
+    """Return `lookback`, or by default the periods of `rows` rows in a year, or in two rows."""
+    if lookback is None:
+        return max(round(yearly / rows), math.ceil(LEAST_ROWS / rows))
+    return integer("lookback", lookback, at_least=1)
+
+
+def survivors(window: pd.DataFrame) -> pd.DataFrame:
+    """Blank the last return of the assets that went bankrupt in it, so that none is bought."""
+    bankrupt = np.zeros(window.shape, bool)
+    bankrupt[-1] = window.iloc[-1] == -1
+    return window.mask(bankrupt)
+
+
+def widened(history: pd.DataFrame, least: int, most: float) -> pd.DataFrame:
+    """Return up to `most` latest rows, as far back as no asset with the last `least` has a gap."""
+    rows = history.iloc[-max(least, round(most)) :]
+    missing = rows.isna().to_numpy()
+    complete = ~missing[-least:].any(axis=0)
+    gaps = np.flatnonzero(missing[:, complete].any(axis=1))
+    return rows.iloc[gaps[-1] + 1 :] if gaps.size else rows

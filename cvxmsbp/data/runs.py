@@ -5,8 +5,8 @@ from __future__ import annotations
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Finding, Place, row_label
 from cvxmsbp._types import Mask
-from cvxmsbp.data.notes import Finding, Place, row_label
 
 
 def runs(mask: Mask) -> list[tuple[int, int, int]]:

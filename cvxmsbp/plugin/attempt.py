@@ -7,18 +7,18 @@ from functools import partial
 
 from cvxmsbp.admm.paper import run_paper_schedule
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Limits, Run
-from cvxmsbp.convex import evidence
-from cvxmsbp.convex.engine import Deadline, Ledger, Lineup
-from cvxmsbp.convex.model import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
+from cvxmsbp.convex import certificates
+from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.survey import survey
 from cvxmsbp.plugin.verdict import FEASIBLE_AT_ALL, Answer, judge, shows_unbounded
 from cvxmsbp.plugin.warm import plan_search
+from cvxmsbp.search.multistart import Search, convex_run, with_grace
 from cvxmsbp.search.proof.tree import Proof
-from cvxmsbp.search.search import Search, convex_run, with_grace
 
 FLOOR_NOT_REACHED = "floor_not_reached"
 
@@ -44,7 +44,7 @@ class Attempt:
 
 
 def attempt(
-    scaled: Scaled, lineup: Lineup, options: Options, limits: Limits, ledger: Ledger
+    scaled: Scaled, lineup: EngineOrder, options: Options, limits: Limits, ledger: Ledger
 ) -> Attempt:
     """Solve, and check whatever is claimed."""
     grace = with_grace(limits.deadline)
@@ -92,7 +92,7 @@ def _without_answer(scaled: Scaled, error: SolveError, deadline: Deadline) -> At
     if error.claim == TIME_LIMIT:
         return Attempt(scaled, TIME_LIMIT, "time_limit was reached before any feasible point")
     try:
-        if evidence.proves_infeasible(scaled.program, deadline):
+        if certificates.proves_infeasible(scaled.program, deadline):
             return Attempt(scaled, INFEASIBLE)
     except SolveError:
         pass

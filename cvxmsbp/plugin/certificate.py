@@ -9,18 +9,18 @@ from typing import Any
 import numpy as np
 
 from cvxmsbp.admm.run import CONVERGED, Limits
-from cvxmsbp.convex.engine import Deadline
-from cvxmsbp.convex.evidence import lower_bound
-from cvxmsbp.convex.model import INFEASIBLE, TIME_LIMIT
+from cvxmsbp.convex.certificates import lower_bound
+from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.attempt import Attempt, conclude
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
+from cvxmsbp.search.multistart import Search
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.prove import MOST_IN_A_TERM, MOST_OUTCOMES, prove
 from cvxmsbp.search.proof.tree import Proof
-from cvxmsbp.search.search import Search
 
 _DEFAULT_SECONDS = 60.0
 _SECONDS_BETWEEN_LINES = 1.0

@@ -12,13 +12,13 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxmsbp.convex import clarabel_engine, osqp_engine
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian, Task
-from cvxmsbp.convex.clarabel_engine import ClarabelEngine
-from cvxmsbp.convex.engine import Choice, Deadline, Lineup
+from cvxmsbp.convex.engines import clarabel, osqp
+from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder
+from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine
+from cvxmsbp.convex.engines.clarabel import ClarabelEngine
+from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.native.engine import NAME, NativeEngine
-from cvxmsbp.convex.osqp_engine import OSQPEngine
 from cvxmsbp.convex.program import Program
 from cvxmsbp.errors import InputError, UnfitSolverError
 from cvxmsbp.plugin.external import ExternalEngine
@@ -30,7 +30,7 @@ _NATIVE = Choice(NAME, NativeEngine)
 _CLARABEL = Choice("CLARABEL", ClarabelEngine)
 
 
-def choose_lineup(formulation: Formulation, options: Options) -> Lineup:
+def choose_lineup(formulation: Formulation, options: Options) -> EngineOrder:
     """Return the engines, or raise an `InputError` if the one that was named does not fit.
 
     A solver that is named takes the baseline and ADMM's w-steps. Otherwise OSQP takes the w-steps
@@ -52,13 +52,13 @@ def choose_lineup(formulation: Formulation, options: Options) -> Lineup:
     if has_cones and name == "CLARABEL" and chosen is not _CLARABEL:
         exact = (chosen, _CLARABEL)
     if options.solver is None:
-        return Lineup(exact, tuple(dict.fromkeys([chosen, _CLARABEL])), exact)
-    return Lineup(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
+        return EngineOrder(exact, tuple(dict.fromkeys([chosen, _CLARABEL])), exact)
+    return EngineOrder(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
 
 
-def with_clarabel(lineup: Lineup) -> Lineup:
+def with_clarabel(lineup: EngineOrder) -> EngineOrder:
     """Return the lineup in which Clarabel, at its own tight settings, takes every exact solve."""
-    return Lineup((_CLARABEL,), lineup.rough, (_CLARABEL,))
+    return EngineOrder((_CLARABEL,), lineup.rough, (_CLARABEL,))
 
 
 @cache
@@ -85,7 +85,7 @@ def _choice(name: str, formulation: Formulation, options: Options) -> Choice:
             _check_options(name, options.solver_options)
         return choice
     if settings:
-        label, module = ("OSQP", osqp_engine) if name == "OSQP" else ("Clarabel", clarabel_engine)
+        label, module = ("OSQP", osqp) if name == "OSQP" else ("Clarabel", clarabel)
         try:
             module.try_options({**settings, "verbose": False})
         except Exception as error:  # Each solver has exceptions of its own for a bad setting.

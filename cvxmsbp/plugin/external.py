@@ -12,10 +12,10 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
-from cvxmsbp.convex.engine import Deadline
-from cvxmsbp.convex.epigraph import Epigraph
-from cvxmsbp.convex.model import FAILED, INFEASIBLE, UNBOUNDED, SolveError
+from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.engines.epigraph import Epigraph
 from cvxmsbp.convex.program import Cone
+from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, UNBOUNDED, SolveError
 
 # First-order solvers stop far from feasible unless they are told otherwise, and the active-set
 # method of HiGHS can cycle for ever.

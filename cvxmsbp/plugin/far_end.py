@@ -10,7 +10,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.convex import evidence
+from cvxmsbp.convex import certificates
 from cvxmsbp.convex.program import row_maxima
 from cvxmsbp.plugin.attempt import Attempt
 from cvxmsbp.plugin.verdict import MAX_VIOLATION
@@ -31,7 +31,7 @@ def far_sizes(found: Attempt) -> Floats | None:
     terms = row_maxima(program.rows, np.abs(program.rows.data))
     if not (np.abs(program.offset) > _LONG * terms).any():
         return None
-    slopes, ways = evidence.descents(program, scaled.outcomes, found.best.point)
+    slopes, ways = certificates.descents(program, scaled.outcomes, found.best.point)
     beckons = (ways > _LONG) & (slopes * ways > _WORTHWHILE)
     return np.where(beckons, ways * scaled.scaling.units, 0.0) if beckons.any() else None
 
@@ -44,5 +44,5 @@ def refutes(second: Attempt, first: Attempt) -> bool:
     scaling = first.scaled.scaling
     x = second.best.point.x * second.scaled.scaling.units / scaling.units
     gain = (first.answer.objective - second.answer.objective) / scaling.cost_unit
-    noise = _WORTHWHILE + evidence.rounding_error(program, x)
+    noise = _WORTHWHILE + certificates.rounding_error(program, x)
     return gain > noise and program.violation(x) <= MAX_VIOLATION

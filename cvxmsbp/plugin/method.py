@@ -18,7 +18,7 @@ import cvxpy as cp
 import numpy as np
 
 from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
-from cvxmsbp.convex.engine import Deadline, Ledger
+from cvxmsbp.convex.engines.base import Deadline, Ledger
 from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
 from cvxmsbp.plugin.certificate import certify, check_provable
@@ -73,7 +73,7 @@ def _attempts(
     tried = [attempt(Scaled(formulation), lineup, options, limits, ledger)]
 
     def retry(scaled: Scaled, remedy: str) -> None:
-        ledger.takeovers[f"{tried[-1].doubt or tried[-1].reason}, so {remedy}"] += 1
+        ledger.fallbacks[f"{tried[-1].doubt or tried[-1].reason}, so {remedy}"] += 1
         tried.append(attempt(scaled, lineup, options, limits, ledger))
 
     def in_doubt() -> bool:
@@ -85,7 +85,7 @@ def _attempts(
     elif not limits.reached(0) and (sizes := far_sizes(tried[-1])) is not None:
         second = attempt(Scaled(formulation, sizes), lineup, options, limits, ledger)
         if refutes(second, tried[-1]):
-            ledger.takeovers["a slight slope led far off, so the problem was scaled to that"] += 1
+            ledger.fallbacks["a slight slope led far off, so the problem was scaled to that"] += 1
             tried[-1] = second
     if in_doubt() and lineup != with_clarabel(lineup):
         lineup = with_clarabel(lineup)
@@ -95,7 +95,7 @@ def _attempts(
         lineup = with_clarabel(choose_lineup(plain, Options()))
         retry(Scaled(plain), "CVXPY compiled every expression")
         if tried[-1].doubt is None:
-            message = f"msbp_admm: {ledger.fallbacks()[-1]}, in the plain, slower way."
+            message = f"msbp_admm: {ledger.sentences()[-1]}, in the plain, slower way."
             warn(message, FallbackWarning)
 
     sound = [found for found in tried if found.doubt is None]

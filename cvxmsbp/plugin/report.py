@@ -14,8 +14,8 @@ import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED, Iteration, Limits
-from cvxmsbp.convex.engine import Ledger
-from cvxmsbp.convex.model import FAILED, TIME_LIMIT, UNBOUNDED
+from cvxmsbp.convex.engines.base import Ledger
+from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
 from cvxmsbp.errors import ConvergenceWarning
 from cvxmsbp.plugin.attempt import FLOOR_NOT_REACHED, Attempt
 from cvxmsbp.plugin.certificate import proof_stats, why_not_certified
@@ -134,7 +134,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
         "reason": found.reason,
         "w_step": ledger.rough_engine or ledger.baseline_engine or "CLARABEL",
         "engines": dict(ledger.solves),
-        "fallbacks": ledger.fallbacks(),
+        "fallbacks": ledger.sentences(),
         "primal_residual": float(last.primal_residual),
         "dual_residual": float(last.dual_residual),
         "history": {name: [getattr(h, name) for h in history] for name in Iteration._fields},

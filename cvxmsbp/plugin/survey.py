@@ -10,13 +10,13 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.maps import AffineMap
-from cvxmsbp.convex.model import Point
+from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.evaluation import Evaluation
 from cvxmsbp.plugin.nodes import flat, holding
 from cvxmsbp.plugin.reading.forms import stack
 from cvxmsbp.plugin.reading.formulation import Argument
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.search.starts import Survey
+from cvxmsbp.search.starts import Linearisation
 
 
 def true_outcomes(scaled: Scaled, values: Mapping[int, Floats]) -> Floats | None:
@@ -31,22 +31,22 @@ def true_outcomes(scaled: Scaled, values: Mapping[int, Floats]) -> Floats | None
     return outcomes if np.isfinite(outcomes).all() else None
 
 
-def survey(scaled: Scaled, point: Point) -> Survey:
+def survey(scaled: Scaled, point: Point) -> Linearisation:
     """Describe a point for the informed starts."""
     arguments = scaled.formulation.arguments
     parts = scaled.utilities.parts
     if all(argument.expression.is_affine() for argument in arguments):
-        return Survey(point.outcomes, parts)
+        return Linearisation(point.outcomes, parts)
     values = scaled.values(point.x)
     outcomes = true_outcomes(scaled, values)
     if outcomes is None:
-        return Survey(point.outcomes, parts)
+        return Linearisation(point.outcomes, parts)
     with holding(scaled.formulation.problem.variables(), values):
         tangents = [
             _tangent(scaled, argument, point.x, outcomes[span]) or part
             for argument, part, span in zip(arguments, parts, scaled.outcomes.spans, strict=True)
         ]
-    return Survey(outcomes, tangents)
+    return Linearisation(outcomes, tangents)
 
 
 def _tangent(scaled: Scaled, argument: Argument, x: Floats, outcomes: Floats) -> AffineMap | None:

@@ -14,11 +14,11 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import CONVERGED, Run
-from cvxmsbp.convex import evidence
-from cvxmsbp.convex.engine import Deadline
+from cvxmsbp.convex import certificates
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.model import Point, SolveError
-from cvxmsbp.convex.snapping import snapped
+from cvxmsbp.convex.polish import snapped
+from cvxmsbp.convex.subproblem import Point, SolveError
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.violations import largest_violation
@@ -65,7 +65,7 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     terms = abs(point.cost - scaled.program.constant) + abs(point.cost - run.objective)
     terms += np.abs(point.multipliers) @ np.abs(point.outcomes - scaled.outcomes.offset)
     floor = min(_SCALED_FLOOR * cost_unit, _USERS_FLOOR)
-    floor += evidence.rounding_error(scaled.program, point.x) * cost_unit
+    floor += certificates.rounding_error(scaled.program, point.x) * cost_unit
     allowed = _OBJECTIVE_SHARE * terms * cost_unit + floor
     for_snapping = _SNAPPING_SHARE * terms * cost_unit + floor
 
@@ -96,8 +96,8 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     if abs(answer.objective - claimed) > allowed:
         doubt = f"the objective differs from the solver's by {answer.objective - claimed:.1e}"
         return answer._replace(doubt=doubt, misread=True)
-    error = evidence.stationarity_error(scaled.program, scaled.outcomes, point)
-    error = (error + evidence.duality_gap(scaled.program, point)) * cost_unit
+    error = certificates.stationarity_error(scaled.program, scaled.outcomes, point)
+    error = (error + certificates.duality_gap(scaled.program, point)) * cost_unit
     if not error <= allowed and run.history[-1].phase != "admm":
         return answer._replace(doubt=f"the last convex solve may be off by {error:.1e}")
     return answer
@@ -108,10 +108,10 @@ def shows_unbounded(scaled: Scaled, far: Floats | None, deadline: Deadline) -> b
     program = scaled.program
     nothing = Stack([], program.width)
     try:
-        start = evidence.feasible_point(program, deadline)
+        start = certificates.feasible_point(program, deadline)
         searches = [(scaled.outcomes, None)] + ([] if far is None else [(nothing, far)])
         for still, hint in searches:
-            rays = evidence.find_rays(program, still, hint, deadline)
+            rays = certificates.find_rays(program, still, hint, deadline)
             if any(_falls_for_ever(scaled, start, ray) for ray in rays):
                 return True
     except SolveError:

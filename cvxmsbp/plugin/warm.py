@@ -13,12 +13,12 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
-from cvxmsbp.convex.model import Point
+from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.nodes import dense, flat, stored_value
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.survey import true_outcomes
-from cvxmsbp.search.search import Earlier, Plan
+from cvxmsbp.search.multistart import Earlier, SearchRequest
 
 _VERSION = 2
 _ARRAYS = ("x", "duals", "outcomes", "multipliers")
@@ -44,7 +44,7 @@ def state_of(
     }
 
 
-def plan_search(scaled: Scaled, options: Options) -> Plan:
+def plan_search(scaled: Scaled, options: Options) -> SearchRequest:
     """Return what to search, with the user's start and the earlier answer where they are wanted."""
     problem = scaled.formulation.problem
     stats = getattr(problem.solver_stats, "extra_stats", None)
@@ -52,7 +52,7 @@ def plan_search(scaled: Scaled, options: Options) -> Plan:
     state = state if isinstance(state, dict) else {}
     given = None if options.warm_start is False else _given(scaled, problem, state)
     earlier = _earlier(scaled, state) if options.warm_start else None
-    return Plan(options.starts, options.seed, given, earlier)
+    return SearchRequest(options.starts, options.seed, given, earlier)
 
 
 def _given(scaled: Scaled, problem: cp.Problem, state: dict[str, Any]) -> Floats | None:

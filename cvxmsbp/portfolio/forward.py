@@ -7,17 +7,22 @@ from typing import Any
 
 import pandas as pd
 
+from cvxmsbp._notes import Notes
 from cvxmsbp._validate import number
-from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.estimates import Estimates, latest_forecast
-from cvxmsbp.data.notes import Notes
+from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.market import held_amounts, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
-from cvxmsbp.portfolio.presets import trading_strategy
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of, forward_period
+from cvxmsbp.portfolio.strategy import (
+    Strategy,
+    checked_strategy,
+    estimator_of,
+    forward_period,
+    trading_strategy,
+)
 
 # A position is concentrated above this share of the wealth, if that is also well above 1/n.
 _CONCENTRATED = 0.25

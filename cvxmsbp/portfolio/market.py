@@ -9,14 +9,14 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
 from cvxmsbp.data.cash import cash_advice, cash_rows
-from cvxmsbp.data.checks import usable_returns
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
 from cvxmsbp.data.estimates import Estimates, estimated, kept_covariances, of_assets, revised
 from cvxmsbp.data.labels import as_floats, period_label
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
 

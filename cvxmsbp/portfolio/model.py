@@ -14,7 +14,7 @@ from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
-from cvxmsbp.portfolio.limits import Limit, Limited, build_limits
+from cvxmsbp.portfolio.limits.kinds import Limit, Limited, build_limits
 from cvxmsbp.portfolio.market import Market, prepare
 from cvxmsbp.portfolio.strategy import Strategy, cash_return
 from cvxmsbp.portfolio.trading import Trading, has_costs

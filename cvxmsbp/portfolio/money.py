@@ -12,12 +12,12 @@ from typing import Any
 
 import numpy as np
 
+from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
-from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import NoPlanError, PlanWarning
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.selection import solve_selecting
-from cvxmsbp.portfolio.solving import Solved
+from cvxmsbp.portfolio.solve import Solved
 
 # How far the holdings may pass an extra constraint, at wealth 1: the solver's own rounding.
 _SLACK = 1e-6

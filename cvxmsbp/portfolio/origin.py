@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.estimates import Estimates
-from cvxmsbp.data.notes import Notes, row_label
-from cvxmsbp.data.origin import own_warnings, remarks, source_files
+from cvxmsbp.data.provenance import own_warnings, remarks, source_files
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.strategy import Strategy

@@ -9,19 +9,19 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice
 from cvxmsbp.data.labels import period_label
-from cvxmsbp.data.notes import Notes
 from cvxmsbp.errors import ConvergenceWarning, PlanWarning
-from cvxmsbp.portfolio.binding import price_table
-from cvxmsbp.portfolio.groups import exposures
+from cvxmsbp.portfolio.limits.groups import exposures
+from cvxmsbp.portfolio.limits.shadow_prices import price_table
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares, sure_outcomes
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
-from cvxmsbp.portfolio.orders import make_orders
+from cvxmsbp.portfolio.orders.table import make_orders
 from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
-from cvxmsbp.portfolio.solving import Solved
+from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")

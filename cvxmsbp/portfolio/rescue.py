@@ -13,8 +13,8 @@ from __future__ import annotations
 import cvxpy as cp
 import numpy as np
 
+from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.data.notes import series
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.integer import solve_integer
 from cvxmsbp.portfolio.model import Model

@@ -26,13 +26,13 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.errors import NoPlanError
-from cvxmsbp.portfolio.binding import Price
-from cvxmsbp.portfolio.conflicts import has_conflict, why_infeasible
-from cvxmsbp.portfolio.limits import STEP, position_floors
+from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
+from cvxmsbp.portfolio.limits.kinds import STEP, position_floors
+from cvxmsbp.portfolio.limits.shadow_prices import Price
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.rescue import feasible_names, no_names
-from cvxmsbp.portfolio.solving import Solved, solve_model
+from cvxmsbp.portfolio.solve import Solved, solve_model
 from cvxmsbp.portfolio.trials import DUST, FREE, Trial, Trials
 
 

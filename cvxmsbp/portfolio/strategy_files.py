@@ -16,15 +16,14 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp._files import write_whole
+from cvxmsbp._notes import FilePath, series
 from cvxmsbp._validate import choice
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
 from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
 from cvxmsbp.data.esg import ESG
-from cvxmsbp.data.notes import FilePath, series
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.presets import PRESETS, changed
-from cvxmsbp.portfolio.strategy import Constraints, Strategy, checked_strategy
+from cvxmsbp.portfolio.strategy import PRESETS, Constraints, Strategy, changed, checked_strategy
 from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, lines, plain, restored
 
 _VERSION = 1

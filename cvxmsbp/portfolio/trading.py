@@ -13,8 +13,8 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.data.notes import listing
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.market import Market, by_asset
 from cvxmsbp.portfolio.strategy import Strategy

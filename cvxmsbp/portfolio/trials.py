@@ -22,10 +22,10 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.errors import ConvergenceWarning, FallbackWarning
-from cvxmsbp.portfolio.binding import prices
-from cvxmsbp.portfolio.limits import Limit, sized_limit
+from cvxmsbp.portfolio.limits.kinds import Limit, sized_limit
+from cvxmsbp.portfolio.limits.shadow_prices import prices
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solving import Solved, run
+from cvxmsbp.portfolio.solve import Solved, run
 
 FREE = 2
 # A position below this, at wealth 1, is the solver's rounding.

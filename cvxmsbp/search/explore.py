@@ -18,11 +18,11 @@ import numpy as np
 
 from cvxmsbp.admm.loop import Round
 from cvxmsbp.admm.y_step import YStep
-from cvxmsbp.convex.model import Point
+from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.moves import Moves
-from cvxmsbp.search.race import Heat, Race
-from cvxmsbp.search.starts import InformedStarts, Survey
+from cvxmsbp.search.race import HalvingRound, Race
+from cvxmsbp.search.starts import InformedStarts, Linearisation
 
 _BATCH = 32
 # Of a number of starts that the user asks for, up to this share is informed.
@@ -59,45 +59,51 @@ class _Effort(NamedTuple):
     retried: int
     """So many informed starts run again among the first moves, whose penalty keeps them closer."""
     generation: int
-    first_heats: tuple[Heat, ...]
-    later_heats: tuple[tuple[Heat, ...], ...]
+    first_heats: tuple[HalvingRound, ...]
+    later_heats: tuple[tuple[HalvingRound, ...], ...]
     """The generations take turns with these. A low level travels far, and a high one stays near."""
     first_finalists: int
     later_finalists: int
 
 
-_LOOSE = (Heat(Round(0.3, 4), 1), Heat(Round(3, 4), 1))
+_LOOSE = (HalvingRound(Round(0.3, 4), 1), HalvingRound(Round(3, 4), 1))
 # Shared variables mean many outcomes and a costly y-step, so most iterations are linearised.
 _SHARED = _Effort(
     informed=16,
     retried=4,
     generation=16,
     first_heats=(
-        Heat(Round(0.2, 5, True), 0.35),
-        Heat(Round(0.7, 5, True), 0.5),
-        Heat(Round(2, 4), 1),
+        HalvingRound(Round(0.2, 5, True), 0.35),
+        HalvingRound(Round(0.7, 5, True), 0.5),
+        HalvingRound(Round(2, 4), 1),
     ),
     later_heats=(
-        (Heat(Round(0.3, 3, True), 0.75), Heat(Round(2, 3, True), 0.5), Heat(Round(4, 3), 1)),
-        (Heat(Round(2, 5, True), 0.75), Heat(Round(4, 3), 1)),
+        (
+            HalvingRound(Round(0.3, 3, True), 0.75),
+            HalvingRound(Round(2, 3, True), 0.5),
+            HalvingRound(Round(4, 3), 1),
+        ),
+        (HalvingRound(Round(2, 5, True), 0.75), HalvingRound(Round(4, 3), 1)),
         _LOOSE,
     ),
     first_finalists=3,
     later_finalists=4,
 )
-_OWN_HEATS = (Heat(Round(1, 4), 0.5), Heat(Round(1, 4), 1))
+_OWN_HEATS = (HalvingRound(Round(1, 4), 0.5), HalvingRound(Round(1, 4), 1))
 _OWN = _Effort(
     informed=8,
     retried=0,
     generation=8,
     first_heats=_OWN_HEATS,
-    later_heats=((Heat(Round(0.3, 4), 0.5), Heat(Round(1, 4), 1)), _OWN_HEATS),
+    later_heats=((HalvingRound(Round(0.3, 4), 0.5), HalvingRound(Round(1, 4), 1)), _OWN_HEATS),
     first_finalists=4,
     later_finalists=3,
 )
 
 
-def explore(race: Race, baseline: Point, survey: Survey, count: int | None, seed: int) -> None:
+def explore(
+    race: Race, baseline: Point, survey: Linearisation, count: int | None, seed: int
+) -> None:
     """Race `count` starts, or as many as the problem earns."""
     starts = InformedStarts(race.y_step, baseline.x, survey)
     race.curiosity = _CURIOSITY * _CHEAP / _coefficients(race)
@@ -158,7 +164,7 @@ def _move(
         aims += [moves.draw(parent.outcomes) for _ in range(number - retried)]
         size = np.clip(y_step.distance(parent.outcomes, y_step.reference), _SMALLEST_SHARE, 1)
         heats = [
-            Heat(plan._replace(level=plan.level / size), kept)
+            HalvingRound(plan._replace(level=plan.level / size), kept)
             for plan, kept in effort.later_heats[generation % len(effort.later_heats)]
         ]
         race.run(

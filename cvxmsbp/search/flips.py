@@ -14,7 +14,7 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import Run
-from cvxmsbp.convex.model import Metric, Model, SolveError
+from cvxmsbp.convex.subproblem import Metric, Model, SolveError
 from cvxmsbp.search.race import NEAR_LEVEL, Race
 
 # The outcomes nearest to the reference point are tried: at most so many, and so few that their

@@ -20,8 +20,8 @@ from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.admm.y_step import YStep
-from cvxmsbp.convex.model import Metric, Model, Point, SolveError
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.subproblem import Metric, Model, Point, SolveError
 
 FINISH_LEVEL = 20.0
 # A descent that ends above its start is tried again with the outcomes held more stiffly.
@@ -54,7 +54,7 @@ _CONVERGED_BONUS = 1e-8
 _CONIC_ROUNDING = 1e-6
 
 
-class Heat(NamedTuple):
+class HalvingRound(NamedTuple):
     """A round, and the share of the starts that stay in the race after it."""
 
     plan: Round
@@ -130,7 +130,7 @@ class Race:
             run.objective = self.y_step.objective(point.cost, point.outcomes)
         self.record(run)
 
-    def run(self, runs: list[Run], heats: Sequence[Heat], finalists: int) -> None:
+    def run(self, runs: list[Run], heats: Sequence[HalvingRound], finalists: int) -> None:
         """Drop the worse runs after each heat, then finish those that may beat the best."""
         alive = runs
         reserve: list[Run] = []
@@ -141,7 +141,7 @@ class Race:
                 if self.best is None:
                     raise
                 # A wild start must not cost the answer that is in hand.
-                self.solver.ledger.takeovers[f"a w-step failed ({error}), so its race ended"] += 1
+                self.solver.ledger.fallbacks[f"a w-step failed ({error}), so its race ended"] += 1
                 return
             ranked = self.distinct(alive)
             kept = math.ceil(share * len(alive))

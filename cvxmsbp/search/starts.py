@@ -31,7 +31,7 @@ _OWN_SHARE = 0.1
 _ALIKE = 0.5
 
 
-class Survey(NamedTuple):
+class Linearisation(NamedTuple):
     """The outcomes at a point, as the user's own variables move them."""
 
     outcomes: Floats
@@ -51,7 +51,7 @@ class InformedStarts:
         Whether some term's outcomes share their variables.
     """
 
-    def __init__(self, y_step: YStep, x: Floats, survey: Survey) -> None:
+    def __init__(self, y_step: YStep, x: Floats, survey: Linearisation) -> None:
         self._baseline = survey.outcomes
         self._families: list[tuple[slice, _OneVariable | _OneOutcome]] = []
         utilities = y_step.utilities

@@ -2,7 +2,7 @@
 
 from cvxmsbp.study.backtests import Backtest, backtest
 from cvxmsbp.study.comparison import Comparison, compare
-from cvxmsbp.study.files import save
+from cvxmsbp.study.reports.save import save
 from cvxmsbp.study.sweeps import Sweep, sweep
 
 __all__ = ["Backtest", "Comparison", "Sweep", "backtest", "compare", "save", "sweep"]

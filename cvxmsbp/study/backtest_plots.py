@@ -9,7 +9,7 @@ import pandas as pd
 
 from cvxmsbp.study import realised
 from cvxmsbp.study.drawing import axes, in_percent, model_styles, with_legend
-from cvxmsbp.study.formats import model_label
+from cvxmsbp.study.reports.formats import model_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -11,11 +11,11 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data.checks import usable_returns
-from cvxmsbp.data.notes import Notes, listing, row_label
-from cvxmsbp.data.origin import source_files
-from cvxmsbp.data.windows import check_horizon
+from cvxmsbp.data.periods import check_horizon
+from cvxmsbp.data.provenance import source_files
+from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.origin import strategy_tables
@@ -25,8 +25,8 @@ from cvxmsbp.portfolio.trading import BASIS_POINTS
 from cvxmsbp.study import realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.baselines import BASELINES, benchmark_path
-from cvxmsbp.study.formats import REALISED, in_order
 from cvxmsbp.study.parallel import workers
+from cvxmsbp.study.reports.formats import REALISED, in_order
 from cvxmsbp.study.results import Entrant, results
 from cvxmsbp.study.runs import Run, Schedule, Terms, run_strategy, schedule_of
 from cvxmsbp.study.sweeps import grid

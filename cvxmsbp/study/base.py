@@ -7,11 +7,11 @@ from typing import Any
 
 import pandas as pd
 
-from cvxmsbp.data import origin
-from cvxmsbp.data.notes import Notes
+from cvxmsbp._notes import Notes
+from cvxmsbp.data import provenance
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.formats import short_number
+from cvxmsbp.study.reports.formats import short_number
 
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
 
@@ -75,7 +75,7 @@ def context(
     remarks = Remarks.of(data, strategy, notes, *others)
     return {
         "strategy": strategy,
-        "settings": {"data": remarks.data, "file": origin.source_name(data), **settings},
+        "settings": {"data": remarks.data, "file": provenance.source_name(data), **settings},
         "warnings": list(remarks.warnings),
         "notes": list(remarks.notes),
         "_inputs": remarks.files,

@@ -8,11 +8,11 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import nnls
 
+from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.data.checks import checked_returns
 from cvxmsbp.data.estimates import Estimates
-from cvxmsbp.data.notes import Notes, row_label
-from cvxmsbp.data.origin import own_warnings, remarks
+from cvxmsbp.data.provenance import own_warnings, remarks
+from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.errors import DataError
 
 BASELINES = ("equal_weight", "fused_lasso", "minimum_variance", "benchmark")

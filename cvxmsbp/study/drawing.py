@@ -6,7 +6,7 @@ from collections.abc import Iterable
 from typing import TYPE_CHECKING, Any
 
 from cvxmsbp.study.colours import model_colours
-from cvxmsbp.study.formats import model_label
+from cvxmsbp.study.reports.formats import model_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

@@ -15,18 +15,24 @@ except ImportError as error:
         "The estimator needs scikit-learn. Install cvxmsbp with its sklearn extra."
     ) from error
 
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
-from cvxmsbp.data.checks import checked_returns, usable_returns
 from cvxmsbp.data.moments import Estimator
-from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.periods import usual_rows, yearly_rows
+from cvxmsbp.data.quality import checked_returns, usable_returns
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import sharpe_ratio
-from cvxmsbp.portfolio.presets import changed, trading_strategy
-from cvxmsbp.portfolio.strategy import Strategy, cash_return, checked_strategy, forward_period
-from cvxmsbp.study.differences import METRICS
+from cvxmsbp.portfolio.strategy import (
+    Strategy,
+    cash_return,
+    changed,
+    checked_strategy,
+    forward_period,
+    trading_strategy,
+)
+from cvxmsbp.study.walkforward.significance import METRICS
 
 __all__ = ["BehaviouralPortfolio"]
 

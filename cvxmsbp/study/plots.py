@@ -26,7 +26,7 @@ from cvxmsbp.study.backtest_plots import (
 )
 from cvxmsbp.study.colours import OTHERS, asset_colours
 from cvxmsbp.study.drawing import axes, in_percent, literal_legend, model_styles, with_legend
-from cvxmsbp.study.formats import model_label
+from cvxmsbp.study.reports.formats import model_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

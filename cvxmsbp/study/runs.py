@@ -10,10 +10,9 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
-from cvxmsbp.data.notes import Notes, listing, row_label
-from cvxmsbp.data.periods import period_slices, usual_rows, yearly_rows
-from cvxmsbp.data.suspects import report_suspects
-from cvxmsbp.data.windows import lookback_periods
+from cvxmsbp._notes import Notes, listing, row_label
+from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
+from cvxmsbp.data.quality import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.strategy import Strategy, forward_period

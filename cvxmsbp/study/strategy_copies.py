@@ -8,7 +8,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cvxmsbp.data.notes import Notes, series
+from cvxmsbp._notes import Notes, series
 from cvxmsbp.errors import PlanWarning
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.portfolio.strategy_files import strategy_text

@@ -12,8 +12,8 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp._validate import choice, number
-from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.market import Inputs, prepare
 from cvxmsbp.portfolio.model import Model
@@ -21,8 +21,8 @@ from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context
 from cvxmsbp.study.comparison import metrics_table, period_setting
-from cvxmsbp.study.optimality import optimality
 from cvxmsbp.study.parallel import workers
+from cvxmsbp.study.reports.optimality import optimality
 
 PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PAPER_COLUMNS = ["sharpe", "density", "risk", "turnover", "shorts"]

@@ -10,10 +10,10 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates, forecasted, revised
-from cvxmsbp.data.notes import Notes, listing, row_label
-from cvxmsbp.data.windows import survivors, widened
+from cvxmsbp.data.periods import survivors, widened
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
@@ -23,7 +23,7 @@ from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
 from cvxmsbp.study.account import Account, Room
 from cvxmsbp.study.baselines import minimum_variance
-from cvxmsbp.study.optimality import evidence
+from cvxmsbp.study.reports.optimality import evidence
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
 

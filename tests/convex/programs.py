@@ -5,8 +5,8 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp.convex.maps import AffineMap, Stack
-from cvxmsbp.convex.model import Metric, Model
 from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.subproblem import Metric, Model
 
 
 def draw(seed, width=12):

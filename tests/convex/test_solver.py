@@ -5,13 +5,13 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from cvxmsbp.convex import evidence
-from cvxmsbp.convex.clarabel_engine import ClarabelEngine
-from cvxmsbp.convex.engine import Choice, Deadline, Ledger, Lineup
-from cvxmsbp.convex.model import TIME_LIMIT, Metric, Model, SolveError
-from cvxmsbp.convex.native import engine as native
-from cvxmsbp.convex.osqp_engine import OSQPEngine
+from cvxmsbp.convex import certificates
+from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder, Ledger
+from cvxmsbp.convex.engines.cholesky import engine as native
+from cvxmsbp.convex.engines.clarabel import ClarabelEngine
+from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, SolveError
 from tests.convex.programs import draw, least_by_cvxpy, objective
 
 ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
@@ -19,7 +19,7 @@ ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": Clarab
 
 def alone(name, program, outcomes):
     only = (Choice(name, ENGINES[name]),)
-    return ConvexSolver(program, outcomes, Lineup(only, only, only), Ledger(), Deadline())
+    return ConvexSolver(program, outcomes, EngineOrder(only, only, only), Ledger(), Deadline())
 
 
 def assert_solves(point, program, outcomes, model):
@@ -28,7 +28,7 @@ def assert_solves(point, program, outcomes, model):
         least_by_cvxpy(program, outcomes, model), abs=1e-7
     )
     assert point.cost == pytest.approx(program.cost(point.x), abs=1e-7)
-    assert evidence.stationarity_error(program, outcomes, point) < 1e-6
+    assert certificates.stationarity_error(program, outcomes, point) < 1e-6
 
 
 @pytest.mark.parametrize("name", ENGINES)
@@ -87,13 +87,13 @@ def test_the_deadline_reaches_each_engine(name):
 def test_the_lower_bound_holds_even_from_wrong_duals():
     program, outcomes, _ = draw(2)
     point = alone("native", program, outcomes).baseline()
-    assert evidence.lower_bound(program, outcomes, point) == pytest.approx(point.cost, abs=1e-8)
+    assert certificates.lower_bound(program, outcomes, point) == pytest.approx(point.cost, abs=1e-8)
     wrong = point._replace(x=point.x + 0.01, duals=0.9 * point.duals)
-    assert evidence.lower_bound(program, outcomes, wrong) < point.cost
+    assert certificates.lower_bound(program, outcomes, wrong) < point.cost
 
 
 @pytest.mark.parametrize(("budget", "proven"), [(1.0, False), (100.0, True)])
 def test_only_an_infeasible_program_has_a_certificate(budget, proven):
     program = draw(0)[0]
     program = replace(program, offset=np.concatenate([[-budget], program.offset[1:]]))
-    assert evidence.proves_infeasible(program, Deadline()) == proven
+    assert certificates.proves_infeasible(program, Deadline()) == proven

@@ -20,8 +20,8 @@ from cvxmsbp import (
     TverskyKahneman,
     cpt_prox,
 )
-from cvxmsbp.cpt.ranked import RankedUtility
 from cvxmsbp.cpt.spline import spline_values
+from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.cpt.value import SLOPE
 from cvxmsbp.errors import InputError
 from tests.problems import LINEAR

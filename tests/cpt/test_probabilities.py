@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 from cvxmsbp import CPTUtility, PowerValue, Preferences, Prelec, TverskyKahneman, cpt_prox
 from cvxmsbp.cpt.preferences import tangents
-from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import InputError
 from tests.problems import LINEAR
 from tests.strategies import outcome_vectors, preferences

@@ -4,8 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data.checks import checked_returns
-from cvxmsbp.data.notes import Notes, row_label
+from cvxmsbp._notes import Notes, row_label
+from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.errors import DataError, DataWarning
 
 DATES = pd.date_range("2021-01-04", periods=4)

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 from cvxmsbp.data import estimate, example_returns, forecast
-from cvxmsbp.data.suspects import suspect_returns
+from cvxmsbp.data.quality import suspect_returns
 from cvxmsbp.errors import DataWarning
 from tests.synthetic import draw_prices, draw_returns, read_back
 

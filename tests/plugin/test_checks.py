@@ -9,9 +9,9 @@ import numpy as np
 import pytest
 
 from cvxmsbp import CPTUtility, PowerValue, Preferences, _memory
-from cvxmsbp.convex.clarabel_engine import ClarabelEngine
-from cvxmsbp.convex.model import INFEASIBLE, UNBOUNDED, SolveError
-from cvxmsbp.convex.native.engine import NativeEngine
+from cvxmsbp.convex.engines.cholesky.engine import NativeEngine
+from cvxmsbp.convex.engines.clarabel import ClarabelEngine
+from cvxmsbp.convex.subproblem import INFEASIBLE, UNBOUNDED, SolveError
 from cvxmsbp.errors import ConvergenceWarning, InputError, ProblemError
 from cvxmsbp.plugin.evaluation import Evaluation
 from cvxmsbp.plugin.violations import largest_violation
@@ -204,7 +204,7 @@ def test_a_problem_beyond_the_free_memory_is_refused(monkeypatch):
 
 def test_a_damaged_kernel_cache_is_rebuilt(tmp_path, monkeypatch):
     monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = "from cvxmsbp.convex.native import system as s; print(s.largest(s.np.ones(2)))"
+    code = "from cvxmsbp.convex.engines.cholesky import system as s; print(s.largest(s.np.ones(2)))"
     for pattern in ("nothing", "*.nbc", "*.nbi"):
         files = list(tmp_path.rglob(pattern))
         assert files or pattern == "nothing"

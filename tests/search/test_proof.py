@@ -18,7 +18,7 @@ from cvxmsbp import (
     Prelec,
     TverskyKahneman,
 )
-from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ConvergenceWarning, ProblemError
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables

@@ -1,6 +1,6 @@
 """A race that goes wrong."""
 
-from cvxmsbp.convex.model import FAILED, SolveError
+from cvxmsbp.convex.subproblem import FAILED, SolveError
 from cvxmsbp.search import race
 from tests.problems import on_simplex, scenarios, solve, stats
 

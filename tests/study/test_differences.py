@@ -4,7 +4,7 @@ from scipy import stats
 
 from cvxmsbp import Preferences
 from cvxmsbp.study.bootstrap import holm, paired_difference
-from cvxmsbp.study.differences import Record, differences, verdict
+from cvxmsbp.study.walkforward.significance import Record, differences, verdict
 
 NAMES = ["one", "two", "equal_weight"]
 

@@ -19,7 +19,7 @@ FREE = Strategy(period="quarter", terminal=None, constraints=Constraints(long_on
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("cvxmsbp.study.files.html_report", lambda study: "")
+    monkeypatch.setattr("cvxmsbp.study.reports.save.html_report", lambda study: "")
 
 
 @pytest.mark.parametrize("afterwards", [np.nan, 0.0])

@@ -5,8 +5,9 @@ import pytest
 from cvxmsbp.cli import inputs
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.portfolio import Constraints, Strategy
-from cvxmsbp.study import compare, page, save, sweep
-from cvxmsbp.study.optimality import optimality
+from cvxmsbp.study import compare, save, sweep
+from cvxmsbp.study.reports import html as page
+from cvxmsbp.study.reports.optimality import optimality
 from tests.synthetic import draw_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")

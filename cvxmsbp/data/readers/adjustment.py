@@ -11,7 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.notes import Notes, listing, quoted, row_label
+from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.names import plain
 

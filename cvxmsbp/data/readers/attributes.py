@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
-from cvxmsbp.data.origin import reader_attrs
+from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
+from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.columns import (
     Preferred,

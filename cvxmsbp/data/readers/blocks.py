@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.columns import named_key
 from cvxmsbp.data.readers.dates import is_date

@@ -3,12 +3,11 @@
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.checks import first_cell
+from cvxmsbp._notes import Finding, Notes, Place, listing, row_label
 from cvxmsbp.data.gaps import LONGEST_HOLIDAY, empty_rows, short_gaps
-from cvxmsbp.data.notes import Finding, Notes, Place, listing, row_label
+from cvxmsbp.data.periods import day_steps, days_per_row
+from cvxmsbp.data.quality import first_cell, suspect_returns
 from cvxmsbp.data.runs import finding_at, inner_gaps
-from cvxmsbp.data.spacing import day_steps, days_per_row
-from cvxmsbp.data.suspects import suspect_returns
 from cvxmsbp.errors import DataError
 
 # Rows this many usual steps apart have lost some between them.

@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import listing
+from cvxmsbp._notes import listing
 from cvxmsbp.data.readers.grid import Grid, check_byte_count, check_cell_count, typed_grid
 from cvxmsbp.errors import DataError
 

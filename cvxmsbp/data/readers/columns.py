@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats
-from cvxmsbp.data.notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.grid import SAMPLE_ROWS
 from cvxmsbp.data.readers.names import plain

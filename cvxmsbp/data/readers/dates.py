@@ -7,8 +7,8 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvxmsbp._notes import Notes, quoted
 from cvxmsbp.data.midnights import local_dates
-from cvxmsbp.data.notes import Notes, quoted
 from cvxmsbp.data.readers.months import MONTH_WORD, with_english_months
 from cvxmsbp.errors import DataError
 

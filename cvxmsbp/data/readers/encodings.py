@@ -3,7 +3,7 @@
 import codecs
 import re
 
-from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp.errors import DataError, InputError
 
 _WESTERN = "cp1252"

@@ -12,7 +12,7 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.notes import FilePath, Notes, quoted
+from cvxmsbp._notes import FilePath, Notes, quoted
 from cvxmsbp.data.readers import grid
 from cvxmsbp.data.readers.columnar import columnar_grid, is_columnar
 from cvxmsbp.data.readers.dates import is_date

@@ -5,7 +5,7 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from cvxmsbp.data.notes import quoted
+from cvxmsbp._notes import quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.grid import Grid
 from cvxmsbp.data.readers.names import field_share, plain

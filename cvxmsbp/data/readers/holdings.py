@@ -7,11 +7,11 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
 from cvxmsbp.data.cash import cash_advice
-from cvxmsbp.data.notes import FilePath, Notes, listing, quoted, reading
-from cvxmsbp.data.origin import reader_attrs
+from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import NO_HEADING, asset_table, numbers_by_asset
 from cvxmsbp.data.readers.columns import clean_numbers

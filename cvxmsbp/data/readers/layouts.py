@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import Notes
+from cvxmsbp._notes import Notes
 from cvxmsbp.data.readers.columns import Preferred
 from cvxmsbp.data.readers.tables import Table
 from cvxmsbp.errors import DataError

@@ -5,7 +5,7 @@ import re
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.notes import Notes, listing, quoted, row_label
+from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.columns import asset_names, choose_column, named_key, numeric_columns
 from cvxmsbp.data.readers.dates import is_date

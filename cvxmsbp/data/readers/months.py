@@ -7,7 +7,7 @@ in Danish and November in Finnish. A word stands for the one month whose name it
 import re
 from collections.abc import Sequence
 
-from cvxmsbp.data.notes import listing
+from cvxmsbp._notes import listing
 from cvxmsbp.data.readers.names import unaccented
 from cvxmsbp.errors import DataError
 

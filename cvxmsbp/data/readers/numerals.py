@@ -8,8 +8,8 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._notes import quoted
 from cvxmsbp._types import Floats
-from cvxmsbp.data.notes import quoted
 from cvxmsbp.errors import DataError
 
 _MISSING = frozenset(

@@ -5,8 +5,8 @@ from dataclasses import replace
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.checks import check_labels
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp._notes import Notes, listing
+from cvxmsbp.data.quality import check_labels
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.adjustment import adjusted, stated_change
 from cvxmsbp.data.readers.columns import choose_field, preferred_fields

@@ -4,12 +4,12 @@ from collections.abc import Sequence
 
 import pandas as pd
 
-from cvxmsbp.data.notes import FilePath, Notes, listing, reading, row_label
-from cvxmsbp.data.origin import reader_attrs
+from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
+from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import asset_table, numbers_by_asset
 from cvxmsbp.data.readers.columns import named_key
-from cvxmsbp.data.readers.kinds import infer_kind
+from cvxmsbp.data.readers.infer.kinds import infer_kind
 from cvxmsbp.data.readers.layouts import Panel, Request
 from cvxmsbp.data.readers.numerals import is_number
 from cvxmsbp.data.readers.panels import read_panel

@@ -5,16 +5,16 @@ from typing import Literal
 
 import pandas as pd
 
+from cvxmsbp._notes import FilePath, reading
 from cvxmsbp._validate import integer
-from cvxmsbp.data.checks import checked_returns
-from cvxmsbp.data.notes import FilePath, reading
-from cvxmsbp.data.origin import full_path, reader_attrs
+from cvxmsbp.data.periods import without_second_last_row
+from cvxmsbp.data.provenance import full_path, reader_attrs
+from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cleaning import drop_empty, price_returns, report_faults
-from cvxmsbp.data.readers.kinds import KINDS, drop_risk_free, infer_kind
+from cvxmsbp.data.readers.infer.kinds import KINDS, drop_risk_free, infer_kind
 from cvxmsbp.data.readers.layouts import Panel, Request
 from cvxmsbp.data.readers.sources import Source, read_source
-from cvxmsbp.data.spacing import without_second_last_row
 from cvxmsbp.errors import DataError, InputError
 
 _PREFERRED = {

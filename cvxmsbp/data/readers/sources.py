@@ -11,8 +11,8 @@ from pathlib import Path
 
 import pandas as pd
 
-from cvxmsbp.data.checks import check_labels
-from cvxmsbp.data.notes import FilePath, Notes, listing, naming, quoted
+from cvxmsbp._notes import FilePath, Notes, listing, naming, quoted
+from cvxmsbp.data.quality import check_labels
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.blocks import side_by_side
 from cvxmsbp.data.readers.files import read_grid

@@ -9,8 +9,8 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
-from cvxmsbp.data.notes import Notes, listing
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.dates import is_date
 from cvxmsbp.data.readers.grid import SAMPLE_ROWS, Grid

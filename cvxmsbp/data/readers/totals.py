@@ -9,8 +9,8 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxmsbp._notes import Notes, quoted
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.notes import Notes, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.columns import clean_numbers
 from cvxmsbp.data.readers.names import mentions

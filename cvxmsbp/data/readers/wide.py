@@ -6,7 +6,7 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.notes import Notes, listing, quoted
+from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.adjustment import stated_change
 from cvxmsbp.data.readers.dates import is_date

@@ -12,7 +12,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxmsbp.data.notes import Notes, listing
+from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.readers.grid import (
     SAMPLE_ROWS,
     Grid,

@@ -22,7 +22,7 @@ from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.probabilities import possible
-from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.nodes import attributes, describe, flat, kind
 from cvxmsbp.plugin.reading.forms import Form, add, selection, stack

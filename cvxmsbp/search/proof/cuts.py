@@ -16,8 +16,8 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.convex.evidence import lower_bound
-from cvxmsbp.convex.model import TIME_LIMIT, Metric, Model, Point, SolveError
+from cvxmsbp.convex.certificates import lower_bound
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, Point, SolveError
 from cvxmsbp.search.race import Race
 
 # One outcome at a time is pulled toward a target so many sizes away, with this force in multiples

@@ -6,7 +6,7 @@ from collections.abc import Callable
 
 import numpy as np
 
-from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.proof import cuts
 from cvxmsbp.search.proof.relaxation import Relaxation
 from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, TOO_MANY, Progress, Proof, Tree

@@ -18,7 +18,7 @@ import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.cpt.ranked import RankedUtility
+from cvxmsbp.cpt.utility import RankedUtility
 
 
 def capacity_tables(utility: RankedUtility) -> tuple[Floats, Floats]:

@@ -22,7 +22,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
-from cvxmsbp.convex.model import TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.proof import cuts
 from cvxmsbp.search.proof.branching import EXPLAINED, errors_at, split
 from cvxmsbp.search.proof.linear import LinearProgram, Vertex

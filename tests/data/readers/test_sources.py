@@ -7,7 +7,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_returns
-from cvxmsbp.data.origin import source_files
+from cvxmsbp.data.provenance import source_files
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 ALFA = "2021-01-04,10 / 2021-01-05,11 / 2021-01-06,22"

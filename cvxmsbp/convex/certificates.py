@@ -1,0 +1,171 @@
+"""Evidence for what an engine claims, in arithmetic that owes nothing to the engine.
+
+- *Optimal.* With multipliers u within their slopes and r the Lagrangian's gradient, convexity
+  bounds the objective at any feasible x' from below by ``Lagrangian(x, u) + r'(x' - x)``.
+- *Infeasible.* Farkas' lemma: multipliers z with A'z = 0 and b'z > 0, since z't <= 0 at every
+  feasible point.
+- *Unbounded.* A ray d that no constraint blocks and nothing curves. Whether the objective keeps
+  falling along it is for the caller to test.
+
+Programs here are scaled, so a variable's size counts as at least 1.
+"""
+
+from __future__ import annotations
+
+from dataclasses import replace
+
+import numpy as np
+import scipy.sparse as sp
+
+from cvxmsbp._types import Floats
+from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Task
+from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.engines.clarabel import ClarabelEngine
+from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.program import Program, row_maxima
+from cvxmsbp.convex.subproblem import Point
+
+_ROUNDING = 1e-14
+# Entries of a certificate or a ray below these shares of the largest are an engine's dust.
+_DUST = (1e-6, 1e-8, 1e-10)
+# A certificate must rule out every x up to this size, and cancel to this share in each column.
+_RULED_OUT = 1e6
+_CANCELLED = 1e-3
+# A ray shorter than this, for a unit push, is an engine's dust too.
+_SHORTEST_RAY = 1e-7
+
+
+def stationarity_error(program: Program, outcomes: Stack, point: Point) -> float:
+    """Return how much ``r'(x' - x)`` can be, for an x' that is within x's own size of it."""
+    residual = _residual(program, outcomes, point)
+    return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1.0))
+
+
+def lower_bound(program: Program, outcomes: Stack, point: Point) -> float:
+    """Return a value that ``cost(x') + multipliers'(y' - y)`` is not below, for any feasible x'.
+
+    Beyond x's own size, r is followed to the end of each variable's range. Where a range has no
+    end, r counts as zero, as in any solver: it is within the tolerance of that.
+    """
+    slopes, ways = descents(program, outcomes, point)
+    lagrangian = float(program.lagrangian(point.x, point.duals))
+    return lagrangian - max(stationarity_error(program, outcomes, point), float(slopes @ ways))
+
+
+def descents(program: Program, outcomes: Stack, point: Point) -> tuple[Floats, Floats]:
+    """Return |r| less its rounding, and each variable's way downhill to the end of its range.
+
+    The way is zero where the range has no end.
+    """
+    residual = _residual(program, outcomes, point)
+    lower, upper = program.ranges
+    ways = np.where(residual > 0, point.x - lower, upper - point.x)
+    rounding = _ROUNDING * (1 + np.abs(point.duals).max(initial=0))
+    slopes = np.maximum(np.abs(residual) - rounding, 0.0)
+    return slopes, np.where(np.isfinite(ways), np.maximum(ways, 0.0), 0.0)
+
+
+def _residual(program: Program, outcomes: Stack, point: Point) -> Floats:
+    """Return r."""
+    force = program.row_force(point.duals) + outcomes.adjoint(point.multipliers)
+    return program.gradient(point.x) + force
+
+
+def duality_gap(program: Program, point: Point) -> float:
+    """Return how far the Lagrangian can be from the cost, row by row."""
+    values = program.row_values(point.x)
+    gaps = -point.duals * values
+    priced = program.priced
+    gaps[priced] += program.upper[priced] * np.abs(values[priced])
+    flat = program.flat_rows
+    return float(np.abs(gaps[:flat]).sum() + abs(gaps[flat:].sum()))
+
+
+def rounding_error(program: Program, x: Floats) -> float:
+    """Return the error that rounding alone leaves in the objective at `x`."""
+    size = np.maximum(np.abs(x), 1.0)
+    gross = size @ (abs(program.quadratic) @ size) + np.abs(program.linear) @ size
+    for part in program.squares.parts:
+        gross += np.sum((abs(part.matrix) @ size[part.columns] + np.abs(part.offset)) ** 2)
+    return float(_ROUNDING * (gross + abs(program.constant)))
+
+
+def proves_infeasible(program: Program, deadline: Deadline) -> bool:
+    """Return whether Clarabel finds a certificate of infeasibility that checks out."""
+    bare = program.without_cost()
+    z = ClarabelEngine(Assembly(bare, Stack([], bare.width))).certificate(deadline)
+    if z is None:
+        return False
+    margin = bare.offset @ z
+    if not margin > _RULED_OUT * np.abs(bare.row_force(z)).sum():
+        return False
+    # A column that fails to cancel would let a huge x through, unless only dust stands in it.
+    for share in _DUST:
+        dust = np.abs(z) <= share * np.abs(z).max()
+        for _, span in bare.cone_spans():
+            # Dropping some of its entries could take the multipliers out of a cone's dual.
+            dust[span] = dust[span].all()
+        clean = np.where(dust, 0.0, z)
+        conic = np.abs(clean)
+        for _, span in bare.cone_spans():
+            conic[span] = conic[span].max()
+        cancels = np.abs(bare.row_force(clean)) <= _CANCELLED * (conic @ abs(bare.rows))
+        if cancels.all() and bare.offset @ clean > margin / 2:
+            return True
+    return False
+
+
+def feasible_point(program: Program, deadline: Deadline) -> Floats:
+    """Return the feasible x nearest to zero, or raise `SolveError`."""
+    return _nearest(program.without_cost(), deadline)
+
+
+def find_rays(
+    program: Program, still: Stack, hint: Floats | None, deadline: Deadline
+) -> list[Floats]:
+    """Return a ray that leaves the maps in `still` alone, with more and less dust removed.
+
+    It is the nearest to `hint`, or without one the ray on which the program falls fastest.
+    """
+    width = program.width
+    level = [
+        program.quadratic,
+        *(_spread(p, width) for p in (*program.squares.parts, *still.parts)),
+    ]
+    level_rows = sp.vstack(level, format="csr")
+    level_rows = level_rows[np.diff(level_rows.indptr) > 0]
+    infinite = np.full(level_rows.shape[0], np.inf)
+    rows = sp.vstack([level_rows, program.rows], format="csr")
+    cone = replace(
+        program,
+        rows=rows,
+        offset=np.zeros(rows.shape[0]),
+        lower=np.concatenate([-infinite, program.lower]),
+        upper=np.concatenate([infinite, program.upper]),
+    )
+    # Far bounds and slight curvature block a ray as surely as any other.
+    sizes = row_maxima(rows, np.abs(rows.data))
+    sizes[cone.flat_rows :] = 1.0
+    sizes[cone.priced] = 1.0
+    rows.data /= sizes[cone.owners]
+    if hint is not None:
+        cone = replace(cone.without_cost(), linear=-hint / np.abs(hint).max())
+    ray = _nearest(cone, deadline)
+    longest = np.abs(ray).max()
+    if longest < _SHORTEST_RAY:
+        return []
+    return [np.where(np.abs(ray) > share * longest, ray / longest, 0.0) for share in _DUST]
+
+
+def _nearest(program: Program, deadline: Deadline) -> Floats:
+    """Solve the program with ``|x|^2 / 2`` in place of its curvature."""
+    nothing = Stack([], program.width)
+    plain = replace(program, quadratic=sp.identity(program.width, format="csr"), squares=nothing)
+    engine = ClarabelEngine(Assembly(plain, nothing))
+    return engine.solve(Task(NO_HESSIAN, plain.linear), None, deadline).x
+
+
+def _spread(part: AffineMap, width: int) -> sp.csr_matrix:
+    """Return a map's matrix with a column for every variable."""
+    own = sp.csr_matrix(part.matrix)
+    return sp.csr_matrix((own.data, part.columns[own.indices], own.indptr), (part.size, width))

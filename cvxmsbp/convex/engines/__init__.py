@@ -1,0 +1,1 @@
+"""The solvers of a convex subproblem, behind one interface."""

@@ -1,0 +1,107 @@
+"""What an engine is, and the record of which engines did the work."""
+
+from __future__ import annotations
+
+import time
+from collections import Counter
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
+
+import numpy as np
+
+from cvxmsbp._types import Floats
+from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
+from cvxmsbp.convex.subproblem import TIME_LIMIT, SolveError
+
+
+class Deadline(NamedTuple):
+    """A moment on `time.perf_counter`'s clock."""
+
+    moment: float = np.inf
+
+    def left(self) -> float:
+        """Return the seconds that remain."""
+        return self.moment - time.perf_counter()
+
+    def check(self) -> float:
+        """Return the seconds that remain, or raise a `SolveError` if there are none."""
+        left = self.left()
+        if left <= 0:
+            raise SolveError(TIME_LIMIT, "time_limit was reached")
+        return left
+
+
+class Engine(Protocol):
+    """Solves the tasks of one assembly. Every method raises `SolveError` where it cannot."""
+
+    def solve(self, task: Task, near: Iterate | None, deadline: Deadline) -> Iterate:
+        """Solve accurately. The arrays of `near` are the engine's to overwrite."""
+
+    def begin(self, hessian: Hessian, starts: Iterate) -> None:
+        """Prepare for rough solves that share a Hessian, one from each row of `starts`."""
+
+    def advance(self, linears: Floats, deadline: Deadline) -> Iterate:
+        """Move each start toward the solution for its row of `linears`, as far as ADMM needs."""
+
+
+class Choice(NamedTuple):
+    """An engine's name, and how to make one for an assembly."""
+
+    name: str
+    make: Callable[[Assembly], Engine]
+
+
+class EngineOrder(NamedTuple):
+    """The engines for each kind of solve. Each takes over where the one before it fails."""
+
+    baseline: tuple[Choice, ...]
+    """For the program alone."""
+    rough: tuple[Choice, ...]
+    """For ADMM's w-steps."""
+    exact: tuple[Choice, ...]
+    """For the program plus a model."""
+
+
+@dataclass
+class Ledger:
+    """Which engines did the work."""
+
+    solves: Counter[str] = field(default_factory=Counter)
+    """The number of solves that each engine completed."""
+    fallbacks: Counter[str] = field(default_factory=Counter)
+    """How often each takeover happened, by its description."""
+    rough_engine: str | None = None
+    """The engine that took the latest w-step of ADMM."""
+    baseline_engine: str | None = None
+
+    def sentences(self) -> list[str]:
+        """Return a sentence for each kind of takeover."""
+        return [
+            text if count == 1 else f"{text} ({count} times)"
+            for text, count in self.fallbacks.items()
+        ]
+
+
+# The rough penalty on rows stays within these, where the program is scaled to numbers near 1.
+_ROW_PENALTY_RANGE = (1e-3, 1e3)
+_LEAST_ROW_PENALTY = 0.01
+_SHARE_OF_CURVATURE = 0.4
+
+
+def row_penalty(assembly: Assembly, hessian: Hessian, starts: Iterate) -> float:
+    """Return a first-order method's penalty on the priced rows and the inequalities.
+
+    It is their multipliers' size over their values' size, and is kept within reach of the
+    curvature that multiplied-out outcomes put on the same variables.
+    """
+    program = assembly.program
+    free = ~program.equalities
+    force = np.linalg.norm(starts.duals[:, free])
+    size = np.linalg.norm((program.rows @ starts.x.T)[free])
+    least = _LEAST_ROW_PENALTY
+    if assembly.couples_outcomes:
+        trace = hessian.values[hessian.rows == hessian.columns].sum()
+        least = _SHARE_OF_CURVATURE * trace / program.width
+    lowest, highest = _ROW_PENALTY_RANGE
+    return float(min(max(force / max(float(size), lowest), least, lowest), highest))

@@ -1,0 +1,1 @@
+"""What a table's numbers are, judged by the numbers themselves."""

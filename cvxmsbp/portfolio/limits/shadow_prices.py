@@ -1,0 +1,63 @@
+"""Which limits bind at an answer, and what each costs.
+
+A limit's rows are ``g(w) <= s(w) * level``. By the envelope theorem, raising the level by a small
+step lowers the objective by ``step * sum(dual * s(w))``. That is the limit's cost. It is of first
+order, so where limits overlap they share one cost between them in no particular way.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Iterable
+from typing import NamedTuple
+
+import cvxpy as cp
+import numpy as np
+import pandas as pd
+
+from cvxmsbp.portfolio.limits.kinds import Limit
+
+# A row with less room than this, at wealth 1, is at its limit.
+_TIGHT = 1e-6
+
+
+class Price(NamedTuple):
+    """One row of `Plan.limits`."""
+
+    limit: str
+    argument: str
+    binds: bool
+    step: float
+    cost: float
+
+
+def prices(limits: Iterable[Limit]) -> tuple[Price, ...]:
+    """Price the limits of a problem that has just been solved."""
+    return tuple(_price(limit) for limit in limits if limit.name != "available")
+
+
+def price_table(rows: Iterable[Price]) -> pd.DataFrame:
+    """Return `Plan.limits`."""
+    table = pd.DataFrame(list(rows), columns=Price._fields).set_index("limit")
+    return table.astype({"binds": bool, "step": float, "cost": float})
+
+
+def _price(limit: Limit) -> Price:
+    rows = limit.constraints[-len(limit.gives) :]
+    binds = any(map(_is_tight, rows))
+    if not limit.gives:
+        return Price(limit.wording, limit.name, binds, np.nan, np.nan if binds else 0.0)
+    rate = 0.0
+    for row, room in zip(rows, limit.gives, strict=True):
+        dual = np.nan if row.dual_value is None else np.abs(row.dual_value)
+        rate += float(np.sum(dual * getattr(room, "value", room)))
+    return Price(limit.wording, limit.name, binds, limit.step, limit.step * rate if binds else 0.0)
+
+
+def _is_tight(row: cp.Constraint) -> bool:
+    if isinstance(row, cp.constraints.Inequality):
+        return bool(np.max(row.expr.value) >= -_TIGHT)
+    if isinstance(row, cp.constraints.Equality):
+        return True
+    return any(
+        np.any(np.abs(dual.value) > _TIGHT) for dual in row.dual_variables if dual.value is not None
+    )

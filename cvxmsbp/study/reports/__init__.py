@@ -1,0 +1,1 @@
+"""Reports and tables, as users save them."""

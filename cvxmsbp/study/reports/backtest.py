@@ -1,0 +1,191 @@
+"""The sections of a backtest's report: first for a client, then for a researcher."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._notes import row_label
+from cvxmsbp.data.labels import period_label
+from cvxmsbp.portfolio.limits.groups import group_table
+from cvxmsbp.portfolio.metrics import MATERIAL
+from cvxmsbp.study import backtest_plots, plots, realised
+from cvxmsbp.study.backtests import Backtest
+from cvxmsbp.study.baselines import BASELINES
+from cvxmsbp.study.colours import asset_colours
+from cvxmsbp.study.reports import html
+from cvxmsbp.study.reports.formats import (
+    MISSING,
+    REALISED,
+    decimal,
+    fine_percent,
+    model_label,
+    percent,
+    readable,
+)
+from cvxmsbp.study.walkforward.significance import METRICS
+
+_LATEST_DATES = 6
+_NAMED_ASSETS = 16
+# A year that lacks more than this share of its rows is marked as a part.
+_PART_OF_YEAR = 0.06
+
+
+def backtest_sections(study: Backtest) -> Iterator[str]:
+    """Yield the report's parts between its verdict and its settings."""
+    yield html.heading("Results")
+    yield html.table(readable(study.metrics, REALISED))
+    yield html.glossary(study.metrics, REALISED)
+    if study.differences is not None:
+        yield from _differences(study.differences)
+    yield from _returns(study)
+    yield from _risk(study)
+    yield from _holdings(study)
+    if study.trades is not None:
+        yield from _trades(study, study.trades)
+    if (study.taus.nunique() > 1).any():
+        yield html.heading("Chosen taus")
+        yield html.table(study.taus.rename(index=period_label, columns=model_label))
+    if len(study.failures):
+        yield html.heading("Failed plans")
+        yield html.table(study.failures.set_index("date").rename(index=period_label), "settings")
+
+
+def _differences(differences: pd.DataFrame) -> Iterator[str]:
+    yield html.heading("Is it more than chance?")
+    yield html.text(
+        "A p-value is the chance of so large a gap between two portfolios that are equally good. "
+        "The adjusted one allows for the number of comparisons, and must be under 0.05. Each "
+        "interval is for one comparison alone. A gap that may be chance may also be real: a few "
+        "years show only large differences."
+    )
+    for metric, wording in METRICS.items():
+        show = decimal if metric == "sharpe" else fine_percent
+        tests = differences.xs(metric, level="metric")
+        rows = {
+            f"{model_label(model)} against {model_label(baseline)}": _test_cells(test, show)
+            for (model, baseline), test in tests.iterrows()
+        }
+        yield html.heading(f"Differences in the {wording}", 3)
+        yield html.table(pd.DataFrame(rows).T)
+
+
+def _test_cells(test: pd.Series, show: Callable[[float], str]) -> dict[str, str]:
+    tested = pd.notna(test.p_value)
+    finding = "may be chance" if tested else "not tested"
+    if test.significant:
+        finding = "significantly higher" if test.difference > 0 else "significantly lower"
+    return {
+        "Difference": show(test.difference),
+        "95% interval": f"{show(test.low)} to {show(test.high)}" if tested else MISSING,
+        "p-value": _chance(test.p_value),
+        "Adjusted p-value": _chance(test.adjusted_p_value),
+        "Finding": finding,
+    }
+
+
+def _chance(p_value: float) -> str:
+    return "< 0.001" if p_value < 0.001 else decimal(p_value, 3)
+
+
+def _returns(study: Backtest) -> Iterator[str]:
+    yield html.heading("Returns")
+    yield html.figures(
+        [
+            ("Value of 1 invested", partial(plots.wealth, study)),
+            ("Return in each year", partial(plots.yearly_returns, study)),
+        ]
+    )
+    counts = realised.row_returns(study.wealth).iloc[1:].groupby(_years(study)).count().min(axis=1)
+    partial_years = counts.index[counts < (1 - _PART_OF_YEAR) * study._rows_per_year]
+    table = study.yearly_returns.map(percent).rename(columns=model_label)
+    table.index = [f"{year} (part)" if year in partial_years else year for year in table.index]
+    yield html.table(table)
+
+
+def _years(study: Backtest) -> np.ndarray:
+    return realised.years_of(study.wealth.index[1:], study._rows_per_year)
+
+
+def _risk(study: Backtest) -> Iterator[str]:
+    drawings = [("Fall from the last peak", partial(plots.drawdown, study))]
+    rows = realised.rolling_rows(study._rows_per_year)
+    if len(study.wealth) > rows + 1:
+        span = f"over the latest {rows} returns"
+        drawings.append((f"Volatility {span}", partial(plots.rolling_risk, study)))
+        drawings.append((f"Tracking error {span}", partial(plots.tracking_error, study)))
+    yield html.heading("Risk")
+    yield html.figures(drawings)
+
+
+def _holdings(study: Backtest) -> Iterator[str]:
+    chosen = {name: table for name, table in study.weights.items() if name != "equal_weight"}
+    colours = asset_colours(chosen.values())
+    draw = partial(plots.holdings, named=_NAMED_ASSETS, colours=colours, as_weights=True)
+    yield html.heading("Holdings")
+    yield html.figures(
+        (f"Weights of {model_label(name)}", partial(draw, table)) for name, table in chosen.items()
+    )
+    yield html.heading("Exposures, as means over the dates", 3)
+    exposures = {model_label(name): _exposures(table) for name, table in study.weights.items()}
+    yield html.table(pd.DataFrame(exposures))
+    for grouping, groups in _groupings(study).items():
+        yield html.heading(f"Exposure by {grouping}, as means over the dates", 3)
+        means = pd.DataFrame({model_label(n): table.mean() for n, table in study.weights.items()})
+        members = groups.reindex(means.index).astype(object).fillna("no group").astype(str)
+        yield html.table(means.groupby(members.to_numpy()).sum().map(percent))
+    for name in _strategy_names(study):
+        latest = study.weights[name].tail(_LATEST_DATES)
+        held = latest.loc[:, (latest.abs() >= MATERIAL).any()].rename(index=period_label).T
+        yield html.heading(f"Latest weights of {model_label(name)}", 3)
+        ranked = held.iloc[np.argsort(-held.iloc[:, -1].to_numpy(), kind="stable")]
+        yield html.table(ranked.map(percent)) if len(held) else html.text("It held only cash.")
+
+
+def _exposures(weights: pd.DataFrame) -> dict[str, str]:
+    sizes = weights.abs()
+    return {
+        "Long": percent(weights.clip(lower=0).sum(axis=1).mean()),
+        "Short": percent(-weights.clip(upper=0).sum(axis=1).mean()),
+        "Cash": percent(1 - weights.sum(axis=1).mean()),
+        "Largest position": percent(sizes.max(axis=1).mean()),
+        "Assets held": decimal((sizes >= MATERIAL).sum(axis=1).mean(), 1),
+    }
+
+
+def _groupings(study: Backtest) -> dict[str, pd.Series]:
+    """Return each grouping that a strategy has. Of two with one name, the first counts."""
+    groupings: dict[str, pd.Series] = {}
+    for strategy in (study.strategies or {"": study.strategy}).values():
+        if strategy.constraints.groups is not None:
+            for name, groups in group_table(strategy.constraints.groups).items():
+                groupings.setdefault(name, groups[~groups.index.duplicated()])
+    return groupings
+
+
+def _strategy_names(study: Backtest) -> list[str]:
+    return [name for name in study.weights if name not in BASELINES]
+
+
+def _trades(study: Backtest, trades: pd.DataFrame) -> Iterator[str]:
+    yield html.heading("Trades")
+    if trades.empty:
+        yield html.text("Nothing was traded.")
+        return
+    yield html.text("Trades are shares of the wealth. The first purchase counts among them.")
+    yield html.figures([("Traded so far", partial(backtest_plots.traded, study, trades))])
+    for name in _strategy_names(study):
+        own = trades[(trades["model"] == name) & (trades["trade"].abs() >= MATERIAL)]
+        if own.empty:
+            continue
+        date = own["date"].iloc[-1]
+        last = own[own["date"] == date].sort_values("trade", ascending=False)
+        cells = {
+            "Order": np.where(last["trade"] > 0, "buy", "sell"),
+            "Share of wealth": [percent(abs(trade)) for trade in last["trade"]],
+        }
+        yield html.heading(f"Last trades of {model_label(name)}, for {row_label(date)}", 3)
+        yield html.table(pd.DataFrame(cells, last["asset"].to_numpy()))

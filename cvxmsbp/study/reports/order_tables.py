@@ -1,0 +1,124 @@
+"""A plan's orders, and what they lead to, as tables of text for the report and the command."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._types import Floats
+from cvxmsbp.portfolio.metrics import TAIL, tail_mean
+from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.study.reports.formats import decimal, fine_percent, percent
+
+BEFORE = "Held now"
+PLANNED = "Planned"
+AFTER = "After the orders"
+
+
+def _initial_wealth(plan: Plan) -> float:
+    """Return the holdings plus the cash, before any trade."""
+    return float(plan.wealth["start"].iloc[0])
+
+
+def weights(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
+    """Return every asset's weight before the orders, in the plan, and after the orders."""
+    assets = plan.holdings.columns
+    after = orders.set_index("asset")["weight"].reindex(assets, fill_value=0.0)
+    planned = plan.holdings.iloc[0] / _initial_wealth(plan)
+    return pd.DataFrame({BEFORE: origin_of(plan).current, PLANNED: planned, AFTER: after}, assets)
+
+
+def summary(plan: Plan, orders: pd.DataFrame) -> str:
+    """Say in a paragraph what the orders do with the money."""
+    wealth = _initial_wealth(plan)
+    amounts = orders["amount"]
+    buys, sales = amounts[amounts > 0], -amounts[amounts < 0]
+    parts = [
+        f"{verb} {_assets(len(side))} for {decimal(side.sum())}"
+        for verb, side in (("sell", sales), ("buy", buys))
+        if len(side)
+    ]
+    cash = orders.attrs["cash"]
+    costs = orders.attrs["costs"]
+    ending = (
+        f"{_assets((orders['weight'] != 0).sum())} and {decimal(cash)} in cash "
+        f"({fine_percent(cash / (wealth - costs))})"
+    )
+    if not parts:
+        return f"There is nothing to trade. The wealth of {decimal(wealth)} stays in {ending}."
+    paid = f"Costs are {decimal(costs)}" if costs else "No costs were allowed for"
+    return (
+        f"{' and '.join(parts).capitalize()}. That trades {percent(orders.attrs['turnover'])} of a "
+        f"wealth of {decimal(wealth)}. {paid}, and the portfolio then holds {ending}."
+    )
+
+
+def order_table(orders: pd.DataFrame) -> pd.DataFrame:
+    """Return the orders with plain labels, and without the columns that need unknown prices."""
+    columns: dict[str, tuple[str, Callable[[Any], str]]] = {
+        "price": ("Price", _price),
+        "shares_held": ("Shares held", _shares),
+        "shares_to_trade": ("Shares to trade", lambda count: _shares(abs(count))),
+        "amount": ("Amount", lambda amount: decimal(abs(amount))),
+        "weight": ("Weight after", fine_percent),
+    }
+    cells = {"Order": np.array(["Sell", "Hold", "Buy"])[np.sign(orders["amount"]).astype(int) + 1]}
+    for name, (label, show) in columns.items():
+        if not orders[name].hasnans:
+            cells[label] = orders[name].map(show).to_numpy()
+    return pd.DataFrame(cells, orders["asset"].to_numpy())
+
+
+def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
+    """Return the first period's scenarios of the return, net of costs, of a few portfolios."""
+    origin = origin_of(plan)
+    scenarios = origin.scenarios
+    if scenarios is None:
+        return {}
+
+    def returns(held: Floats) -> Floats:
+        return scenarios @ held + (1 - held.sum()) * origin.cash_return
+
+    held = weights(plan, orders)
+    kept = 1 - orders.attrs["costs"] / _initial_wealth(plan)
+    found = {AFTER: kept * (1 + returns(held[AFTER].to_numpy())) - 1}
+    # An asset without data has no scenarios, and would look free of risk.
+    if origin.current.any() and origin.available[origin.current != 0].all():
+        found[BEFORE] = returns(origin.current)
+    found["1/n, before costs"] = returns(origin.available / origin.available.sum())
+    return found
+
+
+def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
+    """Return figures of `outcomes`, with a column a portfolio."""
+    origin = origin_of(plan)
+    columns = {}
+    for name, returns in outcomes(plan, orders).items():
+        equal = np.full(len(returns), 1 / len(returns))
+        chances = equal if origin.probabilities is None else origin.probabilities
+        mean = float(chances @ returns)
+        sure = origin.strategy.preferences.certainty_equivalent(returns, origin.probabilities)
+        columns[name] = {
+            "Expected return": percent(mean),
+            "Volatility": percent(float(chances @ (returns - mean) ** 2) ** 0.5),
+            "Chance of a loss": percent(chances[returns < 0].sum()),
+            f"Mean return in the worst {TAIL:.0%}": percent(tail_mean(returns, chances)),
+            "Certainty equivalent": fine_percent(sure),
+        }
+    return pd.DataFrame(columns)
+
+
+def _assets(count: int) -> str:
+    return "1 asset" if count == 1 else f"{count} assets"
+
+
+def _price(price: float) -> str:
+    return decimal(price) if price >= 1 else f"{price:.4g}"
+
+
+def _shares(count: float) -> str:
+    return decimal(count, 4).rstrip("0").removesuffix(".")

@@ -1,0 +1,179 @@
+"""Write a study's report and tables to a folder."""
+
+from __future__ import annotations
+
+import os
+import re
+from collections.abc import Iterable
+from pathlib import Path
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp._files import write_whole
+from cvxmsbp._notes import FilePath, Notes
+from cvxmsbp.data.provenance import full_path
+from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.orders.table import checked_orders
+from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.study.backtests import Backtest
+from cvxmsbp.study.comparison import Comparison
+from cvxmsbp.study.reports.plan import plan_report
+from cvxmsbp.study.reports.study import html_report
+from cvxmsbp.study.strategy_copies import strategy_copies
+from cvxmsbp.study.sweeps import Sweep
+
+_FILES = ("report.html", "metrics.csv", "weights.csv")
+BACKTEST_FILES = (
+    *_FILES,
+    "wealth.csv",
+    "all_weights.csv",
+    "yearly_returns.csv",
+    "trades.csv",
+    "differences.csv",
+)
+# A spreadsheet may also start a cell after a line break, or after its own locale's separator.
+_FORMULA_START = re.compile(r"(^|(?<=[\r\n\t;]))(?=[ \"]*[=+\-@])|^(?=[\t\r]|\s*[=+\-@])")
+
+
+def save(
+    study: Comparison | Sweep | Backtest | Plan,
+    folder: FilePath,
+    *,
+    inputs: Iterable[FilePath] = (),
+    orders: pd.DataFrame | None = None,
+) -> list[Path]:
+    """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
+
+    A plan adds ``orders.csv``. A backtest adds ``wealth.csv``, ``all_weights.csv``,
+    ``yearly_returns.csv``, ``trades.csv`` and ``differences.csv``, and with several strategies has
+    a ``strategy-NAME.toml`` for each. Each file is written whole or not at all.
+
+    Parameters
+    ----------
+    study : Comparison, Sweep, Backtest or Plan
+    folder : str or PathLike
+        It is made if need be. Earlier files of those names are replaced, but for a
+        ``strategy.toml`` of your own: the report's is then ``strategy.report.toml``.
+    inputs : sequence of str or PathLike
+        Files that must not be replaced. The files that the study's tables were read from, by the
+        readers of `cvxmsbp.data`, are always among them.
+    orders : DataFrame, optional
+        For a plan, what its `orders` method returned. By default they are amounts of money.
+
+    Returns
+    -------
+    list of Path
+        The report, the metrics and the weights; for a plan, then the orders. The other files lie
+        beside them.
+    """
+    written = write_results(study, folder, inputs, orders)
+    # Programs unpack a study's three paths, so further files must never lengthen the list.
+    return [path for path in written if path.name in (*_FILES, "orders.csv")]
+
+
+def write_results(
+    study: Comparison | Sweep | Backtest | Plan,
+    folder: FilePath,
+    inputs: Iterable[FilePath],
+    orders: pd.DataFrame | None = None,
+) -> list[Path]:
+    """Do the work of `save`, and return every file written."""
+    if isinstance(inputs, str | os.PathLike):
+        inputs = [inputs]
+    notes = Notes()
+    if isinstance(study, Plan):
+        origin = origin_of(study)
+        orders = study.orders(None) if orders is None else checked_orders(study, orders)
+        read = [*origin.remarks.files, *orders.attrs["files"]]
+        texts = _plan_texts(study, orders)
+        strategies = {"": origin.strategy}
+        settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
+    elif orders is not None:
+        raise InputError("orders= belongs to a plan. Leave it out for a study.")
+    else:
+        # A study from an earlier release knows only the one file in its settings.
+        read = list(filter(None, [*study._inputs, study.settings.get("file")]))
+        texts = {"report.html": html_report(study)}
+        texts |= {name: _csv(table) for name, table in _tables(study).items()}
+        strategies = getattr(study, "strategies", None) or {"": study.strategy}
+        settings = study.settings
+    texts |= strategy_copies(strategies, settings, Path(os.path.expanduser(folder)), notes)
+    targets = output_paths(folder, [*inputs, *read], texts)
+    write_whole(dict(zip(targets, texts.values(), strict=True)))
+    notes.emit(depth=2)
+    return targets
+
+
+def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
+    metrics = plan.metrics.to_frame().T.rename_axis("model")
+    weights = plan.holdings.div(plan.wealth["start"], axis=0).rename_axis("period")
+    table = orders.set_index("asset")
+    for name in ("shares_held", "shares_to_trade"):
+        # A broker's upload takes 12 where it may refuse 12.0.
+        table[name] = table[name].map(lambda count: f"{count:.15g}", na_action="ignore")
+    return {
+        "report.html": plan_report(plan, orders),
+        "metrics.csv": _csv(metrics),
+        "weights.csv": _csv(weights),
+        "orders.csv": _csv(table),
+    }
+
+
+def output_paths(
+    folder: FilePath, inputs: Iterable[FilePath], names: Iterable[str] = _FILES
+) -> list[Path]:
+    """Return the files that `save` writes, having checked that it may."""
+    folder = Path(os.path.expanduser(folder))
+    sources = list(filter(os.path.exists, map(full_path, inputs)))
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    if not (existing.is_dir() and os.access(existing, os.W_OK)):
+        raise InputError(f"{existing} is not a folder that can be written to. Choose another.")
+    if folder.exists() and any(map(folder.samefile, sources)):
+        raise InputError(f"{folder} is an input. Write the results to another folder.")
+    targets = [folder / name for name in names]
+    for target in targets:
+        if target.is_dir():
+            raise InputError(f"{target} is a folder. Write the results somewhere else.")
+        if target.exists() and any(map(target.samefile, sources)):
+            raise InputError(f"{target} is an input. Write the results to another folder.")
+    return targets
+
+
+def _tables(study: Comparison | Sweep | Backtest) -> dict[str, pd.DataFrame]:
+    """Return the table of each CSV file, by the file's name."""
+    tables = {"metrics.csv": study.metrics, "weights.csv": _weights(study)}
+    if not isinstance(study, Backtest):
+        return tables
+    tables["wealth.csv"] = study.wealth.rename_axis("date")
+    tables["all_weights.csv"] = pd.concat(study.weights, names=["model", "date"])
+    tables["yearly_returns.csv"] = study.yearly_returns
+    if study.trades is not None:
+        # Only labels are guarded against being run as formulas.
+        tables["trades.csv"] = study.trades.set_index(["date", "model", "asset"])
+    if study.differences is not None:
+        tables["differences.csv"] = study.differences
+    return tables
+
+
+def _weights(study: Comparison | Sweep | Backtest) -> pd.DataFrame:
+    if isinstance(study, Backtest):
+        return next(iter(study.weights.values())).rename_axis("date")
+    if isinstance(study, Comparison):
+        return study.plans["msbp"].holdings.rename_axis("date")
+    cells = {key[:3]: plan.holdings for key, plan in study.plans.items() if key[3] == "msbp"}
+    return pd.concat(cells, names=["kappa", "tau1", "tau2", "date"])
+
+
+def _csv(table: pd.DataFrame) -> str:
+    # A cell is quoted for the characters that end a line, so both must end it while it is written.
+    text = table.rename(index=_inert, columns=_inert).to_csv(lineterminator="\r\n")
+    parts = text.split('"')
+    parts[::2] = [unquoted.replace("\r\n", "\n") for unquoted in parts[::2]]
+    return '"'.join(parts)
+
+
+def _inert(label: Any) -> Any:
+    """Mark as text each part of a label that a spreadsheet could run as a formula."""
+    return _FORMULA_START.sub("'", label) if isinstance(label, str) else label

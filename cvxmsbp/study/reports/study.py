@@ -1,0 +1,143 @@
+"""One self-contained HTML page for a study."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+from dataclasses import fields
+from functools import partial
+from typing import Any
+
+import pandas as pd
+
+from cvxmsbp._notes import listing
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.data.labels import period_label
+from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.study import plots
+from cvxmsbp.study.backtests import Backtest
+from cvxmsbp.study.base import Study
+from cvxmsbp.study.colours import asset_colours
+from cvxmsbp.study.comparison import Comparison
+from cvxmsbp.study.reports import html
+from cvxmsbp.study.reports.backtest import backtest_sections
+from cvxmsbp.study.reports.formats import PLANNED, measure, model_label, readable
+from cvxmsbp.study.sweeps import Sweep
+
+
+def html_report(study: Comparison | Sweep | Backtest) -> str:
+    """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
+    strategies = {"": study.strategy}
+    if isinstance(study, Backtest):
+        title = "Backtest"
+        sections = backtest_sections(study)
+        strategies = study.strategies or strategies
+    elif isinstance(study, Sweep):
+        title = "Sweep of settings"
+        sections = _sweep_sections(study)
+    else:
+        title = "Comparison of plans"
+        sections = _comparison_sections(study)
+    parts = [
+        html.text(f"{study.settings['data']}. {study.basis}"),
+        html.text(study.verdict, "verdict"),
+        html.text(study.optimality),
+        html.bullets("Warnings", study.warnings, "warnings"),
+        *sections,
+        html.heading("Method"),
+        html.figures(_preference_drawings(strategies)),
+        html.heading("Settings", 3),
+        html.table(_settings(study, strategies), "settings"),
+        html.bullets("Notes on the data", study.notes),
+    ]
+    return html.document(title, parts)
+
+
+def _comparison_sections(study: Comparison) -> Iterator[str]:
+    held = {name: study.plans[name].holdings for name in ("msbp", "fused_lasso")}
+    draw = partial(plots.holdings, colours=asset_colours(held.values()))
+    drawings = [(f"Holdings of {model_label(n)}", partial(draw, t)) for n, t in held.items()]
+    drawings.append(("Planned wealth", partial(plots.wealth, study)))
+    if study.plans["msbp"].stats.get("history"):
+        convergence = partial(plots.convergence, study.plans["msbp"])
+        drawings.append(("Convergence of MSBP's best start", convergence))
+    yield html.heading("Results")
+    yield html.table(readable(study.metrics, PLANNED))
+    yield html.glossary(study.metrics, PLANNED)
+    yield html.heading("Figures")
+    yield html.figures(drawings)
+    yield html.heading("MSBP's holdings")
+    yield html.table(held["msbp"].loc[:, held["msbp"].any()].rename(index=period_label).T)
+
+
+def _sweep_sections(study: Sweep) -> Iterator[str]:
+    drawings: list[tuple[str, html.Drawing]] = []
+    for metric in ("density", "turnover", "risk", "sharpe"):
+        caption = f"{PLANNED[metric].label} at kappa = {study.settings['kappa'][0]:g}"
+        drawings.append((caption, partial(plots.heat_map, study, metric)))
+    if "esg_score" in study.metrics:
+        drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
+    yield html.heading("Results")
+    yield html.table(_readable_cells(study._summary(), level=1), "wide")
+    yield html.table(_readable_cells(study._utilities(), level=1))
+    yield html.glossary(study.metrics, PLANNED)
+    yield html.heading("Figures")
+    yield html.figures(drawings)
+    if "esg_score" in study.metrics:
+        yield html.heading("MSBP by kappa")
+        yield html.table(_readable_cells(study.kappa_table(), level=0))
+    if len(study.failures):
+        yield html.heading("Failed cells")
+        yield html.table(study.failures.set_index(["kappa", "tau1", "tau2"]), "settings")
+
+
+def _readable_cells(table: pd.DataFrame, level: int) -> pd.DataFrame:
+    """Turn a sweep's table into text. One `level` of its columns names the metrics."""
+    shown = {key: table[key].map(measure(key[level], PLANNED).show) for key in table}
+    text = pd.DataFrame(shown).rename_axis(columns=table.columns.names)
+    text = text.rename(columns=lambda name: measure(name, PLANNED).label, level=level)
+    return text.rename(columns=model_label, level=1 - level)
+
+
+def _preference_drawings(strategies: dict[str, Strategy]) -> Iterator[tuple[str, html.Drawing]]:
+    holders: dict[Preferences, list[str]] = {}
+    for name, strategy in strategies.items():
+        holders.setdefault(strategy.preferences, []).append(name)
+    for preferences, names in holders.items():
+        whose = f" of {listing(names)}" if len(holders) > 1 else ""
+        yield f"Value function{whose}", partial(plots.value_curve, preferences)
+        yield f"Probability weighting{whose}", partial(plots.weighting_curve, preferences)
+
+
+def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
+    columns = {}
+    for name, strategy in strategies.items():
+        values = _strategy_settings(strategy)
+        if isinstance(study, Backtest):
+            # The backtest's own cost_bps is what its accounts paid.
+            values["plan_cost_bps"] = values.pop("cost_bps")
+        for key, value in study.settings.items():
+            values[key] = value[name] if isinstance(value, dict) else value
+        columns[name] = {key: _shown(value) for key, value in values.items()}
+    table = pd.DataFrame(columns)
+    return table[(table != "none").any(axis=1) | (table.index == "terminal")]
+
+
+def _strategy_settings(strategy: Strategy) -> dict[str, Any]:
+    """Return the fields of a strategy and of its constraints, side by side."""
+    limits = strategy.constraints
+    values = {f.name: getattr(item, f.name) for item in (strategy, limits) for f in fields(item)}
+    del values["constraints"]
+    if esg := strategy.esg:
+        better = "higher" if esg.higher_is_better else "lower"
+        values["esg"] = f"{esg.low:g} to {esg.high:g}, {better} is better; missing: {esg.missing}"
+    return values
+
+
+def _shown(value: Any) -> str:
+    if isinstance(value, pd.DataFrame):
+        value = {column: f"{value[column].nunique()} groups" for column in value}
+    if isinstance(value, list):
+        value = ", ".join(map(str, value))
+    if hasattr(value, "items"):
+        value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
+    return "none" if value is None else getattr(value, "__name__", str(value))
