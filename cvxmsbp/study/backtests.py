@@ -22,15 +22,15 @@ from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import MOST_BPS, Strategy, checked_strategy
 from cvxmsbp.portfolio.trading import BASIS_POINTS
-from cvxmsbp.study import realised
+from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
-from cvxmsbp.study.baselines import BASELINES, benchmark_path
 from cvxmsbp.study.parallel import workers
 from cvxmsbp.study.reports.formats import REALISED, in_order
-from cvxmsbp.study.results import Entrant, results
-from cvxmsbp.study.runs import Run, Schedule, Terms, run_strategy, schedule_of
 from cvxmsbp.study.sweeps import grid
-from cvxmsbp.study.walk import Forecaster
+from cvxmsbp.study.walkforward.baselines import BASELINES, benchmark_path
+from cvxmsbp.study.walkforward.results import Entrant, results
+from cvxmsbp.study.walkforward.schedule import Run, Schedule, Terms, run_strategy, schedule_of
+from cvxmsbp.study.walkforward.step import Forecaster
 
 _BESIDE_SEVERAL = ("equal_weight", "minimum_variance")
 

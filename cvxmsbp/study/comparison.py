@@ -13,9 +13,8 @@ from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality
 from cvxmsbp.study.reports.formats import PLANNED, in_order, model_label
-from cvxmsbp.study.reports.optimality import optimality
 
 _FIRST_COLUMNS = {
     "objective", "utility", "risk", "sharpe", "density", "turnover", "drifted_turnover", "shorts",

@@ -5,7 +5,8 @@ Each function draws on the axes `ax`, or on new ones, and returns them.
 
 from __future__ import annotations
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping
+from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -17,20 +18,13 @@ from cvxmsbp.cpt.weighting import decision_weights
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.plans import MODELS, Plan
-from cvxmsbp.study.backtest_plots import (
-    drawdown,
-    realised_wealth,
-    rolling_risk,
-    tracking_error,
-    yearly_returns,
-)
-from cvxmsbp.study.colours import OTHERS, asset_colours
-from cvxmsbp.study.drawing import axes, in_percent, literal_legend, model_styles, with_legend
+from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.reports.formats import model_label
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
 
+    from cvxmsbp.study.backtests import Backtest
     from cvxmsbp.study.sweeps import Sweep
 
 __all__ = [
@@ -46,6 +40,22 @@ __all__ = [
     "weighting_curve",
     "yearly_returns",
 ]
+
+_MOST_YEAR_LABELS = 12
+OTHERS = "#cccccc"
+_ASSETS = (
+    "#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77",
+    "#cc6677", "#882255", "#aa4499", "#ee7733", "#0077bb", "#661100",
+    "#ee3377", "#bbcc33", "#ffaabb", "#222222", "#b39ddb", "#a67c52",
+    "#00e5c0", "#ffd700",
+)  # fmt: skip
+_BASELINES = {
+    "fused_lasso": "#d55e00",
+    "equal_weight": "#777777",
+    "minimum_variance": "#e69f00",
+    "benchmark": "#000000",
+}
+_STRATEGIES = ("#0072b2", "#009e73", "#cc79a7", "#56b4e9", "#882255", "#999933", "#332288")
 
 
 def holdings(
@@ -243,3 +253,131 @@ def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")
     return with_legend(ax)
+
+
+def realised_wealth(result: Backtest, ax: Axes | None = None) -> Axes:
+    """Plot each model's wealth."""
+    return _lines(result, result.wealth, "Wealth net of costs, out-of-sample", ax, percent=False)
+
+
+def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
+    """Plot how far each model's wealth is below its running peak."""
+    depths = pd.DataFrame(-realised.drawdown(result.wealth.to_numpy()), *result.wealth.axes)
+    return _lines(result, depths, "Drawdown", ax)
+
+
+def rolling_risk(result: Backtest, ax: Axes | None = None) -> Axes:
+    """Plot each model's yearly volatility over the latest half year, or at least 12 rows."""
+    risk = realised.rolling_volatility(realised.row_returns(result.wealth), result._rows_per_year)
+    return _lines(result, risk, "Volatility a year", ax)
+
+
+def tracking_error(result: Backtest, ax: Axes | None = None) -> Axes:
+    """Plot the rolling volatility of each model's return over the benchmark's, or that of 1/n."""
+    returns = realised.row_returns(result.wealth)
+    reference = realised.reference_of(returns.columns)
+    active = returns.drop(columns=reference).sub(returns[reference].to_numpy(), axis=0)
+    risk = realised.rolling_volatility(active, result._rows_per_year)
+    return _lines(result, risk, f"Tracking error a year, against {model_label(reference)}", ax)
+
+
+def yearly_returns(result: Backtest, ax: Axes | None = None) -> Axes:
+    """Plot each model's return in each year, as bars."""
+    by_year = result.yearly_returns
+    ax = axes(ax)
+    styles = model_styles(result.wealth.columns)
+    places = np.arange(len(by_year))
+    width = 0.8 / by_year.shape[1]
+    handles = []
+    for k, (name, values) in enumerate(by_year.items()):
+        centres = places - 0.4 + (k + 0.5) * width
+        handles.append(ax.bar(centres, values, width, **styles[name]))
+    step = -(-len(by_year) // _MOST_YEAR_LABELS)
+    ax.set_xticks(places[::step], map(str, by_year.index[::step]))
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(ylabel="Return, net of costs")
+    in_percent(ax)
+    return with_legend(ax, handles)
+
+
+def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot the running sum of each model's purchases and sales, over its wealth."""
+    volumes = trades["trade"].abs().groupby([trades["date"], trades["model"]]).sum().unstack()
+    table = volumes.reindex(index=result.wealth.index, columns=list(result.weights))
+    return _lines(result, table.fillna(0).cumsum(), "Purchases plus sales, over wealth", ax)
+
+
+def _lines(
+    result: Backtest, table: pd.DataFrame, label: str, ax: Axes | None, percent: bool = True
+) -> Axes:
+    ax = axes(ax)
+    styles = model_styles(result.wealth.columns)
+    dated = isinstance(table.index, pd.DatetimeIndex)
+    times = table.index if dated else np.arange(len(table))
+    handles = [ax.plot(times, table[name], linewidth=1.1, **styles[name])[0] for name in table]
+    if dated:
+        from matplotlib.dates import ConciseDateFormatter
+
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    ax.set(ylabel=label, xlabel="" if dated else "Rows passed")
+    if percent:
+        in_percent(ax)
+    return with_legend(ax, handles)
+
+
+def axes(ax: Axes | None) -> Axes:
+    """Return `ax`, or new axes."""
+    if ax is not None:
+        return ax
+    try:
+        from matplotlib import pyplot
+    except ImportError as error:
+        raise ImportError("Plots need Matplotlib. Install cvxmsbp with its plot extra.") from error
+    return pyplot.subplots(layout="constrained")[1]
+
+
+def model_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+    """Return each model's colour and label. Earlier models are drawn over later ones."""
+    colours = model_colours(names)
+    return {
+        name: {"color": colour, "label": model_label(name), "zorder": 3 + len(colours) - place}
+        for place, (name, colour) in enumerate(colours.items())
+    }
+
+
+def literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
+    """Add a legend that shows a user's names as they are."""
+    legend = ax.legend(handles, ["name"] * len(labels), frameon=False, **options)
+    # Set afterwards, since a legend hides names that start with "_" and typesets those with "$".
+    for text, label in zip(legend.get_texts(), labels, strict=True):
+        text.set(text=label, parse_math=False)
+
+
+def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
+    """Add a grid, and a legend of all that has a label, or above the axes one of `handles`."""
+    above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small"}
+    place = above if handles else {}
+    handles = handles or ax.get_legend_handles_labels()[0]
+    literal_legend(ax, handles, [str(handle.get_label()) for handle in handles], **place)
+    ax.grid(alpha=0.25)
+    return ax
+
+
+def in_percent(ax: Axes) -> None:
+    """Show the vertical axis in percent."""
+    from matplotlib.ticker import PercentFormatter
+
+    ax.yaxis.set_major_formatter(PercentFormatter(xmax=1))
+
+
+def asset_colours(tables: Iterable[pd.DataFrame], most: int = len(_ASSETS)) -> dict[Any, str]:
+    """Give a colour to the `most` assets that are largest in any of the tables of holdings."""
+    sizes = pd.concat([table.abs().mean() for table in tables], axis=1).max(axis=1)
+    largest = sizes[sizes > 0].sort_values(ascending=False, kind="stable").index[:most]
+    return dict(zip(largest, cycle(_ASSETS)))
+
+
+def model_colours(names: Iterable[str]) -> dict[str, str]:
+    """Give each baseline its own colour, and the strategies theirs in turn."""
+    spare = cycle(_STRATEGIES)
+    return {name: _BASELINES.get(name) or next(spare) for name in names}

@@ -19,10 +19,9 @@ from cvxmsbp.portfolio.market import Inputs, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality
 from cvxmsbp.study.comparison import metrics_table, period_setting
 from cvxmsbp.study.parallel import workers
-from cvxmsbp.study.reports.optimality import optimality
 
 PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PAPER_COLUMNS = ["sharpe", "density", "risk", "turnover", "shorts"]

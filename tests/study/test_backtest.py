@@ -6,7 +6,7 @@ from cvxmsbp.data import ESG, Estimates, example_returns, example_scores, foreca
 from cvxmsbp.errors import DataError, DataWarning, NoPlanError, PlanWarning
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import backtest
-from cvxmsbp.study.account import Account
+from cvxmsbp.study.walkforward.account import Account
 from tests.problems import default_utility
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")

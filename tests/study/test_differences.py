@@ -3,8 +3,13 @@ import pytest
 from scipy import stats
 
 from cvxmsbp import Preferences
-from cvxmsbp.study.bootstrap import holm, paired_difference
-from cvxmsbp.study.walkforward.significance import Record, differences, verdict
+from cvxmsbp.study.walkforward.significance import (
+    Record,
+    differences,
+    holm,
+    paired_difference,
+    verdict,
+)
 
 NAMES = ["one", "two", "equal_weight"]
 

@@ -6,8 +6,8 @@ from cvxmsbp.cli import inputs
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import compare, save, sweep
+from cvxmsbp.study.base import optimality
 from cvxmsbp.study.reports import html as page
-from cvxmsbp.study.reports.optimality import optimality
 from tests.synthetic import draw_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")

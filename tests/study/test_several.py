@@ -13,8 +13,8 @@ from cvxmsbp.data import Estimates
 from cvxmsbp.errors import DataError, DataWarning, InputError, PlanWarning
 from cvxmsbp.portfolio import Constraints, Strategy, save_strategy
 from cvxmsbp.study import backtest, plots, save
-from cvxmsbp.study.baselines import minimum_variance
 from cvxmsbp.study.reports import html as page
+from cvxmsbp.study.walkforward.baselines import minimum_variance
 from tests.synthetic import draw_returns
 
 RETURNS = draw_returns("2020", "2022-06-30")

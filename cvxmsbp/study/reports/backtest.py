@@ -12,10 +12,10 @@ from cvxmsbp._notes import row_label
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.portfolio.limits.groups import group_table
 from cvxmsbp.portfolio.metrics import MATERIAL
-from cvxmsbp.study import backtest_plots, plots, realised
+from cvxmsbp.study import metrics as realised
+from cvxmsbp.study import plots
 from cvxmsbp.study.backtests import Backtest
-from cvxmsbp.study.baselines import BASELINES
-from cvxmsbp.study.colours import asset_colours
+from cvxmsbp.study.plots import asset_colours
 from cvxmsbp.study.reports import html
 from cvxmsbp.study.reports.formats import (
     MISSING,
@@ -26,6 +26,7 @@ from cvxmsbp.study.reports.formats import (
     percent,
     readable,
 )
+from cvxmsbp.study.walkforward.baselines import BASELINES
 from cvxmsbp.study.walkforward.significance import METRICS
 
 _LATEST_DATES = 6
@@ -176,7 +177,7 @@ def _trades(study: Backtest, trades: pd.DataFrame) -> Iterator[str]:
         yield html.text("Nothing was traded.")
         return
     yield html.text("Trades are shares of the wealth. The first purchase counts among them.")
-    yield html.figures([("Traded so far", partial(backtest_plots.traded, study, trades))])
+    yield html.figures([("Traded so far", partial(plots.traded, study, trades))])
     for name in _strategy_names(study):
         own = trades[(trades["model"] == name) & (trades["trade"].abs() >= MATERIAL)]
         if own.empty:

@@ -14,10 +14,10 @@ from cvxmsbp.data.labels import period_label
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, Plan
 from cvxmsbp.portfolio.strategy_files import strategy_text
-from cvxmsbp.study.drawing import in_percent
+from cvxmsbp.study.base import optimality
+from cvxmsbp.study.plots import in_percent
 from cvxmsbp.study.reports import formats, html, limit_tables, order_tables
 from cvxmsbp.study.reports.formats import fine_percent
-from cvxmsbp.study.reports.optimality import optimality
 from cvxmsbp.study.reports.order_tables import AFTER, BEFORE
 
 _IN_SAMPLE = (

@@ -16,8 +16,8 @@ from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study import plots
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.base import Study
-from cvxmsbp.study.colours import asset_colours
 from cvxmsbp.study.comparison import Comparison
+from cvxmsbp.study.plots import asset_colours
 from cvxmsbp.study.reports import html
 from cvxmsbp.study.reports.backtest import backtest_sections
 from cvxmsbp.study.reports.formats import PLANNED, measure, model_label, readable

@@ -17,11 +17,11 @@ from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
 from cvxmsbp.portfolio.trading import cost_rates, has_costs
-from cvxmsbp.study.account import Account
+from cvxmsbp.study.metrics import sharpe
 from cvxmsbp.study.parallel import workers
-from cvxmsbp.study.realised import sharpe
 from cvxmsbp.study.sweeps import grid
-from cvxmsbp.study.walk import Forecaster, Track, Walk
+from cvxmsbp.study.walkforward.account import Account
+from cvxmsbp.study.walkforward.step import Forecaster, Track, Walk
 
 OPTIMISED = ("msbp", "fused_lasso")
 """The models that have taus."""

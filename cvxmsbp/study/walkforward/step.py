@@ -21,9 +21,9 @@ from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
-from cvxmsbp.study.account import Account, Room
-from cvxmsbp.study.baselines import minimum_variance
-from cvxmsbp.study.reports.optimality import evidence
+from cvxmsbp.study.base import evidence
+from cvxmsbp.study.walkforward.account import Account, Room
+from cvxmsbp.study.walkforward.baselines import minimum_variance
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
 
