@@ -8,6 +8,9 @@ from typing import Any
 from cvxmsbp._notes import listing
 from cvxmsbp.data.readers.names import CASH_WORDS, CURRENCIES, mentions, plain
 
+# The label of the money in a plan's holdings.csv. No ticker has brackets.
+CASH_ROW = "(cash)"
+
 
 def cash_rows(labels: Iterable[Any]) -> list[Any]:
     """Return the labels that may stand for money. Some, as CASH and USD, are tickers too."""
