@@ -10,7 +10,7 @@ import pandas as pd
 from cvxmsbp import Preferences
 
 # These two are private. They let the tests run on paths, without a backtest's solves.
-from cvxmsbp.study.walkforward.significance import Record, differences
+from cvxmsbp.study.differences import Record, differences
 
 MODELS = ["first", "second", "equal_weight", "minimum_variance", "benchmark"]
 ROWS_PER_YEAR = 252

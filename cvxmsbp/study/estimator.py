@@ -32,7 +32,7 @@ from cvxmsbp.portfolio.strategy import (
     forward_period,
     trading_strategy,
 )
-from cvxmsbp.study.walkforward.significance import METRICS
+from cvxmsbp.study.differences import METRICS
 
 __all__ = ["BehaviouralPortfolio"]
 

@@ -3,7 +3,7 @@ import pytest
 from scipy import stats
 
 from cvxmsbp import Preferences
-from cvxmsbp.study.walkforward.significance import (
+from cvxmsbp.study.differences import (
     Record,
     differences,
     holm,

@@ -15,6 +15,7 @@ from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study import plots
 from cvxmsbp.study.backtests import Backtest
+from cvxmsbp.study.differences import METRICS
 from cvxmsbp.study.plots import asset_colours
 from cvxmsbp.study.reports import html
 from cvxmsbp.study.reports.formats import (
@@ -27,7 +28,6 @@ from cvxmsbp.study.reports.formats import (
     readable,
 )
 from cvxmsbp.study.walkforward.baselines import BASELINES
-from cvxmsbp.study.walkforward.significance import METRICS
 
 _LATEST_DATES = 6
 _NAMED_ASSETS = 16

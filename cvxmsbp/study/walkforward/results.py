@@ -12,10 +12,10 @@ from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import optimality
+from cvxmsbp.study.differences import Record, differences, tracking_error, verdict
 from cvxmsbp.study.reports.formats import model_label
 from cvxmsbp.study.walkforward.baselines import BASELINES
 from cvxmsbp.study.walkforward.schedule import OPTIMISED, Schedule
-from cvxmsbp.study.walkforward.significance import Record, differences, tracking_error, verdict
 from cvxmsbp.study.walkforward.step import Track
 
 # A smaller change of a position, over the wealth, is the solver's rounding.
