@@ -154,7 +154,8 @@ def backtest(
         and at least two rows. Trading starts after that many.
     cost_bps : float
         The cost of trading, in basis points of the amount bought or sold. Every account is
-        charged it. The strategy's own `cost_bps` is what its plans expect, and is not charged.
+        charged it. The strategy's own `cost_bps` is what its plans expect; a warning says if the
+        two differ.
     forecast : callable, optional
         ``forecast(history, horizon)`` returns `Estimates` from all earlier returns of the assets
         that can be held. By default each period is expected to be like the lookback.
@@ -190,7 +191,7 @@ def backtest(
     schedules = _schedules(returns, strategies, lookback, notes)
     outside = {}
     if benchmark is not None:
-        path = benchmark_path(benchmark, returns.index, schedules[leader].traded[0].start, notes)
+        path = benchmark_path(benchmark, returns, schedules[leader].traded[0].start, notes)
         outside["benchmark"] = Entrant(path, schedules[leader], strategies[leader].preferences)
 
     models = {name: {name: "msbp"} for name in strategies}

@@ -6,6 +6,7 @@ from collections.abc import Callable, Iterable, Iterator
 from contextlib import contextmanager
 from functools import cache
 from numbers import Integral
+from threading import Lock
 from typing import Any
 
 from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objects
@@ -25,7 +26,7 @@ def workers(n_jobs: int) -> Iterator[Callable[..., Iterable[Any]]]:
     # The multiprocessing backend gives its results only at the end, and cannot pickle a lambda.
     backend, _ = get_active_backend()
     streams = backend.supports_return_generator
-    with _one_thread(), Parallel(n_jobs, return_as="generator" if streams else "list") as parallel:
+    with _ONE_THREAD, Parallel(n_jobs, return_as="generator" if streams else "list") as parallel:
 
         def run(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterable[Any]:
             if not streams and effective_n_jobs(n_jobs) > 1:
@@ -36,13 +37,36 @@ def workers(n_jobs: int) -> Iterator[Callable[..., Iterable[Any]]]:
 
 
 def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with _one_thread():
+    with _ONE_THREAD:
         return function(*arguments)
 
 
-def _one_thread() -> Any:
-    """Hold BLAS to one thread. Its rounding, and so the search, depends on their number."""
-    return _thread_pools().limit(limits=1, user_api="blas")
+class _OneThread:
+    """Holds BLAS to one thread, since its rounding, and so the search, depends on their number.
+
+    The limit belongs to the process. So the first thread to enter sets it, and the last to leave
+    restores it.
+    """
+
+    def __init__(self) -> None:
+        self._lock = Lock()
+        self._users = 0
+        self._limit: Any = None
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit = _thread_pools().limit(limits=1, user_api="blas")
+            self._users += 1
+
+    def __exit__(self, *_: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.restore_original_limits()
+
+
+_ONE_THREAD = _OneThread()
 
 
 @cache

@@ -19,7 +19,7 @@ FREE = Strategy(period="quarter", terminal=None, constraints=Constraints(long_on
 
 @pytest.fixture
 def no_figures(monkeypatch):
-    monkeypatch.setattr("cvxmsbp.study.reports.save.html_report", lambda study: "")
+    monkeypatch.setattr("cvxmsbp.study.reports.save.html_report", lambda *_: "")
 
 
 @pytest.mark.parametrize("afterwards", [np.nan, 0.0])
@@ -134,6 +134,13 @@ def test_no_part_of_a_name_becomes_a_row_or_a_formula(tmp_path):
         header, *rows = csv.reader(file)
     assert header[1:] == ["x\r'=1+1", "y\r\n'@z", "q\"\n'-1", "a;'=2", "BRK-B"]
     assert len(rows) == 2
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_full_width_signs_start_no_formula(tmp_path):
+    names = ["\uff1d1+1", "\uff0b1", "\u3000\uff0d1", "\uff20SUM(A1)", "A\uff0dB"]
+    _, _, weights = save(compare(RETURNS.set_axis(names, axis=1)), tmp_path)
+    assert list(pd.read_csv(weights))[1:] == [f"'{name}" for name in names[:4]] + names[4:]
 
 
 @pytest.mark.usefixtures("no_figures")

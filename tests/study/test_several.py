@@ -240,3 +240,38 @@ def test_a_mistake_in_the_rivals_is_explained(options, words, tmp_path, monkeypa
     RETURNS.to_csv("returns.csv")
     assert main(["backtest", *options.split()]) == 2
     assert words in capsys.readouterr().err
+
+
+@pytest.mark.parametrize(
+    ("start", "end", "period"),
+    [("MS", "ME", 3), ("BMS", "ME", 3), ("QS", "QE", 1), ("W-MON", "W-SUN", 13)],
+)
+def test_rows_dated_at_their_start_meet_the_benchmarks_right_days(start, end, period):
+    index = RETURNS["A"]
+    at_ends = ((1 + RETURNS).resample(end).prod() - 1).iloc[1:]
+    at_starts = ((1 + RETURNS).resample(start, label="left", closed="left").prod() - 1).iloc[1:]
+    strategy = replace(BOLD, period=period, covariance="ledoit-wolf")
+    with pytest.warns(DataWarning, match="dated at the start"):
+        found = backtest(at_starts, strategy, benchmark=index, horizon=1).wealth["benchmark"]
+    np.testing.assert_allclose(found.pct_change()[1:], at_ends["A"].tail(len(found) - 1))
+    same_dates = backtest(at_starts, strategy, benchmark=at_starts["A"], horizon=1)
+    np.testing.assert_allclose(same_dates.wealth["benchmark"], found)
+
+
+def test_prices_that_really_are_of_the_first_day_keep_their_dates():
+    prices = (1 + RETURNS).cumprod().asfreq("BMS")
+    monthly, index = prices.pct_change().iloc[1:], RETURNS.mean(axis=1)
+    with pytest.warns(DataWarning, match="2022-05-02 was taken to end on 2022-05-02"):
+        found = backtest(monthly, BOLD, benchmark=index, horizon=1).wealth["benchmark"]
+    levels = (1 + index).cumprod()[found.index]
+    np.testing.assert_allclose(found, levels / levels.iloc[0])
+
+
+@pytest.mark.parametrize(
+    ("expected", "words"), [(100, "of 100"), (dict.fromkeys("ABCD", 10) | {"E": 40}, "of 10 to 40")]
+)
+def test_charging_other_costs_than_the_strategy_expects_is_a_warning(expected, words):
+    short = RETURNS[:"2021-03"]
+    with pytest.warns(PlanWarning, match=f"charged 10 basis points, but .* {words}"):
+        backtest(short, replace(BOLD, cost_bps=expected), horizon=1)
+    assert backtest(short, replace(BOLD, cost_bps=7), cost_bps=7, horizon=1).warnings == []

@@ -41,6 +41,15 @@ def decimal(value: float, digits: int = 2) -> str:
     return MISSING if pd.isna(value) else f"{value:z,.{digits}f}"
 
 
+def money(amount: float, currency: str | None, digits: int = 2) -> str:
+    """Print an amount after its currency's code or sign: ``EUR 1,234.50`` or ``-$3.00``."""
+    number = decimal(amount, digits)
+    if not currency or pd.isna(amount):
+        return number
+    sign, size = ("-", number[1:]) if number.startswith("-") else ("", number)
+    return f"{currency} {number}" if currency[-1].isalpha() else f"{sign}{currency}{size}"
+
+
 def whole(value: float) -> str:
     """Print a count."""
     return decimal(value, 0)

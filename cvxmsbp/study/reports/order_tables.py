@@ -12,7 +12,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.portfolio.metrics import TAIL, tail_mean
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
-from cvxmsbp.study.reports.formats import decimal, fine_percent, percent
+from cvxmsbp.study.reports.formats import decimal, fine_percent, money, percent
 
 BEFORE = "Held now"
 PLANNED = "Planned"
@@ -32,28 +32,31 @@ def weights(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
     return pd.DataFrame({BEFORE: origin_of(plan).current, PLANNED: planned, AFTER: after}, assets)
 
 
-def summary(plan: Plan, orders: pd.DataFrame) -> str:
+def summary(plan: Plan, orders: pd.DataFrame, currency: str | None = None) -> str:
     """Say in a paragraph what the orders do with the money."""
     wealth = _initial_wealth(plan)
     amounts = orders["amount"]
     buys, sales = amounts[amounts > 0], -amounts[amounts < 0]
     parts = [
-        f"{verb} {_assets(len(side))} for {decimal(side.sum())}"
+        f"{verb} {_assets(len(side))} for {money(side.sum(), currency)}"
         for verb, side in (("sell", sales), ("buy", buys))
         if len(side)
     ]
     cash = orders.attrs["cash"]
     costs = orders.attrs["costs"]
     ending = (
-        f"{_assets((orders['weight'] != 0).sum())} and {decimal(cash)} in cash "
+        f"{_assets((orders['weight'] != 0).sum())} and {money(cash, currency)} in cash "
         f"({fine_percent(cash / (wealth - costs))})"
     )
     if not parts:
-        return f"There is nothing to trade. The wealth of {decimal(wealth)} stays in {ending}."
-    paid = f"Costs are {decimal(costs)}" if costs else "No costs were allowed for"
+        return (
+            f"There is nothing to trade. The wealth of {money(wealth, currency)} stays in {ending}."
+        )
+    paid = f"Costs are {money(costs, currency)}" if costs else "No costs were allowed for"
+    trades = " and ".join(parts)
     return (
-        f"{' and '.join(parts).capitalize()}. That trades {percent(orders.attrs['turnover'])} of a "
-        f"wealth of {decimal(wealth)}. {paid}, and the portfolio then holds {ending}."
+        f"{trades[0].upper()}{trades[1:]}. That trades {percent(orders.attrs['turnover'])} of a "
+        f"wealth of {money(wealth, currency)}. {paid}, and the portfolio then holds {ending}."
     )
 
 

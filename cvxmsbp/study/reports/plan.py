@@ -33,7 +33,7 @@ _BINS = 40
 _EXTREME = 0.005
 
 
-def plan_report(plan: Plan, orders: pd.DataFrame) -> str:
+def plan_report(plan: Plan, orders: pd.DataFrame, title: str | None, currency: str | None) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
     origin = origin_of(plan)
     remarks = origin.remarks
@@ -42,7 +42,7 @@ def plan_report(plan: Plan, orders: pd.DataFrame) -> str:
     strategy = escape(strategy_text(origin.strategy)[0])
     parts = [
         html.text(basis(plan)),
-        html.text(order_tables.summary(plan, orders), "verdict"),
+        html.text(order_tables.summary(plan, orders, currency), "verdict"),
         html.bullets("Warnings", warnings, "warnings"),
         html.heading("Orders"),
         html.text(" ".join(order_notes)),
@@ -55,7 +55,7 @@ def plan_report(plan: Plan, orders: pd.DataFrame) -> str:
         html.heading("Strategy"),
         f"<details><summary>Every setting</summary><pre>{strategy}</pre></details>",
     ]
-    return html.document("Plan and orders", parts)
+    return html.document(title or "Plan and orders", parts)
 
 
 def basis(plan: Plan) -> str:

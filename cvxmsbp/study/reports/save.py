@@ -35,8 +35,11 @@ BACKTEST_FILES = (
     "trades.csv",
     "differences.csv",
 )
+PLAN_FILES = (*_FILES, "orders.csv")
+# The signs that start a formula, and their full-width forms, which East Asian spreadsheets run too.
+_SIGN = r"[=+\-@\uff1d\uff0b\uff0d\uff20]"
 # A spreadsheet may also start a cell after a line break, or after its own locale's separator.
-_FORMULA_START = re.compile(r"(^|(?<=[\r\n\t;]))(?=[ \"]*[=+\-@])|^(?=[\t\r]|\s*[=+\-@])")
+_FORMULA_START = re.compile(rf'(^|(?<=[\r\n\t;]))(?=[ "]*{_SIGN})|^(?=[\t\r]|\s*{_SIGN})')
 # A file that does not start with this is the user's own, and is never replaced.
 _MARK = "# The strategy of the report in this folder. The next report here replaces this file.\n"
 # A study may replace these fields with a grid.
@@ -50,12 +53,15 @@ def save(
     *,
     inputs: Iterable[FilePath] = (),
     orders: pd.DataFrame | None = None,
+    title: str | None = None,
+    currency: str | None = None,
 ) -> list[Path]:
     """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
 
     A plan adds ``orders.csv``. A backtest adds ``wealth.csv``, ``all_weights.csv``,
     ``yearly_returns.csv``, ``trades.csv`` and ``differences.csv``, and with several strategies has
-    a ``strategy-NAME.toml`` for each. Each file is written whole or not at all.
+    a ``strategy-NAME.toml`` for each. Either all the files are replaced or none, and they keep
+    their permissions.
 
     Parameters
     ----------
@@ -68,6 +74,11 @@ def save(
         readers of `cvxmsbp.data`, are always among them.
     orders : DataFrame, optional
         For a plan, what its `orders` method returned. By default they are amounts of money.
+    title : str, optional
+        The report's heading, such as the client's name.
+    currency : str, optional
+        A code or a sign, such as ``"EUR"`` or ``"$"``, for the amounts in a plan's report. It is a
+        label, and converts nothing.
 
     Returns
     -------
@@ -75,9 +86,9 @@ def save(
         The report, the metrics and the weights; for a plan, then the orders. The other files lie
         beside them.
     """
-    written = write_results(study, folder, inputs, orders)
+    written = write_results(study, folder, inputs, orders, title=title, currency=currency)
     # Programs unpack a study's three paths, so further files must never lengthen the list.
-    return [path for path in written if path.name in (*_FILES, "orders.csv")]
+    return [path for path in written if path.name in PLAN_FILES]
 
 
 def write_results(
@@ -85,16 +96,22 @@ def write_results(
     folder: FilePath,
     inputs: Iterable[FilePath],
     orders: pd.DataFrame | None = None,
+    *,
+    title: str | None = None,
+    currency: str | None = None,
 ) -> list[Path]:
     """Do the work of `save`, and return every file written."""
     if isinstance(inputs, str | os.PathLike):
         inputs = [inputs]
+    for name, label in (("title", title), ("currency", currency)):
+        if not isinstance(label, str | None):
+            raise InputError(f"{name} must be text; got {label!r}.")
     notes = Notes()
     if isinstance(study, Plan):
         origin = origin_of(study)
         orders = study.orders(None) if orders is None else checked_orders(study, orders)
         read = [*origin.remarks.files, *orders.attrs["files"]]
-        texts = _plan_texts(study, orders)
+        texts = _plan_texts(study, orders, title, currency)
         strategies = {"": origin.strategy}
         settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
     elif orders is not None:
@@ -102,7 +119,7 @@ def write_results(
     else:
         # A study from an earlier release knows only the one file in its settings.
         read = list(filter(None, [*study._inputs, study.settings.get("file")]))
-        texts = {"report.html": html_report(study)}
+        texts = {"report.html": html_report(study, title)}
         texts |= {name: _csv(table) for name, table in _tables(study).items()}
         strategies = getattr(study, "strategies", None) or {"": study.strategy}
         settings = study.settings
@@ -113,7 +130,9 @@ def write_results(
     return targets
 
 
-def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
+def _plan_texts(
+    plan: Plan, orders: pd.DataFrame, title: str | None, currency: str | None
+) -> dict[str, str]:
     metrics = plan.metrics.to_frame().T.rename_axis("model")
     weights = plan.holdings.div(plan.wealth["start"], axis=0).rename_axis("period")
     table = orders.set_index("asset")
@@ -121,7 +140,7 @@ def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
         # A broker's upload takes 12 where it may refuse 12.0.
         table[name] = table[name].map(lambda count: f"{count:.15g}", na_action="ignore")
     return {
-        "report.html": plan_report(plan, orders),
+        "report.html": plan_report(plan, orders, title, currency),
         "metrics.csv": _csv(metrics),
         "weights.csv": _csv(weights),
         "orders.csv": _csv(table),

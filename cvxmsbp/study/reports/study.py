@@ -24,18 +24,18 @@ from cvxmsbp.study.reports.formats import PLANNED, measure, model_label, readabl
 from cvxmsbp.study.sweeps import Sweep
 
 
-def html_report(study: Comparison | Sweep | Backtest) -> str:
+def html_report(study: Comparison | Sweep | Backtest, title: str | None = None) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
     strategies = {"": study.strategy}
     if isinstance(study, Backtest):
-        title = "Backtest"
+        kind = "Backtest"
         sections = backtest_sections(study)
         strategies = study.strategies or strategies
     elif isinstance(study, Sweep):
-        title = "Sweep of settings"
+        kind = "Sweep of settings"
         sections = _sweep_sections(study)
     else:
-        title = "Comparison of plans"
+        kind = "Comparison of plans"
         sections = _comparison_sections(study)
     parts = [
         html.text(f"{study.settings['data']}. {study.basis}"),
@@ -49,7 +49,7 @@ def html_report(study: Comparison | Sweep | Backtest) -> str:
         html.table(_settings(study, strategies), "settings"),
         html.bullets("Notes on the data", study.notes),
     ]
-    return html.document(title, parts)
+    return html.document(title or kind, parts)
 
 
 def _comparison_sections(study: Comparison) -> Iterator[str]:

@@ -11,6 +11,7 @@ from scipy.optimize import nnls
 from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates
+from cvxmsbp.data.periods import SLOW_DAYS, days_per_row
 from cvxmsbp.data.provenance import own_warnings, remarks
 from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.errors import DataError
@@ -21,6 +22,14 @@ _LONGEST_CLOSURE = pd.Timedelta(days=10)
 _MOST_CLOSED = 0.15
 # No index gains half its value in a typical row.
 _NOT_A_RETURN = 0.5
+_SHORTEST_MONTH = 28
+# After a weekend and a holiday, a month's first trading day is its fourth day.
+_FIRST_TRADING_DAY = 4
+# Sunday and Monday, in pandas' numbers.
+_WEEK_STARTS = (6, 0)
+# An index correlates more than this with its market's assets. Two years of unrelated monthly
+# returns do so about once in a thousand.
+_CLOSE_AGREEMENT = 0.6
 
 
 def minimum_variance(estimates: Estimates) -> Floats:
@@ -40,14 +49,16 @@ def minimum_variance(estimates: Estimates) -> Floats:
     return weights
 
 
-def benchmark_path(benchmark: Any, index: pd.Index, start: int, notes: Notes) -> Floats:
-    """Return a benchmark's wealth before row `start` of `index`, and after each row from there.
+def benchmark_path(benchmark: Any, assets: pd.DataFrame, start: int, notes: Notes) -> Floats:
+    """Return a benchmark's wealth before row `start` of `assets`, and after each row from there.
 
-    Dated returns are compounded between the dates of `index`, so they may have another calendar.
+    Dated returns are compounded between the rows' closing dates, so they may have another calendar.
     """
+    index = assets.index
     returns = _checked(benchmark, index, notes)
     if isinstance(index, pd.DatetimeIndex):
-        return _on_calendar(returns.dropna(), index[start - 1 :], notes)
+        closes = _closing_dates(assets, returns.dropna(), notes)
+        return _on_calendar(returns.dropna(), closes[start - 1 :], notes)
     if not returns.index.equals(index):
         if returns.index.has_duplicates:
             raise DataError("The benchmark repeats a row's label. Label it as the returns are.")
@@ -81,6 +92,53 @@ def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
     if not returns.count():
         raise DataError("The benchmark holds nothing but NaN. Give its returns.")
     return returns
+
+
+def _closing_dates(assets: pd.DataFrame, benchmark: pd.Series, notes: Notes) -> pd.DatetimeIndex:
+    """Return the day on which each row's return ends.
+
+    Many vendors date a week or a month at its start, though its price is of its end. A price may
+    also really be of that first day, which is believed if the benchmark then follows the assets.
+    """
+    dates = assets.index
+    ends = _period_ends(dates, benchmark.index[-1])
+    if ends is None:
+        return dates
+    wealth = np.cumprod([1.0, *(1 + benchmark)])
+    as_dated, as_periods = (wealth[benchmark.index.searchsorted(d, "right")] for d in (dates, ends))
+    if (as_dated == as_periods)[:-1].all():
+        return dates
+
+    def agreement(path: Floats) -> float:
+        with np.errstate(invalid="ignore", divide="ignore"):
+            return assets.mean(axis=1).corr(pd.Series(path, dates).pct_change(fill_method=None))
+
+    closes = dates if agreement(as_dated) > max(agreement(as_periods), _CLOSE_AGREEMENT) else ends
+    notes.warn(
+        "The rows are dated at the start of their weeks or months, so their closing days are not "
+        f"known. The row of {row_label(dates[-2])} was taken to end on {row_label(closes[-2])}, "
+        "and the benchmark was matched to all rows likewise. To be sure, give a benchmark with the "
+        "rows' own dates."
+    )
+    return closes
+
+
+def _period_ends(dates: pd.DatetimeIndex, latest: pd.Timestamp) -> pd.DatetimeIndex | None:
+    """Return the last day of each row's period, if weeks or months are dated at their start.
+
+    The last period may still be running, and then ends at `latest`.
+    """
+    days = days_per_row(dates)
+    if days >= _SHORTEST_MONTH and np.median(dates.day) <= _FIRST_TRADING_DAY:
+        firsts = dates - pd.to_timedelta(dates.day - 1, "D")
+        following = firsts[-1] + pd.DateOffset(months=round(12 * days / 365))
+    elif SLOW_DAYS <= days < _SHORTEST_MONTH and dates.day_of_week.isin(_WEEK_STARTS).mean() > 0.5:
+        firsts = dates
+        following = dates[-1] + pd.Timedelta(days=days)
+    else:
+        return None
+    eves = [first - pd.Timedelta(days=1) for first in (*firsts[1:], following)]
+    return pd.DatetimeIndex([*eves[:-1], min(eves[-1], max(latest, dates[-1]))])
 
 
 def _on_calendar(returns: pd.Series, dates: pd.DatetimeIndex, notes: Notes) -> Floats:

@@ -16,7 +16,7 @@ from cvxmsbp.data.quality import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
-from cvxmsbp.portfolio.trading import cost_rates, has_costs
+from cvxmsbp.portfolio.trading import BASIS_POINTS, cost_rates
 from cvxmsbp.study.metrics import sharpe
 from cvxmsbp.study.parallel import workers
 from cvxmsbp.study.sweeps import grid
@@ -118,9 +118,7 @@ def run_strategy(
     notes = Notes()
     if terms.lookback is not None:
         strategy = replace(strategy, window_years=None)
-    if has_costs(strategy) and (cost_rates(strategy, returns.columns) != terms.cost_rate).any():
-        charged = f"{terms.cost_rate * 1e4:g} basis points"
-        notes.add(f"Trades are charged {charged}, not what the plans expect.")
+    _note_costs(strategy, returns.columns, terms.cost_rate, notes)
     taus: dict[str, Any] = {
         "tau1": terms.tau1 or grid("tau1", strategy.tau1),
         "tau2": terms.tau2 or grid("tau2", strategy.tau2),
@@ -162,6 +160,23 @@ def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> No
             "they were known. Give dated scores.",
             PlanWarning,
         )
+
+
+def _note_costs(strategy: Strategy, assets: pd.Index, charged: float, notes: Notes) -> None:
+    expected = cost_rates(strategy, assets)
+    if np.allclose(expected, charged, rtol=1e-9, atol=0):
+        return
+    charge = f"Trades are charged {charged * BASIS_POINTS:g} basis points"
+    if not expected.any():
+        notes.add(f"{charge}, which the plans do not weigh: the strategy states no costs.")
+        return
+    least, most = BASIS_POINTS * expected.min(), BASIS_POINTS * expected.max()
+    rates = f"{most:g}" if least == most else f"{least:g} to {most:g}"
+    notes.warn(
+        f"{charge}, but the strategy expects costs of {rates}. The backtest's own cost_bps= sets "
+        "what is charged.",
+        PlanWarning,
+    )
 
 
 def _choose_taus(real: list[Track], on_paper: list[Track], yearly: float, risk_free: float) -> None:
