@@ -10,7 +10,7 @@ from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.custom import CustomValue, CustomWeighting
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.cpt.prox import cpt_prox
+from cvxmsbp.cpt.prox.operator import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
 from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
 from cvxmsbp.plugin import solve as _solve

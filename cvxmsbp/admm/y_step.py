@@ -46,7 +46,7 @@ _ROUGH_ROOT_TOLERANCE = 0.02
 
 
 class Proximal(NamedTuple):
-    """The y-step's answer, with what a Newton step needs of it; see `cpt.prox.Prox`."""
+    """The y-step's answer, with what a Newton step needs of it; see `cpt.prox.operator.Prox`."""
 
     y: Floats
     block: Indices

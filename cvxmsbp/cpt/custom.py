@@ -11,7 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.spline import FARTHEST, NEAREST, spline_slopes, tabulate
+from cvxmsbp.cpt.prox.spline import FARTHEST, NEAREST, spline_slopes, tabulate
 from cvxmsbp.cpt.value import ValueFunction
 from cvxmsbp.cpt.weighting import Weighting
 from cvxmsbp.errors import InputError

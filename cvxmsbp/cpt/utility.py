@@ -4,10 +4,14 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp._types import Floats
+from cvxmsbp._jit import kernel
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, slope_cap, tangents, utilities
 from cvxmsbp.cpt.probabilities import weigher
-from cvxmsbp.cpt.prox import Prox, ProxOperator
+from cvxmsbp.cpt.prox.block import formula_terms
+from cvxmsbp.cpt.prox.operator import Prox, ProxOperator
+from cvxmsbp.cpt.prox.pav import Shapes
+from cvxmsbp.cpt.value import NEAR_ZERO
 from cvxmsbp.cpt.weighting import decision_weights
 
 # A sum of probabilities may miss 1 by this much.
@@ -25,8 +29,6 @@ class RankedUtility:
     def __init__(
         self, preferences: Preferences, size: int, probabilities: Floats | None = None
     ) -> None:
-        from cvxmsbp.cpt.rows import row_tangents
-
         self.preferences = preferences
         self.size = size
         self._unequal = weigher(preferences.weighting, probabilities)
@@ -37,7 +39,6 @@ class RankedUtility:
         self.shares: Floats = self._prox.shares
         """Each outcome's probability over the mean probability."""
         self._compiled = self._unequal is None and preferences.value.curves is not None
-        self._row_tangents = row_tangents
         self._by_rank = decision_weights(preferences.weighting, size)
         self._reference = float(preferences.reference)
 
@@ -57,7 +58,7 @@ class RankedUtility:
     def _small_tangents(self, outcomes: Floats, cap: float) -> tuple[Floats, Floats]:
         # One layout for every caller, so that the kernel is compiled once.
         rows = np.array(outcomes, dtype=float, order="C").reshape(-1, self.size)
-        values, gradients = self._row_tangents(
+        values, gradients = _row_tangents(
             rows, rows.argsort(), cap, *self._by_rank, self._reference, self._prox.shapes
         )
         return values.reshape(outcomes.shape[:-1])[()], gradients.reshape(outcomes.shape)
@@ -81,3 +82,35 @@ class RankedUtility:
         flat[flat > 1 - max(least, _ROUNDING)] = 1.0
         gain, loss = (self._unequal.capacity(flat, losses) for losses in (False, True))
         return gain.reshape(np.shape(chances)), loss.reshape(np.shape(chances))
+
+
+@kernel
+def _row_tangents(
+    rows: Floats,
+    orders: Indices,
+    cap: float,
+    gain_weights: Floats,
+    loss_weights: Floats,
+    reference: float,
+    shapes: Shapes,
+) -> tuple[Floats, Floats]:
+    """Return each row's utility and gradient, with slopes at most `cap`. `orders` sort the rows.
+
+    This is `preferences.tangents` for equally likely outcomes and a built-in value function,
+    compiled for small arrays, where NumPy's calls cost more than their work.
+    """
+    exponential, gain_shape, gain_scale, loss_shape, loss_scale = shapes
+    count, size = rows.shape
+    utilities, gradients = np.zeros(count), np.empty((count, size))
+    for k in range(count):
+        for rank in range(size):
+            at = orders[k, rank]
+            gain = rows[k, at] - reference
+            if gain < 0:
+                weight, shape, scale = loss_weights[rank], loss_shape, loss_scale
+            else:
+                weight, shape, scale = gain_weights[size - 1 - rank], gain_shape, gain_scale
+            value, slope, _ = formula_terms(exponential, shape, scale, max(abs(gain), NEAR_ZERO))
+            utilities[k] += weight * np.sign(gain) * value
+            gradients[k, at] = weight * min(slope, cap)
+    return utilities, gradients

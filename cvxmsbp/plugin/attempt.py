@@ -12,11 +12,10 @@ from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.errors import ProblemError
+from cvxmsbp.plugin.check import FEASIBLE_AT_ALL, Answer, judge, shows_unbounded
 from cvxmsbp.plugin.options import Options
-from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.plugin.survey import survey
-from cvxmsbp.plugin.verdict import FEASIBLE_AT_ALL, Answer, judge, shows_unbounded
-from cvxmsbp.plugin.warm import plan_search
+from cvxmsbp.plugin.scaled import Scaled, survey
+from cvxmsbp.plugin.warm_start import plan_search
 from cvxmsbp.search.multistart import Search, convex_run, with_grace
 from cvxmsbp.search.proof.tree import Proof
 

@@ -21,8 +21,8 @@ from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.errors import InputError, UnfitSolverError
+from cvxmsbp.plugin.evaluation import describe
 from cvxmsbp.plugin.external import ExternalEngine
-from cvxmsbp.plugin.nodes import describe
 from cvxmsbp.plugin.options import OWN_ENGINES, Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 

@@ -21,14 +21,14 @@ from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
 from cvxmsbp.convex.engines.base import Deadline, Ledger
 from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
-from cvxmsbp.plugin.certificate import certify, check_provable
+from cvxmsbp.plugin.certify import certify, check_provable
+from cvxmsbp.plugin.check import MAX_VIOLATION
 from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
-from cvxmsbp.plugin.far_end import far_sizes, refutes
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
-from cvxmsbp.plugin.report import Times, print_summary, warn, write_back
+from cvxmsbp.plugin.remedies import far_sizes, refutes
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.plugin.verdict import MAX_VIOLATION
+from cvxmsbp.plugin.solution import Times, print_summary, warn, write_back
 
 # Scaling anew is worth an attempt if it moves some unit by this factor.
 _WORTH_RESCALING = 8.0

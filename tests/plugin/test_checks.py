@@ -13,8 +13,8 @@ from cvxmsbp.convex.engines.cholesky.engine import NativeEngine
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.subproblem import INFEASIBLE, UNBOUNDED, SolveError
 from cvxmsbp.errors import ConvergenceWarning, InputError, ProblemError
+from cvxmsbp.plugin.check import largest_violation
 from cvxmsbp.plugin.evaluation import Evaluation
-from cvxmsbp.plugin.violations import largest_violation
 from tests.problems import moments, msbp, on_simplex, scenarios, solve, stats
 
 R = scenarios()

@@ -24,7 +24,7 @@ from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.probabilities import possible
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.nodes import attributes, describe, flat, kind
+from cvxmsbp.plugin.evaluation import attributes, describe, flat, kind
 from cvxmsbp.plugin.reading.forms import Form, add, selection, stack
 from cvxmsbp.plugin.reading.handover import Compiled, Handover
 from cvxmsbp.plugin.reading.quadratics import Curvature, QuadraticCosts, curvature_of

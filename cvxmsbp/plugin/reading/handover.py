@@ -20,7 +20,7 @@ import scipy.sparse as sp
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.program import Cone
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.nodes import OPAQUE, check_not_deep_copied, describe, holding, kind
+from cvxmsbp.plugin.evaluation import OPAQUE, check_not_deep_copied, describe, holding, kind
 from cvxmsbp.plugin.reading.forms import Form, selection, stack
 from cvxmsbp.plugin.reading.quadratics import curvature_of
 from cvxmsbp.plugin.reading.reader import Leaf, Reader

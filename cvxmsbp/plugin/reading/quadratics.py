@@ -16,7 +16,7 @@ from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.sparse import SHORT_ROW
-from cvxmsbp.plugin.nodes import dense
+from cvxmsbp.plugin.evaluation import dense
 from cvxmsbp.plugin.reading.forms import Form, check_size
 
 # Pivots below this share of the diagonal are rounding, and what they leave may be this large.

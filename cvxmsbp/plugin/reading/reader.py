@@ -15,8 +15,15 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Indices
-from cvxmsbp.plugin.evaluation import Evaluation
-from cvxmsbp.plugin.nodes import REARRANGING, attributes, check_not_deep_copied, dense, flat, kind
+from cvxmsbp.plugin.evaluation import (
+    REARRANGING,
+    Evaluation,
+    attributes,
+    check_not_deep_copied,
+    dense,
+    flat,
+    kind,
+)
 from cvxmsbp.plugin.reading.forms import Form, add, check_size, constant_form, selection, stack
 
 # An l1 leaf has two columns for each entry of its argument: the positive and the negative part.

@@ -12,7 +12,7 @@ from cvxpy.atoms.atom import Atom
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.nodes import attributes, describe, kind, stored_value
+from cvxmsbp.plugin.evaluation import attributes, describe, kind, stored_value
 from cvxmsbp.plugin.reading.forms import Form, check_size
 from cvxmsbp.plugin.reading.reader import Reader
 

@@ -6,7 +6,7 @@ import pytest
 import scipy.sparse as sp
 
 from cvxmsbp import CPTUtility
-from cvxmsbp.plugin.nodes import flat
+from cvxmsbp.plugin.evaluation import flat
 from cvxmsbp.plugin.reading.formulation import formulate
 from cvxmsbp.plugin.reading.reader import Reader
 from tests.problems import moments, msbp, scenarios, solve

@@ -13,7 +13,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.program import row_maxima
 from cvxmsbp.plugin.attempt import Attempt
-from cvxmsbp.plugin.verdict import MAX_VIOLATION
+from cvxmsbp.plugin.check import MAX_VIOLATION
 
 # A range is long from so many of its variable's units on.
 _LONG = 1e3

@@ -20,9 +20,9 @@ import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.cpt.levels import block_level, first_guess, unit_slope
-from cvxmsbp.cpt.pav import Shapes, pav
 from cvxmsbp.cpt.probabilities import Weigher
+from cvxmsbp.cpt.prox.block import block_level, first_guess, unit_slope
+from cvxmsbp.cpt.prox.pav import Shapes, pav
 
 # Up to this many outcomes, trying every swap costs about as much as the call's overhead.
 FEW_OUTCOMES = 12

@@ -14,10 +14,9 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Point
-from cvxmsbp.plugin.nodes import dense, flat, stored_value
+from cvxmsbp.plugin.evaluation import dense, flat, stored_value
 from cvxmsbp.plugin.options import Options
-from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.plugin.survey import true_outcomes
+from cvxmsbp.plugin.scaled import Scaled, true_outcomes
 from cvxmsbp.search.multistart import Earlier, SearchRequest
 
 _VERSION = 2

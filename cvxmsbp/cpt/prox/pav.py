@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.cpt.levels import block_level, first_guess
+from cvxmsbp.cpt.prox.block import block_level, first_guess
 from cvxmsbp.cpt.value import NEAR_ZERO
 
 # Whether the curves are exponential; the gains' shape and scale; the losses' shape and scale.

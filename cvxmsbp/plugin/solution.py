@@ -18,11 +18,11 @@ from cvxmsbp.convex.engines.base import Ledger
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
 from cvxmsbp.errors import ConvergenceWarning
 from cvxmsbp.plugin.attempt import FLOOR_NOT_REACHED, Attempt
-from cvxmsbp.plugin.certificate import proof_stats, why_not_certified
-from cvxmsbp.plugin.nodes import attributes, describe
+from cvxmsbp.plugin.certify import proof_stats, why_not_certified
+from cvxmsbp.plugin.evaluation import attributes, describe
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
-from cvxmsbp.plugin.warm import state_of
+from cvxmsbp.plugin.warm_start import state_of
 from cvxmsbp.search.tally import tally
 
 _INACCURATE = "inaccurate"

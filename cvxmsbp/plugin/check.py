@@ -3,25 +3,29 @@
 - An answer must meet every constraint and attribute, have a finite objective that equals the
   program's, and satisfy the optimality conditions of its last convex solve.
 - `unbounded` needs a ray along which the user's objective keeps falling.
+
+Each entry's violation is relative to the size of that entry's own terms. So it does not depend on
+the unit of any variable, nor on a factor on the constraint.
 """
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from typing import NamedTuple
+from collections.abc import Callable, Iterator
+from typing import Any, NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import CONVERGED, Run
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.polish import snapped
 from cvxmsbp.convex.subproblem import Point, SolveError
+from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.plugin.violations import largest_violation
 
 # Relative violations: what `optimal` allows, what any answer may have, and what snapping may add.
 MAX_VIOLATION = 1e-6
@@ -151,3 +155,122 @@ def _falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
     with np.errstate(invalid="ignore"):
         falls = -np.diff(values)
     return bool(falls[0] > 0 and (falls[1:] >= _STEADY * falls[:-1]).all())
+
+
+# Below this share of the two sides, a violation needs no closer look at their terms.
+_ROUNDING = 1e-13
+# Curved cones are tested by moving the point inward by each of these shares of its terms.
+_SHIFTS = (0.0, *10.0 ** np.arange(-14, 0))
+
+
+def largest_violation(problem: cp.Problem, at: Evaluation) -> float:
+    """Return the largest relative violation of a constraint or an attribute.
+
+    It is infinite where an expression has no value, as outside an atom's domain.
+    """
+    at.value(problem.objective.args[0])
+    found = [_of_attributes(variable, at) for variable in problem.variables()]
+    found += [_of_constraint(constraint, at) for constraint in problem.constraints]
+    while at.implied:
+        found.append(_of_constraint(at.implied.pop(), at))
+    largest = np.max(found, initial=0.0)
+    return np.inf if np.isnan(largest) else float(largest)
+
+
+def _of_attributes(variable: cp.Variable, at: Evaluation) -> float:
+    value = at.value(variable)
+    excess = np.zeros(variable.shape)
+    for name in attributes(variable):
+        if name in ("nonneg", "pos"):
+            excess = np.maximum(excess, -value)
+        elif name in ("nonpos", "neg"):
+            excess = np.maximum(excess, value)
+        elif name == "bounds":
+            for bound, sign in zip(variable.bounds, (-1, 1), strict=True):
+                limit = at.value(bound) if isinstance(bound, cp.Expression) else bound
+                if limit is not None:
+                    excess = np.maximum(excess, sign * (value - dense(limit)))
+        elif name in ("PSD", "NSD"):
+            excess = np.maximum(excess, _below_zero(value if name == "PSD" else -value))
+    return _relative(excess, at.size(variable))
+
+
+def _of_constraint(constraint: cp.Constraint, at: Evaluation) -> float:
+    name = kind(constraint)
+    values = [dense(at.value(arg)) for arg in constraint.args]
+    if not all(np.isfinite(value).all() for value in values):
+        return np.inf
+
+    def sizes() -> list[Floats]:
+        return [dense(at.size(arg)) for arg in constraint.args]
+
+    with np.errstate(all="ignore"):
+        if name in ("equality", "inequality", "zero", "nonneg", "nonpos"):
+            excess = values[0] - values[1] if len(values) == 2 else values[0]
+            if name != "inequality" and name != "nonpos":
+                excess = -excess if name == "nonneg" else np.abs(excess)
+            sides = sum(np.abs(value) for value in values)
+            close = (excess <= _ROUNDING * sides).all()
+            return _relative(excess, sides if close else sum(sizes()))
+        if name == "soc":
+            t_size, x_size = sizes()
+            axis = constraint.axis if values[1].ndim == 2 else None
+            excess = np.linalg.norm(values[1], axis=axis) - values[0].ravel()
+            return _relative(excess, np.linalg.norm(x_size, axis=axis) + t_size.ravel())
+        if name == "psd":
+            return _relative(_below_zero(values[0]), sizes()[0].max())
+        if name == "expcone":
+            return _least_shift(_in_exponential_cone, values, sizes())
+        if name in ("powcone3d", "powconend"):
+            return _least_shift(_power_cone_test(constraint, at), values, sizes())
+    copy = type(constraint)(*map(cp.Constant, values), *constraint.get_data()[:-1])
+    try:
+        return _relative(dense(copy.violation()), max(size.max() for size in sizes()))
+    except (NotImplementedError, ValueError, cp.SolverError):
+        # A constraint that cannot be tested is not known to hold.
+        return np.inf
+
+
+def _relative(excess: Any, size: Any) -> float:
+    with np.errstate(all="ignore"):
+        return float(np.max(np.where(excess <= 0, 0.0, excess / size), initial=0.0))
+
+
+def _below_zero(matrix: Floats) -> float:
+    """Return minus the least eigenvalue of the symmetric part."""
+    return float(-np.linalg.eigvalsh((matrix + matrix.swapaxes(-1, -2)) / 2).min())
+
+
+def _least_shift(
+    inside: Callable[[list[Floats], list[Floats]], Mask], values: list[Floats], sizes: list[Floats]
+) -> float:
+    passing = (s for s in _SHIFTS if inside(values, [s * size for size in sizes]).all())
+    return next(passing, 1.0)
+
+
+def _in_exponential_cone(values: list[Floats], room: list[Floats]) -> Mask:
+    x = values[0] - room[0] - room[1]
+    z = values[2] + room[2]
+    inside = (np.abs(values[1]) <= room[1]) & (x <= 0) & (z >= 0)
+    for y in (values[1] - room[1], values[1], values[1] + room[1]):
+        inside = inside | ((y > 0) & (y * np.exp(x / y) <= z))
+    return inside
+
+
+def _power_cone_test(
+    constraint: cp.Constraint, at: Evaluation
+) -> Callable[[list[Floats], list[Floats]], Mask]:
+    alpha = dense(at.value(constraint.alpha))
+
+    def inside(values: list[Floats], room: list[Floats]) -> Mask:
+        bases = [value + more for value, more in zip(values[:-1], room, strict=False)]
+        if len(bases) == 2:
+            shape = values[2].shape
+            power = flat(alpha, shape)
+            mean = flat(bases[0], shape) ** power * flat(bases[1], shape) ** (1 - power)
+        else:
+            axis = constraint.axis if alpha.ndim == 2 else None
+            mean = np.atleast_1d(np.prod(bases[0] ** alpha, axis=axis))
+        return (np.abs(values[-1]) - room[-1]).ravel(order="F") <= mean
+
+    return inside

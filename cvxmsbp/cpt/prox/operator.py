@@ -2,7 +2,7 @@
 
 It minimises ``-utility(y) + penalty / 2 * sum(shares * (y - point)**2)``, where an outcome's share
 is its probability over the mean probability. Under equal probabilities the minimiser keeps the
-point's order, and `cvxmsbp.cpt.pav` finds it. Otherwise `cvxmsbp.cpt.swaps` chooses an order first.
+point's order, and `pav` finds it. Otherwise `order` chooses another first.
 """
 
 from __future__ import annotations
@@ -40,7 +40,7 @@ class ProxOperator:
     """The prox for one set of preferences and of outcomes' probabilities, without input checks."""
 
     def __init__(self, preferences: Preferences, size: int, unequal: Weigher | None = None) -> None:
-        from cvxmsbp.cpt.pav import pav
+        from cvxmsbp.cpt.prox.pav import pav
 
         value = preferences.value
         gain, loss = value.curves or (_TABULATED, _TABULATED)
@@ -54,7 +54,7 @@ class ProxOperator:
         if unequal is None:
             self._by_rank = decision_weights(preferences.weighting, size)
         else:
-            from cvxmsbp.cpt import swaps
+            from cvxmsbp.cpt.prox import order as swaps
 
             self._reorder = (
                 swaps.order_of_few if size <= swaps.FEW_OUTCOMES else swaps.order_of_many

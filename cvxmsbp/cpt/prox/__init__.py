@@ -1,0 +1,1 @@
+"""The proximal operator of the CPT utility. `operator` is the way in."""
