@@ -6,6 +6,7 @@ later still, so catching `MemoryError` is not enough.
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 
@@ -13,7 +14,10 @@ from cvxmsbp.errors import ProblemError
 
 # Asking the system takes a millisecond, which needs this small are spared.
 _SMALL = 50e6
-_CONTAINER = Path("/sys/fs/cgroup")
+_MEMBERSHIPS = Path("/proc/self/cgroup")
+_GROUPS = Path("/sys/fs/cgroup")
+# By the controller that a line of the memberships names: none in cgroup v2, and "memory" in v1.
+_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def check_memory(needed: float, what: str) -> None:
@@ -36,7 +40,17 @@ def free_memory() -> float:
         limit = process.rlimit(psutil.RLIMIT_AS)[0]
         if limit != psutil.RLIM_INFINITY:
             room.append(limit - used.vms)
-    # The file is missing outside a container, and says "max" where there is no limit.
-    with suppress(OSError, ValueError):
-        room.append(int((_CONTAINER / "memory.max").read_text()) - used.rss)
+    room += [limit - used.rss for limit in _group_limits()]
     return float(max(min(room), 0))
+
+
+def _group_limits() -> Iterator[int]:
+    """Yield the memory limits of the process's Linux control group, and of the groups around it."""
+    for line in _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.exists() else []:
+        _, controller, name = line.split(":", 2)
+        if controller in _LIMIT_FILES:
+            own = Path(name.lstrip("/"))
+            for group in (own, *own.parents):
+                # A container sees only some of the groups, and "max" stands for no limit.
+                with suppress(OSError, ValueError):
+                    yield int((_GROUPS / controller / group / _LIMIT_FILES[controller]).read_text())

@@ -1,4 +1,4 @@
-"""The built-in curves as families with named parameters, for fitting."""
+"""The built-in curves by name: for strategy files, and as families of parameters to fit."""
 
 from __future__ import annotations
 
@@ -35,13 +35,24 @@ _CURVATURES = {
 }
 _ELEVATED = _CURVATURES | {"gain_elevation": _ELEVATION, "loss_elevation": _ELEVATION}
 
-VALUES = ("power", "two-exponents", "exponential")
-WEIGHTINGS = {
-    "tversky-kahneman": _CURVATURES,
-    "prelec": _CURVATURES,
-    "prelec-elevated": _ELEVATED,
-    "log-odds": _ELEVATED,
+# The class of each name. A class's first name is the one written, and the first of all the default.
+CURVES: dict[str, dict[str, type]] = {
+    "value": {"power": PowerValue, "two-exponents": PowerValue, "exponential": ExponentialValue},
+    "weighting": {
+        "tversky-kahneman": TverskyKahneman,
+        "prelec": Prelec,
+        "prelec-elevated": Prelec,
+        "linear-in-log-odds": LinearInLogOdds,
+        "log-odds": LinearInLogOdds,
+    },
 }
+VALUES = tuple(CURVES["value"])
+WEIGHTINGS = tuple(CURVES["weighting"])
+
+
+def weighting_unknowns(family: str) -> dict[str, Unknown]:
+    """Return a weighting's parameters, in the order of its class's arguments."""
+    return _CURVATURES if family in ("tversky-kahneman", "prelec") else _ELEVATED
 
 
 def value_unknowns(family: str, typical: float) -> dict[str, Unknown]:
@@ -70,10 +81,4 @@ def make_value(family: str, p: Mapping[str, float]) -> FormulaValue:
 
 def make_weighting(family: str, p: Mapping[str, float]) -> Weighting:
     """Return the family's weighting with the parameters `p`."""
-    curvatures = p["gain_weighting"], p["loss_weighting"]
-    if family == "tversky-kahneman":
-        return TverskyKahneman(*curvatures)
-    if family == "prelec":
-        return Prelec(*curvatures)
-    kind = LinearInLogOdds if family == "log-odds" else Prelec
-    return kind(*curvatures, p["gain_elevation"], p["loss_elevation"])
+    return CURVES["weighting"][family](*(p[name] for name in weighting_unknowns(family)))

@@ -89,9 +89,9 @@ def fit_preferences(
         Their parameters are ``exponent`` and ``loss_aversion``; ``gain_exponent``,
         ``loss_exponent`` and ``loss_aversion``; and ``gain_rate`` and ``loss_rate``. Only under
         "power" are the estimates independent of the outcomes' unit.
-    weighting : {"tversky-kahneman", "prelec", "prelec-elevated", "log-odds"}
+    weighting : {"tversky-kahneman", "prelec", "prelec-elevated", "linear-in-log-odds"}
         Each has ``gain_weighting`` and ``loss_weighting``. The last two also have
-        ``gain_elevation`` and ``loss_elevation``.
+        ``gain_elevation`` and ``loss_elevation``. "log-odds" is short for the last.
     fixed : mapping of str to float, optional
         Parameters to hold, by those names or as ``sensitivity``.
     shrinkage : float

@@ -23,7 +23,13 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.choices import Choices
-from cvxmsbp.cpt.families import WEIGHTINGS, Unknown, make_value, make_weighting, value_unknowns
+from cvxmsbp.cpt.families import (
+    Unknown,
+    make_value,
+    make_weighting,
+    value_unknowns,
+    weighting_unknowns,
+)
 from cvxmsbp.cpt.value import curve_terms
 
 SENSITIVITY = "sensitivity"
@@ -76,7 +82,7 @@ class Likelihood:
     ) -> None:
         self.choices, self.value, self.weighting = choices, value, weighting
         self.fixed, self.shrinkage = dict(fixed), shrinkage
-        groups = value_unknowns(value, choices.typical), WEIGHTINGS[weighting]
+        groups = value_unknowns(value, choices.typical), weighting_unknowns(weighting)
         self._groups = (*groups, {SENSITIVITY: _SHARPNESS})
         self.unknowns = {name: each for group in self._groups for name, each in group.items()}
         self.free = [name for name in self.unknowns if name not in fixed]

@@ -2,9 +2,7 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
-from contextlib import suppress
 from functools import cache, partial
 from typing import Any
 
@@ -22,7 +20,7 @@ from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.errors import InputError, UnfitSolverError
 from cvxmsbp.plugin.evaluation import describe
-from cvxmsbp.plugin.external import ExternalEngine
+from cvxmsbp.plugin.external import ExternalEngine, solve_quietly
 from cvxmsbp.plugin.options import OWN_ENGINES, Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 
@@ -98,8 +96,7 @@ def _choice(name: str, formulation: Formulation, options: Options) -> Choice:
 def _check_options(name: str, settings: Mapping[str, Any]) -> None:
     x = cp.Variable()
     try:
-        with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
-            cp.Problem(cp.Minimize(x), [x >= 0]).solve(solver=name, **settings)
+        solve_quietly(cp.Problem(cp.Minimize(x), [x >= 0]), name, settings)
     except (TypeError, ValueError) as error:
         raise _refusal(name, settings, error) from error
 

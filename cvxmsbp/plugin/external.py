@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from collections.abc import Mapping
 from typing import Any
 
@@ -69,7 +68,8 @@ class ExternalEngine:
         linked = [values(0, equalities) == 0] if equalities else []
         if flat > equalities:
             linked.append(values(equalities, flat) <= 0)
-        memberships = []
+        # SCS refuses a problem without constraints.
+        memberships = [] if rows.shape[0] else [cp.Variable() == 0]
         if epigraph.cones:
             slack = cp.Variable(rows.shape[0] - flat)
             linked.append(values(flat, rows.shape[0]) + slack == 0)
@@ -89,19 +89,31 @@ class ExternalEngine:
         left = deadline.check()
         timed = self._solver in _TIME_LIMITS and np.isfinite(left)
         limit = {_TIME_LIMITS[self._solver]: left} if timed else {}
-        try:
-            with warnings.catch_warnings():
-                # The answer is checked later, whatever the solver thinks of it.
-                warnings.filterwarnings("ignore", "Solution may be inaccurate")
-                problem.solve(solver=self._solver, **{**limit, **self._options})
-        except cp.SolverError as error:
-            raise SolveError(FAILED, str(error)) from error
-        if problem.status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
+        status = solve_quietly(problem, self._solver, {**limit, **self._options})
+        if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
             deadline.check()
-            claim = {cp.INFEASIBLE: INFEASIBLE, cp.UNBOUNDED: UNBOUNDED}.get(problem.status, FAILED)
-            raise SolveError(claim, f"{self._solver} says {problem.status}")
+            claim = {cp.INFEASIBLE: INFEASIBLE, cp.UNBOUNDED: UNBOUNDED}.get(status, FAILED)
+            raise SolveError(claim, f"{self._solver} says {status}")
         duals = np.concatenate([np.empty(0), *(np.ravel(rule.dual_value) for rule in linked)])
         return self._epigraph.lower(Iterate(x.value, duals))
+
+
+def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:
+    """Solve as ``problem.solve`` does, and return the status, with no warning of inaccuracy.
+
+    Filtering that warning would change the filters of every thread. A failure is `SOLVER_ERROR`.
+    """
+    settings = dict(options)
+    verbose = settings.pop("verbose", False)
+    try:
+        data, chain, inverse = problem.get_problem_data(solver, solver_opts=settings)
+        raw = chain.solve_via_data(problem, data, True, verbose, settings)
+    except cp.SolverError:
+        return cp.SOLVER_ERROR
+    solution = chain.invert(raw, inverse)
+    if solution.status not in cp.settings.ERROR:
+        problem.unpack(solution)
+    return solution.status
 
 
 def _membership(cone: Cone, s: cp.Expression) -> cp.Constraint:

@@ -1,8 +1,6 @@
 """No status is given on an engine's word alone."""
 
 import copy
-import subprocess
-import sys
 
 import cvxpy as cp
 import numpy as np
@@ -183,8 +181,13 @@ def test_a_deep_copy_that_would_abort_cvxpy_is_refused():
     x = cp.Variable(6)
     cost = 0.01 * cp.suppfunc(x, [cp.norm2(x) <= 1])(w)
     problem = cp.Problem(cp.Maximize(simplex.objective.expr - cost), simplex.constraints)
-    with pytest.raises(ProblemError, match="deep copy"):
-        solve(copy.deepcopy(problem))
+    twin = copy.deepcopy(problem)
+    if all(v.canonical_form[0].data == v.id for v in twin.variables()):
+        # From CVXPY 1.10 on, a deep copy is sound.
+        assert solve(twin, starts=2) == pytest.approx(solve(problem, starts=2), abs=1e-8)
+    else:
+        with pytest.raises(ProblemError, match="deep copy"):
+            solve(twin)
 
 
 def test_a_subclass_with_its_own_values_is_refused():
@@ -200,14 +203,3 @@ def test_a_problem_beyond_the_free_memory_is_refused(monkeypatch):
     monkeypatch.setattr(_memory, "free_memory", lambda: 1e7)
     with pytest.raises(ProblemError, match="GB of memory"):
         solve(on_simplex(scenarios(1000, 1000))[0])
-
-
-def test_a_damaged_kernel_cache_is_rebuilt(tmp_path, monkeypatch):
-    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
-    code = "from cvxmsbp.convex.engines.cholesky import system as s; print(s.largest(s.np.ones(2)))"
-    for pattern in ("nothing", "*.nbc", "*.nbi"):
-        files = list(tmp_path.rglob(pattern))
-        assert files or pattern == "nothing"
-        for file in files:
-            file.write_bytes(file.read_bytes()[:-200])
-        assert subprocess.check_output([sys.executable, "-c", code], text=True) == "1.0\n"

@@ -1,12 +1,14 @@
 """What the solve method does to a problem: statuses, stats, options, errors and faults."""
 
 import pickle
+import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import cvxpy as cp
 import numpy as np
 import osqp
 import pytest
+from cvxpy.reductions.solvers.conic_solvers.scs_conif import SCS
 
 from cvxmsbp import CPTUtility
 from cvxmsbp.errors import ConvergenceWarning, FallbackWarning, InputError, ProblemError
@@ -274,3 +276,23 @@ def test_threads_give_the_answers_of_one_thread():
 
     with ThreadPoolExecutor(4) as pool:
         assert list(pool.map(solve, build())) == list(map(solve, build()))
+
+
+def test_an_outside_solver_never_touches_the_warning_filters(monkeypatch):
+    """They belong to the whole process, so overlapping threads would leave them changed."""
+    before, seen, solve_via_data = list(warnings.filters), [], SCS.solve_via_data
+
+    def watched(*args, **kwargs):
+        seen.append(warnings.filters == before)
+        return solve_via_data(*args, **kwargs)
+
+    monkeypatch.setattr(SCS, "solve_via_data", watched)
+    solve(on_simplex(R)[0], solver="SCS", starts=1, solver_options={"max_iters": 500})
+    assert set(seen) == {True}
+
+
+@pytest.mark.parametrize("solver", ["SCS", "HIGHS"])
+def test_an_outside_solver_takes_a_problem_without_constraints(solver):
+    w = cp.Variable(6)
+    problem = cp.Problem(cp.Maximize(CPTUtility((R + 0.02) @ w) - cp.sum_squares(w)))
+    assert solve(problem, solver=solver, starts=2) == pytest.approx(solve(problem), abs=1e-7)

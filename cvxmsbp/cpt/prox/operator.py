@@ -109,6 +109,8 @@ def cpt_prox(
         Under equal probabilities it is ordered like `point`. Otherwise it is the minimiser in an
         order reached from the point's by swaps of neighbours, which need not be the best order.
     """
+    from cvxmsbp._jit import plain_interrupts
+
     check_preferences(preferences)
     penalty = number("penalty", penalty, above=0)
     point = np.array(point, dtype=float)
@@ -119,5 +121,6 @@ def cpt_prox(
     kept, chances = possible(probabilities, y.size)
     size = int(kept.sum())
     operator = ProxOperator(preferences, size, weigher(preferences.weighting, chances))
-    y[kept] = operator(y[kept], penalty * (y.size / size)).y
+    with plain_interrupts():
+        y[kept] = operator(y[kept], penalty * (y.size / size)).y
     return y.reshape(point.shape)

@@ -1,0 +1,34 @@
+"""The kernels' cache, and Ctrl-C inside a kernel."""
+
+import subprocess
+import sys
+
+import pytest
+
+from cvxmsbp._jit import plain_interrupts
+
+CALL = "from cvxmsbp.cpt.prox.block import formula_terms as f; print(f(False, 0.5, 1.0, 4.0)[0])"
+READ_ONLY = """
+import tempfile
+def refuse(*args, **kwargs):
+    raise PermissionError
+tempfile.TemporaryFile = refuse
+"""
+
+
+@pytest.mark.parametrize("writable", [True, False])
+def test_kernels_are_cached_only_where_a_folder_can_be_written(tmp_path, monkeypatch, writable):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    code = CALL if writable else READ_ONLY + CALL
+    assert subprocess.check_output([sys.executable, "-c", code], text=True) == "2.0\n"
+    assert bool(list(tmp_path.rglob("*.nbc"))) == writable
+
+
+@pytest.mark.parametrize(
+    ("cause", "raised"), [(KeyboardInterrupt, KeyboardInterrupt), (ValueError, SystemError)]
+)
+def test_only_ctrl_c_is_unwrapped(cause, raised):
+    inner = SystemError()
+    inner.__cause__ = cause()
+    with pytest.raises(raised), plain_interrupts():
+        raise SystemError from inner
