@@ -34,7 +34,7 @@ class Round(NamedTuple):
 
 
 class Steps(Protocol):
-    """W-steps for several starts at one penalty, as a `convex.stage.Batch` takes them."""
+    """W-steps for several starts at one penalty, as a `convex.solver.Batch` takes them."""
 
     def step(self, targets: Floats) -> tuple[Floats, Floats]:
         """Step toward each row of `targets`, and return the outcomes and the estimated costs."""

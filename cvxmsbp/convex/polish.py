@@ -11,8 +11,8 @@ import numpy as np
 from scipy.sparse.linalg import lsqr
 
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.convex.pins import pin
 from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.working_set import pin
 
 # What an interior point leaves of a degenerate solution, of any other, and what rounding leaves.
 _REACHES = (1e-6, 1e-7, 1e-9)

@@ -22,7 +22,7 @@ _WORTHWHILE = 1e-6
 
 
 def far_sizes(found: Attempt) -> Floats | None:
-    """Return the sizes at which to look again, as in `convex.units`, or None if nothing beckons."""
+    """Return the sizes at which to look again, as in `convex.scaling`, or None if nothing beckons."""
     scaled = found.scaled
     program = scaled.program
     # Cones leave residuals that always beckon, and their violation is not measured below.

@@ -24,7 +24,7 @@ _LEAST_SIZE = 1e-3
 
 
 class Scaled:
-    """`observed` are the sizes of an earlier answer, as in `convex.units`.
+    """`observed` are the sizes of an earlier answer, as in `convex.scaling`.
 
     Attributes
     ----------

@@ -3,7 +3,7 @@
 import numpy as np
 import scipy.sparse as sp
 
-from cvxmsbp.convex.ranges import implied_ranges
+from cvxmsbp.convex.program import implied_ranges
 
 
 def test_a_bound_passes_along_a_long_chain():
