@@ -15,9 +15,9 @@ They matter because CVXPY writes ``sum_squares(w) <= t`` with u = t and v = 1, w
 t. All factors on variables and plain rows are powers of two, so bounds come back exact.
 
 D is inferred from the program's coefficients, whatever the user's units, by Curtis and Reid's
-scaling (1972), made robust. The unknowns are the base-2 logarithms of
-the sizes of the variables, the rows, the outcomes and the objective. Each number in the program
-is a *clue*, such as
+scaling (1972), made robust. The unknowns are the base-2 logarithms of the sizes of the variables,
+the rows, the outcomes and the objective. Each number in the program gives one equation, a *clue*,
+such as
 
     log |a_ij| + log size(x_j) - log size(row i) = 0,
 

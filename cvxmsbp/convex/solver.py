@@ -1,13 +1,12 @@
 """The way into the convex layer: solve a program, alone or plus a model, from a nearby point.
 
-An answer over hundreds of assets seldom holds more than a few dozen. So a solve works on a
-*working set* of variables, and leaves out those that the nearby point has pinned
-(see `working_set`):
+An answer over hundreds of assets seldom holds more than a few dozen. So a solve uses column
+generation (see `working_set`). It leaves out the variables that are pinned at the nearby point:
 
-1. Solve the program restricted to the working set.
-2. Price the variables that were left out.
-3. If none objects, the answer solves the whole program. Otherwise admit the strongest
-   objectors, and go back to 1.
+1. Solve the program restricted to the others, the *working set*.
+2. Price the variables that were left out, which gives their reduced costs.
+3. If those are all zero, the answer solves the whole program. Otherwise admit the variables with
+   the largest ones, and go back to 1.
 
 Rough solves are priced once, before they begin.
 """
@@ -32,7 +31,7 @@ from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 _LEAST_WIDTH = 100
 _LARGEST_SHARE = 0.6
 _PINNED = 1e-9
-_OBJECTION = 1e-9
+_PRICING_TOLERANCE = 1e-9
 # A round of pricing admits this many variables, or this share of the working set if that is more.
 _ADMITTED = 12
 _ADMITTED_SHARE = 0.5
@@ -55,7 +54,7 @@ class ConvexSolver:
         self,
         program: Program,
         outcomes: Stack,
-        lineup: EngineOrder,
+        engines: EngineOrder,
         ledger: Ledger,
         deadline: Deadline,
     ) -> None:
@@ -63,17 +62,17 @@ class ConvexSolver:
         self.outcomes = outcomes
         self.ledger = ledger
         self.deadline = deadline
-        self._lineup = lineup
-        self._rough = list(lineup.rough)
+        self._engines = engines
+        self._rough = list(engines.rough)
         self._everything = Restriction(
             program, outcomes, np.ones(program.width, dtype=bool), np.zeros(program.width)
         )
-        self._stage: RestrictedProblem | None = None
+        self._problem: RestrictedProblem | None = None
 
     def baseline(self, near: Point | None = None) -> Point:
         """Solve the program alone."""
-        stage = RestrictedProblem(self._everything, self.ledger, bare=True)
-        return stage.solve(self._lineup.baseline, None, near, self.deadline)
+        problem = RestrictedProblem(self._everything, self.ledger, bare=True)
+        return problem.solve(self._engines.baseline, None, near, self.deadline)
 
     def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
         """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
@@ -89,16 +88,16 @@ class ConvexSolver:
             else:
                 if point is not None:
                     return point
-        return self._whole.solve(self._lineup.exact, model, near, self.deadline)
+        return self._whole.solve(self._engines.exact, model, near, self.deadline)
 
     def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> Batch:
         """Begin rough solves from each of `starts`, which first aim at the rows of `targets`."""
-        stage = self._stage_for_batch(starts, targets, penalty) or self._whole
-        return Batch(stage, self._rough, starts, penalty, self.deadline)
+        problem = self._problem_for_batch(starts, targets, penalty) or self._whole
+        return Batch(problem, self._rough, starts, penalty, self.deadline)
 
     def for_program(self, program: Program, outcomes: Stack) -> ConvexSolver:
         """Return a solver of another program, with the same engines, ledger and deadline."""
-        return ConvexSolver(program, outcomes, self._lineup, self.ledger, self.deadline)
+        return ConvexSolver(program, outcomes, self._engines, self.ledger, self.deadline)
 
     def _solve_with_normals(self, model: Model, near: Point | None, far: bool) -> Point:
         """Make squares of the normals, which couple outcomes that the layout keeps apart."""
@@ -125,17 +124,17 @@ class ConvexSolver:
         if far:
             pulled = point._replace(multipliers=model.gradient_at(point.outcomes))
             working = self._admit(working, pulled, self._admitted(working))[0]
-        stage = self._stage_for(working, x, may_shrink=True)
-        while stage is not None:
-            point = stage.solve(self._lineup.exact, model, point, self.deadline)
-            working = stage.restriction.working
-            wider, point = self._admit(working, point, self._admitted(working), stage.restriction)
+        problem = self._problem_for(working, x, may_shrink=True)
+        while problem is not None:
+            point = problem.solve(self._engines.exact, model, point, self.deadline)
+            working = problem.restriction.working
+            wider, point = self._admit(working, point, self._admitted(working), problem.restriction)
             if wider is working:
                 return point
-            stage = self._stage_for(wider, point.x, may_shrink=False)
+            problem = self._problem_for(wider, point.x, may_shrink=False)
         return None
 
-    def _stage_for_batch(
+    def _problem_for_batch(
         self, starts: Sequence[Point], targets: Floats, penalty: Floats
     ) -> RestrictedProblem | None:
         if self.program.width < _LEAST_WIDTH:
@@ -151,7 +150,7 @@ class ConvexSolver:
         for start, target in zip(starts, targets, strict=True):
             pulled = start._replace(multipliers=penalty * (start.outcomes - target))
             working |= self._admit(shared, pulled, _ADMITTED_FOR_A_START)[0]
-        return self._stage_for(working, x, may_shrink=True)
+        return self._problem_for(working, x, may_shrink=True)
 
     def _admitted(self, working: Mask) -> int:
         return max(_ADMITTED, int(_ADMITTED_SHARE * np.count_nonzero(working)))
@@ -159,9 +158,9 @@ class ConvexSolver:
     def _admit(
         self, working: Mask, point: Point, count: int, restriction: Restriction | None = None
     ) -> tuple[Mask, Point]:
-        """Price `point`; return `working` with up to `count` objectors, and the priced point.
+        """Price `point`; return `working` with up to `count` more variables, and the priced point.
 
-        Where none objects, the mask returned is `working` itself.
+        Where every reduced cost is zero, the mask returned is `working` itself.
         """
         program = self.program
         if restriction is None:
@@ -173,44 +172,44 @@ class ConvexSolver:
         duals = point.duals.copy()
         duals[inner] = 0.0
         gradient = program.gradient(point.x) + self.outcomes.adjoint(point.multipliers)
-        tolerance = _OBJECTION * max(1.0, np.abs(gradient).max())
+        tolerance = _PRICING_TOLERANCE * max(1.0, np.abs(gradient).max())
         gradient += program.row_force(duals)
         duals[inner] = point.duals[inner]
-        objections = np.abs(price(program, inner, point.x, gradient, duals, tolerance))
-        objections[working] = 0.0
+        reduced_costs = np.abs(price(program, inner, point.x, gradient, duals, tolerance))
+        reduced_costs[working] = 0.0
         point = point._replace(duals=duals)
-        objecting = objections > tolerance
-        if not objecting.any():
+        improving = reduced_costs > tolerance
+        if not improving.any():
             return working, point
-        strongest = np.zeros(program.width, dtype=bool)
-        strongest[np.argsort(-objections)[:count]] = True
-        return working | companions(program, inner, strongest & objecting, objecting), point
+        largest = np.zeros(program.width, dtype=bool)
+        largest[np.argsort(-reduced_costs)[:count]] = True
+        return working | companions(program, inner, largest & improving, improving), point
 
-    def _stage_for(self, working: Mask, x: Floats, may_shrink: bool) -> RestrictedProblem | None:
-        """Return a stage that has these working variables at least, and the others as in `x`."""
+    def _problem_for(self, working: Mask, x: Floats, may_shrink: bool) -> RestrictedProblem | None:
+        """Return a problem with these working variables at least, and the others as in `x`."""
         needed = np.count_nonzero(working)
-        if self._stage is not None:
+        if self._problem is not None:
             # Starts share most of their variables, so a wider set spares many rounds of pricing.
-            last = self._stage.restriction
+            last = self._problem.restriction
             wider = working | last.working | (last.fixed != x)
             size = np.count_nonzero(wider)
             roomy = min(_KEPT_FACTOR * needed + _KEPT_SPARE, _LARGEST_SHARE * working.size)
             if size <= roomy or not may_shrink:
                 if size == last.columns.size:
-                    return self._stage
+                    return self._problem
                 working = wider
         if not 0 < np.count_nonzero(working) <= _LARGEST_SHARE * working.size:
             return None
-        self._stage = RestrictedProblem(
+        self._problem = RestrictedProblem(
             Restriction(self.program, self.outcomes, working, x), self.ledger
         )
-        return self._stage
+        return self._problem
 
 
 class RestrictedProblem:
     """Solves one restriction. Points go in and come out in all the variables.
 
-    A `bare` stage is laid out without the outcomes, and so takes no model.
+    A `bare` problem is laid out without the outcomes, and so takes no model.
     """
 
     def __init__(self, restriction: Restriction, ledger: Ledger, bare: bool = False) -> None:
@@ -223,7 +222,7 @@ class RestrictedProblem:
         self._engines: dict[Choice, Engine] = {}
 
     def engine(self, choice: Choice) -> Engine:
-        """Return the stage's own engine of that choice."""
+        """Return the engine of that choice, made on first use."""
         if choice not in self._engines:
             self._engines[choice] = choice.make(self.assembly)
         return self._engines[choice]
@@ -248,7 +247,7 @@ class RestrictedProblem:
             except SolveError as error:
                 if error.claim != FAILED or k + 1 == len(choices):
                     raise
-                self.record_takeover(choice, choices[k + 1], error)
+                self.record_fallback(choice, choices[k + 1], error)
         self.ledger.solves[choice.name] += 1
         if model is None:
             self.ledger.baseline_engine = choice.name
@@ -259,13 +258,13 @@ class RestrictedProblem:
         point = Point(x, duals, outcomes, multipliers, cost, exact=True)
         return point if near is None else restriction.widen(point, near.duals)
 
-    def record_takeover(self, failed: Choice, successor: Choice, error: SolveError) -> None:
+    def record_fallback(self, failed: Choice, successor: Choice, error: SolveError) -> None:
         """Note in the ledger that one engine took over from another."""
         self.ledger.fallbacks[f"{failed.name} failed ({error}), so {successor.name} took over"] += 1
 
 
 class Batch:
-    """ADMM's w-steps for several starts side by side, at one penalty on one stage.
+    """ADMM's w-steps for several starts side by side, at one penalty on one problem.
 
     A w-step minimises the program plus ``sum(penalty * (outcomes - target)**2) / 2``, roughly.
     An engine that fails is taken off `choices` for good.
@@ -273,13 +272,13 @@ class Batch:
 
     def __init__(
         self,
-        stage: RestrictedProblem,
+        problem: RestrictedProblem,
         choices: list[Choice],
         starts: Sequence[Point],
         penalty: Floats,
         deadline: Deadline,
     ) -> None:
-        self._stage = stage
+        self._problem = problem
         self._choices = choices
         self._starts = starts
         self._deadline = deadline
@@ -289,8 +288,8 @@ class Batch:
 
     def step(self, targets: Floats) -> tuple[Floats, Floats]:
         """Step toward each row of `targets`, and return the outcomes and the estimated costs."""
-        restriction = self._stage.restriction
-        assembly = self._stage.assembly
+        restriction = self._problem.restriction
+        assembly = self._problem.assembly
         linears = assembly.linear(self.penalty * (restriction.outcomes.offset - targets))
         x, duals = assembly.lower(self._advance(linears))
         outcomes = restriction.outcomes.apply(x)
@@ -302,7 +301,7 @@ class Batch:
         """Return where each start has got to."""
         if self._latest is None:
             return list(self._starts)
-        widen = self._stage.restriction.widen
+        widen = self._problem.restriction.widen
         return [
             widen(Point(x, duals, outcomes, multipliers, float(cost), exact=False), start.duals)
             for x, duals, outcomes, multipliers, cost, start in zip(
@@ -311,7 +310,7 @@ class Batch:
         ]
 
     def _advance(self, linears: Floats) -> Iterate:
-        stage = self._stage
+        problem = self._problem
         while True:
             choice = self._choices[0]
             try:
@@ -321,17 +320,17 @@ class Batch:
             except SolveError as error:
                 if error.claim == TIME_LIMIT or len(self._choices) == 1:
                     raise
-                stage.record_takeover(self._choices.pop(0), self._choices[0], error)
+                problem.record_fallback(self._choices.pop(0), self._choices[0], error)
                 self._engine = None
                 continue
-            stage.ledger.solves[choice.name] += len(linears)
-            stage.ledger.rough_engine = choice.name
+            problem.ledger.solves[choice.name] += len(linears)
+            problem.ledger.rough_engine = choice.name
             return iterate
 
     def _begin(self, choice: Choice) -> Engine:
-        stage = self._stage
-        lifted = [stage.assembly.lift(stage.restriction.narrow(p)) for p in self._starts]
+        problem = self._problem
+        lifted = [problem.assembly.lift(problem.restriction.narrow(p)) for p in self._starts]
         starts = Iterate(*map(np.array, zip(*lifted, strict=True)))
-        engine = stage.engine(choice)
-        engine.begin(stage.assembly.hessian(Metric.diagonal(self.penalty)), starts)
+        engine = problem.engine(choice)
+        engine.begin(problem.assembly.hessian(Metric.diagonal(self.penalty)), starts)
         return engine

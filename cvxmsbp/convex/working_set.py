@@ -1,4 +1,4 @@
-"""Which variables are held in place by their rows, and whether they want to stay.
+"""Column generation: leave out the variables that their rows fix, and test whether that was right.
 
 A variable is *pinned* if a row that sits on its kink fixes it: a bound, an l1 term, or a short row
 whose other variables are all pinned. Pinned variables can be left out of a solve.
@@ -9,7 +9,8 @@ rows, have multipliers u within their slopes that balance the gradient g on thos
 
     minimise |g + A'u|^2    over    lower <= u <= upper.
 
-What remains of g + A'u is each variable's *objection*: minus the direction of steepest descent.
+What remains of g + A'u is each variable's *reduced cost*. If that is not zero, moving the
+variable lowers the objective.
 """
 
 from __future__ import annotations
@@ -31,7 +32,7 @@ _ON_KINK = 1e-9
 _MOST_PRICING_SWEEPS = 200
 # Over-relaxed steps land inside the slopes, and so end in finitely many where there is room.
 _RELAXATION = 1.5
-# Every so many sweeps, pricing ends unless the largest objection has at least halved.
+# Every so many sweeps, pricing ends unless the largest change has at least halved.
 _PROGRESS_EVERY = 8
 
 
@@ -50,10 +51,10 @@ def price(
     duals: Floats,
     tolerance: float,
 ) -> Floats:
-    """Set the multipliers of the `inner` rows in place, and return each variable's objection.
+    """Set the multipliers of the `inner` rows in place, and return the reduced costs.
 
-    `gradient` is that of the Lagrangian without the inner rows. Objections under `tolerance` are
-    not pursued.
+    `gradient` is that of the Lagrangian without the inner rows. Reduced costs under
+    `tolerance` count as zero.
     """
     rows = Compressed.of(program.rows)
     values = program.row_values(x)

@@ -1,4 +1,4 @@
-"""One attempt at a problem, in one scaling with one lineup of engines: search, then judge."""
+"""One attempt at a problem, in one scaling with one order of engines: search, then judge."""
 
 from __future__ import annotations
 
@@ -43,11 +43,11 @@ class Attempt:
 
 
 def attempt(
-    scaled: Scaled, lineup: EngineOrder, options: Options, limits: Limits, ledger: Ledger
+    scaled: Scaled, engines: EngineOrder, options: Options, limits: Limits, ledger: Ledger
 ) -> Attempt:
     """Solve, and check whatever is claimed."""
     grace = with_grace(limits.deadline)
-    solver = ConvexSolver(scaled.program, scaled.outcomes, lineup, ledger, grace)
+    solver = ConvexSolver(scaled.program, scaled.outcomes, engines, ledger, grace)
     try:
         if not scaled.utilities.parts:
             run = convex_run(solver.baseline())

@@ -28,7 +28,7 @@ _NATIVE = Choice(NAME, NativeEngine)
 _CLARABEL = Choice("CLARABEL", ClarabelEngine)
 
 
-def choose_lineup(formulation: Formulation, options: Options) -> EngineOrder:
+def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     """Return the engines, or raise an `InputError` if the one that was named does not fit.
 
     A solver that is named takes the baseline and ADMM's w-steps. Otherwise OSQP takes the w-steps
@@ -54,9 +54,9 @@ def choose_lineup(formulation: Formulation, options: Options) -> EngineOrder:
     return EngineOrder(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
 
 
-def with_clarabel(lineup: EngineOrder) -> EngineOrder:
-    """Return the lineup in which Clarabel, at its own tight settings, takes every exact solve."""
-    return EngineOrder((_CLARABEL,), lineup.rough, (_CLARABEL,))
+def with_clarabel(engines: EngineOrder) -> EngineOrder:
+    """Return the order in which Clarabel, at its own tight settings, takes every exact solve."""
+    return EngineOrder((_CLARABEL,), engines.rough, (_CLARABEL,))
 
 
 @cache

@@ -23,7 +23,7 @@ from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
 from cvxmsbp.plugin.certify import certify, check_provable
 from cvxmsbp.plugin.check import MAX_VIOLATION
-from cvxmsbp.plugin.engines import choose_lineup, load_kernels, with_clarabel
+from cvxmsbp.plugin.engines import choose_engines, load_kernels, with_clarabel
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
 from cvxmsbp.plugin.remedies import far_sizes, refutes
@@ -69,12 +69,12 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
 def _attempts(
     formulation: Formulation, options: Options, limits: Limits, ledger: Ledger
 ) -> Attempt:
-    lineup = choose_lineup(formulation, options)
-    tried = [attempt(Scaled(formulation), lineup, options, limits, ledger)]
+    engines = choose_engines(formulation, options)
+    tried = [attempt(Scaled(formulation), engines, options, limits, ledger)]
 
     def retry(scaled: Scaled, remedy: str) -> None:
         ledger.fallbacks[f"{tried[-1].doubt or tried[-1].reason}, so {remedy}"] += 1
-        tried.append(attempt(scaled, lineup, options, limits, ledger))
+        tried.append(attempt(scaled, engines, options, limits, ledger))
 
     def in_doubt() -> bool:
         return tried[-1].doubt is not None and not limits.reached(0)
@@ -83,16 +83,16 @@ def _attempts(
         if rescaled := _rescaled(tried[-1]):
             retry(rescaled, "the problem was scaled by the sizes in that answer")
     elif not limits.reached(0) and (sizes := far_sizes(tried[-1])) is not None:
-        second = attempt(Scaled(formulation, sizes), lineup, options, limits, ledger)
+        second = attempt(Scaled(formulation, sizes), engines, options, limits, ledger)
         if refutes(second, tried[-1]):
             ledger.fallbacks["a slight slope led far off, so the problem was scaled to that"] += 1
             tried[-1] = second
-    if in_doubt() and lineup != with_clarabel(lineup):
-        lineup = with_clarabel(lineup)
+    if in_doubt() and engines != with_clarabel(engines):
+        engines = with_clarabel(engines)
         retry(tried[-1].scaled, "CLARABEL took every exact solve")
     if in_doubt() and tried[-1].answer is not None and tried[-1].answer.misread:
         plain = formulate(formulation.problem, plain=True)
-        lineup = with_clarabel(choose_lineup(plain, Options()))
+        engines = with_clarabel(choose_engines(plain, Options()))
         retry(Scaled(plain), "CVXPY compiled every expression")
         if tried[-1].doubt is None:
             message = f"msbp_admm: {ledger.sentences()[-1]}, in the plain, slower way."

@@ -70,13 +70,13 @@ class Ledger:
     solves: Counter[str] = field(default_factory=Counter)
     """The number of solves that each engine completed."""
     fallbacks: Counter[str] = field(default_factory=Counter)
-    """How often each takeover happened, by its description."""
+    """How often each fallback happened, by its description."""
     rough_engine: str | None = None
     """The engine that took the latest w-step of ADMM."""
     baseline_engine: str | None = None
 
     def sentences(self) -> list[str]:
-        """Return a sentence for each kind of takeover."""
+        """Return a sentence for each kind of fallback."""
         return [
             text if count == 1 else f"{text} ({count} times)"
             for text, count in self.fallbacks.items()
