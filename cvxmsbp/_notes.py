@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import datetime
-import warnings
 from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
@@ -13,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import warn
 from cvxmsbp.errors import DataError, DataWarning
 
 FilePath = str | PathLike[str]
@@ -111,7 +111,7 @@ class Notes:
     def emit(self, depth: int = 1) -> None:
         """Give the warnings, at the line that lies `depth` calls above the caller."""
         for doubt, category in self.doubts.items():
-            warnings.warn(doubt, category, stacklevel=depth + 2)
+            warn(doubt, category, stacklevel=depth + 2)
 
 
 @contextmanager

@@ -4,12 +4,14 @@ from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.estimates import Estimates, estimate, forecast
 from cvxmsbp.data.example import example_prices, example_returns, example_scores
 from cvxmsbp.data.factors import FactorCovariance
-from cvxmsbp.data.readers.attributes import read_groups, read_scores
-from cvxmsbp.data.readers.holdings import read_holdings
+from cvxmsbp.data.forecasts import Equilibrium
+from cvxmsbp.data.readers.attributes import read_groups, read_scores, read_views
+from cvxmsbp.data.readers.holdings import read_holdings, read_weights
 from cvxmsbp.data.readers.returns import read_returns
 
 __all__ = [
     "ESG",
+    "Equilibrium",
     "Estimates",
     "FactorCovariance",
     "estimate",
@@ -21,4 +23,6 @@ __all__ = [
     "read_holdings",
     "read_returns",
     "read_scores",
+    "read_views",
+    "read_weights",
 ]

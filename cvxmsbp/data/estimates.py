@@ -12,6 +12,7 @@ import pandas as pd
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
+from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.labels import (
     as_floats,
     by_period,
@@ -254,8 +255,10 @@ def forecast(
     rows_per_year: float | None = None,
     compound: bool = False,
     half_life: float | None = None,
+    expected_returns: str | Equilibrium = "history",
+    views: Any = None,
 ) -> Estimates:
-    """Expect each coming period to be like the latest returns. This is the backtest's default.
+    """Forecast the coming periods from the latest returns, as forward plans and backtests do.
 
     Parameters
     ----------
@@ -270,6 +273,13 @@ def forecast(
         The number of periods over which a row's weight halves as it ages. The weights hold for
         the means, the covariances and the scenarios' probabilities. By default all rows of the
         lookback count alike.
+    expected_returns : {"history", "equilibrium"} or Equilibrium
+        The latest returns' own means; or a premium in proportion to risk, with a small share of
+        those. The equilibrium always compounds, and its scenarios are equally likely sums of many
+        rows, none of which loses more than everything.
+    views : Series or dict, optional
+        Your own yearly expected returns of some or all assets, as fractions. They hold exactly,
+        and the other assets follow through the covariance.
 
     Returns
     -------
@@ -281,7 +291,7 @@ def forecast(
         usable_returns(returns, notes),
         horizon,
         period,
-        Estimator(covariance, compound, half_life),
+        Estimator(covariance, compound, half_life, expected_returns, views),
         notes,
         lookback=lookback,
         rows_per_year=rows_per_year,
@@ -303,6 +313,7 @@ def latest_forecast(
 ) -> tuple[Estimates, pd.DataFrame]:
     """Do the work of `forecast` on checked returns, and return the rows that it used too."""
     period_slices(returns.index, period)
+    estimator.check_views(returns.columns, notes)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), LEAST_ROWS)
@@ -320,6 +331,7 @@ def estimated(
     notes: Notes,
 ) -> Estimates:
     """Do the work of `estimate` on checked returns."""
+    estimator.check_views(returns.columns, notes)
     report_suspects(returns, returns.index, notes)
     blocks = [returns.iloc[rows] for rows in period_slices(returns.index, period)]
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
@@ -363,7 +375,9 @@ def _from_blocks(
             f"{len(labels)} periods of {len(assets)} assets need {entries:,} covariances, and the "
             f"limit is {_MOST_ENTRIES:,}. Use longer periods, fewer dates or fewer assets."
         )
-    moments = [estimator.moments(b, rows, notes) for b, rows in zip(blocks, lengths, strict=True)]
+    moments = [
+        estimator.moments(b, rows, yearly, notes) for b, rows in zip(blocks, lengths, strict=True)
+    ]
     means, covariances, scenarios, available, chances = zip(*moments * repeats, strict=True)
     if (lacking := ~np.all(available, axis=0)).any():
         notes.warn(
@@ -383,5 +397,5 @@ def _from_blocks(
         years=np.repeat(lengths, repeats) / yearly,
         available=available,
         as_of=as_of,
-        probabilities=None if estimator.half_life is None else chances,
+        probabilities=None if chances[0] is None else chances,
     )

@@ -6,7 +6,8 @@ For a period of k rows like the N rows r_1, ..., r_N, with mean m and covariance
     covariance = k S
     scenario i = mean + sqrt(k) (r_i - m)
 
-Stretched like this, the rows keep their shape and get the period's mean and variance.
+Stretched like this, the rows keep their shape and get the period's mean and variance. That is
+the historical forecast; `forecasts` has the equilibrium's means and scenarios.
 
 With a half-life of h periods, a row that is a rows old has a probability p in proportion to
 ``2 ** (-a / (h k))``. Every average is then weighted by p, and S is divided by ``1 - sum(p**2)``,
@@ -15,27 +16,34 @@ which is the usual correction for N - 1 when the weights are equal.
 
 from __future__ import annotations
 
-from dataclasses import dataclass
-from typing import NamedTuple
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._notes import Finding, Notes, Place, row_label
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import Finding, Notes, Place, listing, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice, number
+from cvxmsbp.data.forecasts import (
+    Equilibrium,
+    are_bills,
+    cash_rate,
+    checked_views,
+    equilibrium_means,
+    whole_period_scenarios,
+    with_views,
+)
 from cvxmsbp.errors import DataError, InputError
 
 COVARIANCES = ("sample", "ledoit-wolf")
+EXPECTED_RETURNS = ("history", "equilibrium")
 # An asset with less than this share of the others' volatility is cash, or a bill. Short bonds
 # have several times more.
 _RISKLESS = 0.02
 # Under a shorter half-life, in rows, the last row outweighs all the others together.
 _LEAST_HALF_LIFE = 1
-_COMPOUNDED = (
-    "The returns of {places} add up to a loss of 100% or more over a period, which no holder can "
-    "have, so those means were compounded. Pass compound=True to compound them all."
-)
 
 
 class Moments(NamedTuple):
@@ -50,22 +58,54 @@ class Moments(NamedTuple):
     """The scenarios', or None if they are equal."""
 
 
-@dataclass(frozen=True)
+@dataclass(frozen=True, eq=False)
 class Estimator:
-    """How moments are estimated. `cvxmsbp.data.estimate` describes the fields."""
+    """How moments are estimated. `cvxmsbp.data.forecast` describes the fields."""
 
     covariance: str
     compound: bool
     half_life: float | None = None
+    expected_returns: str | Equilibrium = "history"
+    views: Any = None
+    cash_rate: float | None = None
+    """What the strategy's cash earns in a year, if it may hold any."""
 
     def __post_init__(self) -> None:
         choice("covariance", self.covariance, COVARIANCES)
         choice("compound", self.compound, (False, True))
         if self.half_life is not None:
             number("half_life", self.half_life, above=0)
+        if not isinstance(self.expected_returns, Equilibrium):
+            choice("expected_returns", self.expected_returns, EXPECTED_RETURNS)
+        checked_views(self.views)
 
-    def moments(self, block: pd.DataFrame, rows: float, notes: Notes) -> Moments:
-        """Estimate a period of `rows` rows from a block of returns, shape (N, n)."""
+    @property
+    def prior(self) -> Equilibrium | None:
+        """The equilibrium's constants, or None for historical means."""
+        if isinstance(self.expected_returns, Equilibrium):
+            return self.expected_returns
+        return Equilibrium() if self.expected_returns == "equilibrium" else None
+
+    def sober(self) -> Estimator:
+        """Return this estimator on the equilibrium forecast, with the same views."""
+        return replace(self, expected_returns=self.prior or Equilibrium())
+
+    def check_views(self, assets: pd.Index, notes: Notes) -> None:
+        """Refuse a view of none of the `assets`, and warn of one that looks like a percent."""
+        views = checked_views(self.views)
+        if unknown := [asset for asset in views if asset not in assets]:
+            raise DataError(
+                f"The views name {listing(unknown)}, for which there are no returns. Add the "
+                "returns, or leave those views out."
+            )
+        if large := [f"{asset} ({view:.0%})" for asset, view in views.items() if view >= 1]:
+            notes.warn(
+                f"The views expect {listing(large)} to double in a year, or more. Views are "
+                "fractions, so 0.08 is 8%."
+            )
+
+    def moments(self, block: pd.DataFrame, rows: float, yearly: float, notes: Notes) -> Moments:
+        """Estimate a period of `rows` rows from returns of shape (N, n), `yearly` to a year."""
         values = block.to_numpy()
         available = ~np.isnan(values).any(axis=0)
         first = row_label(block.index[0])
@@ -80,24 +120,68 @@ class Estimator:
             )
         values = np.where(available, values, 0.0)
         chances = self._probabilities(len(values), rows)
-        row_mean = _average(values, chances)
-        mean = rows * row_mean
+        weights = np.full(len(values), 1 / len(values)) if chances is None else chances
+        # The mean of a constant is not always that constant, in floating point.
+        centred = np.where(np.ptp(values, axis=0) > 0, values - _average(values, chances), 0.0)
+        unbiased = weights / (1 - weights @ weights)
+        if chances is None:
+            sample = rows * (centred.T @ centred / (len(values) - 1))
+        else:
+            sample = rows * (unbiased * centred.T) @ centred
+        covariance = sample.copy()
+        if self.covariance == "ledoit-wolf":
+            shrunk = _ledoit_wolf(centred[:, available], weights)
+            covariance[np.ix_(available, available)] = rows * shrunk
+
+        years = rows / yearly
+        stated = checked_views(self.views)
+        views = np.where(available, [stated.get(asset, np.nan) for asset in block], np.nan)
+        if (prior := self.prior) is None:
+            mean = with_views(
+                self._history(block, values, rows, chances, notes), sample, views, years
+            )
+            return Moments(mean, covariance, mean + np.sqrt(rows) * centred, available, chances)
+
+        # A bill's mean is known well, and its last year is the best guide to it.
+        risky = ~are_bills(sample, years)
+        latest = _compounded(values[-max(round(yearly), 1) :], yearly, None)
+        yields = np.where(np.isnan(views), latest, views)
+        offered = [
+            *yields[available & ~risky],
+            *([] if self.cash_rate is None else [self.cash_rate]),
+        ]
+        mean = (1 + yields) ** years - 1
+        mean[risky] = equilibrium_means(
+            prior,
+            sample[np.ix_(risky, risky)],
+            _compounded(values[:, risky], rows, chances),
+            rate=cash_rate(prior, offered),
+            years=years,
+            years_seen=1 / (weights @ weights) / yearly,
+        )
+        mean = with_views(mean, sample, views, years)
+        shocks = np.sqrt(len(values) * unbiased)[:, None] * centred
+        return Moments(
+            mean, covariance, whole_period_scenarios(mean, shocks, rows), available, None
+        )
+
+    def _history(
+        self, block: pd.DataFrame, values: Floats, rows: float, chances: Floats | None, notes: Notes
+    ) -> Floats:
+        """Return the block's own means over a period: summed, or compounded."""
+        mean = rows * _average(values, chances)
         compounded = np.full(len(mean), self.compound) | (mean <= -1)
         mean[compounded] = _compounded(values[:, compounded], rows, chances)
         if not self.compound:
-            last = row_label(block.index[-1])
+            first, last = map(row_label, block.index[[0, -1]])
             places = (Place(str(asset), first, last) for asset in block.columns[compounded])
-            notes.report(Finding(_COMPOUNDED, tuple(places)))
-
-        # The mean of a constant is not always that constant, in floating point.
-        centred = np.where(np.ptp(values, axis=0) > 0, values - row_mean, 0.0)
-        if chances is None:
-            matrix = centred.T @ centred / (len(values) - 1)
-        else:
-            matrix = (chances * centred.T) @ centred / (1 - chances @ chances)
-        if self.covariance == "ledoit-wolf":
-            matrix[np.ix_(available, available)] = _ledoit_wolf(centred[:, available], chances)
-        return Moments(mean, rows * matrix, mean + np.sqrt(rows) * centred, available, chances)
+            template = (
+                "The returns of {places} add up to a loss of 100% or more over a period, which no "
+                "holder can have, so those means were compounded. "
+                f"Pass {argument('compound', True)} to compound them all."
+            )
+            notes.report(Finding(template, tuple(places)))
+        return mean
 
     def _probabilities(self, count: int, rows: float) -> Floats | None:
         if self.half_life is None:
@@ -123,7 +207,7 @@ def _compounded(values: Floats, rows: float, chances: Floats | None) -> Floats:
         return np.expm1(rows * _average(np.log1p(values), chances))
 
 
-def _ledoit_wolf(centred: Floats, chances: Floats | None) -> Floats:
+def _ledoit_wolf(centred: Floats, chances: Floats) -> Floats:
     """Shrink the risky assets' covariance toward a multiple of the identity.
 
     A riskless asset keeps its own variance, where the target would give it that of a stock.
@@ -132,8 +216,6 @@ def _ledoit_wolf(centred: Floats, chances: Floats | None) -> Floats:
     ----------
     Ledoit and Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004.
     """
-    if chances is None:
-        chances = np.full(len(centred), 1 / len(centred))
     sample = (chances * centred.T) @ centred
     variances = np.diag(sample)
     risky = variances > _RISKLESS**2 * variances.mean()

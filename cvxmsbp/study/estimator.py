@@ -164,7 +164,7 @@ class BehaviouralPortfolio(BaseEstimator):
             return sharpe_ratio(returns.mean() * self._rows_per_year, volatility, self.risk_free)
         table = pd.DataFrame({"the portfolio": returns})
         estimator = Estimator("sample", self.strategy_.compound)
-        moments = estimator.moments(table, self._period_rows, Notes())
+        moments = estimator.moments(table, self._period_rows, self._rows_per_year, Notes())
         return self.strategy_.preferences.certainty_equivalent(moments.scenarios)
 
     def _aligned(self, returns: pd.DataFrame, named: bool) -> pd.DataFrame:

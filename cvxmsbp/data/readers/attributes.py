@@ -1,4 +1,4 @@
-"""Read files that describe assets: scores and groups, and any table with one row an asset."""
+"""Read tables with one row an asset: scores, groups and views."""
 
 from dataclasses import replace
 
@@ -19,7 +19,7 @@ from cvxmsbp.data.readers.dates import is_date
 from cvxmsbp.data.readers.files import read_grid
 from cvxmsbp.data.readers.grid import Grid
 from cvxmsbp.data.readers.layouts import Request
-from cvxmsbp.data.readers.names import plain, spelt_alike
+from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
 from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
 from cvxmsbp.data.readers.panels import GAP_CODES
 from cvxmsbp.data.readers.sources import dated_panel
@@ -127,6 +127,76 @@ def read_groups(
             notes.warn(f"The groups {listing(alike)} are spelt alike but kept apart.")
     groups.attrs = reader_attrs([path], groups.index, notes)
     return groups
+
+
+def read_views(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read yearly expected returns, written as ``8%``, ``0.08`` or ``8``.
+
+    Parameters
+    ----------
+    path : str or PathLike
+        A table with one row an asset. An empty cell means no view.
+    column : str, optional
+        The column of views, where several hold numbers.
+    decimal, sheet, encoding : optional
+        As in `read_returns`.
+
+    Returns
+    -------
+    Series of shape (n_views,)
+        Fractions, for ``views=``. ``attrs["notes"]`` lists the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file repeats an asset, or its numbers could be fractions or percents.
+
+    Warns
+    -----
+    DataWarning
+        If the unit is not the one that the heading suggests.
+    """
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        table, key = asset_table(grid, column, notes)
+        views, percent = numbers_by_asset(table, key, column, [names.VIEW], notes)
+        if views.hasnans:
+            notes.add(f"There is no view of {listing(views.index[views.isna()])}.")
+        views = views.dropna()
+        if percent or _are_percents(views, notes):
+            views = views / 100
+        if (ruined := views <= -1).any():
+            raise DataError(
+                f"the view of {listing(views.index[ruined])} is a loss of 100% or more. Correct it"
+            )
+    views.attrs = reader_attrs([path], views.index, notes)
+    return views
+
+
+def _are_percents(views: pd.Series, notes: Notes) -> bool:
+    """Judge views without percent signs by their size: few assets are expected to double."""
+    large = views[views != 0].abs() >= 1
+    headed = "%" in views.name or mentions(views.name, ("percent", "pct"))
+    if not large.any():
+        if headed:
+            # A spreadsheet stores 8% as 0.08, whatever the column is called.
+            notes.warn("The views were read as fractions, 0.08 being 8%. Write 0.08% to mean that.")
+        return False
+    if not headed:
+        if large.mean() < 0.5:
+            raise DataError(
+                f"the view of {listing(large.index[large])} looks like a percent, and the others "
+                "like fractions. Write each with a percent sign"
+            )
+        notes.warn("The views were read as percents, 8 being 8%. Write percent signs to be sure.")
+    return True
 
 
 def numbers_by_asset(

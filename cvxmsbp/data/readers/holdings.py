@@ -87,6 +87,52 @@ def read_holdings(
         return valued(holdings, prices)
 
 
+def read_weights(
+    path: FilePath,
+    *,
+    column: str | None = None,
+    decimal: str | None = None,
+    sheet: str | None = None,
+    encoding: str | None = None,
+) -> pd.Series:
+    """Read a benchmark's weights, from fractions, percents or market values.
+
+    Parameters
+    ----------
+    path, column, decimal, sheet, encoding
+        As in `read_holdings`.
+
+    Returns
+    -------
+    Series of shape (n_assets,)
+        Fractions that add up to 1. ``attrs["notes"]`` lists the choices made.
+
+    Raises
+    ------
+    DataError
+        If the file is ambiguous, counts shares, or adds up to nothing.
+
+    Warns
+    -----
+    DataWarning
+        If weights were scaled by more than rounding explains.
+    """
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        positions = _positions(grid, column, None, notes)
+        unit, total = positions.attrs["unit"], positions.sum()
+        if unit == "shares":
+            raise DataError("the file counts shares. Give each asset's weight or market value")
+        if total <= 0:
+            raise DataError(f"the weights add up to {total:g}. They must add up to 100%")
+        share = total / 100 if _in_percent(positions) else total
+        if unit == "weights" and abs(share - 1) > _ROUNDING:
+            notes.warn(f"The weights add up to {share:.1%}, and were scaled to 100%.")
+    weights = positions / total
+    weights.attrs = reader_attrs([path], weights.index, notes)
+    return weights
+
+
 def read_positions(
     path: FilePath,
     *,

@@ -73,6 +73,7 @@ QUOTE = ADJUSTED_CLOSE + CLOSE + RETURN
 FIELD = (*QUOTE, *_words("open high low volume vol dividends"))
 
 SCORE = _words("score esg esgscore")
+VIEW = _words("view views expectedreturn expectedreturns expected forecast return")
 WEIGHT = _words("weight weights")
 MARKET_VALUE = _words("marketvalue currentvalue positionvalue")
 # Words within the heading of a column of holdings, as `mentions` finds them.

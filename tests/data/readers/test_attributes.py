@@ -2,7 +2,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import read_groups, read_scores
+from cvxmsbp.data import read_groups, read_scores, read_views
 from cvxmsbp.errors import DataError, DataWarning
 
 RATINGS = (
@@ -60,3 +60,40 @@ def test_missing_and_misspelt_groups_are_reported(write):
         assert read_groups(write("ticker,group / A,Banks / B,")).to_dict() == {"A": "Banks"}
     with pytest.warns(DataWarning, match="Banks and banks"):
         read_groups(write("ticker,group / A,Banks / B,banks"))
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Symbol,Expected return / A,8% / B,-0.5% / C,",
+        "Symbol,Expected return / A,0.08 / B,-0.005",
+        "Symbol,Price,Expected return (%) / A,12.5,8 / B,30,-0.5",
+        "Ticker;Rendite / A;8 % / B;-0,5 %",
+        "A,8% / B,-0.5%",
+    ],
+)
+def test_views_as_users_type_them(write, text):
+    assert read_views(write(text)).to_dict() == pytest.approx({"A": 0.08, "B": -0.005})
+
+
+@pytest.mark.parametrize(
+    ("text", "unit"),
+    [("Symbol,View / A,8 / B,4", "percents"), ("Symbol,View % / A,0.08 / B,0.04", "fractions")],
+)
+def test_views_in_an_unstated_unit_get_a_warning(write, text, unit):
+    with pytest.warns(DataWarning, match=f"read as {unit}"):
+        assert read_views(write(text)).tolist() == [0.08, 0.04]
+
+
+@pytest.mark.parametrize(
+    ("rows", "cause"),
+    [
+        ("A,0.08 / B,0.05 / C,7", "C looks like a percent"),
+        ("A,8% / B,0.05", "Use one unit"),
+        ("A,8% / B,-100%", "B is a loss of 100%"),
+        ("A,8% / A,5%", "twice"),
+    ],
+)
+def test_doubtful_views_are_refused(write, rows, cause):
+    with pytest.raises(DataError, match=cause):
+        read_views(write(f"Symbol,View / {rows}"))

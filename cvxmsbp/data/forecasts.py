@@ -1,0 +1,169 @@
+"""Forecasts that do not take past returns for future ones: the equilibrium prior, and views.
+
+A few years of returns say much about risk and little about means. So over y years, an asset with
+volatility s_i is expected to earn the rate of cash, and a premium for the risk that it shares with
+the market, as in the capital asset pricing model:
+
+    prior_i = (1 + rate) ** y - 1 + sharpe_ratio * sqrt(y) * correlation(i, market) * s_i
+    mean_i  = (1 - share) * prior_i + share * history_i
+
+Market values are not known, so the market is made from the table. It gives each kind of risk a
+like part: an asset's weight is ``1 / (s_i c_i)``, where c_i, the sum of its positive correlations,
+counts the assets like it. With equal weights, a bond fund among stocks would earn no premium.
+
+Views v on the assets V hold exactly, and the others follow by their regression on those, which is
+Black and Litterman's model with certain views:
+
+    mean += H[:, V] @ inverse(H[V, V]) @ (v - mean[V])
+"""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._notes import listing
+from cvxmsbp._types import Floats, Mask
+from cvxmsbp._validate import number
+from cvxmsbp.errors import InputError
+
+# The yearly rate of cash where nothing shows it: the usual target for inflation.
+_USUAL_RATE = 0.02
+# Bills and money funds have less yearly volatility than this, and bond funds have more.
+_BILL_VOLATILITY = 0.01
+# `Equilibrium.history_share` is stated for this many years of rows.
+_USUAL_YEARS = 3
+# Eigenvalues of the viewed assets' correlations are raised to this. Without it, unlike views on two
+# nearly equal funds would move the other assets without bound.
+_LEAST_EIGENVALUE = 0.05
+# A view may take the assets that follow it no closer to a total loss than this.
+_LOWEST_MEAN = -0.99
+# Below this multiple of its price, a scenario falls exponentially, and so never reaches zero.
+_HALVED = 0.5
+
+
+@dataclass(frozen=True, kw_only=True)
+class Equilibrium:
+    """The constants of the equilibrium forecast. Give one as ``expected_returns`` to change them.
+
+    Parameters
+    ----------
+    sharpe_ratio : float
+        The market's yearly return above cash, over its volatility. The default is that of a
+        premium of 6% at a volatility of 15%, about the long record of stock markets.
+    risk_free : float, optional
+        The yearly rate of cash, as a fraction. By default it is the best on offer: the strategy's
+        `cash_rate`, or what a bill or money fund in the table earned in its last year. Without
+        either it is 2%.
+    history_share : float
+        In [0, 1]: the weight of three years of an asset's own returns. Its odds are in proportion
+        to the years of data. The default is what Bayes' rule gives if assets' true Sharpe ratios
+        scatter around the prior's by 0.2.
+    """
+
+    sharpe_ratio: float = 0.4
+    risk_free: float | None = None
+    history_share: float = 0.1
+
+    def __post_init__(self) -> None:
+        number("sharpe_ratio", self.sharpe_ratio, at_least=0, at_most=3)
+        if self.risk_free is not None:
+            number("risk_free, a yearly fraction,", self.risk_free, above=-1, below=1)
+        number("history_share", self.history_share, at_least=0, at_most=1)
+
+
+def checked_views(views: Any) -> dict[Any, float]:
+    """Return yearly expected returns by asset, from a Series, a dict or None."""
+    if views is None:
+        return {}
+    if not isinstance(views, pd.Series | Mapping):
+        raise InputError(
+            "views must be a Series or dict of yearly expected returns by asset; got a "
+            f"{type(views).__name__}."
+        )
+    if isinstance(views, pd.Series) and views.index.has_duplicates:
+        raise InputError(f"The views name {listing(views.index[views.index.duplicated()])} twice.")
+    return {
+        asset: number(f"the view of {asset}, a yearly fraction,", view, above=-1)
+        for asset, view in views.items()
+    }
+
+
+def are_bills(covariance: Floats, years: float) -> Mask:
+    """Mark the assets that are as good as cash, given their covariance over `years`."""
+    return np.diag(covariance) < _BILL_VOLATILITY**2 * years
+
+
+def cash_rate(prior: Equilibrium, offered: list[float]) -> float:
+    """Return the prior's yearly rate of cash, given the riskless rates that are on offer."""
+    return max(offered, default=_USUAL_RATE) if prior.risk_free is None else prior.risk_free
+
+
+def equilibrium_means(
+    prior: Equilibrium,
+    covariance: Floats,
+    history: Floats,
+    *,
+    rate: float,
+    years: float,
+    years_seen: float,
+) -> Floats:
+    """Return the means of risky assets over a period of `years`, shape (n,).
+
+    The `covariance` and the compounded `history` are of such a period, from `years_seen` of rows.
+    """
+    volatility = np.sqrt(np.diag(covariance))
+    correlation = covariance / np.outer(volatility, volatility)
+    market = 1 / correlation.clip(0).sum(axis=1)
+    # A fund and its exact inverse make a market without risk, and so without a premium.
+    market_risk = np.sqrt(max(market @ correlation @ market, np.finfo(float).eps))
+    premium = (
+        prior.sharpe_ratio * np.sqrt(years) * volatility * (correlation @ market) / market_risk
+    )
+    evidence = prior.history_share * years_seen / _USUAL_YEARS
+    share = evidence / (evidence + 1 - prior.history_share)
+    return (1 - share) * ((1 + rate) ** years - 1 + premium) + share * history
+
+
+def with_views(means: Floats, covariance: Floats, views: Floats, years: float) -> Floats:
+    """Return a period's means, shape (n,), given yearly `views` with NaN where there is none."""
+    targets = (1 + views) ** years - 1
+    viewed = ~np.isnan(views)
+    # A bill's correlations are noise, which its tiny volatility would magnify.
+    leaders = viewed & ~are_bills(covariance, years)
+    if leaders.any():
+        volatility = np.sqrt(np.diag(covariance)[leaders])
+        exposure = covariance[:, leaders] / volatility
+        sizes, directions = np.linalg.eigh(exposure[leaders] / volatility[:, None])
+        surprise = directions.T @ ((targets - means)[leaders] / volatility)
+        shift = exposure @ directions @ (surprise / sizes.clip(_LEAST_EIGENVALUE))
+        means = np.maximum(means + shift, np.minimum(means, _LOWEST_MEAN))
+    return np.where(viewed, targets, means)
+
+
+def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats:
+    """Return 2N equally likely returns of a period of k `rows`, from N rows of `shocks`.
+
+    The shocks are deviations of single rows, scaled so that their mean square is a row's
+    covariance. A scenario is a sum of about 2k consecutive ones, with weights of either sign whose
+    squares add up to k. So one day's jump stays at about its own size, where stretching the day to
+    a quarter would make it eight times that.
+
+    The weights are those of a chirp, an all-pass filter: it turns the phase of frequency f by
+    ``2 pi d f**2``, which spreads a row over d rows and, by Parseval's theorem, keeps every
+    covariance exactly. Each sum is used with both signs, which removes the sample's skew. Nothing
+    is drawn at random, so one more row of data changes few scenarios.
+    """
+    count = len(shocks)
+    # An even spread leaves the highest frequency real, as the transform of real rows must.
+    spread = 2 * min(max(round(rows) - 1, 0), count // 2)
+    chirp = np.exp(-2j * np.pi * spread * np.fft.rfftfreq(count) ** 2)
+    sums = np.sqrt(rows) * np.fft.irfft(chirp[:, None] * np.fft.rfft(shocks, axis=0), count, axis=0)
+    growth = 1 + means + np.vstack([sums, -sums])
+    bent = _HALVED * np.exp(np.minimum(growth / _HALVED - 1, 0))
+    growth = np.where(growth < _HALVED, bent, growth)
+    return growth * ((1 + means) / growth.mean(axis=0)) - 1
