@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -11,7 +12,9 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
+from cvxmsbp.admm.terms import Term, Utilities
 from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.offsets import without_common_part
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.evaluation import Evaluation, flat, holding
@@ -37,9 +40,10 @@ class Scaled:
 
     def __init__(self, formulation: Formulation, observed: Floats | None = None) -> None:
         self.formulation = formulation
-        self.scaling = scaling = Scaling(formulation.program, formulation.utilities.terms, observed)
+        utilities, self._multiples = _without_common_parts(formulation)
+        self.scaling = scaling = Scaling(formulation.program, utilities.terms, observed)
         self.program = scaling.program
-        self.utilities = formulation.utilities.rescaled(scaling.units, scaling.cost_unit)
+        self.utilities = utilities.rescaled(scaling.units, scaling.cost_unit)
         self.outcomes = Stack(self.utilities.parts, self.program.width)
         self.outcome_units = np.ones(self.outcomes.offset.size)
         self.outcome_units[self.utilities.thresholds] = [f.unit for f in self.utilities.floors]
@@ -62,7 +66,10 @@ class Scaled:
 
     def duals(self, run: Run) -> dict[int, Any]:
         """Return each constraint's dual value, by its id."""
-        duals = self.formulation.duals(self.scaling.duals(run.point.duals))
+        rows = self.scaling.duals(run.point.duals)
+        for multiples, span in self._multiples:
+            rows -= (run.point.multipliers[span] * self.scaling.cost_unit) @ multiples
+        duals = self.formulation.duals(rows)
         prices = run.multipliers * self.scaling.cost_unit / self.outcome_units
         for floor, place in zip(self.formulation.floors, self.utilities.thresholds, strict=True):
             duals[floor.id] = np.full(floor.shape, max(prices[place], 0.0))[()]
@@ -113,3 +120,21 @@ def _tangent(scaled: Scaled, argument: Argument, x: Floats, outcomes: Floats) ->
         return None
     part = variables.then(jacobian[argument.entries]).as_map().rescaled(scaled.scaling.units)
     return AffineMap(part.columns, part.matrix, outcomes - part.apply(x))
+
+
+def _without_common_parts(
+    formulation: Formulation,
+) -> tuple[Utilities, list[tuple[sp.csr_matrix, slice]]]:
+    """Return the utilities as in `convex.offsets`, and each L with its outcomes' place."""
+    given = formulation.utilities
+    found = {id(t): without_common_part(t.outcomes, formulation.program) for t, _ in given.placed}
+
+    def reduced(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+        return tuple(replace(term, outcomes=found[id(term)].outcomes) for term in terms)
+
+    floors = tuple(replace(floor, terms=reduced(floor.terms)) for floor in given.floors)
+    multiples = [(found[id(term)].multiples, span) for term, span in given.placed]
+    return (
+        replace(given, terms=reduced(given.terms), floors=floors),
+        [(matrix, span) for matrix, span in multiples if matrix is not None],
+    )

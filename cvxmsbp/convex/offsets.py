@@ -1,0 +1,70 @@
+"""Remove from the outcomes a common part that the equalities hold constant.
+
+Under the budget ``sum(w) == 1``, gross returns ``(1 + R) w`` equal ``1 + R w``. Only in the second
+form do the coefficients show how far the outcomes can move, and every scale is taken from them.
+
+With t = Ax + b the program's rows, and any matrix L that weighs only equalities, the outcomes y and
+``y - L t`` are equal at every feasible point. If m are the outcomes' multipliers, the rows'
+multipliers for y are those for ``y - L t``, less ``L'm``.
+"""
+
+from __future__ import annotations
+
+from typing import NamedTuple
+
+import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.linalg import lsqr
+
+from cvxmsbp.convex.maps import AffineMap
+from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.sparse import submatrix
+
+# A scale that is off by less than this factor does no harm, and the outcomes stay as they are.
+_WORTH_REMOVING = 8.0
+# Coefficients that shrink to this share of their size are all rounding, and give no scale either.
+_ROUNDING = 1e-12
+
+
+class Reduced(NamedTuple):
+    """The outcomes ``y - L t``, and L, which is None if they are just y."""
+
+    outcomes: AffineMap
+    multiples: sp.csr_matrix | None = None
+
+
+def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
+    """Subtract the multiples of equalities that best match each variable's mean coefficient."""
+    place = np.full(program.width, -1)
+    place[outcomes.columns] = np.arange(outcomes.columns.size)
+    outside = np.bincount(program.owners, place[program.rows.indices] < 0, program.offset.size)
+    usable = np.flatnonzero(program.equalities & (outside == 0))
+    if not usable.size:
+        return Reduced(outcomes)
+
+    matrix = outcomes.matrix
+    counts = np.ravel((matrix != 0).sum(axis=0))
+    means = np.ravel(matrix.sum(axis=0)) / np.maximum(counts, 1)
+    rows = submatrix(program.rows, usable, place, outcomes.columns.size)
+    before = float(np.linalg.norm(outcomes.coefficients))
+    removable = (counts * means**2)[np.unique(rows.indices)].sum()
+    if before**2 - removable >= (before / _WORTH_REMOVING) ** 2:
+        return Reduced(outcomes)
+
+    # Each row is scaled to length 1, since the user's constraints may be in any units.
+    lengths = np.sqrt(np.ravel(rows.multiply(rows).sum(axis=1)))
+    lengths[lengths == 0] = 1.0
+    weights = lsqr(rows.T @ sp.diags(1 / lengths), means, atol=_ROUNDING, btol=_ROUNDING)[0]
+    # An outcome gets only the equalities on its own variables, so that periods stay apart.
+    overlap = sp.csr_matrix(abs(matrix) @ abs(rows).T != 0)
+    multiples = sp.csr_matrix(overlap @ sp.diags(weights / lengths))
+    common = multiples @ rows
+    reduced = AffineMap(
+        outcomes.columns,
+        matrix - (common.toarray() if isinstance(matrix, np.ndarray) else common),
+        outcomes.offset - multiples @ program.offset[usable],
+    )
+    if not _ROUNDING * before < np.linalg.norm(reduced.coefficients) < before / _WORTH_REMOVING:
+        return Reduced(outcomes)
+    entries = multiples.data, usable[multiples.indices], multiples.indptr
+    return Reduced(reduced, sp.csr_matrix(entries, (outcomes.size, program.offset.size)))
