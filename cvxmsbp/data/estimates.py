@@ -21,7 +21,13 @@ from cvxmsbp.data.labels import (
     per_period,
     positions,
 )
-from cvxmsbp.data.moments import Estimator
+from cvxmsbp.data.moments import (
+    Estimator,
+    blank_means,
+    period_probabilities,
+    scenario_covariances,
+    scenario_means,
+)
 from cvxmsbp.data.periods import (
     LEAST_ROWS,
     check_horizon,
@@ -33,12 +39,6 @@ from cvxmsbp.data.periods import (
     yearly_rows,
 )
 from cvxmsbp.data.quality import calendar, report_suspects, usable_returns
-from cvxmsbp.data.scenarios import (
-    blank_means,
-    period_probabilities,
-    scenario_covariances,
-    scenario_means,
-)
 from cvxmsbp.errors import DataError
 
 _MOST_ENTRIES = 50_000_000

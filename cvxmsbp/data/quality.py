@@ -11,15 +11,15 @@ import pandas as pd
 
 from cvxmsbp._notes import Finding, Notes, listing, quoted, row_label
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.midnights import check_midnights
+from cvxmsbp.data.gaps import finding_at, runs
 from cvxmsbp.data.periods import (
     SLOW_DAYS,
     days_per_row,
     largest_usual_return,
     without_second_last_row,
 )
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.runs import finding_at, runs
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.time_zones import check_midnights
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")

@@ -8,22 +8,22 @@ import pandas as pd
 from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.columns import (
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.files import read_grid
+from cvxmsbp.data.readers.cells.grid import Grid
+from cvxmsbp.data.readers.cells.numbers import is_measurement, is_missing, is_number
+from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
+from cvxmsbp.data.readers.sources import dated_panel
+from cvxmsbp.data.readers.tables.find import Table, counts_rows, undated_table
+from cvxmsbp.data.readers.tables.headings import (
     Preferred,
     asset_names,
     choose_column,
     named_key,
     numeric_columns,
 )
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.files import read_grid
-from cvxmsbp.data.readers.grid import Grid
-from cvxmsbp.data.readers.layouts import Request
-from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
-from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
-from cvxmsbp.data.readers.panels import GAP_CODES
-from cvxmsbp.data.readers.sources import dated_panel
-from cvxmsbp.data.readers.tables import Table, counts_rows, undated_table
+from cvxmsbp.data.readers.tables.layout import Request
+from cvxmsbp.data.readers.tables.panel import GAP_CODES
 from cvxmsbp.errors import DataError
 
 # What the column of a table without a header is called.

@@ -14,13 +14,13 @@ from cvxmsbp.data.cash import cash_advice
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import NO_HEADING, asset_table, numbers_by_asset
-from cvxmsbp.data.readers.columns import clean_numbers
-from cvxmsbp.data.readers.files import read_grid
-from cvxmsbp.data.readers.grid import Grid
+from cvxmsbp.data.readers.cells.files import read_grid
+from cvxmsbp.data.readers.cells.grid import Grid
+from cvxmsbp.data.readers.cells.numbers import has_currency
 from cvxmsbp.data.readers.names import mentions, plain
-from cvxmsbp.data.readers.numerals import has_currency
-from cvxmsbp.data.readers.tables import Table
-from cvxmsbp.data.readers.totals import without_totals
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.headings import clean_numbers
+from cvxmsbp.data.readers.tables.totals import without_totals
 from cvxmsbp.errors import DataError, InputError
 
 UNITS = ("amounts", "weights", "shares")

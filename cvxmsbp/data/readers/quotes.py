@@ -8,13 +8,13 @@ from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import asset_table, numbers_by_asset
-from cvxmsbp.data.readers.columns import named_key
+from cvxmsbp.data.readers.cells.numbers import is_number
 from cvxmsbp.data.readers.infer.kinds import infer_kind
-from cvxmsbp.data.readers.layouts import Panel, Request
-from cvxmsbp.data.readers.numerals import is_number
-from cvxmsbp.data.readers.panels import read_panel
 from cvxmsbp.data.readers.sources import Source, dated_panel, read_source, request_grid
-from cvxmsbp.data.readers.tables import counts_rows, undated_table
+from cvxmsbp.data.readers.tables.find import counts_rows, undated_table
+from cvxmsbp.data.readers.tables.headings import named_key
+from cvxmsbp.data.readers.tables.layout import Panel, Request
+from cvxmsbp.data.readers.tables.panel import read_panel
 from cvxmsbp.errors import DataError
 
 # Shares trade at the price as quoted, from which an adjusted one can be far.

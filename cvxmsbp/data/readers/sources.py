@@ -14,13 +14,13 @@ import pandas as pd
 from cvxmsbp._notes import FilePath, Notes, listing, naming, quoted
 from cvxmsbp.data.quality import check_labels
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.blocks import side_by_side
-from cvxmsbp.data.readers.files import read_grid
-from cvxmsbp.data.readers.grid import Grid, check_cell_count
-from cvxmsbp.data.readers.layouts import Panel, Request
+from cvxmsbp.data.readers.cells.files import read_grid
+from cvxmsbp.data.readers.cells.grid import Grid, check_cell_count
 from cvxmsbp.data.readers.names import plain
-from cvxmsbp.data.readers.panels import read_panel
-from cvxmsbp.data.readers.tables import dated_table, undated_table
+from cvxmsbp.data.readers.tables.find import dated_table, undated_table
+from cvxmsbp.data.readers.tables.layout import Panel, Request
+from cvxmsbp.data.readers.tables.panel import read_panel
+from cvxmsbp.data.readers.tables.side_by_side import side_by_side
 from cvxmsbp.errors import DataError, InputError
 
 _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".pq", ".feather", ".arrow")

@@ -8,14 +8,20 @@ import pandas as pd
 
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.adjustment import stated_change
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.fields import find_bar, is_open_and_close, price_columns, volumes
-from cvxmsbp.data.readers.headers import spread
-from cvxmsbp.data.readers.layouts import MOST_FIELDS, ROWS_JUDGED, Layout, Panel, Request, sample_of
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.numbers import is_missing, is_number
+from cvxmsbp.data.readers.infer.ohlc import find_bar, is_open_and_close, price_columns, volumes
+from cvxmsbp.data.readers.infer.splits import stated_change
 from cvxmsbp.data.readers.names import field_share, plain
-from cvxmsbp.data.readers.numerals import is_missing, is_number
-from cvxmsbp.data.readers.tables import Table, counts_rows
+from cvxmsbp.data.readers.tables.find import Table, counts_rows, spread
+from cvxmsbp.data.readers.tables.layout import (
+    MOST_FIELDS,
+    ROWS_JUDGED,
+    Layout,
+    Panel,
+    Request,
+    sample_of,
+)
 from cvxmsbp.errors import DataError
 
 _FIELD = r"(?P<field>adj[ ._]*close|adjusted|close|price|returns?|open|high|low|volume)"

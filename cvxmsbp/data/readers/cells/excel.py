@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import NDArray
 
 from cvxmsbp._notes import Notes, listing
-from cvxmsbp.data.readers.grid import (
+from cvxmsbp.data.readers.cells.grid import (
     SAMPLE_ROWS,
     Grid,
     check_byte_count,

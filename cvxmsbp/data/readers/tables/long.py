@@ -7,13 +7,18 @@ import pandas as pd
 
 from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.columns import asset_names, choose_column, named_key, numeric_columns
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.grid import SAMPLE_ROWS, check_cell_count
-from cvxmsbp.data.readers.layouts import Layout, Panel, sample_of
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS, check_cell_count
+from cvxmsbp.data.readers.cells.numbers import is_measurement, is_missing, is_number
 from cvxmsbp.data.readers.names import plain, spelt_alike
-from cvxmsbp.data.readers.numerals import is_measurement, is_missing, is_number
-from cvxmsbp.data.readers.tables import Table
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.headings import (
+    asset_names,
+    choose_column,
+    named_key,
+    numeric_columns,
+)
+from cvxmsbp.data.readers.tables.layout import Layout, Panel, sample_of
 from cvxmsbp.errors import DataError
 
 _CLOCK = re.compile(r"\d\d?:\d\d.*")

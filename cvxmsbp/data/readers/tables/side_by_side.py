@@ -8,12 +8,12 @@ from numpy.typing import NDArray
 
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.columns import named_key
-from cvxmsbp.data.readers.dates import is_date
-from cvxmsbp.data.readers.grid import Grid
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.grid import Grid
+from cvxmsbp.data.readers.cells.numbers import is_measurement, is_number
 from cvxmsbp.data.readers.names import plain
-from cvxmsbp.data.readers.numerals import is_measurement, is_number
-from cvxmsbp.data.readers.tables import Table, dated_table
+from cvxmsbp.data.readers.tables.find import Table, dated_table
+from cvxmsbp.data.readers.tables.headings import named_key
 
 _ROWS_JUDGED = 40
 

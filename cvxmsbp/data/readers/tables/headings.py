@@ -10,10 +10,10 @@ from numpy.typing import NDArray
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.grid import SAMPLE_ROWS
+from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS
+from cvxmsbp.data.readers.cells.numbers import is_measurement, is_number
 from cvxmsbp.data.readers.names import plain
-from cvxmsbp.data.readers.numerals import is_measurement, is_number
-from cvxmsbp.data.readers.tables import Table
+from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.errors import DataError
 
 Preferred = Sequence[Sequence[str]]

@@ -8,7 +8,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_returns
-from cvxmsbp.data.readers import columnar, grid, workbooks
+from cvxmsbp.data.readers.cells import excel, grid, parquet
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 TEXT = "Date,トヨタ\n2021-01-04,10\n2021-01-05,11\n"
@@ -56,7 +56,7 @@ def test_several_sheets_need_a_choice(write):
 
 
 def test_a_workbook_without_openpyxl_names_the_extra(write, monkeypatch):
-    monkeypatch.setattr(workbooks, "find_spec", lambda name: None)
+    monkeypatch.setattr(excel, "find_spec", lambda name: None)
     with pytest.raises(DataError, match=r"cvxmsbp\[excel\]"):
         read_returns(write(workbook(Prices=PRICES)))
 
@@ -181,6 +181,6 @@ def test_parquet_and_feather_have_the_limit_and_name_their_extra(tmp_path, monke
     monkeypatch.setattr(grid, "MAX_CELLS", 5)
     with pytest.raises(DataError, match="limit of 5 cells"):
         read_returns(tmp_path / "prices")
-    monkeypatch.setattr(columnar, "find_spec", lambda name: None)
+    monkeypatch.setattr(parquet, "find_spec", lambda name: None)
     with pytest.raises(DataError, match=r"cvxmsbp\[parquet\]"):
         read_returns(tmp_path / "prices")

@@ -8,16 +8,16 @@ import pandas as pd
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.quality import check_labels
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.adjustment import adjusted, stated_change
-from cvxmsbp.data.readers.columns import choose_field, preferred_fields
-from cvxmsbp.data.readers.dates import parse_dates
-from cvxmsbp.data.readers.fields import closing_field, price_columns
-from cvxmsbp.data.readers.layouts import Layout, Panel, Request
-from cvxmsbp.data.readers.long import long_key, long_layout
+from cvxmsbp.data.readers.cells.dates import parse_dates
+from cvxmsbp.data.readers.cells.numbers import is_measurement
+from cvxmsbp.data.readers.infer.ohlc import closing_field, price_columns
+from cvxmsbp.data.readers.infer.splits import adjusted, stated_change
 from cvxmsbp.data.readers.names import plain
-from cvxmsbp.data.readers.numerals import is_measurement
-from cvxmsbp.data.readers.tables import Table
-from cvxmsbp.data.readers.wide import wide_layout
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.headings import choose_field, preferred_fields
+from cvxmsbp.data.readers.tables.layout import Layout, Panel, Request
+from cvxmsbp.data.readers.tables.long import long_key, long_layout
+from cvxmsbp.data.readers.tables.wide import wide_layout
 from cvxmsbp.errors import DataError
 
 # How research libraries write a gap.

@@ -9,7 +9,7 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cvxmsbp._notes import listing
-from cvxmsbp.data.readers.grid import Grid, check_byte_count, check_cell_count, typed_grid
+from cvxmsbp.data.readers.cells.grid import Grid, check_byte_count, check_cell_count, typed_grid
 from cvxmsbp.errors import DataError
 
 _PARQUET = b"PAR1"

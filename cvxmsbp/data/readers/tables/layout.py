@@ -9,8 +9,8 @@ import pandas as pd
 from numpy.typing import NDArray
 
 from cvxmsbp._notes import Notes
-from cvxmsbp.data.readers.columns import Preferred
-from cvxmsbp.data.readers.tables import Table
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.headings import Preferred
 from cvxmsbp.errors import DataError
 
 # No vendor gives one asset more fields than this, so a wider table is not one asset's.

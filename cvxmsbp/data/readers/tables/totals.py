@@ -12,10 +12,10 @@ import numpy as np
 from cvxmsbp._notes import Notes, quoted
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.columns import clean_numbers
+from cvxmsbp.data.readers.cells.numbers import is_missing
 from cvxmsbp.data.readers.names import mentions
-from cvxmsbp.data.readers.numerals import is_missing
-from cvxmsbp.data.readers.tables import Table
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.headings import clean_numbers
 
 # Rounded parts miss their total by up to this share.
 _ROUNDING = 0.002

@@ -17,7 +17,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row, largest_usual_return
-from cvxmsbp.data.readers.adjustment import stated_change
+from cvxmsbp.data.readers.infer.splits import stated_change
 
 # With fewer rows, chance explains any pattern. With the second count, it explains no bar.
 _FEWEST_ROWS = 5
