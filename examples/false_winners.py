@@ -10,7 +10,8 @@ import pandas as pd
 from cvxmsbp import Preferences
 
 # These two are private. They let the tests run on paths, without a backtest's solves.
-from cvxmsbp.study.differences import Record, differences
+from cvxmsbp.study.differences import differences
+from cvxmsbp.study.metrics import Record
 
 MODELS = ["first", "second", "equal_weight", "minimum_variance", "benchmark"]
 ROWS_PER_YEAR = 252

@@ -1,9 +1,14 @@
-"""The measures of the paper's section 7.1, corrected."""
+"""The metrics of a plan, most of which are those of the paper's section 7.1, corrected.
+
+`PLAN_METRICS` is their one table: a row added there reaches plans, studies, files and reports.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Sequence
-from typing import Any
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from functools import cached_property
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
 import pandas as pd
@@ -19,12 +24,98 @@ from cvxmsbp.errors import InputError
 MATERIAL = 1e-3
 # A sum below this share of its terms is floating-point rounding.
 _ROUNDING = 1e-12
-# A smaller sum of positions, at wealth 1, is a solver's rounding of none.
+# Positions that add up to less than this, at wealth 1, are zero to the solver's accuracy.
 _INVESTED = 1e-7
-# A smaller yearly volatility is a solver's rounding of none.
+# A yearly volatility below this is zero to the solver's accuracy.
 _RISKLESS = 1e-7
-# The share of the outcomes that counts as bad.
+# The worst share of the outcomes, over which a CVaR is taken.
 TAIL = 0.05
+
+_Subject = TypeVar("_Subject")
+
+
+class Metric(NamedTuple, Generic[_Subject]):
+    """One figure of a plan or a backtest: how to show it, and how to compute it."""
+
+    label: str
+    """``{period}`` and ``{row}`` stand for lengths of time, such as a quarter and a day."""
+    format: str
+    """A format specification. The empty one gives four significant digits."""
+    function: Callable[[_Subject], float | None] | None = None
+    """It returns None where the metric does not apply. A figure of the model itself has none."""
+    meaning: str = ""
+
+
+def evaluate(table: dict[str, Metric[_Subject]], subject: _Subject) -> dict[str, float]:
+    """Return the figure of each metric that has a function and applies to `subject`."""
+    figures = {name: m.function(subject) for name, m in table.items() if m.function}
+    return {name: figure for name, figure in figures.items() if figure is not None}
+
+
+@dataclass(frozen=True)
+class _Planned:
+    """Holdings `w` of shape (m, n) at wealth 1, beside each period's cash and its return."""
+
+    w: Floats
+    estimates: Estimates
+    risk_free: float
+    cash: Any
+    interest: Any
+
+    @cached_property
+    def grown(self) -> Floats:
+        """The expected holdings at each period's end."""
+        return self.w * (1 + self.estimates.means.to_numpy())
+
+    @cached_property
+    def end_wealth(self) -> Floats:
+        return self.grown.sum(axis=1) + self.cash * (1 + self.interest)
+
+    @cached_property
+    def variances(self) -> Floats:
+        return _risk_contributions(self.w, self.estimates).sum(axis=1)
+
+    def sharpe(self) -> float:
+        invested = self.w.sum(axis=1) + self.cash
+        if (invested <= 0).any():
+            return np.nan
+        years = self.estimates.years.sum()
+        volatility = np.sqrt(max((self.variances / invested**2).sum(), 0) / years)
+        mean = (self.end_wealth / invested - 1).sum() / years
+        return sharpe_ratio(mean, volatility, self.risk_free)
+
+
+# fmt: off
+PLAN_METRICS: dict[str, Metric[_Planned]] = {
+    "objective": Metric("Objective", "", None,
+        "half the risk, plus the penalties, less the weighted utility; lower is better"),
+    "utility": Metric("Utility", "", None, "the value under cumulative prospect theory"),
+    "certainty_equivalent": Metric("Certainty equivalent a {period}", ".2%", None,
+        "the sure gain in each period, over the initial wealth, that has the same utility"),
+    "risk": Metric("Risk", "", lambda p: p.variances.sum(),
+        "the sum of the periods' variances, on financial returns"),
+    "sharpe": Metric("Sharpe ratio", ".2f", _Planned.sharpe,
+        "yearly excess return over yearly volatility"),
+    "density": Metric("Positions held", ".1%", lambda p: _material_share(p.w),
+        "the density: the share of positions above 0.1% of the wealth"),
+    "turnover": Metric("Positions changed", ".1%", lambda p: _material_share(p.w[1:] - p.w[:-1]),
+        "the turnover: the share that change between periods"),
+    "drifted_turnover": Metric("Positions traded", ".1%",
+        lambda p: _material_share(p.w[1:] - p.grown[:-1]),
+        "the share that must be traded once prices have moved"),
+    "shorts": Metric("Short positions", ".0f", lambda p: (p.w <= -MATERIAL).sum(),
+        "their number, over all periods"),
+    "lowest_wealth": Metric("Lowest expected wealth", ".1%", lambda p: min(1.0, p.end_wealth.min()),
+        "at any period's end, over the initial wealth; the real wealth can fall further"),
+    "terminal_wealth": Metric("Expected final wealth", ".1%", lambda p: p.end_wealth[-1],
+        "after the last period, over the initial wealth"),
+    "esg_score": Metric("Mean ESG score", ".2f"),
+    "blended_risk": Metric("ESG-valued risk", "", None,
+        "risk on ESG-valued returns, which kappa shrinks whatever is held"),
+    "blended_terminal_wealth": Metric("ESG-valued final wealth", ".1%"),
+}
+"""By name, in the order in which they are shown."""
+# fmt: on
 
 
 def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -> pd.Series:
@@ -66,27 +157,7 @@ def measured(
     w: Floats, estimates: Estimates, risk_free: float, cash: Any = 0.0, interest: Any = 0.0
 ) -> pd.Series:
     """Return `paper_metrics` at wealth 1, beside each period's `cash` and its return."""
-    grown = w * (1 + estimates.means.to_numpy())
-    invested = w.sum(axis=1) + cash
-    left = grown.sum(axis=1) + cash * (1 + interest)
-    variances = _risk_contributions(w, estimates).sum(axis=1)
-    sharpe = np.nan
-    years = estimates.years.sum()
-    if (invested > 0).all():
-        volatility = np.sqrt(max((variances / invested**2).sum(), 0) / years)
-        sharpe = sharpe_ratio((left / invested - 1).sum() / years, volatility, risk_free)
-    return pd.Series(
-        {
-            "risk": variances.sum(),
-            "sharpe": sharpe,
-            "density": _material_share(w),
-            "turnover": _material_share(w[1:] - w[:-1]),
-            "drifted_turnover": _material_share(w[1:] - grown[:-1]),
-            "shorts": (w <= -MATERIAL).sum(),
-            "lowest_wealth": min(1.0, left.min()),
-            "terminal_wealth": left[-1],
-        }
-    )
+    return pd.Series(evaluate(PLAN_METRICS, _Planned(w, estimates, risk_free, cash, interest)))
 
 
 def _risk_contributions(w: Floats, estimates: Estimates) -> Floats:

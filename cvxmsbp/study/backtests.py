@@ -3,11 +3,9 @@
 from __future__ import annotations
 
 from collections.abc import Iterable, Mapping
-from dataclasses import dataclass
-from functools import partial
+from dataclasses import dataclass, replace
 from typing import Any
 
-import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
@@ -25,12 +23,12 @@ from cvxmsbp.portfolio.trading import BASIS_POINTS
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.parallel import workers
-from cvxmsbp.study.reports.formats import REALISED, in_order
+from cvxmsbp.study.reports.formats import in_order
 from cvxmsbp.study.sweeps import grid
 from cvxmsbp.study.walkforward.baselines import BASELINES, benchmark_path
-from cvxmsbp.study.walkforward.results import Entrant, results
-from cvxmsbp.study.walkforward.schedule import Run, Schedule, Terms, run_strategy, schedule_of
-from cvxmsbp.study.walkforward.step import Forecaster
+from cvxmsbp.study.walkforward.results import record_of, results
+from cvxmsbp.study.walkforward.schedule import Schedule, schedule_of
+from cvxmsbp.study.walkforward.step import Forecaster, Terms, Track, Walk
 
 _BESIDE_SEVERAL = ("equal_weight", "minimum_variance")
 
@@ -108,13 +106,9 @@ class Backtest(Study):
         yearly = self.metrics.at["equal_weight", "volatility"]
         return round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
 
-    def _summary(self) -> pd.DataFrame:
-        return in_order(self.metrics, REALISED).T
-
     def _printed(self) -> list[pd.DataFrame]:
-        if self.differences is None:
-            return [self._summary()]
-        return [self._summary(), self.differences.drop(columns="significant")]
+        tests = [] if self.differences is None else [self.differences.drop(columns="significant")]
+        return [in_order(self.metrics, realised.BACKTEST_METRICS).T, *tests]
 
 
 def backtest(
@@ -180,7 +174,6 @@ def backtest(
     seed = integer("seed", seed, at_least=0)
     terms = Terms(
         horizon=check_horizon(horizon),
-        lookback=lookback,
         cost_rate=number("cost_bps", cost_bps, at_least=0, at_most=MOST_BPS) / BASIS_POINTS,
         forecast=forecast,
         tau1=None if tau1 is None else grid("tau1", tau1),
@@ -189,24 +182,25 @@ def backtest(
         risk_free=check_risk_free(risk_free),
     )
     schedules = _schedules(returns, strategies, lookback, notes)
-    outside = {}
-    if benchmark is not None:
-        path = benchmark_path(benchmark, returns, schedules[leader].traded[0].start, notes)
-        outside["benchmark"] = Entrant(path, schedules[leader], strategies[leader].preferences)
-
     models = {name: {name: "msbp"} for name in strategies}
     models[leader] |= {name: name for name in (_BESIDE_SEVERAL if several else MODELS)}
-    tasks = [(returns, s, models[name], schedules[name], terms) for name, s in strategies.items()]
-    runs = dict(zip(strategies, _run_all(tasks, n_jobs, progress), strict=True))
-    _adopt({name: run.notes for name, run in runs.items()}, notes)
-    traded = {
-        track.name: Entrant(
-            np.array(track.account.path), schedules[name], strategies[name].preferences, track
-        )
-        for name, run in runs.items()
-        for track in run.tracks
+    # A lookback that is given is the whole window of the forecasts.
+    window: dict[str, Any] = {} if lookback is None else {"window_years": None}
+    walks = {
+        name: Walk(returns, replace(own, **window), models[name], schedules[name], terms)
+        for name, own in strategies.items()
     }
-    entrants = {name: traded[name] for name in strategies} | traded | outside
+    records = {}
+    if benchmark is not None:
+        path = benchmark_path(benchmark, returns, schedules[leader].traded[0].start, notes)
+        records["benchmark"] = record_of(walks[leader], path)
+
+    runs = dict(zip(strategies, _run_all(list(walks.values()), n_jobs, progress), strict=True))
+    _adopt({name: own_notes for name, (_, own_notes) in runs.items()}, notes)
+    walked = [(walks[name], track) for name, (tracks, _) in runs.items() for track in tracks]
+    # The strategies come before the baselines.
+    walked.sort(key=lambda pair: pair[1].name not in strategies)
+    records = {t.name: record_of(walk, t.account.path, t) for walk, t in walked} | records
     if len({(schedules[name].period, s.preferences) for name, s in strategies.items()}) > 1:
         notes.add(
             "Each strategy's utility and certainty equivalent are for its own periods and "
@@ -214,8 +208,7 @@ def backtest(
             "differences, which judge both sides alike."
         )
 
-    own = {name: _own_settings(schedules[name], run) for name, run in runs.items()}
-    settings = _joined(own) | {
+    settings = _settings(walks) | {
         "horizon": horizon,
         "cost_bps": cost_bps,
         "forecast": forecast or "like the lookback",
@@ -230,7 +223,7 @@ def backtest(
     described = context(source, strategies[leader], notes, *tables, **settings)
     described["_inputs"] += tuple(source_files(benchmark))
     return Backtest(
-        **results(entrants, returns, risk_free, seed),
+        **results(records, [track for _, track in walked], returns, seed),
         strategies=strategies if several else None,
         **described,
     )
@@ -276,15 +269,14 @@ def _schedules(
     return schedules
 
 
-def _run_all(tasks: list[tuple[Any, ...]], n_jobs: int, progress: bool) -> list[Run]:
+def _run_all(walks: list[Walk], n_jobs: int, progress: bool) -> list[tuple[list[Track], Notes]]:
     """Give the workers whole strategies where there are several, and else a date's plans."""
-    if len(tasks) == 1 or n_jobs == 1:
-        in_turn = partial(run_strategy, n_jobs=n_jobs, progress=progress)
-        return [in_turn(*task) for task in tasks]
+    if len(walks) == 1 or n_jobs == 1:
+        return [walk.run(n_jobs, progress) for walk in walks]
     with workers(n_jobs) as run:
-        finished = run(run_strategy, [(*task, 1, False) for task in tasks])
+        done = run(Walk.run, [(walk, 1, False) for walk in walks])
         return list(
-            tqdm(finished, total=len(tasks), unit="strategy", disable=not progress, leave=False)
+            tqdm(done, total=len(walks), unit="strategy", disable=not progress, leave=False)
         )
 
 
@@ -300,12 +292,12 @@ def _adopt(own_notes: dict[str, Notes], notes: Notes) -> None:
                 notes.add(worded)
 
 
-def _own_settings(schedule: Schedule, run: Run) -> dict[str, Any]:
-    return {"period": schedule.period, "lookback": schedule.lookback, **run.taus}
-
-
-def _joined(settings: dict[str, dict[str, Any]]) -> dict[str, Any]:
+def _settings(walks: dict[str, Walk]) -> dict[str, Any]:
     """Give each setting once if the strategies agree on it, and otherwise by name."""
+    settings = {
+        name: {"period": walk.schedule.period, "lookback": walk.schedule.lookback, **walk.taus}
+        for name, walk in walks.items()
+    }
     joined = {}
     for key, first in next(iter(settings.values())).items():
         values = {name: own[key] for name, own in settings.items()}

@@ -1,4 +1,4 @@
-"""What all studies have in common."""
+"""What all studies have in common, such as the statement of how good their plans are."""
 
 from __future__ import annotations
 
@@ -16,6 +16,7 @@ from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.reports.formats import short_number
 
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
+# What `optimality` reads of a solve's stats.
 _KEYS = ("certified", "gap", "minima", "hits", "selection")
 
 
@@ -57,10 +58,7 @@ class Study:
         return "\n\n".join(filter(None, [self.basis, *tables, self.optimality, self.verdict]))
 
     def _printed(self) -> list[pd.DataFrame]:
-        return [self._summary()]
-
-    def _summary(self) -> pd.DataFrame:
-        return self.metrics.T
+        return [self.metrics.T]
 
 
 def context(
@@ -83,6 +81,12 @@ def context(
         "notes": list(remarks.notes),
         "_inputs": remarks.files,
     }
+
+
+def released_first(metrics: pd.DataFrame, released: Sequence[str]) -> pd.DataFrame:
+    """Put the `released` columns first, in their order: programs may read a file by position."""
+    known = [name for name in released if name in metrics]
+    return metrics[known + [name for name in metrics if name not in known]]
 
 
 def evidence(stats: Mapping[str, Any]) -> dict[str, Any]:

@@ -10,17 +10,24 @@ import pandas as pd
 from cvxmsbp._notes import series
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.portfolio.market import prepare
+from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality
-from cvxmsbp.study.reports.formats import PLANNED, in_order, model_label
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality, released_first
+from cvxmsbp.study.reports.formats import in_order, model_label
 
-_FIRST_COLUMNS = {
+_RELEASED_COLUMNS = (
     "objective", "utility", "risk", "sharpe", "density", "turnover", "drifted_turnover", "shorts",
     "lowest_wealth", "terminal_wealth", "esg_score", "blended_risk", "blended_terminal_wealth",
     "status",
-}  # fmt: skip
+)  # fmt: skip
+# The columns that a verdict ranks, each with its wording and the sign that makes more better.
+_CRITERIA = {
+    "objective": ("lowest behavioural objective", -1),
+    "risk": ("lowest risk", -1),
+    "sharpe": ("highest Sharpe ratio", 1),
+}
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -43,8 +50,8 @@ class Comparison(Study):
         """Whether MSBP's plan is proven optimal, or the best local optimum found."""
         return optimality("MSBP", [self.plans["msbp"].stats])
 
-    def _summary(self) -> pd.DataFrame:
-        return in_order(self.metrics, PLANNED).T
+    def _printed(self) -> list[pd.DataFrame]:
+        return [in_order(self.metrics, PLAN_METRICS).T]
 
 
 def compare(
@@ -78,38 +85,19 @@ def compare(
 
 
 def _verdict(metrics: pd.DataFrame) -> str:
-    criteria = {
-        "objective": ("lowest behavioural objective", -1),
-        "risk": ("lowest risk", -1),
-        "sharpe": ("highest Sharpe ratio", 1),
-    }
+    """Say which model is best on each criterion. A plan that loses everything wins none."""
     ruined = metrics["lowest_wealth"] <= 0
-    sentences = _winners(metrics[~ruined], criteria)
-    sentences += [
-        f"{model_label(name)} plans to lose all its wealth." for name in metrics.index[ruined]
-    ]
-    return _paragraph(sentences)
-
-
-def _winners(metrics: pd.DataFrame, criteria: dict[str, tuple[str, int]]) -> list[str]:
-    """Say which model is best on each criterion: a column, its wording and its good sign.
-
-    The result is one sentence, or none if no model has a figure.
-    """
     won: dict[tuple[str, ...], list[str]] = {}
-    for column, (wording, sign) in criteria.items():
-        scores = sign * metrics[column].astype(float).dropna()
+    for column, (wording, sign) in _CRITERIA.items():
+        scores = sign * metrics.loc[~ruined, column].astype(float).dropna()
         if best := tuple(model_label(name) for name in scores.index[scores >= scores.max() - 1e-9]):
             won.setdefault(best, []).append(wording)
     clauses = [
         f"{series(names)} {'share' if names[1:] else 'has'} the {series(wordings)}"
         for names, wordings in won.items()
     ]
-    return [f"In-sample, {'; '.join(clauses)}."] if clauses else []
-
-
-def _paragraph(sentences: list[str]) -> str:
-    """Join sentences, some of which open with a model's name in lower case."""
+    sentences = [f"In-sample, {'; '.join(clauses)}."] if clauses else []
+    sentences += [f"{model_label(n)} plans to lose all its wealth." for n in metrics.index[ruined]]
     return " ".join(sentence[0].upper() + sentence[1:] for sentence in sentences)
 
 
@@ -122,6 +110,4 @@ def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:
     """Return a row of metrics for each plan, under the plans' keys."""
     rows = [{**result.metrics, "status": result.status} for result in plans.values()]
     table = pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
-    # Programs may read the CSV file by position, so newer columns follow the status.
-    released = [name for name in table if name in _FIRST_COLUMNS]
-    return table[released + [name for name in table if name not in released]]
+    return released_first(table, _RELEASED_COLUMNS)

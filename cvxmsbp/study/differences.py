@@ -32,12 +32,15 @@ from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, utilities
 from cvxmsbp.portfolio.metrics import sharpe_ratio, sure_outcomes
+from cvxmsbp.study.metrics import Record, shared_returns
 from cvxmsbp.study.reports.formats import model_label
 from cvxmsbp.study.walkforward.baselines import BASELINES
 
-LEVEL = 0.05
-"""The accepted chance of naming any winner where there is none."""
-# The error's own standard deviation is then about 2%.
+METRICS = {"sharpe": "Sharpe ratio", "certainty_equivalent": "certainty equivalent"}
+"""The metrics that are tested."""
+# The accepted chance of naming any winner where there is none.
+_LEVEL = 0.05
+# With this many resamples, the standard error is itself right to about 2%.
 _RESAMPLES = 1000
 # Fewer returns have too few distinct resamples to show their spread.
 _LEAST_RETURNS = 4
@@ -71,7 +74,7 @@ def paired_difference(statistic: Statistic, x: Floats, y: Floats, seed: int) -> 
     spread = np.std(resampled[np.isfinite(resampled)], ddof=1)
     blocks = x.size / block
     error = max(float(spread * np.sqrt(blocks / (blocks - 1))), _ROUNDING)
-    margin = error * float(stdtrit(blocks - 1, 1 - LEVEL / 2))
+    margin = error * float(stdtrit(blocks - 1, 1 - _LEVEL / 2))
     p_value = 2 * float(stdtr(blocks - 1, -abs(difference) / error))
     return Difference(difference, difference - margin, difference + margin, p_value)
 
@@ -93,22 +96,6 @@ def _resampled_rows(size: int, block: int, rng: np.random.Generator) -> Indices:
     return (starts + np.arange(block)).reshape(_RESAMPLES, -1)[:, :size] % size
 
 
-METRICS = {"sharpe": "Sharpe ratio", "certainty_equivalent": "certainty equivalent"}
-
-
-class Record(NamedTuple):
-    """A model's wealth, and the terms on which it is judged."""
-
-    wealth: Floats
-    """After each row of the data, shape (n_rows,); NaN until the row before its first trade."""
-    period_ends: list[int]
-    """The row before its first trade, and the last row of each whole period."""
-    rows_per_year: float
-    preferences: Preferences
-    rated: bool = True
-    """False if it never had a plan, or lost all its wealth."""
-
-
 def differences(records: dict[str, Record], risk_free: float, seed: int) -> pd.DataFrame:
     """Test each model against its baselines; `Backtest` describes the table."""
     rows: dict[tuple[str, str, str], Difference] = {}
@@ -120,7 +107,7 @@ def differences(records: dict[str, Record], risk_free: float, seed: int) -> pd.D
     index = pd.MultiIndex.from_tuples(rows, names=["model", "baseline", "metric"])
     table = pd.DataFrame(list(rows.values()), index)
     table["adjusted_p_value"] = holm(table["p_value"].to_numpy())
-    table["significant"] = table["adjusted_p_value"] < LEVEL
+    table["significant"] = table["adjusted_p_value"] < _LEVEL
     return table
 
 
@@ -129,7 +116,7 @@ def verdict(table: pd.DataFrame) -> str:
     tested = table["p_value"].count()
     if not tested:
         return "Out-of-sample, no difference can be tested, so no winner is named."
-    terms = f"at the {LEVEL:.0%} level, allowing for {tested} comparison{'s' * int(tested > 1)}"
+    terms = f"at the {_LEVEL:.0%} level, allowing for {tested} comparison{'s' * int(tested > 1)}"
     wins: dict[tuple[str, str], list[str]] = {}
     for (model, baseline, metric), gap in table.loc[table["significant"], "difference"].items():
         winner, loser = (model, baseline) if gap > 0 else (baseline, model)
@@ -149,12 +136,6 @@ def verdict(table: pd.DataFrame) -> str:
     return f"Out-of-sample, {'; '.join(clauses)}. {subject} significant {terms}.{rest}"
 
 
-def tracking_error(own: Record, other: Record) -> float:
-    """Return the yearly volatility of one model's returns less another's, until a ruin."""
-    x, y = _returns(own, other, np.arange(own.wealth.size))
-    return float(np.std(x - y, ddof=1) * np.sqrt(own.rows_per_year)) if x.size > 1 else np.nan
-
-
 def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
     """Pair each strategy with every baseline, and each optimised baseline with 1/n."""
     for name in names:
@@ -167,22 +148,14 @@ def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
 def _tests(own: Record, other: Record, risk_free: float, seed: int) -> list[Difference]:
     if not (own.rated and other.rated):
         return [Difference()] * len(METRICS)
-    by_row = _returns(own, other, np.arange(own.wealth.size))
-    by_period = _returns(own, other, own.period_ends)
+    by_row = shared_returns(own.wealth, other.wealth)
+    by_period = shared_returns(own.wealth[own.period_ends], other.wealth[own.period_ends])
     sharpe = partial(_sharpe_ratios, rows_per_year=own.rows_per_year, risk_free=risk_free)
     equivalent = partial(_certainty_equivalents, preferences=own.preferences)
     return [
         paired_difference(sharpe, *by_row, seed),
         paired_difference(equivalent, *by_period, seed),
     ]
-
-
-def _returns(own: Record, other: Record, ends: list[int] | np.ndarray) -> tuple[Floats, Floats]:
-    """Return both models' returns between the rows `ends`, wherever both have wealth."""
-    wealth = np.stack([own.wealth[ends], other.wealth[ends]])
-    shared = (wealth[:, :-1] > 0).all(axis=0)
-    x, y = wealth[:, 1:][:, shared] / wealth[:, :-1][:, shared] - 1
-    return x, y
 
 
 def _certainty_equivalents(samples: Floats, preferences: Preferences) -> Floats:

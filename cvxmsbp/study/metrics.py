@@ -1,19 +1,98 @@
-"""The realised figures of a path of wealth that starts at 1."""
+"""The metrics of a backtest, and other figures of a realised path of wealth.
+
+`BACKTEST_METRICS` is their one table: a row added there reaches results, files and reports.
+"""
 
 from __future__ import annotations
 
-from collections.abc import Container
+from collections.abc import Callable, Container, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
 from numpy.typing import ArrayLike, NDArray
 
 from cvxmsbp._types import Floats
-from cvxmsbp.portfolio.metrics import sharpe_ratio, tail_mean
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.portfolio.metrics import Metric, sharpe_ratio, tail_mean
 
 # A rolling volatility spans half a year, and enough rows to mean something.
 _ROLLING_YEARS = 0.5
 _LEAST_ROLLING_ROWS = 12
+
+
+class Record(NamedTuple):
+    """A model's wealth and books, and the terms on which it is judged."""
+
+    wealth: Floats
+    """After each row of the data, shape (n_rows,); NaN until the row before its first trade."""
+    period_ends: list[int]
+    """The row before its first trade, and the last row of each whole period."""
+    rows_per_year: float
+    preferences: Preferences
+    rated: bool = True
+    """False if it never had a plan, or lost all its wealth."""
+    risk_free: float = 0.0
+    reference: Floats | None = None
+    """The `wealth` of the benchmark, or else of 1/n."""
+    traded: float = np.nan
+    costs: float = np.nan
+    failures: int = 0
+    scores: Sequence[float] = ()
+
+    @property
+    def path(self) -> Floats:
+        """The wealth from the first trade on, which starts at 1."""
+        return self.wealth[self.period_ends[0] :]
+
+    @property
+    def years(self) -> float:
+        """The time for which it traded."""
+        return (len(self.path) - 1) / self.rows_per_year
+
+
+def _of_periods(record: Record, judge: Callable[[Floats], float]) -> float:
+    outcomes = changes(record.wealth[record.period_ends])
+    return judge(outcomes) if outcomes.size and record.wealth[-1] > 0 else np.nan
+
+
+def _tracking_error(record: Record) -> float | None:
+    if record.reference is None:
+        return None
+    own, other = shared_returns(record.wealth, record.reference)
+    return _yearly_deviation(own - other, record.rows_per_year)
+
+
+# fmt: off
+BACKTEST_METRICS: dict[str, Metric[Record]] = {
+    "wealth": Metric("Final value of 1 invested", ".2f", lambda r: r.path[-1]),
+    "annual_return": Metric("Return a year", ".1%", lambda r: r.path[-1] ** (1 / r.years) - 1,
+        "compounded, after costs"),
+    "volatility": Metric("Volatility a year", ".1%", lambda r: volatility(r.path, r.rows_per_year),
+        "the standard deviation of the returns"),
+    "sharpe": Metric("Sharpe ratio", ".2f", lambda r: sharpe(r.path, r.rows_per_year, r.risk_free),
+        "yearly excess return over yearly volatility"),
+    "max_drawdown": Metric("Largest fall from a peak", ".1%", lambda r: drawdown(r.path).max(),
+        "over the whole backtest"),
+    "cvar": Metric("Mean loss a {row}, in the worst 5%", ".2%",
+        lambda r: -tail_mean(changes(r.path)), "the CVaR of the data's rows"),
+    "tracking_error": Metric("Tracking error a year", ".1%", _tracking_error,
+        "the volatility of the return over the benchmark's, or over that of 1/n if there is none"),
+    "utility": Metric("Utility", "", lambda r: _of_periods(r, r.preferences.utility),
+        "the value of the whole periods' returns under cumulative prospect theory"),
+    "certainty_equivalent": Metric("Certainty equivalent a {period}", ".2%",
+        lambda r: _of_periods(r, r.preferences.certainty_equivalent),
+        "the sure return that has the same utility"),
+    "turnover": Metric("Traded a year", ".1%", lambda r: r.traded / r.years,
+        "purchases plus sales, over wealth"),
+    "costs": Metric("Costs paid in all", ".2%", lambda r: r.costs, "over the initial wealth"),
+    "failures": Metric("Dates without a plan", ".0f", lambda r: r.failures,
+        "the holdings were kept at those"),
+    "esg_score": Metric("Mean ESG score", ".2f",
+        lambda r: float(np.mean(r.scores)) if r.scores else None),
+}
+"""By name, in the order in which they are shown."""
+# fmt: on
 
 
 def changes(path: ArrayLike) -> Floats:
@@ -23,6 +102,12 @@ def changes(path: ArrayLike) -> Floats:
     return after[before > 0] / before[before > 0] - 1
 
 
+def shared_returns(own: Floats, other: Floats) -> tuple[Floats, Floats]:
+    """Return the returns of two paths, wherever both have wealth."""
+    shared = (own[:-1] > 0) & (other[:-1] > 0)
+    return own[1:][shared] / own[:-1][shared] - 1, other[1:][shared] / other[:-1][shared] - 1
+
+
 def drawdown(wealth: Floats) -> Floats:
     """Return how far below its running peak the wealth is, as a fraction, along axis 0."""
     return 1 - wealth / np.fmax.accumulate(wealth, axis=0)
@@ -30,7 +115,10 @@ def drawdown(wealth: Floats) -> Floats:
 
 def volatility(path: ArrayLike, rows_per_year: float) -> float:
     """Return the yearly standard deviation of a path's returns."""
-    returns = changes(path)
+    return _yearly_deviation(changes(path), rows_per_year)
+
+
+def _yearly_deviation(returns: Floats, rows_per_year: float) -> float:
     return float(returns.std(ddof=1) * np.sqrt(rows_per_year)) if returns.size > 1 else np.nan
 
 
@@ -41,19 +129,6 @@ def sharpe(path: ArrayLike, rows_per_year: float, risk_free: float) -> float:
         return np.nan
     mean = changes(wealth).mean() * rows_per_year
     return sharpe_ratio(mean, volatility(wealth, rows_per_year), risk_free)
-
-
-def path_metrics(path: Floats, rows_per_year: float, risk_free: float) -> dict[str, float]:
-    """Return the figures of return and risk; `Backtest` describes them."""
-    years = (len(path) - 1) / rows_per_year
-    return {
-        "wealth": path[-1],
-        "annual_return": path[-1] ** (1 / years) - 1,
-        "volatility": volatility(path, rows_per_year),
-        "sharpe": sharpe(path, rows_per_year, risk_free),
-        "max_drawdown": float(drawdown(path).max()),
-        "cvar": -tail_mean(changes(path)),
-    }
 
 
 def row_returns(wealth: pd.DataFrame) -> pd.DataFrame:

@@ -13,6 +13,7 @@ from joblib import Parallel, delayed, effective_n_jobs, wrap_non_picklable_objec
 from joblib.parallel import get_active_backend
 from threadpoolctl import ThreadpoolController
 
+from cvxmsbp._messages import as_flags, flags
 from cvxmsbp.errors import InputError
 
 
@@ -31,13 +32,16 @@ def workers(n_jobs: int) -> Iterator[Callable[..., Iterable[Any]]]:
         def run(function: Callable[..., Any], tasks: Iterable[tuple[Any, ...]]) -> Iterable[Any]:
             if not streams and effective_n_jobs(n_jobs) > 1:
                 tasks = [wrap_non_picklable_objects(task, keep_wrapper=False) for task in tasks]
-            return parallel(delayed(_call)(function, task) for task in tasks)
+            spelling = flags()
+            return parallel(delayed(_call)(function, task, spelling) for task in tasks)
 
         yield run
 
 
-def _call(function: Callable[..., Any], arguments: tuple[Any, ...]) -> Any:
-    with _ONE_THREAD:
+def _call(
+    function: Callable[..., Any], arguments: tuple[Any, ...], spelling: dict[str, str]
+) -> Any:
+    with _ONE_THREAD, as_flags(spelling):
         return function(*arguments)
 
 

@@ -12,6 +12,7 @@ import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp._validate import choice, number
 from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError, PlanWarning
@@ -203,8 +204,8 @@ def _solve_line(
         except (NoPlanError, cp.SolverError) as error:
             if raise_failures:
                 raise type(error)(
-                    f'The cell {_cell_name(cell)} failed. {error} Pass on_failure="skip" to keep '
-                    "the other cells."
+                    f"The cell {_cell_name(cell)} failed. {error} Pass "
+                    f"{argument('on_failure', 'skip')} to keep the other cells."
                 ) from error
             line.failures[cell] = str(error)
         else:
@@ -238,7 +239,7 @@ def _note_faults(plans: dict[Any, Plan], notes: Notes) -> None:
         if losses := [loss[1] for loss in map(planned_loss, own.values()) if loss]:
             notes.warn(
                 f"{len(losses)} of {len(own)} {name} plans lose money by design in some period, up "
-                f"to {max(losses):.1%} of its wealth. A wealth_floor= limits that.",
+                f"to {max(losses):.1%} of its wealth. A {argument('wealth_floor')} limits that.",
                 PlanWarning,
             )
 

@@ -20,12 +20,12 @@ from cvxmsbp.study.plots import asset_colours
 from cvxmsbp.study.reports import html
 from cvxmsbp.study.reports.formats import (
     MISSING,
-    REALISED,
     decimal,
     fine_percent,
+    length,
     model_label,
     percent,
-    readable,
+    with_lengths,
 )
 from cvxmsbp.study.walkforward.baselines import BASELINES
 
@@ -38,8 +38,8 @@ _PART_OF_YEAR = 0.06
 def backtest_sections(study: Backtest) -> Iterator[str]:
     """Yield the report's parts between its verdict and its settings."""
     yield html.heading("Results")
-    yield html.table(readable(study.metrics, REALISED))
-    yield html.glossary(study.metrics, REALISED)
+    row = length(1 / study._rows_per_year)
+    yield html.metrics_table(study.metrics, with_lengths(realised.BACKTEST_METRICS, row=row))
     if study.differences is not None:
         yield from _differences(study.differences)
     yield from _returns(study)

@@ -11,7 +11,8 @@ from typing import Any
 
 import pandas as pd
 
-from cvxmsbp.study.reports.formats import MISSING, Measure, short_number
+from cvxmsbp.portfolio.metrics import Metric
+from cvxmsbp.study.reports.formats import MISSING, readable, short_number
 
 Drawing = Callable[..., Any]
 """A function that draws on the axes that it gets as ``ax``."""
@@ -67,12 +68,17 @@ def table(cells: pd.DataFrame, style: str = "") -> str:
     return f'<div class="table {style}">{html}</div>'
 
 
-def glossary(names: Iterable[str], measures: dict[str, Measure]) -> str:
+def glossary(names: Iterable[str], metrics: dict[str, Metric[Any]]) -> str:
     """Return a folded list that explains the named metrics."""
     present = set(names)
-    shown = [entry for name, entry in measures.items() if name in present and entry.meaning]
+    shown = [entry for name, entry in metrics.items() if name in present and entry.meaning]
     items = _items(f"{entry.label}: {entry.meaning}" for entry in shown)
     return f"<details><summary>What the figures mean</summary><ul>{items}</ul></details>"
+
+
+def metrics_table(values: pd.DataFrame, metrics: dict[str, Metric[Any]]) -> str:
+    """Return `values`, which have a row a model, as a table above its glossary."""
+    return table(readable(values, metrics)) + glossary(values, metrics)
 
 
 def figures(drawings: Iterable[tuple[str, Drawing]]) -> str:

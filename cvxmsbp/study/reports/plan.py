@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp.data.labels import period_label
+from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, Plan
 from cvxmsbp.portfolio.strategy_files import strategy_text
@@ -127,8 +128,7 @@ def _whole_plan(plan: Plan) -> Iterator[str]:
     shares = held.div(plan.wealth["start"], axis=0).map(fine_percent).T
     labels = [f"Period {period_label(period)}" for period in plan.holdings.index]
     yield html.table(shares.set_axis(labels, axis=1).rename_axis(None))
-    yield html.table(formats.readable(plan.metrics.to_frame(name).T, formats.PLANNED))
-    yield html.glossary(plan.metrics.index, formats.PLANNED)
+    yield html.metrics_table(plan.metrics.to_frame(name).T, formats.with_lengths(PLAN_METRICS))
     yield html.text(f"The solver's status is {plan.status}.")
     if plan.is_heuristic:
         yield html.text(HEURISTIC)

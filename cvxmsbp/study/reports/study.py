@@ -12,6 +12,7 @@ import pandas as pd
 from cvxmsbp._notes import listing
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.labels import period_label
+from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study import plots
 from cvxmsbp.study.backtests import Backtest
@@ -20,8 +21,10 @@ from cvxmsbp.study.comparison import Comparison
 from cvxmsbp.study.plots import asset_colours
 from cvxmsbp.study.reports import html
 from cvxmsbp.study.reports.backtest import backtest_sections
-from cvxmsbp.study.reports.formats import PLANNED, measure, model_label, readable
+from cvxmsbp.study.reports.formats import model_label, shown, with_lengths
 from cvxmsbp.study.sweeps import Sweep
+
+_METRICS = with_lengths(PLAN_METRICS)
 
 
 def html_report(study: Comparison | Sweep | Backtest, title: str | None = None) -> str:
@@ -61,8 +64,7 @@ def _comparison_sections(study: Comparison) -> Iterator[str]:
         convergence = partial(plots.convergence, study.plans["msbp"])
         drawings.append(("Convergence of MSBP's best start", convergence))
     yield html.heading("Results")
-    yield html.table(readable(study.metrics, PLANNED))
-    yield html.glossary(study.metrics, PLANNED)
+    yield html.metrics_table(study.metrics, _METRICS)
     yield html.heading("Figures")
     yield html.figures(drawings)
     yield html.heading("MSBP's holdings")
@@ -72,14 +74,14 @@ def _comparison_sections(study: Comparison) -> Iterator[str]:
 def _sweep_sections(study: Sweep) -> Iterator[str]:
     drawings: list[tuple[str, html.Drawing]] = []
     for metric in ("density", "turnover", "risk", "sharpe"):
-        caption = f"{PLANNED[metric].label} at kappa = {study.settings['kappa'][0]:g}"
+        caption = f"{_METRICS[metric].label} at kappa = {study.settings['kappa'][0]:g}"
         drawings.append((caption, partial(plots.heat_map, study, metric)))
     if "esg_score" in study.metrics:
         drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
     yield html.heading("Results")
     yield html.table(_readable_cells(study._summary(), level=1), "wide")
     yield html.table(_readable_cells(study._utilities(), level=1))
-    yield html.glossary(study.metrics, PLANNED)
+    yield html.glossary(study.metrics, _METRICS)
     yield html.heading("Figures")
     yield html.figures(drawings)
     if "esg_score" in study.metrics:
@@ -92,9 +94,9 @@ def _sweep_sections(study: Sweep) -> Iterator[str]:
 
 def _readable_cells(table: pd.DataFrame, level: int) -> pd.DataFrame:
     """Turn a sweep's table into text. One `level` of its columns names the metrics."""
-    shown = {key: table[key].map(measure(key[level], PLANNED).show) for key in table}
-    text = pd.DataFrame(shown).rename_axis(columns=table.columns.names)
-    text = text.rename(columns=lambda name: measure(name, PLANNED).label, level=level)
+    cells = {key: table[key].map(partial(shown, metric=_METRICS[key[level]])) for key in table}
+    text = pd.DataFrame(cells).rename_axis(columns=table.columns.names)
+    text = text.rename(columns=lambda name: _METRICS[name].label, level=level)
     return text.rename(columns=model_label, level=1 - level)
 
 
@@ -117,7 +119,7 @@ def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
             values["plan_cost_bps"] = values.pop("cost_bps")
         for key, value in study.settings.items():
             values[key] = value[name] if isinstance(value, dict) else value
-        columns[name] = {key: _shown(value) for key, value in values.items()}
+        columns[name] = {key: _setting_text(value) for key, value in values.items()}
     table = pd.DataFrame(columns)
     return table[(table != "none").any(axis=1) | (table.index == "terminal")]
 
@@ -133,7 +135,7 @@ def _strategy_settings(strategy: Strategy) -> dict[str, Any]:
     return values
 
 
-def _shown(value: Any) -> str:
+def _setting_text(value: Any) -> str:
     if isinstance(value, pd.DataFrame):
         value = {column: f"{value[column].nunique()} groups" for column in value}
     if isinstance(value, list):

@@ -1,31 +1,52 @@
-"""One date of a walk forward: forecast from the past, plan, trade and hold."""
+"""One strategy's walk through its dates. At each: forecast from the past, plan, trade and hold."""
 
 from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
+from itertools import product
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
+from tqdm import tqdm
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates, forecasted, revised
 from cvxmsbp.data.periods import survivors, widened
-from cvxmsbp.errors import InputError, NoPlanError
+from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
+from cvxmsbp.portfolio.trading import BASIS_POINTS, cost_rates
 from cvxmsbp.study.base import evidence
+from cvxmsbp.study.metrics import sharpe
+from cvxmsbp.study.parallel import workers
 from cvxmsbp.study.walkforward.account import Account, Room
 from cvxmsbp.study.walkforward.baselines import minimum_variance
+from cvxmsbp.study.walkforward.schedule import Schedule
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
+OPTIMISED = ("msbp", "fused_lasso")
+"""The models that have taus, and keep to the strategy's limits."""
+
+
+class Terms(NamedTuple):
+    """The arguments of `backtest` that hold for all its strategies."""
+
+    horizon: int
+    cost_rate: float
+    forecast: Forecaster | None
+    tau1: list[float] | None
+    tau2: list[float] | None
+    raise_failures: bool
+    risk_free: float
 
 
 class _Decision(NamedTuple):
@@ -47,6 +68,8 @@ class Track:
     model: str
     taus: tuple[float, float]
     account: Account
+    starts: list[int] = field(default_factory=list)
+    """The first row of each period."""
     failures: list[tuple[Any, str]] = field(default_factory=list)
     used_taus: list[tuple[float, float]] = field(default_factory=list)
     scores: list[float] = field(default_factory=list)
@@ -57,18 +80,48 @@ class Track:
 
 @dataclass(frozen=True)
 class Walk:
-    """What stays the same from date to date, and what is noted on the way."""
+    """A strategy, and the baselines that share its forecasts."""
 
     returns: pd.DataFrame
     strategy: Strategy
-    horizon: int
-    period_rows: float
-    rows_per_year: float
-    forecaster: Forecaster | None
-    raise_failures: bool
-    notes: Notes
+    models: dict[str, str]
+    """The model behind each name in the results."""
+    schedule: Schedule
+    terms: Terms
+    notes: Notes = field(default_factory=Notes)
 
-    def advance(
+    @property
+    def taus(self) -> dict[str, list[float]]:
+        """The grids that the taus are chosen from."""
+        return {
+            "tau1": self.terms.tau1 or [float(self.strategy.tau1)],
+            "tau2": self.terms.tau2 or [float(self.strategy.tau2)],
+        }
+
+    def run(self, n_jobs: int, progress: bool) -> tuple[list[Track], Notes]:
+        """Walk through all the dates, and return what happened to each model."""
+        schedule, terms = self.schedule, self.terms
+        _note_costs(self.strategy, self.returns.columns, terms.cost_rate, self.notes)
+        pairs = list(product(self.taus["tau1"], self.taus["tau2"]))
+        own = (self.strategy.tau1, self.strategy.tau2)
+
+        def track(name: str, taus: tuple[float, float]) -> Track:
+            account = Account(np.zeros(self.returns.shape[1]), terms.cost_rate)
+            return Track(name, self.models[name], taus, account)
+
+        real = [track(name, own if own in pairs else pairs[0]) for name in self.models]
+        tuned = [t.name for t in real if t.model in OPTIMISED and len(pairs) > 1]
+        on_paper = [track(name, pair) for name in tuned for pair in pairs]
+        with workers(n_jobs) as run:
+            dates = tqdm(schedule.traded, unit="date", disable=not progress, leave=False)
+            for oldest, rows in zip(schedule.periods, dates, strict=False):
+                _choose_taus(real, on_paper, schedule.rows_per_year, terms.risk_free)
+                self._advance(real + on_paper, slice(oldest.start, rows.start), rows, run)
+        _note_faults(real, self.returns, schedule.traded, self.notes)
+        _note_forced_losses(real, len(schedule.traded), self.notes)
+        return real, self.notes
+
+    def _advance(
         self, tracks: list[Track], window: slice, period: slice, run: Callable[..., Any]
     ) -> None:
         """Trade every track on the rows before `period`, and hold through it."""
@@ -91,7 +144,7 @@ class Walk:
             if forced_loss >= MATERIAL:
                 track.forced_losses[date] = forced_loss
             if isinstance(answer, str):
-                if self.raise_failures:
+                if self.terms.raise_failures:
                     raise NoPlanError(
                         f"The {track.name} plan for {row_label(date)} failed. {answer}"
                     )
@@ -104,8 +157,9 @@ class Walk:
             if market and market.scores is not None and answer.any():
                 track.scores.append(mean_score(answer[None], market.scores[:1]))
         rows = self.returns.iloc[period].to_numpy()
-        interest = cash_return(self.strategy, 1 / self.rows_per_year)
+        interest = cash_return(self.strategy, 1 / self.schedule.rows_per_year)
         for track in tracks:
+            track.starts.append(period.start)
             track.used_taus.append(track.taus)
             track.account.hold(rows, interest)
 
@@ -114,17 +168,17 @@ class Walk:
         recent = survivors(self.returns.iloc[window]).dropna(axis=1)
         if recent.empty:
             return None
-        if self.forecaster is None:
+        if self.terms.forecast is None:
             if years := self.strategy.window_years:
                 history = self.returns.iloc[: window.stop][recent.columns]
-                recent = widened(history, len(recent), years * self.rows_per_year)
-            lengths = self.period_rows, self.rows_per_year
+                recent = widened(history, len(recent), years * self.schedule.rows_per_year)
+            lengths = self.schedule.period_rows, self.schedule.rows_per_year
             estimates = forecasted(
-                recent, self.horizon, *lengths, estimator_of(self.strategy), self.notes
+                recent, self.terms.horizon, *lengths, estimator_of(self.strategy), self.notes
             )
         else:
-            estimates = self.forecaster(
-                self.returns.iloc[: window.stop][recent.columns].copy(), self.horizon
+            estimates = self.terms.forecast(
+                self.returns.iloc[: window.stop][recent.columns].copy(), self.terms.horizon
             )
             estimates = self._adopted(estimates, recent)
         return Market.of(estimates, self.strategy, self.notes)
@@ -146,7 +200,10 @@ class Walk:
             )
         as_of = recent.index[-1] if isinstance(recent.index, pd.DatetimeIndex) else None
         return revised(
-            estimates, means=means, years=self.period_rows / self.rows_per_year, as_of=as_of
+            estimates,
+            means=means,
+            years=self.schedule.period_rows / self.schedule.rows_per_year,
+            as_of=as_of,
         )
 
     def _strategy(self, track: Track, assets: pd.Index, turnover: float | None) -> Strategy:
@@ -158,9 +215,7 @@ class Walk:
         return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
 
     def _room(self, track: Track, columns: Any) -> Room:
-        # These are yardsticks, and keep to no limit.
-        is_free = track.model in ("equal_weight", "minimum_variance")
-        limit = None if is_free else self.strategy.constraints.max_turnover
+        limit = self.strategy.constraints.max_turnover if track.model in OPTIMISED else None
         return track.account.room(columns, limit, self.strategy.cash_rate is not None)
 
 
@@ -194,3 +249,65 @@ def _forced_loss(model: Model, w: Floats) -> float:
         return 1 - model.target
     # The target is ESG-valued, so only the plan itself tells whether money is lost.
     return 1 - period_growth(w, model.market.estimates.means.to_numpy()).prod()
+
+
+def _note_costs(strategy: Strategy, assets: pd.Index, charged: float, notes: Notes) -> None:
+    expected = cost_rates(strategy, assets)
+    if np.allclose(expected, charged, rtol=1e-9, atol=0):
+        return
+    charge = f"Trades are charged {charged * BASIS_POINTS:g} basis points"
+    if not expected.any():
+        notes.add(f"{charge}, which the plans do not weigh: the strategy states no costs.")
+        return
+    least, most = BASIS_POINTS * expected.min(), BASIS_POINTS * expected.max()
+    rates = f"{most:g}" if least == most else f"{least:g} to {most:g}"
+    notes.warn(
+        f"{charge}, but the strategy expects costs of {rates}. Set what is charged "
+        f"with the backtest's own {argument('cost_bps')}.",
+        PlanWarning,
+    )
+
+
+def _choose_taus(real: list[Track], on_paper: list[Track], yearly: float, risk_free: float) -> None:
+    """Give each real track the taus with the best Sharpe ratio on paper so far."""
+    for track in real:
+        rivals = [rival for rival in on_paper if rival.model == track.model]
+        scores = np.array([sharpe(rival.account.path, yearly, risk_free) for rival in rivals])
+        if np.isfinite(scores).any():
+            track.taus = rivals[np.nanargmax(scores)].taus
+
+
+def _note_forced_losses(tracks: list[Track], dates: int, notes: Notes) -> None:
+    losses = pd.DataFrame([track.forced_losses for track in tracks]).max()
+    if len(losses):
+        notes.warn(
+            f"At {len(losses)} of {dates} dates, from {row_label(losses.index.min())}, the "
+            f"terminal target made the plans aim at a loss, of up to {losses.max():.1%}. Pass "
+            f"{argument('terminal', None)} or {argument('terminal_is_floor', True)} to let them do "
+            "better.",
+            PlanWarning,
+        )
+
+
+def _note_faults(
+    tracks: list[Track], returns: pd.DataFrame, traded: list[slice], notes: Notes
+) -> None:
+    # After a bankruptcy nothing is left to go missing.
+    missing = returns.isna() & (returns.ffill() != -1)
+    gaps = np.array([missing.iloc[rows].any().to_numpy() for rows in traded])
+    held = np.any([np.array(track.account.weights) != 0 for track in tracks], axis=0)
+    if (stuck := (gaps & held).any(axis=0)).any():
+        notes.warn(
+            f"The returns of {listing(returns.columns[stuck])} went missing while they were held. "
+            "They kept their last value, so any loss on delisting is left out, and were then sold."
+        )
+    for track in tracks:
+        if track.failures:
+            dates = listing(row_label(date) for date, _ in track.failures)
+            notes.warn(
+                f"The {track.name} plan failed at {dates}, where the holdings were kept. At the "
+                f"first: {track.failures[0][1]}",
+                PlanWarning,
+            )
+        if track.account.ruined:
+            notes.warn(f"The {track.name} portfolio lost all its wealth.", PlanWarning)
