@@ -13,6 +13,7 @@ from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.forecasts import Equilibrium
+from cvxmsbp.data.gaps import with_late_closes
 from cvxmsbp.data.labels import (
     as_floats,
     by_period,
@@ -41,7 +42,11 @@ from cvxmsbp.data.periods import (
 from cvxmsbp.data.quality import calendar, report_suspects, usable_returns
 from cvxmsbp.errors import DataError
 
+# 400 MB of covariances.
 _MOST_ENTRIES = 50_000_000
+# A mean may miss its scenarios' by this share of their standard deviation, as 1,000 or more random
+# draws usually do, without changing a plan much.
+_NEGLIGIBLE = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -162,6 +167,28 @@ class Estimates:
                 f"Means of shape {shape} need covariances of shape {(*shape, shape[1])}; "
                 f"got {found}."
             )
+
+
+def check_scenario_means(estimates: Estimates, notes: Notes) -> None:
+    """Warn of means that are not their scenarios', which a utility of scenarios would ignore."""
+    if estimates.scenarios is None:
+        return
+    chances = estimates.probabilities or [None] * len(estimates.scenarios)
+    own = scenario_means(estimates.scenarios, chances)
+    spread = np.array([rows.std(axis=0) for rows in estimates.scenarios])
+    means = estimates.means.to_numpy()
+    apart = estimates.available & ~np.isclose(means, own, rtol=0, atol=1e-6 + _NEGLIGIBLE * spread)
+    if apart.any():
+        shown = [
+            f"{asset} ({means[row, column]:.2%}, against {own[row, column]:.2%})"
+            for column, asset in enumerate(estimates.means.columns)
+            for row in np.flatnonzero(apart[:, column])[:1]
+        ]
+        notes.warn(
+            f"The means of {listing(shown, 3)} are not those of their scenarios. The utility "
+            "follows the scenarios, and only the expected wealth follows the means. Shift the "
+            "scenarios to the means, or leave the means out."
+        )
 
 
 def kept_covariances(estimates: Estimates) -> list[Any]:
@@ -318,7 +345,7 @@ def latest_forecast(
     rows = usual_rows(period, yearly)
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), LEAST_ROWS)
     most = window_years * yearly if window_years and lookback is None else length
-    window = survivors(widened(returns, length, most))
+    window = survivors(widened(with_late_closes(returns, notes), length, most))
     report_suspects(returns, window.index, notes)
     return forecasted(window, horizon, rows, yearly, estimator, notes), window
 

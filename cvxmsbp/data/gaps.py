@@ -1,11 +1,11 @@
-"""Which gaps in a history are short enough to bridge."""
+"""Gaps in a history: where they are, and which are short enough to bridge."""
 
 from __future__ import annotations
 
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._notes import Finding, Place, row_label
+from cvxmsbp._notes import Finding, Notes, Place, listing, row_label
 from cvxmsbp._types import Mask
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row
 
@@ -29,6 +29,33 @@ def short_gaps(present: Mask, index: pd.Index, max_gap: int | None) -> Mask:
         holiday = by_date and index[stop] - index[start - 1] <= LONGEST_HOLIDAY
         short[start:stop, column] = stop - start <= most or holiday
     return short
+
+
+def with_late_closes(returns: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Take an asset's last price as unchanged if its latest returns lack for only a short gap.
+
+    Such a close has most likely not arrived yet: a fund reports a day late, or only coins trade on
+    Sundays. Left missing, it would make a forward plan sell the asset as delisted.
+    """
+    present = returns.notna().to_numpy()
+    if present[-1].all():
+        return returns
+    # The gap is judged as if every close arrived in one more row.
+    index = returns.index
+    if isinstance(index, pd.DatetimeIndex):
+        index = index.append(index[-1:] + pd.Timedelta(days=1))
+    short = short_gaps(np.vstack([present, np.ones(present.shape[1], bool)]), index, None)[:-1]
+    ended = ~np.maximum.accumulate(present[::-1], axis=0)[::-1]
+    late = short & ended & ~(returns == -1).any().to_numpy()
+    if late.any():
+        since = returns.index[late.argmax(axis=0) - 1]
+        places = [f"{a} ({row_label(day)})" for a, day in zip(returns.columns, since, strict=True)]
+        notes.warn(
+            f"The closes of {listing(np.array(places)[late[-1]])} end before the last row. They "
+            "were taken to be late, and the last price was carried forward. If an asset is "
+            "delisted, give it a cap of 0."
+        )
+    return returns.mask(late, 0.0)
 
 
 def empty_rows(filled: Mask, index: pd.Index, max_gap: int | None) -> tuple[Mask, Mask]:

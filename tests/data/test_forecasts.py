@@ -151,3 +151,16 @@ def test_a_view_in_percent_gets_a_warning():
 def test_bad_settings_are_refused(options, error, cause):
     with pytest.raises(error, match=cause):
         quarter(market({"a": 0.2}), **options)
+
+
+@pytest.mark.parametrize(("freq", "yearly", "late", "gone"), [("B", 252, 5, 10), ("MS", 12, 1, 2)])
+def test_a_late_close_is_carried_and_a_delisting_is_not(freq, yearly, late, gone):
+    names = ["late", "gone", "bankrupt", "other"]
+    returns = market(dict.fromkeys(names, 0.2), rows=3 * yearly, freq=freq, yearly=yearly)
+    returns.iloc[-late:, 0] = returns.iloc[-gone:, 1] = np.nan
+    returns.iloc[-2:, 2] = -1, np.nan
+    with pytest.warns(DataWarning) as caught:
+        found = quarter(returns)
+    assert found.available.tolist() == [[True, False, False, True]]
+    told = f"closes of late ({returns.index[-late - 1].date()}) end before"
+    assert any(told in str(warning.message) for warning in caught)

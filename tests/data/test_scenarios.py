@@ -6,7 +6,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.data import Estimates, FactorCovariance, forecast
+from cvxmsbp.data.estimates import check_scenario_means
 from cvxmsbp.errors import DataError, InputError
 from tests.synthetic import NAMES, draw_returns
 
@@ -78,3 +80,12 @@ def test_factors_are_matched_by_label_and_multiplied_out_on_request():
 def test_bad_factors_are_named(factors, specific, message):
     with pytest.raises(DataError, match=message):
         FactorCovariance([[1], [2]], factors, specific)
+
+
+@pytest.mark.parametrize(("mean", "doubts"), [(0.051, 0), (-0.05, 1)])
+def test_means_that_contradict_the_scenarios_are_noted(mean, doubts):
+    notes = Notes()
+    scenarios = [[[0.1, 0.2], [0.0, 0.0]]]
+    estimates = Estimates([[0.025, mean]], scenarios=scenarios, probabilities=[0.25, 0.75])
+    check_scenario_means(estimates, notes)
+    assert ["1 (-5.00%, against 5.00%)" in doubt for doubt in notes.doubts] == [True] * doubts

@@ -112,6 +112,7 @@ def read_groups(
     with reading(path) as notes:
         grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
         table, key = asset_table(grid, column, notes)
+        table = with_names(table, key, notes)
         among = [other for other, name in enumerate(table.names) if name and other != key]
         chosen = choose_column(table, among, column, [names.GROUP], notes)
         groups = pd.Series(
@@ -200,15 +201,24 @@ def _are_percents(views: pd.Series, notes: Notes) -> bool:
 
 
 def numbers_by_asset(
-    table: Table, key: int, column: str | None, preferred: Preferred, notes: Notes
+    table: Table,
+    key: int,
+    column: str | None,
+    preferred: Preferred,
+    notes: Notes,
+    *,
+    repeats: bool = False,
 ) -> tuple[pd.Series, bool]:
     """Read one column, named by its heading, and say whether it has percent signs."""
+    table = with_names(table, key, notes)
     among = numeric_columns(table, key)
     if not among:
         raise DataError(f"no column holds numbers. The columns are {listing(table.names, 30)}")
     chosen = choose_column(table, among, column, preferred, notes)
     values, percent = table.numbers([chosen], table.column(key)[:, None])
-    return pd.Series(values[:, 0], _asset_index(table, key), name=table.names[chosen]), percent
+    return pd.Series(
+        values[:, 0], _asset_index(table, key, repeats), name=table.names[chosen]
+    ), percent
 
 
 def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
@@ -233,6 +243,20 @@ def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, in
     raise DataError('no column names the assets. Give each a row, in a column called "ticker"')
 
 
+def with_names(table: Table, key: int, notes: Notes) -> Table:
+    """Leave out the rows that describe something but have no ticker, like a fund's cash."""
+    described = {}
+    for row in np.flatnonzero(np.isin(table.column(key), ("", "-", "--"))):
+        cells = table.grid.cells[table.rows[row]]
+        if words := [c for c in cells if not (is_missing(c) or is_number(c) or is_date(c))]:
+            described[row] = f"{table.place(row)} ({listing(words, 2)})"
+    if len(described) == len(table.rows):
+        raise DataError(f"the column {quoted(table.names[key])} names no asset. Fill it in")
+    if described:
+        notes.warn(f"Left out {listing(described.values())}, which names no asset.")
+    return replace(table, rows=np.delete(table.rows, list(described)))
+
+
 def _lacks_header(table: Table, key: int, other: int, column: str | None) -> bool:
     """Tell whether the top row of a table of two columns is already data."""
     asset, value = table.names[key], table.names[other]
@@ -249,9 +273,9 @@ def _lacks_header(table: Table, key: int, other: int, column: str | None) -> boo
     )
 
 
-def _asset_index(table: Table, key: int) -> pd.Index:
+def _asset_index(table: Table, key: int, repeats: bool = False) -> pd.Index:
     assets = pd.Index(list(asset_names(table, key)), name="asset")
-    if assets.has_duplicates:
+    if assets.has_duplicates and not repeats:
         row = int(assets.duplicated().argmax())
         raise DataError(
             f"{quoted(assets[row])} appears twice ({table.place(row)}). Keep one row an asset"

@@ -1,34 +1,41 @@
 """Read what is held, whether as amounts of money, as weights or as numbers of shares."""
 
+import re
 from collections.abc import Mapping
+from dataclasses import replace
 from itertools import permutations
-from typing import Literal
+from typing import Any, Literal
 
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice
-from cvxmsbp.data.cash import cash_advice
+from cvxmsbp.data.cash import CASH_ROW, cash_advice
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.attributes import NO_HEADING, asset_table, numbers_by_asset
+from cvxmsbp.data.readers.attributes import NO_HEADING, asset_table, numbers_by_asset, with_names
 from cvxmsbp.data.readers.cells.files import read_grid
 from cvxmsbp.data.readers.cells.grid import Grid
-from cvxmsbp.data.readers.cells.numbers import has_currency
+from cvxmsbp.data.readers.cells.numbers import has_currency, is_missing
 from cvxmsbp.data.readers.names import mentions, plain
+from cvxmsbp.data.readers.quotes import far_apart
 from cvxmsbp.data.readers.tables.find import Table
-from cvxmsbp.data.readers.tables.headings import clean_numbers
+from cvxmsbp.data.readers.tables.headings import clean_numbers, numeric_columns
 from cvxmsbp.data.readers.tables.totals import without_totals
 from cvxmsbp.errors import DataError, InputError
 
+Prices = pd.Series | Mapping[str, float] | None
 UNITS = ("amounts", "weights", "shares")
 _WORDS = {"amounts": names.AMOUNT_WORDS, "weights": names.WEIGHT_WORDS, "shares": names.SHARE_WORDS}
 # Weights whose sizes add up to more than this are percents: no book is levered so far.
 _MOST_LEVERAGE = 5
 # How far rounded figures may miss a sum or a product.
 _ROUNDING = 0.005
+# The apostrophe with which a saved plan keeps a spreadsheet from running a name as a formula.
+_TEXT_MARK = re.compile(r"""(^|(?<=[\r\n\t;]))'(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
 
 def read_holdings(
@@ -36,23 +43,24 @@ def read_holdings(
     *,
     column: str | None = None,
     unit: Literal["amounts", "weights", "shares"] | None = None,
-    prices: pd.Series | Mapping[str, float] | None = None,
+    prices: Prices = None,
     decimal: str | None = None,
     sheet: str | None = None,
     encoding: str | None = None,
 ) -> pd.Series:
-    """Read the holding of each asset, without totals and subtotals.
+    """Read the holding of each asset, over all its accounts and lots, and without totals.
 
     Parameters
     ----------
     path : str or PathLike
-        A table with one row an asset.
+        A table with a row for each position, such as a saved plan's ``holdings.csv``.
     column : str, optional
         The column of holdings, where several hold numbers.
     unit : {"amounts", "weights", "shares"}, optional
         What the numbers are. By default, their heading, signs and sum decide.
     prices : Series or mapping of asset to float, optional
-        The price of one share, in one currency. Only shares need it.
+        The price of one share, in one currency. With it, a file's counts of shares come before
+        its values or weights, unless `unit` says otherwise.
     decimal, sheet, encoding : optional
         As in `read_returns`.
 
@@ -62,18 +70,19 @@ def read_holdings(
         Amounts of money, or weights that are not scaled to sum to one. Shares become amounts.
         Percents, marked by a sign in the cells or in the column's name, become fractions.
         ``attrs["unit"]`` says what the file's numbers were taken for, ``attrs["shares"]`` has
-        the counts by asset if they were shares, and ``attrs["notes"]`` lists the choices made.
+        the counts by asset if they were valued, ``attrs["cash"]`` the money in a plan's
+        ``holdings.csv``, which is not in the Series, and ``attrs["notes"]`` the choices made.
 
     Raises
     ------
     DataError
-        If the file is ambiguous, repeats an asset or lacks a number for one, or if shares have
-        no price.
+        If the file is ambiguous or lacks a number for an asset, or if shares have no price.
 
     Warns
     -----
     DataWarning
-        If amounts could be shares, or a position could be a total.
+        If amounts could be shares, a position could be a total, or shares are worth much more or
+        less than the file says.
     """
     if not isinstance(prices, pd.Series | Mapping | None):
         raise InputError(
@@ -84,7 +93,7 @@ def read_holdings(
         grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
         holdings = _positions(grid, column, unit, notes)
         holdings.attrs |= reader_attrs([path], holdings.index, notes)
-        return valued(holdings, prices)
+        return _valued(holdings, prices, notes)
 
 
 def read_weights(
@@ -150,28 +159,52 @@ def read_positions(
     return positions
 
 
-def valued(positions: pd.Series, prices: pd.Series | Mapping[str, float] | None) -> pd.Series:
-    """Turn the shares that `read_positions` read into amounts, and leave other units alone."""
-    if positions.attrs["unit"] != "shares":
-        return positions
-    if prices is None:
+def valued(positions: pd.Series, prices: Prices) -> pd.Series:
+    """Turn the shares that `read_positions` found into amounts, where there are prices."""
+    notes = Notes(positions.attrs["notes"])
+    amounts = _valued(positions, prices, notes)
+    notes.emit()
+    return amounts
+
+
+def _valued(positions: pd.Series, prices: Prices, notes: Notes) -> pd.Series:
+    unit = positions.attrs["unit"]
+    if prices is None and unit == "shares":
         raise DataError(
             f"the column {quoted(positions.name)} counts shares, which need prices to become "
-            'money. Pass prices=, or column= for a column of values, or unit="amounts" if these '
-            "are money"
+            f"money. Pass {argument('prices')}, or {argument('column')} for a column of values, "
+            f"or {argument('unit', 'amounts')} if these are money"
         )
-    given = pd.to_numeric(pd.Series(prices), errors="coerce").rename(index=str)
+    if prices is None or not positions.attrs["counts"]:
+        return positions
+    given = pd.to_numeric(pd.Series(prices), errors="coerce").rename(index=str).astype(float)
     if given.index.has_duplicates:
         repeated = listing(given.index[given.index.duplicated()])
         raise DataError(f"there is more than one price for {repeated}. Keep one an asset")
-    quotes = given.reindex(positions.index).to_numpy(dtype=float, na_value=np.nan)
-    if (unpriced := (positions != 0) & ~(np.isfinite(quotes) & (quotes > 0))).any():
-        lacking = positions.index[unpriced]
-        remedy = cash_advice(lacking) or "Pass prices= with one under the same name"
+    counts = pd.Series(positions.attrs["counts"]).reindex(positions.index)
+    quotes = given.where(np.isfinite(given) & (given > 0)).reindex(positions.index)
+    amounts = (counts * quotes).mask(counts == 0, 0.0)
+    counts = counts[amounts.notna()]
+    if unit == "amounts":
+        # A saved plan's amounts are a period old, and so are expected to differ.
+        if (far := far_apart(amounts, positions)).any() and "cash" not in positions.attrs:
+            pairs = (f"{a} ({amounts[a]:,.0f}, not {positions[a]:,.0f})" for a in far.index[far])
+            notes.warn(
+                "At the prices given, the shares are not worth what the file says: "
+                f"{listing(pairs)}. Look for a split, another currency or old prices. The shares "
+                f"were used; {argument('unit', 'amounts')} uses the values."
+            )
+        amounts = amounts.fillna(positions)
+    if amounts.hasnans:
+        lacking = amounts.index[amounts.isna()]
+        remedy = cash_advice(lacking) or f"Pass {argument('prices')} with one under the same name"
+        if unit == "weights":
+            remedy += f", or {argument('unit', 'weights')} to read the weights"
         raise DataError(f"the shares of {listing(lacking)} have no positive price. {remedy}")
-    amounts = (positions * quotes).where(positions != 0, 0.0)
-    amounts.attrs = {**positions.attrs, "shares": positions.to_dict()}
-    return amounts
+    if unit != "shares":
+        notes.add(f"The file's counts of shares, at the prices given, replaced its {unit}.")
+    amounts.attrs = {**positions.attrs, "unit": "shares", "shares": counts.to_dict()}
+    return amounts.rename(positions.name)
 
 
 def in_money(holdings: pd.Series, wealth: float) -> pd.Series:
@@ -182,7 +215,7 @@ def in_money(holdings: pd.Series, wealth: float) -> pd.Series:
     if holdings.abs().sum() > whole * _MOST_LEVERAGE:
         raise DataError(
             f"the weights add up to {holdings.sum():g}, so they are neither fractions nor "
-            'percents. Pass unit="amounts" if they are money'
+            f"percents. Pass {argument('unit', 'amounts')} if they are money"
         )
     amounts = holdings * (wealth / whole)
     amounts.attrs = {**holdings.attrs, "unit": "amounts"}
@@ -190,37 +223,143 @@ def in_money(holdings: pd.Series, wealth: float) -> pd.Series:
 
 
 def _positions(grid: Grid, column: str | None, unit: str | None, notes: Notes) -> pd.Series:
+    """Read the holdings by asset, with their ``unit`` and any ``counts`` of shares in ``attrs``."""
     choice("unit", unit, (None, *UNITS))
     table, key = asset_table(grid, column, notes)
-    table = without_totals(table, key, notes)
-    positions, percent = numbers_by_asset(table, key, column, _preferred(table, unit), notes)
-    if positions.hasnans:
-        lacking = positions.index[positions.isna()]
+    saved = CASH_ROW in table.column(key)
+    if not saved:
+        table = with_names(without_totals(table, key, notes), key, notes)
+    preferred = _preferred(table, unit, repeats=len(set(table.column(key))) < len(table.rows))
+    if saved and unit is None:
+        preferred = [("amount",)]
+    rows, percent = numbers_by_asset(table, key, column, preferred, notes, repeats=True)
+    attrs: dict[str, Any] = {}
+    if saved:
+        is_cash = rows.index == CASH_ROW
+        cash, _ = numbers_by_asset(table, key, None, [("amount",)], Notes(), repeats=True)
+        attrs["cash"] = float(cash[is_cash].sum())
+        notes.add(f"The holdings include cash of {attrs['cash']:,.2f}.")
+        table = replace(table, rows=table.rows[~is_cash])
+        rows = rows[~is_cash].rename(index=lambda name: _TEXT_MARK.sub("", name))
+    if percent and unit not in (None, "weights"):
+        raise DataError(f"the holdings carry percent signs, so leave out {argument('unit', unit)}")
+    taken = unit or ("weights" if percent else _unit_of(rows, table, key, notes))
+    counts = rows if taken == "shares" else None
+    # A user who names a column of weights, or any unit, has chosen what counts.
+    if counts is None and unit is None and (column is None or taken == "amounts"):
+        counts = _counts(table, key, rows, notes)
+    if rows.hasnans:
+        lacking = rows.index[rows.isna()]
         remedy = cash_advice(lacking) or "Write 0 for none"
         raise DataError(f"the holding of {listing(lacking)} is missing. {remedy}")
-    if percent and unit not in (None, "weights"):
-        raise DataError(f'the holdings carry percent signs, so leave out unit="{unit}"')
-    unit = unit or ("weights" if percent else _unit_of(positions, table, key, notes))
     # A spreadsheet stores 25% as 0.25, whatever the column is called.
-    if unit == "weights" and (percent or ("%" in positions.name and _in_percent(positions))):
+    if taken == "weights" and (percent or ("%" in rows.name and _in_percent(rows))):
         notes.add("The holdings were read as weights in percent.")
-        positions = positions / 100
+        rows = rows / 100
     else:
-        notes.add(f"The holdings were read as {unit}.")
-    positions.attrs = {"unit": unit}
+        notes.add(f"The holdings were read as {taken}.")
+    short = _shorts(table, key, rows if counts is None else counts, notes)
+    _check_repeats(table, rows, taken, notes)
+
+    def net(sizes: pd.Series) -> pd.Series:
+        signed = sizes.mask(short, -sizes.abs())
+        return signed.groupby(level=0, sort=False).agg(lambda lots: lots.sum(skipna=False))
+
+    positions = net(rows)
+    known = {} if counts is None else net(counts).dropna().to_dict()
+    positions.attrs = {"unit": taken, "counts": known, **attrs}
     return positions
+
+
+def _counts(table: Table, key: int, rows: pd.Series, notes: Notes) -> pd.Series | None:
+    """Read the counts of shares that stand beside values or weights, if there are any."""
+    headings = [table.names[column] for column in numeric_columns(table, key)]
+    found = [name for name in headings if _heading_unit(name) == "shares" and name != rows.name]
+    found = [name for name in found if plain(name) in names.SHARE_WORDS] or found
+    if not found:
+        return None
+    if len(found) > 1:
+        notes.warn(
+            f"{listing(found)} could each count the shares held, so none was used. Pass "
+            f"{argument('column')} to choose one."
+        )
+        return None
+    counts, percent = numbers_by_asset(table, key, found[0], [], notes, repeats=True)
+    return None if percent else counts.set_axis(rows.index)
+
+
+def _shorts(table: Table, key: int, sizes: pd.Series, notes: Notes) -> Mask:
+    """Mark the rows that a column of sides calls short."""
+    short = np.zeros(len(table.rows), bool)
+    for column, heading in enumerate(table.names):
+        cells = table.column(column)
+        words = np.array(["" if is_missing(cell) else plain(cell) for cell in cells], dtype=str)
+        if column == key or mentions(heading, names.TERM_WORDS):
+            continue
+        if plain(heading) in names.SIDE or mentions(heading, ("side", "direction")):
+            if (unknown := ~np.isin(words, ("", *names.LONG, *names.SHORT))).any():
+                raise DataError(
+                    f"the side in {table.place(unknown.argmax())} is "
+                    f"{quoted(cells[unknown.argmax()])}. Write long or short"
+                )
+            if (wrong := np.isin(words, names.LONG) & (sizes < 0)).any():
+                raise DataError(
+                    f"{table.place(wrong.argmax())} is long, yet negative. Call it short, or drop "
+                    "the sign"
+                )
+            short |= np.isin(words, names.SHORT)
+        elif (called := (words == "short") & (sizes.to_numpy() > 0)).any():
+            if mentions(heading, ("position", "type")):
+                short |= called
+            else:
+                notes.warn(
+                    f"{listing(sizes.index[called])} was read as long, though {quoted(heading)} "
+                    'says short. Call that column "side" if it is one.'
+                )
+    if short.any():
+        notes.add(f"{listing(sizes.index[short].unique())} was read as short, by its side.")
+    return short
+
+
+def _check_repeats(table: Table, rows: pd.Series, unit: str, notes: Notes) -> None:
+    """Refuse repeated assets whose rows may be something else than accounts or lots to add up."""
+    repeated = rows.index[rows.index.duplicated()].unique()
+    if repeated.empty:
+        return
+    if unit == "weights" and rows.sum() > (100 if _in_percent(rows) else 1) * (1 + _ROUNDING):
+        raise DataError(
+            f"{listing(repeated)} appears twice, and the weights add up to more than 100%, as if "
+            "each were of its own account. Give values or shares"
+        )
+    dates = [c for c, name in enumerate(table.names) if plain(name) in names.DATE]
+    for asset in repeated:
+        lots, cells = rows[asset], table.grid.cells[table.rows[rows.index == asset]]
+        if dates and len(set(cells[:, dates[0]])) > 1:
+            raise DataError(
+                f"{asset} appears twice, under different dates. Keep the latest statement, or "
+                'call the column "acquired" if these are lots'
+            )
+        if len(lots) > 2 and np.isclose(2 * lots.iloc[[0, -1]], lots.sum(), 1e-4).any():
+            notes.warn(f"A row of {asset} is the sum of its others. Delete it if it is a total.")
+        if len(set(map(tuple, cells))) < len(cells):
+            notes.warn(f"Identical rows of {asset} were added up. Delete one if it is a copy.")
+    notes.add(f"The rows of {listing(repeated)} were added up, as accounts or lots.")
 
 
 def _in_percent(weights: pd.Series) -> bool:
     return bool(weights.abs().sum() > _MOST_LEVERAGE)
 
 
-def _preferred(table: Table, unit: str | None) -> list[tuple[str, ...]]:
+def _preferred(table: Table, unit: str | None, *, repeats: bool) -> list[tuple[str, ...]]:
     """Give the columns to take by default. Many columns can be amounts, such as cost and gain."""
-    if unit is None:
-        return [names.WEIGHT, names.MARKET_VALUE]
-    exact = {"weights": names.WEIGHT, "amounts": names.MARKET_VALUE, "shares": ()}[unit]
-    return [exact, tuple(plain(name) for name in table.names if _heading_unit(name) == unit)]
+    exact = {"weights": names.WEIGHT, "amounts": names.MARKET_VALUE, "shares": names.SHARE_WORDS}
+    headed = {u: tuple(plain(n) for n in table.names if _heading_unit(n) == u) for u in UNITS}
+    if unit is not None:
+        return [exact[unit], headed[unit]]
+    # Weights may be of each account, and then cannot be added up.
+    first = [] if repeats else [names.WEIGHT]
+    values = [(name,) for name in names.MARKET_VALUE]
+    return [*first, *values, exact["shares"], headed["shares"], names.WEIGHT]
 
 
 def _heading_unit(heading: str) -> str | None:
@@ -252,7 +391,8 @@ def _unit_of(holdings: pd.Series, table: Table, key: int, notes: Notes) -> str:
     if (holdings[holdings != 0] % 1 == 0).mean() >= 0.5:
         notes.warn(
             f"The holdings under {quoted(holdings.name)} have whole numbers, and were read as "
-            'amounts of money. Pass unit="shares" if they count shares, or unit="amounts".'
+            f"amounts of money. Pass {argument('unit', 'shares')} if they count shares, or "
+            f"{argument('unit', 'amounts')}."
         )
     return "amounts"
 

@@ -75,7 +75,8 @@ FIELD = (*QUOTE, *_words("open high low volume vol dividends"))
 SCORE = _words("score esg esgscore")
 VIEW = _words("view views expectedreturn expectedreturns expected forecast return")
 WEIGHT = _words("weight weights")
-MARKET_VALUE = _words("marketvalue currentvalue positionvalue")
+# Where a file has several of these, the earliest is what a position is worth.
+MARKET_VALUE = _words("marketvalue currentvalue positionvalue totalvalue mktvalue mktval")
 # Words within the heading of a column of holdings, as `mentions` finds them.
 WEIGHT_WORDS = _words(
     "weight weights weighting allocation percent pct gewicht gewichtung poids peso 权重 比率"
@@ -90,3 +91,8 @@ SHARE_WORDS = _words(
     "quantita cantidad quantidade количество 数量 股数 株数 수량"
 )
 GROUP = _words("group sector industry")
+SIDE = _words("longshort ls buysell bs seite richtung 方向 買売 売買")
+LONG = _words("long l buy b bought 多 買 买")
+SHORT = _words("short s sell ss sold shortsell sellshort shortsale 空 売 卖")
+# Under these, long and short are lengths of time, as in a tax lot's term.
+TERM_WORDS = _words("term period duration maturity gain tax")

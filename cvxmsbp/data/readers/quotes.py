@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 
+import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
@@ -10,6 +11,7 @@ from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import asset_table, numbers_by_asset
 from cvxmsbp.data.readers.cells.numbers import is_number
 from cvxmsbp.data.readers.infer.kinds import infer_kind
+from cvxmsbp.data.readers.names import plain
 from cvxmsbp.data.readers.sources import Source, dated_panel, read_source, request_grid
 from cvxmsbp.data.readers.tables.find import counts_rows, undated_table
 from cvxmsbp.data.readers.tables.headings import named_key
@@ -21,6 +23,9 @@ from cvxmsbp.errors import DataError
 _PREFERRED = (names.CLOSE, names.ADJUSTED_CLOSE)
 # So few rows cannot show what kind of numbers they are.
 _FEWEST_ROWS = 5
+# Two prices of one share are far apart from this ratio on. Few shares move so much between a close
+# and an order, and the smallest common split, five for four, moves them more.
+_FAR = 1.2
 
 
 def read_last_prices(
@@ -109,3 +114,29 @@ def last_rows(frame: pd.DataFrame) -> pd.DataFrame:
     dates = [prices.last_valid_index() if dated else pd.NaT for _, prices in frame.items()]
     columns = {"price": frame.ffill().iloc[-1].to_numpy(), "date": pd.DatetimeIndex(dates)}
     return pd.DataFrame(columns, pd.Index(frame.columns, name="asset"))
+
+
+def with_quotes(closes: pd.DataFrame, quotes: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Put `quotes` in place of the last `closes`, and warn of those that look wrong.
+
+    Both are tables of ``price`` and ``date`` by asset, as `read_last_prices` gives.
+    """
+    if len(unknown := quotes.index.difference(closes.index, sort=False)):
+        spelt = {plain(str(asset)): f" (the prices have {asset})" for asset in closes.index}
+        shown = (f"{asset}{spelt.get(plain(asset), '')}" for asset in unknown)
+        notes.warn(f"The quotes of {listing(shown)} name no asset, and were not used.")
+    new, old = quotes["price"].align(closes["price"], join="inner")
+    if (far := far_apart(new, old)).any():
+        shown = (f"{asset} ({new[asset]:g}, against {old[asset]:g})" for asset in far.index[far])
+        notes.warn(
+            f"The quotes of {listing(shown)} are far from the last close, and the orders use them. "
+            "Look for pence, another currency or a split."
+        )
+    merged = pd.concat([quotes, closes.drop(quotes.index, errors="ignore")])
+    merged.attrs = quotes.attrs
+    return merged
+
+
+def far_apart(first: pd.Series, second: pd.Series) -> pd.Series:
+    """Mark the assets for which two prices or values differ by more than a market's move."""
+    return np.maximum(first.abs(), second.abs()) > _FAR * np.minimum(first.abs(), second.abs())

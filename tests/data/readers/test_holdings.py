@@ -3,7 +3,7 @@
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import read_holdings
+from cvxmsbp.data import read_holdings, read_weights
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 PRICES = pd.Series({"A": 500.0, "B": 20.0, "C": 1.0})
@@ -30,11 +30,14 @@ def test_holdings_layouts_agree(write, text):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("ticker,weight / A,0.5 / A,0.5", r"'A' appears twice \(row 3\)"),
+        ("account,ticker,weight / x,A,0.5 / x,B,0.5 / y,A,1", "each were of its own account"),
+        ("date,ticker,value / 2024-01-31,A,5.5 / 2024-02-29,A,6.5", "latest statement"),
+        ("ticker,side,value / A,flat,5.5", "side in row 2 is 'flat'"),
+        ("ticker,side,value / A,long,-5.5", "long, yet negative"),
         ("ticker,weight / A,0.5 / B,", "holding of B is missing"),
         ("ticker,weight / A,0.5 / ,0.5", "row 3 names no asset"),
         ("ticker,weight / A,0.5 / B,half", r"B \(row 3\) is 'half'"),
-        ("ticker,shares,value / A,5,50.5", "column= to choose among shares, value"),
+        ("ticker,shares,value / A,5,50.5", "prices=, or column= for a column of values"),
         ('ticker,shares / A,"1,200"', "decimal="),
         ("A,B / 0.5,0.5", "no column names the assets"),
     ],
@@ -130,3 +133,69 @@ def test_the_unit_chooses_the_column(write):
 def test_a_blank_heading_does_not_hide_the_header(write):
     text = "Product,Aantal,Lokaal,,Waarde / KAS,,EUR,100.5,100.5 / A,10,USD,500.5,450.5"
     assert read_holdings(write(text), column="Waarde").to_dict() == {"KAS": 100.5, "A": 450.5}
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "Symbol,Quantity,Price,Market Value / A,3,515,1545 / B,-230,20.6,-4738",
+        "Symbol,Weight,Qty / A,0.3,3 / B,-0.7,-230",
+        "Symbol,Side,Quantity / A,Long,3 / B,Short,230",
+        "Symbol,L/S,Quantity,Market Value / A,L,3,1545 / B,S,230,-4738",
+        "Symbol,Type,Shares / A,Margin,3 / B,Short,230",
+        "Symbol,Side,Quantity / A,Buy,5 / B,Short,-230 / A,Sell,2",
+        "Symbol,Term,Acquired,Quantity / A,Long,2020-01-02,1 / A,Short,2024-01-02,2 / B,,,-230",
+        "Account,Symbol,Qty,Weight / IRA,A,1,100% / Taxable,A,2,40% / Taxable,B,-230,60%",
+        "IRA / Symbol,Qty / A,1 /  / Taxable account / Symbol,Qty / A,2 / B,-230",
+    ],
+)
+def test_counts_are_the_truth_with_their_sides_over_all_accounts(write, text):
+    holdings = read_holdings(write(text), prices=PRICES)
+    assert holdings.to_dict() == {"A": 1500, "B": -4600}
+    assert holdings.attrs["shares"] == {"A": 3, "B": -230}
+
+
+def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
+    path = write("Symbol,Quantity,Market Value / A,3,1545 / B,,200 / Z,7,70")
+    assert read_holdings(path, prices=PRICES).tolist() == [1500, 200, 70]
+    assert read_holdings(path, prices=PRICES, unit="amounts").tolist() == [1545, 200, 70]
+
+
+@pytest.mark.parametrize(
+    ("text", "doubt", "amount"),
+    [
+        ("Symbol,Quantity,Market Value / A,3,15", r"A \(1,500, not 15\)", 1500),
+        ("Symbol,Quantity / A,3 / A,3", "Identical rows of A", 3000),
+        ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others", 3000),
+        ("Symbol,View,Quantity / A,Short,3", "read as long", 1500),
+        ("Symbol,Name,Quantity / A,Alfa,3 / ,Money fund,77", r"row 3 \(Money fund\)", 1500),
+        ("Symbol,Qty / A,3 /  / Day,Symbol,Qty / 2024-01-02,A,9", "starts at row 4", 1500),
+    ],
+)
+def test_doubtful_rows_get_a_warning(write, text, doubt, amount):
+    with pytest.warns(DataWarning, match=doubt):
+        assert read_holdings(write(text), prices=PRICES)["A"] == amount
+
+
+def test_a_saved_plan_is_read_with_its_cash(write):
+    path = write("asset,shares,amount / '=A,0.25,10 / TOTAL,0.75,20.125 / (cash),,30.125")
+    held = read_holdings(path, prices={"=A": 400, "TOTAL": 100})
+    assert (held.to_dict(), held.attrs["cash"]) == ({"=A": 100, "TOTAL": 75}, 30.125)
+    assert read_holdings(path).tolist() == [10, 20.125]
+    assert read_holdings(write("asset,shares,amount / A,,10 / (cash),,0")).tolist() == [10]
+    held = read_holdings(write("asset,shares,amount / (cash),,1"), prices=PRICES)
+    assert (len(held), held.attrs["cash"]) == (0, 1)
+
+
+@pytest.mark.parametrize(
+    "rows", ["Weight / A,0.6 / B,0.4", "Weight / A,60 / B,40", "Qty,Market Value / A,1,30 / B,9,20"]
+)
+def test_a_benchmark_s_weights_add_up_to_one(write, rows):
+    assert read_weights(write(f"Symbol,{rows}")).to_dict() == {"A": 0.6, "B": 0.4}
+
+
+def test_a_part_of_a_benchmark_is_scaled_and_shares_are_refused(write):
+    with pytest.warns(DataWarning, match="add up to 50.0%"):
+        assert read_weights(write("Symbol,Weight / A,30% / B,20%")).tolist() == [0.6, 0.4]
+    with pytest.raises(DataError, match="counts shares"):
+        read_weights(write("Symbol,Quantity / A,30 / B,20"))

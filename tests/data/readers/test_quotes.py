@@ -1,8 +1,9 @@
 import pandas as pd
 import pytest
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.data import example_returns
-from cvxmsbp.data.readers.quotes import read_last_prices
+from cvxmsbp.data.readers.quotes import read_last_prices, with_quotes
 from cvxmsbp.errors import DataError
 
 
@@ -35,3 +36,14 @@ def test_returns_and_worthless_quotes_are_refused(write):
         read_last_prices(write(example_returns()[:30].to_csv()))
     with pytest.raises(DataError, match="last price of B is not positive"):
         read_last_prices(write("ticker,price / A,11 / B,0"))
+
+
+def test_quotes_replace_closes_and_doubtful_ones_are_named(write):
+    closes = read_last_prices(write("Symbol,Price / BRK-B,400 / B,20 / C,5 / D,7"))
+    quotes = read_last_prices(write("Symbol,Price / BRK.B,401 / B,2000 / C,5.5"))
+    notes = Notes()
+    prices = with_quotes(closes, quotes, notes)["price"]
+    assert prices[["BRK-B", "B", "C", "D"]].tolist() == [400, 2000, 5.5, 7]
+    unknown, far = notes.doubts
+    assert "BRK.B (the prices have BRK-B) name no asset" in unknown
+    assert "of B (2000, against 20) are far" in far

@@ -17,13 +17,18 @@ from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS, Grid
 from cvxmsbp.data.readers.cells.numbers import (
     is_letter_code,
     is_measurement,
+    is_missing,
     is_number,
     parse_numbers,
 )
 from cvxmsbp.data.readers.names import field_share, plain
 from cvxmsbp.errors import DataError
 
+Row = list[str]
 Rows = NDArray[np.int_]
+
+# A time of day alone, as in "16:00" or "4:00:01 PM ET", stands for today's unfinished row.
+_LIVE_QUOTE = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[A-Za-z.]{1,4}){0,2}")
 
 
 @dataclass(frozen=True)
@@ -87,6 +92,10 @@ def dated_table(grid: Grid, notes: Notes) -> Table | None:
     if found is None:
         return None
     column, start, named = found
+    if live := [row for row in rows if _LIVE_QUOTE.fullmatch(grid.cells[row, column])]:
+        notes.warn(f"Left out row {listing(row + 1 for row in live)}, a live quote without a date.")
+        start -= int((np.array(live) < rows[start]).sum())
+        rows = np.setdiff1d(rows, live)
     headers = headers_above(grid, list(rows[:start]), rows[start], column)
     labels = grid.cells[rows[start:], column]
     undated = {label for label in set(labels) if not is_date(label, named=named)}
@@ -117,7 +126,7 @@ def undated_table(grid: Grid, notes: Notes) -> Table:
             start = worded[-1]
 
     header = list(top[start])
-    body = list(rows[start + 1 :])
+    body = _first_table(grid, header, rows[start + 1 :], notes)
     while body and _is_units(grid.cells[body[0]], corner):
         del body[0]
     while body and usual > 1 and _is_remark(grid.cells[body[-1]]):
@@ -125,6 +134,31 @@ def undated_table(grid: Grid, notes: Notes) -> Table:
     if body and _is_total(grid.cells[body[-1]]):
         notes.add(f"Row {body.pop() + 1} was left out as a total.")
     return _checked(Table(grid, [header], np.array(body, dtype=int)))
+
+
+def _first_table(grid: Grid, header: Row, rows: Rows, notes: Notes) -> list[int]:
+    """Give the rows before a second table. A repeat of the header only starts a new section."""
+    body: list[int] = []
+    last = None
+    for row in rows:
+        cells = grid.cells[row]
+        if any(map(is_number, cells)):
+            last = row
+        elif (
+            last is not None
+            and len(words := np.flatnonzero([not is_missing(c) for c in cells])) > 1
+        ):
+            # A second header follows a gap or a title, and has words where the numbers were.
+            heads = row > last + 1 and any(map(is_number, grid.cells[last, words]))
+            if (repeat := list(cells) == header) or heads:
+                # Titles stand between the last row of numbers and the header.
+                body = [r for r in body if r <= last or (grid.cells[r] != "").sum() > 1]
+                if repeat:
+                    continue
+                notes.warn(f"Only the first table was read; another starts at row {row + 1}.")
+                break
+        body.append(row)
+    return body
 
 
 def counts_rows(cells: NDArray[np.object_]) -> bool:
@@ -225,8 +259,6 @@ def _checked(table: Table) -> Table:
         )
     return table
 
-
-Row = list[str]
 
 _CURRENCY_SIGN = re.compile(r"[A-Z]{0,2}[$€£¥]")
 

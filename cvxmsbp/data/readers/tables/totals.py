@@ -51,7 +51,7 @@ def without_totals(table: Table, key: int, notes: Notes) -> Table:
 
     for row in (len(labels) - 1, 0):
         others = ~totals & (np.arange(len(labels)) != row)
-        if totals[row] or not others.any():
+        if totals[row] or not others.any() or labels[row] in labels[others]:
             continue
         sums = _adds_up(values[others], values[row]) & (others.sum() > 1)
         place = f"{quoted(labels[row])} ({table.place(row)})"
