@@ -9,6 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
+from cvxmsbp.data.cash import CASH_ROW
 from cvxmsbp.portfolio.metrics import TAIL, tail_mean
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
@@ -17,9 +18,11 @@ from cvxmsbp.study.reports.formats import decimal, fine_percent, money, percent
 BEFORE = "Held now"
 PLANNED = "Planned"
 AFTER = "After the orders"
+# The digits of the wealth that lie well above floating-point rounding.
+_DIGITS = 12
 
 
-def _initial_wealth(plan: Plan) -> float:
+def initial_wealth(plan: Plan) -> float:
     """Return the holdings plus the cash, before any trade."""
     return float(plan.wealth["start"].iloc[0])
 
@@ -28,13 +31,13 @@ def weights(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
     """Return every asset's weight before the orders, in the plan, and after the orders."""
     assets = plan.holdings.columns
     after = orders.set_index("asset")["weight"].reindex(assets, fill_value=0.0)
-    planned = plan.holdings.iloc[0] / _initial_wealth(plan)
+    planned = plan.holdings.iloc[0] / initial_wealth(plan)
     return pd.DataFrame({BEFORE: origin_of(plan).current, PLANNED: planned, AFTER: after}, assets)
 
 
 def summary(plan: Plan, orders: pd.DataFrame, currency: str | None = None) -> str:
     """Say in a paragraph what the orders do with the money."""
-    wealth = _initial_wealth(plan)
+    wealth = initial_wealth(plan)
     amounts = orders["amount"]
     buys, sales = amounts[amounts > 0], -amounts[amounts < 0]
     parts = [
@@ -87,7 +90,7 @@ def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
         return scenarios @ held + (1 - held.sum()) * origin.cash_return
 
     held = weights(plan, orders)
-    kept = 1 - orders.attrs["costs"] / _initial_wealth(plan)
+    kept = 1 - orders.attrs["costs"] / initial_wealth(plan)
     found = {AFTER: kept * (1 + returns(held[AFTER].to_numpy())) - 1}
     # An asset without data has no scenarios, and would look free of risk.
     if origin.current.any() and origin.available[origin.current != 0].all():
@@ -113,6 +116,21 @@ def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
             "Certainty equivalent": fine_percent(sure),
         }
     return pd.DataFrame(columns)
+
+
+def holdings_after(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
+    """Return the ``shares`` and ``amount`` of each asset after the orders, and last the cash."""
+    wealth = initial_wealth(plan)
+    kept = orders[orders["weight"] != 0].set_index("asset")
+    table = pd.DataFrame(
+        {
+            "shares": kept["shares_held"] + kept["shares_to_trade"],
+            "amount": kept["weight"] * (wealth - orders.attrs["costs"]),
+        }
+    ).sort_values("amount", ascending=False, kind="stable")
+    table.loc[CASH_ROW] = np.nan, orders.attrs["cash"]
+    # Finer than cents, so that the next plan finds a position that is at its limit exactly there.
+    return table.round({"amount": _DIGITS - len(f"{wealth:.0f}")})
 
 
 def _assets(count: int) -> str:

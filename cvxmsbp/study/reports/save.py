@@ -9,10 +9,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from cvxmsbp._files import write_whole
 from cvxmsbp._notes import FilePath, Notes, series
+from cvxmsbp.data.cash import CASH_ROW
 from cvxmsbp.data.provenance import full_path
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.orders.table import checked_orders
@@ -22,6 +24,7 @@ from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
+from cvxmsbp.study.reports.order_tables import holdings_after
 from cvxmsbp.study.reports.plan import plan_report
 from cvxmsbp.study.reports.study import html_report
 from cvxmsbp.study.sweeps import Sweep
@@ -58,17 +61,18 @@ def save(
 ) -> list[Path]:
     """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
 
-    A plan adds ``orders.csv``. A backtest adds ``wealth.csv``, ``all_weights.csv``,
-    ``yearly_returns.csv``, ``trades.csv`` and ``differences.csv``, and with several strategies has
-    a ``strategy-NAME.toml`` for each. Either all the files are replaced or none, and they keep
-    their permissions.
+    A plan adds ``orders.csv``, and ``holdings.csv`` with the shares and the cash after the orders.
+    A backtest adds ``wealth.csv``, ``all_weights.csv``, ``yearly_returns.csv``, ``trades.csv`` and
+    ``differences.csv``, and with several strategies has a ``strategy-NAME.toml`` for each. Either
+    all the files are replaced or none, and they keep their permissions.
 
     Parameters
     ----------
     study : Comparison, Sweep, Backtest or Plan
     folder : str or PathLike
         It is made if need be. Earlier files of those names are replaced, but for a
-        ``strategy.toml`` of your own: the report's is then ``strategy.report.toml``.
+        ``strategy.toml`` or ``holdings.csv`` of your own: the report's is then
+        ``strategy.report.toml`` or ``holdings.report.csv``.
     inputs : sequence of str or PathLike
         Files that must not be replaced. The files that the study's tables were read from, by the
         readers of `cvxmsbp.data`, are always among them.
@@ -107,11 +111,13 @@ def write_results(
         if not isinstance(label, str | None):
             raise InputError(f"{name} must be text; got {label!r}.")
     notes = Notes()
+    place = Path(os.path.expanduser(folder))
     if isinstance(study, Plan):
         origin = origin_of(study)
         orders = study.orders(None) if orders is None else checked_orders(study, orders)
         read = [*origin.remarks.files, *orders.attrs["files"]]
-        texts = _plan_texts(study, orders, title, currency)
+        texts = {"report.html": plan_report(study, orders, title, currency)}
+        texts |= _plan_texts(study, orders) | _holdings_text(study, orders, place, notes)
         strategies = {"": origin.strategy}
         settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
     elif orders is not None:
@@ -123,28 +129,40 @@ def write_results(
         texts |= {name: _csv(table) for name, table in _tables(study).items()}
         strategies = getattr(study, "strategies", None) or {"": study.strategy}
         settings = study.settings
-    texts |= strategy_copies(strategies, settings, Path(os.path.expanduser(folder)), notes)
+    texts |= _strategy_copies(strategies, settings, place, notes)
     targets = output_paths(folder, [*inputs, *read], texts)
     write_whole(dict(zip(targets, texts.values(), strict=True)))
     notes.emit(depth=2)
     return targets
 
 
-def _plan_texts(
-    plan: Plan, orders: pd.DataFrame, title: str | None, currency: str | None
-) -> dict[str, str]:
+def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
     metrics = plan.metrics.to_frame().T.rename_axis("model")
     weights = plan.holdings.div(plan.wealth["start"], axis=0).rename_axis("period")
     table = orders.set_index("asset")
     for name in ("shares_held", "shares_to_trade"):
-        # A broker's upload takes 12 where it may refuse 12.0.
-        table[name] = table[name].map(lambda count: f"{count:.15g}", na_action="ignore")
-    return {
-        "report.html": plan_report(plan, orders, title, currency),
-        "metrics.csv": _csv(metrics),
-        "weights.csv": _csv(weights),
-        "orders.csv": _csv(table),
-    }
+        table[name] = table[name].map(_in_digits, na_action="ignore")
+    return {"metrics.csv": _csv(metrics), "weights.csv": _csv(weights), "orders.csv": _csv(table)}
+
+
+def _holdings_text(plan: Plan, orders: pd.DataFrame, folder: Path, notes: Notes) -> dict[str, str]:
+    """Return the text of what is held after the orders, by its file's name."""
+    text = _csv(holdings_after(plan, orders).map(_in_digits, na_action="ignore"))
+    path = folder / "holdings.csv"
+    while path.is_file() and CASH_ROW.encode() not in path.read_bytes():
+        path = path.with_suffix(".report.csv")
+    if path.name != "holdings.csv":
+        notes.warn(
+            f"The folder has a holdings.csv of your own, so what is held after the orders is in "
+            f"{path.name}. Start the next plan from that.",
+            PlanWarning,
+        )
+    return {path.name: text}
+
+
+def _in_digits(number: float) -> str:
+    """Write 12 for 12.0, which a broker's upload may refuse."""
+    return np.format_float_positional(number + 0.0, precision=15, fractional=False, trim="-")
 
 
 def output_paths(
@@ -205,7 +223,7 @@ def _inert(label: Any) -> Any:
     return _FORMULA_START.sub("'", label) if isinstance(label, str) else label
 
 
-def strategy_copies(
+def _strategy_copies(
     strategies: Mapping[str, Strategy], settings: Mapping[str, Any], folder: Path, notes: Notes
 ) -> dict[str, str]:
     """Return the text of each strategy's file, by file name. A lone strategy has the name ``""``.
