@@ -13,8 +13,9 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
+from cvxmsbp._messages import as_flags
 from cvxmsbp.cli import fit, inputs, plan, rivals
-from cvxmsbp.cli.arguments import build_parser
+from cvxmsbp.cli.arguments import flags_of, parse
 from cvxmsbp.data.provenance import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning
 from cvxmsbp.study import backtest, compare, sweep
@@ -63,9 +64,9 @@ def main(argv: Sequence[str] | None = None) -> int:
 
 def _main(argv: Sequence[str] | None) -> int:
     try:
-        arguments = build_parser().parse_args(argv)
+        arguments = parse(sys.argv[1:] if argv is None else argv)
         # Warnings wait for the end, so that a mistake gives one line and no more.
-        with warnings.catch_warnings(record=True) as caught:
+        with warnings.catch_warnings(record=True) as caught, as_flags(flags_of(arguments)):
             warnings.simplefilter("always", UserWarning)
             output = fit.run(arguments) if arguments.command == "fit" else _run(arguments)
     except (CvxmsbpError, OSError) as error:

@@ -2,13 +2,13 @@
 
 from __future__ import annotations
 
-from argparse import ArgumentParser, ArgumentTypeError, BooleanOptionalAction
+import re
+from argparse import ArgumentParser, BooleanOptionalAction, Namespace
+from collections.abc import Sequence
 from typing import Any, NoReturn
 
-import pandas as pd
-
 from cvxmsbp import __version__
-from cvxmsbp.cli import fit, plan
+from cvxmsbp.cli import fit, limits, plan, values
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES
 from cvxmsbp.data.readers.holdings import UNITS
@@ -23,10 +23,38 @@ _COMMANDS = {
     "backtest": "walk forward, out-of-sample and net of costs",
 }
 
+# The library's arguments whose flags have other names.
+_RENAMED = {
+    "group_limits": "--group-limit",
+    "missing": "--esg-missing",
+    "cost_bps": "--cost-bps",
+    "unit": "--holdings-unit",
+    "prices": "--quotes",
+}
+
 
 class _Parser(ArgumentParser):
     def error(self, message: str) -> NoReturn:
         raise InputError(f"{message}. See {self.prog} --help.")
+
+
+def parse(words: Sequence[str]) -> Namespace:
+    """Return the options, or raise an `InputError` for a mistake."""
+    joined: list[str] = []
+    for word in words:
+        # argparse knows that -0.05 is no flag, but not that -5% or -0.05:0.1 is none.
+        if joined and joined[-1].startswith("--") and re.fullmatch(r"-[\d.]+[%:].*", word):
+            joined[-1] += f"={word}"
+        else:
+            joined.append(word)
+    return build_parser().parse_args(joined)
+
+
+def flags_of(arguments: Namespace) -> dict[str, str]:
+    """Return the flag that stands for each argument of the library, in this command."""
+    flags = {name: "--" + name.replace("_", "-") for name in vars(arguments)}
+    del flags["command"], flags["file"]
+    return flags if arguments.command == "fit" else flags | _RENAMED
 
 
 def build_parser() -> ArgumentParser:
@@ -66,8 +94,13 @@ def build_parser() -> ArgumentParser:
 
 
 def _add_data(add: Any) -> None:
-    add("--start", type=_date, metavar="DATE", help="the first return: 2018, 2018-03 or 2018-03-01")
-    add("--end", type=_date, metavar="DATE", help="the last return")
+    add(
+        "--start",
+        type=values.date,
+        metavar="DATE",
+        help="the first return: 2018, 2018-03 or 2018-03-01",
+    )
+    add("--end", type=values.date, metavar="DATE", help="the last return")
     add("--kind", choices=tuple(KINDS), help="what the numbers are")
     add("--column", help="the field to use, where each asset has several")
     add(
@@ -100,12 +133,14 @@ def _add_model(add: Any, command: str) -> None:
     trades = command == "plan"
     usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
     add(
-        "--period", type=_period, help=f"year, quarter, month or a count of rows (default: {usual})"
+        "--period",
+        type=values.period,
+        help=f"year, quarter, month or a count of rows (default: {usual})",
     )
     if command in ("backtest", "plan"):
         add(
             "--window-years",
-            type=_number_or_none,
+            type=values.or_word(values.number),
             metavar="X",
             help="the most years behind a forecast",
         )
@@ -118,7 +153,7 @@ def _add_model(add: Any, command: str) -> None:
     if command not in ("compare", "sweep"):
         add(
             "--half-life",
-            type=_number_or_none,
+            type=values.or_word(values.number),
             metavar="X",
             help="the periods over which a row's weight in a forecast halves (default: never)",
         )
@@ -134,7 +169,7 @@ def _add_model(add: Any, command: str) -> None:
             )
             add(
                 name,
-                type=_numbers,
+                type=values.several(values.number),
                 metavar="X,...",
                 help=f"the prices of {price} (default: {default})",
             )
@@ -152,7 +187,7 @@ def _add_model(add: Any, command: str) -> None:
     )
     add(
         "--terminal",
-        type=_terminal,
+        type=values.or_word(values.fraction, "equal_weight"),
         metavar="X",
         help="the terminal wealth: a multiple of the initial one, equal_weight or none "
         f"(default: {'none' if trades else 'equal_weight'})",
@@ -172,7 +207,7 @@ def _add_model(add: Any, command: str) -> None:
     )
     add(
         "--cash-rate",
-        type=_number_or_none,
+        type=values.or_word(values.fraction),
         metavar="X",
         help="let plans hold cash, at this yearly rate as a fraction (default: fully invested)",
     )
@@ -187,59 +222,9 @@ def _add_model(add: Any, command: str) -> None:
 
 
 def _add_constraints(add: Any) -> None:
-    add("--long-only", action=BooleanOptionalAction, help="no short positions (plan's default)")
-    add(
-        "--cap",
-        type=_number_or_none,
-        metavar="X",
-        help="the largest position, as a fraction of wealth",
-    )
-    add(
-        "--leverage",
-        type=_number_or_none,
-        metavar="X",
-        help="the largest sum of longs and shorts, over wealth",
-    )
-    add(
-        "--wealth-floor",
-        type=_number_or_none,
-        metavar="X",
-        help="the least planned wealth, over the initial one",
-    )
-    add(
-        "--max-holdings",
-        type=_count_or_none,
-        metavar="N",
-        help="the most assets that a plan ever holds",
-    )
-    add(
-        "--min-position",
-        type=_number_or_none,
-        metavar="X",
-        help="a position is zero or at least this large",
-    )
-    add(
-        "--position-floor",
-        action="append",
-        type=_named_number,
-        metavar="[ASSET=]X",
-        help="the least position of every asset, or of one; may be repeated",
-    )
-    add(
-        "--max-turnover",
-        type=_number_or_none,
-        metavar="X",
-        help="the most purchases plus sales in a period, over wealth",
-    )
+    limits.add_flags(add)
     add("--groups", metavar="FILE", help="each asset's group")
     add("--groups-column", metavar="NAME", help="the column of that file")
-    add(
-        "--group-limit",
-        action="append",
-        type=_named_number,
-        metavar="[GROUP=]X",
-        help="the largest net position of every group, or of one; may be repeated",
-    )
 
 
 def _add_preferences(add: Any) -> None:
@@ -262,7 +247,7 @@ def _add_preferences(add: Any) -> None:
     add("--loss-weighting", type=float, metavar="X", help="default: 0.69")
     add(
         "--reference",
-        type=float,
+        type=values.fraction,
         metavar="X",
         help="a period's gain that counts as none (default: 0)",
     )
@@ -274,10 +259,9 @@ def _add_esg(add: Any, command: str) -> None:
     add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
     add("--esg-better", choices=("higher", "lower"), help="which scores are better")
     add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
-    add(
-        "--esg-floor", type=_number_or_none, metavar="X", help="the portfolio's worst allowed score"
-    )
-    kind, metavar = (_numbers, "X,...") if command == "sweep" else (float, "X")
+    kind, metavar = values.fraction, "X"
+    if command == "sweep":
+        kind, metavar = values.several(kind), "X,..."
     add(
         "--kappa", type=kind, metavar=metavar, help="the score's weight in the returns (default: 0)"
     )
@@ -286,7 +270,7 @@ def _add_esg(add: Any, command: str) -> None:
 def _add_study(add: Any, command: str) -> None:
     add(
         "--risk-free",
-        type=float,
+        type=values.fraction,
         metavar="X",
         help="the yearly rate for Sharpe ratios (default: 0)",
     )
@@ -332,47 +316,3 @@ def _add_study(add: Any, command: str) -> None:
         add("--quotes", metavar="FILE", help="the prices of shares (default: FILE's last)")
     if command == "plan":
         plan.add_options(add)
-
-
-def _date(text: str) -> pd.Period:
-    try:
-        if text[:4].isdigit():
-            return pd.Period(text)
-    except ValueError:
-        pass
-    raise ArgumentTypeError(f"{text!r} is not a date such as 2018, 2018-03 or 2018-03-01")
-
-
-def _period(text: str) -> str | int:
-    return int(text) if text.isdecimal() else text
-
-
-def _number(text: str) -> float:
-    try:
-        return float(text)
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not a number") from None
-
-
-def _number_or_none(text: str) -> str | float:
-    """Read a setting that "none" takes out of a strategy."""
-    return text if text == "none" else _number(text)
-
-
-def _count_or_none(text: str) -> str | int:
-    if not (text == "none" or text.removeprefix("-").isdecimal()):
-        raise ArgumentTypeError(f"{text!r} is not a whole number")
-    return text if text == "none" else int(text)
-
-
-def _numbers(text: str) -> list[float]:
-    return [_number(part) for part in text.split(",")]
-
-
-def _terminal(text: str) -> str | float:
-    return text if text in ("equal_weight", "none") else _number(text)
-
-
-def _named_number(text: str) -> tuple[str, float]:
-    name, _, value = text.rpartition("=")
-    return name, _number(value)

@@ -14,11 +14,14 @@ import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
 from cvxmsbp._notes import Notes, naming, row_label
+from cvxmsbp.cli import limits
+from cvxmsbp.cli.values import NONE
 from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
 from cvxmsbp.data.readers.quotes import last_rows, read_last_prices
 from cvxmsbp.errors import DataError, DataWarning, InputError
-from cvxmsbp.portfolio import Constraints, Strategy, load_strategy
+from cvxmsbp.portfolio import Strategy, load_strategy
 from cvxmsbp.portfolio.strategy import PRESETS, changed
+from cvxmsbp.portfolio.strategy_files import limits_in
 
 _COMPANIONS = {
     "file": ("kind", "column", "keep", "sheet", "max_gap"),
@@ -29,7 +32,7 @@ _COMPANIONS = {
     "benchmark": ("benchmark_column", "benchmark_kind"),
     "out": (),
 }
-# The options that set the field of the same name, in a strategy or its constraints.
+# The options that set the field of the same name in a strategy.
 _SETTINGS = (
     "period",
     "window_years",
@@ -42,15 +45,8 @@ _SETTINGS = (
     "terminal",
     "terminal_is_floor",
     "cash_rate",
-    "long_only",
-    "cap",
-    "leverage",
-    "wealth_floor",
-    "esg_floor",
-    "max_holdings",
-    "min_position",
-    "max_turnover",
 )
+_HALVES = ("groups", "group_limits")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -169,13 +165,13 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
         source, *others = arguments.strategy or [usual]
         if others:
             raise InputError(f"{arguments.command} takes one --strategy. Leave out the others.")
-    base = PRESETS[source]() if source in PRESETS else load_strategy(source)
+    base, new_limits = _base(arguments, source)
     grids = given(arguments, "tau1", "tau2", "kappa")
     options = {name: value for name, value in grids.items() if not isinstance(value, list)}
     options |= given(arguments, *_SETTINGS)
     if arguments.plan_cost_bps is not None:
         options["cost_bps"] = arguments.plan_cost_bps
-    options = {name: None if value == "none" else value for name, value in options.items()}
+    options = {name: None if value == NONE else value for name, value in options.items()}
     return changed(
         base,
         preferences=_preferences(arguments, base.preferences),
@@ -185,7 +181,7 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
             **given(arguments, "solver", "starts", "seed", "certify"),
         },
         **options,
-        **_limits_by_name(arguments, base.constraints),
+        **new_limits,
     )
 
 
@@ -222,27 +218,15 @@ def _weighting(arguments: Namespace, base: Any) -> Any:
     return Prelec(**sides)
 
 
-def _limits_by_name(arguments: Namespace, base: Constraints) -> dict[str, Any]:
-    """Return the limits on single assets and groups. Those that no option names stay."""
-    options: dict[str, Any] = {}
-    if floors := dict(arguments.position_floor or []):
-        if "" in floors and len(floors) > 1:
-            raise InputError("Give --position-floor once for all assets, or by asset, not both.")
-        earlier = base.position_floor if isinstance(base.position_floor, dict) else {}
-        options["position_floor"] = floors.get("", earlier | floors)
-    if arguments.groups:
-        options["groups"] = _read(data.read_groups, arguments, "groups")
-    if limits := dict(arguments.group_limit or []):
-        groups = options.get("groups", base.groups)
-        if "" in limits and groups is not None:
-            # Of a table, these are the groupings; of a Series, the groups.
-            limits = dict.fromkeys(groups, limits.pop("")) | limits
-        elif isinstance(base.group_limits, dict):
-            limits = base.group_limits | limits
-        elif base.group_limits is not None:
-            limits = dict.fromkeys(groups, base.group_limits) | limits
-        options["group_limits"] = limits
-    return options
+def _base(arguments: Namespace, source: str) -> tuple[Strategy, dict[str, Any]]:
+    """Return the preset or the file's strategy, and the options' changes to its limits."""
+    tables = {"groups": _read(data.read_groups, arguments, "groups")} if arguments.groups else {}
+    if source in PRESETS:
+        return PRESETS[source](), tables | limits.changes(arguments, tables)
+    found = tables | limits.changes(arguments, limits_in(source) | tables)
+    # A file may have only half of a limit, such as the groups' limits without the groups.
+    halves = {name: found.pop(name) for name in _HALVES if name in found}
+    return load_strategy(source, **halves), found
 
 
 def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:

@@ -2,16 +2,17 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from typing import Any
 
-import pandas as pd
+import numpy as np
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import number
 from cvxmsbp.data.estimates import Estimates, latest_forecast
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.portfolio.limits.kinds import Cap
 from cvxmsbp.portfolio.market import held_amounts, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.origin import Remarks
@@ -90,7 +91,9 @@ def plan_forward(
     elif cash == 0:
         wealth = 1.0
     if wealth <= 0:
-        raise InputError(f"The holdings and cash= add up to {wealth:,.2f}: nothing to invest.")
+        raise InputError(
+            f"The holdings and {argument('cash')} add up to {wealth:,.2f}: nothing to invest."
+        )
 
     period = forward_period(strategy)
     estimates, window = latest_forecast(
@@ -117,16 +120,12 @@ def plan_forward(
 
 def _note_concentration(result: Plan, strategy: Strategy, notes: Notes) -> None:
     """Warn of the largest position that is to be traded now, of those that no cap limits."""
-    cap = strategy.constraints.cap
     sizes = result.holdings.iloc[0].abs() / result.wealth["start"].iloc[0]
     threshold = max(_CONCENTRATED, _TIMES_EQUAL_WEIGHT / len(sizes))
-    if isinstance(cap, pd.Series | Mapping):
-        sizes = sizes.drop([asset for asset, _ in cap.items()], errors="ignore")
-    elif cap is not None:
-        return
+    sizes = sizes[np.isinf(Cap(strategy.constraints).levels(sizes.index))]
     if sizes.max() > threshold:
         notes.warn(
             f"The plan is concentrated: {sizes.idxmax()} is {sizes.max():.0%} of the wealth, and "
-            "no cap limits it. Set the largest share of one asset with cap=.",
+            f"no cap limits it. Set the largest share of one asset with {argument('cap')}.",
             PlanWarning,
         )

@@ -15,10 +15,12 @@ from cvxmsbp._validate import number
 from cvxmsbp.data.cash import cash_advice, cash_rows
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
 from cvxmsbp.data.estimates import Estimates, estimated, kept_covariances, of_assets, revised
-from cvxmsbp.data.labels import as_floats, period_label
+from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.quality import usable_returns
-from cvxmsbp.errors import DataError
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, estimator_of
+from cvxmsbp.errors import DataError, PlanWarning
+from cvxmsbp.portfolio.assets import by_asset
+from cvxmsbp.portfolio.limits.positions import Facts
+from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, doubts_about, estimator_of
 
 # Longs and shorts that cancel to this share of their size leave rounding, and no wealth.
 _CANCELLED = 1e-3
@@ -37,6 +39,8 @@ class Market:
     @classmethod
     def of(cls, data: Any, strategy: Strategy, notes: Notes) -> Market:
         """Estimate from returns, unless `data` are estimates, and attach the scores."""
+        for doubt in doubts_about(strategy):
+            notes.warn(doubt, PlanWarning)
         if not isinstance(data, Estimates):
             returns = usable_returns(data, notes)
             if strategy.half_life is not None:
@@ -64,6 +68,20 @@ class Market:
             )
         scores = np.where(available, scores, (strategy.esg.low + strategy.esg.high) / 2)
         return cls(revised(data, available=available), strategy.esg, scores)
+
+    @property
+    def facts(self) -> Facts:
+        """What limits may need to know."""
+        source = self.estimates
+        return Facts(
+            source.means.columns,
+            source.available,
+            source.means.to_numpy(),
+            kept_covariances(source),
+            source.years,
+            self.esg,
+            self.scores,
+        )
 
     def of_assets(self, columns: Any) -> Market:
         """Return the market of the assets at the positions `columns`."""
@@ -94,28 +112,6 @@ class Market:
             covariances=[(1 - kappa) ** 2 * matrix for matrix in kept_covariances(source)],
             scenarios=scenarios,
         )
-
-
-def by_asset(values: Any, assets: pd.Index, default: float, what: str) -> Floats:
-    """Return a number for each asset, from a Series or dict that may leave some out."""
-    if not isinstance(values, pd.Series | Mapping):
-        values = as_floats(values, what)
-        if values.shape not in ((), assets.shape):
-            raise DataError(f"{what} need {len(assets)} entries, or a Series by asset.")
-        values = pd.Series(values, assets)
-    values = pd.Series(values)
-    if values.index.has_duplicates:
-        raise DataError(f"{what} name {listing(values.index[values.index.duplicated()])} twice.")
-    if len(unknown := values.index.difference(assets, sort=False)):
-        raise DataError(
-            f"{what} name {listing(unknown)}, for which there are no returns. Add the returns, "
-            "or leave them out."
-        )
-    if not np.isfinite(numbers := as_floats(values, what)).all():
-        raise DataError(
-            f"{what} have no number for {listing(values.index[~np.isfinite(numbers)])}."
-        )
-    return pd.Series(numbers, values.index).reindex(assets, fill_value=default).to_numpy()
 
 
 def held_amounts(holdings: Any, assets: pd.Index, notes: Notes) -> Floats:

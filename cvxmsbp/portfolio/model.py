@@ -9,15 +9,21 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
-from cvxmsbp.portfolio.limits.kinds import Limit, Limited, build_limits
+from cvxmsbp.portfolio.limits.kinds import Cap, kinds_of, limits_on
+from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit, Positions
 from cvxmsbp.portfolio.market import Market, prepare
-from cvxmsbp.portfolio.strategy import Strategy, cash_return
+from cvxmsbp.portfolio.strategy import Constraints, Strategy, cash_return
 from cvxmsbp.portfolio.trading import Trading, has_costs
+
+# Where nothing limits the shorts, boolean variables allow positions of up to this many wealths.
+_LARGEST_WITH_SHORTS = 10.0
 
 
 def msbp_problem(
@@ -37,13 +43,14 @@ def msbp_problem(
     -------
     problem : cvxpy.Problem
         Its Parameters are named ``tau1`` and ``tau2``. With a `cash_rate` it has a Variable named
-        ``cash``, of shape (m,).
+        ``cash``, of shape (m,). `max_holdings` and `min_position` add boolean variables. With
+        them, and shorts that no `cap` or `leverage` limits, no position exceeds ten wealths.
     w : cvxpy.Variable, shape (m, n)
         The amounts held, from an initial wealth of 1. With `kappa` they are ESG-valued, unless
         the terminal wealth is a number.
     """
     model = _model(data, strategy, holdings)
-    return model.problem(behavioural=True), model.w
+    return model.problem(True, model.integer_limits()[1]), model.w
 
 
 def fused_lasso_problem(
@@ -51,16 +58,11 @@ def fused_lasso_problem(
 ) -> tuple[cp.Problem, cp.Variable]:
     """Build the convex model (3.1), which is `msbp_problem` without the utility."""
     model = _model(data, strategy, holdings)
-    return model.problem(behavioural=False), model.w
+    return model.problem(False, model.integer_limits()[1]), model.w
 
 
 def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
     strategy, market, current, _, notes = prepare(data, strategy, holdings, None)
-    if strategy.constraints.max_holdings is not None or strategy.constraints.min_position:
-        raise InputError(
-            "max_holdings= and min_position= take a search over many problems, so no single one "
-            "states them. Use plan(), or leave them out."
-        )
     notes.emit(depth=2)
     return Model(market, strategy, current)
 
@@ -74,7 +76,7 @@ class Model:
 
     Given `columns`, the model has variables only for the assets at those positions, and sells the
     rest. Its objective and limits are still those of the whole `market`. `max_holdings` and
-    `min_position` are not convex, and are left to `portfolio.selection`.
+    `min_position` are not convex, and are stated only by `integer_limits`.
     """
 
     def __init__(
@@ -123,10 +125,18 @@ class Model:
         self.wealth = invested + gains
         """The expected wealth after each period, before costs."""
         self.budget += blocks.reinvesting(invested, self.wealth, 1.0)
-        self.limited = Limited(
-            w, invested, self.wealth, self.blended_budget, own, assets, self.columns, self.trading
+        volumes = [self.trading.volume(period) for period in range(w.shape[0])]
+        self.positions = Positions(
+            w,
+            self.columns,
+            market.facts,
+            invested,
+            self.wealth,
+            volumes,
+            self.trading.from_cash,
+            blended_budget=self.blended_budget,
         )
-        self.limits = build_limits(self.limited, strategy.constraints)
+        self.limits = [*self._availability(), *limits_on(self.positions, strategy.constraints)]
         """Every limit but the terminal one."""
         means = market.valued_means(strategy.kappa if self.blended_budget else 0.0).to_numpy()
         self.equal_weights, equal_wealth = blocks.equal_weights(means, market.estimates.available)
@@ -148,6 +158,47 @@ class Model:
             objective += cp.sum(self.trading.cost(slice(None)))
         return cp.Problem(cp.Minimize(objective), constraints)
 
+    def integer_limits(self) -> tuple[Choices | None, list[Limit]]:
+        """State the limits that are not convex, by boolean variables, which are returned too.
+
+        With a bound B on each position, the variables say which positions are open:
+
+            -B short <= w <= B long,    long + short <= held.
+        """
+        given = self.strategy.constraints
+        choices = self._choices()
+        chosen = replace(self.positions, choices=choices)
+        kinds = [kind for kind in kinds_of(given) if not kind.is_convex]
+        limits = [limit for kind in kinds for limit in kind.limits(chosen)]
+        if not limits:
+            return None, []
+        long, short, held, largest, _ = choices
+        rows = [self.w <= cp.multiply(largest, long)]
+        if not given.long_only:
+            rows.append(-self.w <= cp.multiply(largest, short))
+        if given.min_position:
+            rows.append(long + short <= held[None, :])
+        return choices, [Limit("choices", "the choice of names", rows=rows), *limits]
+
+    def _choices(self) -> Choices:
+        given = self.strategy.constraints
+        shape = self.w.shape
+        gross = 1.0 if given.long_only else given.leverage or _LARGEST_WITH_SHORTS
+        means = self.market.valued_means(self.strategy.kappa * self.blended_budget).to_numpy()
+        best = np.maximum((means if given.long_only else gross * np.abs(means)).max(axis=1), 0)
+        most_wealth = np.cumprod([1, *(1 + np.maximum(best, self.interest))[:-1]])
+        caps = Cap(given).levels(self.positions.facts.assets)[self.columns]
+        largest = np.outer(most_wealth, np.minimum(caps, gross))
+        held = cp.Variable(shape[1], boolean=True, name="held")
+        # Only a least size needs to know the side of each period's position.
+        long = short = held[None, :]
+        if given.min_position:
+            long = cp.Variable(shape, boolean=True, name="long")
+            short = cp.Constant(np.zeros(shape))
+            if not given.long_only:
+                short = cp.Variable(shape, boolean=True, name="short")
+        return Choices(long, short, held, largest, most_wealth.max())
+
     def assign(self, w: Floats, cash: Any) -> None:
         """Give the model's expressions their values at these holdings and this cash."""
         self.w.value = w
@@ -156,30 +207,43 @@ class Model:
         self.trading.settle()
 
     def on_financial_budget(self) -> Model:
-        """Return the same model, at the same taus, reinvesting only financial gains."""
-        return self._rebuilt(financial=True, columns=None)
+        """Return the same model, reinvesting only financial gains."""
+        return self._rebuilt(financial=True)
 
     def of_assets(self, columns: Indices) -> Model:
-        """Return the same model, at the same taus, holding only the assets at `columns`."""
-        return self._rebuilt(financial=not self.blended_budget, columns=columns)
+        """Return the same model, holding only the assets at `columns`."""
+        return self._rebuilt(columns=columns)
 
-    def _rebuilt(self, financial: bool, columns: Indices | None) -> Model:
-        strategy = replace(self.strategy, tau1=float(self.tau1.value), tau2=float(self.tau2.value))
+    def under(self, constraints: Constraints) -> Model:
+        """Return the same model, under other constraints."""
+        return self._rebuilt(constraints=constraints)
+
+    def _rebuilt(
+        self, financial: bool = False, columns: Indices | None = None, **changes: Any
+    ) -> Model:
+        taus = {"tau1": float(self.tau1.value), "tau2": float(self.tau2.value)}
         return Model(
             self.market,
-            strategy,
+            replace(self.strategy, **taus, **changes),
             self.current,
-            financial=financial,
+            financial=financial or not self.blended_budget,
             baseline_solver=self.baseline_solver,
-            columns=columns,
+            columns=self.columns if columns is None else columns,
         )
 
     def _terminal(self) -> Limit | None:
         if self.target is None:
             return None
-        last = self.wealth[-1]
-        row = last >= self.target if self.strategy.terminal_is_floor else last == self.target
-        return Limit("terminal", f"terminal={self.target:.6g}", [row], gives=[1.0])
+        relation = ">=" if self.strategy.terminal_is_floor else "=="
+        bound = Bound(self.wealth[-1], relation, self.target, 1.0)
+        return Limit("terminal", argument("terminal", float(self.target)), [bound])
+
+    def _availability(self) -> list[Limit]:
+        barred = ~self.estimates.available
+        if not barred.any():
+            return []
+        names = listing(self.estimates.means.columns[barred.any(axis=0)])
+        return [Limit("available", f"not holding {names} without data", rows=[self.w[barred] == 0])]
 
     def _outcomes(self) -> list[cp.Expression]:
         periods = range(self.w.shape[0])
@@ -187,7 +251,7 @@ class Model:
             gains = blocks.expected_gains(self.w, self.estimates.means.to_numpy())
             return [self._net(gains, slice(None))]
         if self.estimates.scenarios is None:
-            raise InputError('utility="scenarios" needs Estimates that have scenarios.')
+            raise InputError(f"{argument('utility', 'scenarios')} needs Estimates with scenarios.")
         return [self._net(self.estimates.scenarios[j] @ self.w[j], j) for j in periods]
 
     def _utility(self) -> cp.Expression:

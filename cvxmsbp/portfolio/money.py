@@ -12,15 +12,14 @@ from typing import Any
 
 import numpy as np
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.selection import solve_selecting
 from cvxmsbp.portfolio.solve import Solved
-
-# How far the holdings may pass an extra constraint, at wealth 1: the solver's own rounding.
-_SLACK = 1e-6
 
 
 def solve_models(
@@ -54,7 +53,9 @@ def financial_holdings(model: Model, w: Floats) -> Floats:
         return w
     invested = w.sum(axis=1)
     if (invested <= 0).any():
-        raise NoPlanError("The plan loses all its ESG-valued wealth. Set a wealth_floor=.")
+        raise NoPlanError(
+            f"The plan loses all its ESG-valued wealth. Set a {argument('wealth_floor')}."
+        )
     growth = period_growth(w, model.market.estimates.means.to_numpy())
     return w * (np.cumprod([1, *growth[:-1]]) / invested)[:, None]
 
@@ -77,6 +78,6 @@ def _solve_if_extra_holds(model: Model, names: Sequence[str]) -> dict[str, Solve
         except NoPlanError:
             return {}
         limited = name != "equal_weight"
-        if limited and any(np.max(row.violation()) > _SLACK for row in extra.constraints):
+        if limited and any(np.max(row.violation()) > EXTRA_SLACK for row in extra.constraints):
             return {}
     return solved

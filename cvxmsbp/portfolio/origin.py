@@ -6,14 +6,18 @@ import pickle
 from dataclasses import dataclass, field, fields
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import Notes, row_label
-from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.estimates import Estimates
+from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.data.estimates import Estimates, kept_covariances
+from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.provenance import own_warnings, remarks, source_files
 from cvxmsbp.errors import InputError
+from cvxmsbp.portfolio.limits.kinds import kinds_of
+from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.strategy import Strategy
 
@@ -70,12 +74,15 @@ class Origin:
     is_forecast: bool = False
     lookback: int | None = None
     """The one that a forecast was given."""
+    covariance: Floats | FactorCovariance | None = None
+    """It is large, so it is kept only for limits that need it."""
 
     @classmethod
     def of(cls, model: Model) -> Origin:
         """Keep what is needed of a model."""
         estimates = model.market.estimates
         scores = model.market.scores
+        limits_risk = any(kind.uses_covariance for kind in kinds_of(model.strategy.constraints))
         return cls(
             strategy=model.strategy,
             current=np.zeros(estimates.means.shape[1]) if model.current is None else model.current,
@@ -86,7 +93,46 @@ class Origin:
             cash_return=float(model.interest[0]),
             available=estimates.available[0],
             scores=None if scores is None else scores[0],
-            limits_turnover=0 in model.trading.limited_periods,
+            limits_turnover=not model.trading.from_cash,
+            covariance=kept_covariances(estimates)[0] if limits_risk else None,
+        )
+
+    def positions(
+        self,
+        assets: pd.Index,
+        columns: Indices,
+        amounts: cp.Expression,
+        initial: float,
+        **more: Any,
+    ) -> Positions:
+        """Return the first period's positions, for `amounts` of the assets at `columns`.
+
+        They are in any unit, in which the wealth before the trades is `initial`.
+        """
+        before = initial * self.current
+        scores = None if self.scores is None else self.scores[None]
+        facts = Facts(
+            assets,
+            self.available[None],
+            self.means[None],
+            [self.covariance],
+            np.array([self.years]),
+            self.strategy.esg,
+            scores,
+        )
+        gain = (self.means[columns] - self.cash_return) @ amounts
+        sold = np.abs(np.delete(before, columns)).sum()
+        return Positions(
+            amounts[None, :],
+            columns,
+            facts,
+            wealth=cp.Constant([initial]),
+            final_wealth=cp.hstack([(1 + self.cash_return) * initial + gain]),
+            volumes=[cp.norm1(amounts - before[columns]) + sold],
+            from_cash=not self.limits_turnover,
+            initial=initial,
+            before=before[columns],
+            **more,
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:

@@ -27,9 +27,9 @@ import numpy as np
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
-from cvxmsbp.portfolio.limits.kinds import STEP, position_floors
+from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, position_floors
+from cvxmsbp.portfolio.limits.positions import STEP
 from cvxmsbp.portfolio.limits.shadow_prices import Price
-from cvxmsbp.portfolio.market import by_asset
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.solve import Solved, solve_model
@@ -85,13 +85,12 @@ class _Selection:
         self.trials = Trials(model, name)
         self.most = given.max_holdings or len(assets)
         self.least = given.min_position or 0.0
-        self.forced = np.flatnonzero((position_floors(given, model.market) > 0).any(axis=0))
+        self.forced = np.flatnonzero(
+            (position_floors(given, model.positions.facts) > 0).any(axis=0)
+        )
         self.held = np.flatnonzero(0 if model.current is None else model.current)
-        self.eligible = estimates.available.any(axis=0)
-        if given.cap is not None:
-            self.eligible &= by_asset(given.cap, assets, np.inf, "The caps") >= max(
-                self.least, DUST
-            )
+        fits = Cap(given).levels(assets) >= max(self.least, DUST)
+        self.eligible = estimates.available.any(axis=0) & fits
         self.wider = np.inf
         """The best objective met with one name more than `max_holdings`."""
 
@@ -304,14 +303,15 @@ class _Selection:
 
     def _priced(self, solved: Solved, trial: Trial, pinned: bool) -> Solved:
         """Add the rows of the two limits, where the last solve could not price them."""
+        given = self.model.strategy.constraints
         rows = list(solved.prices)
         if self.least and not any(row.argument == "min_position" and row.binds for row in rows):
             rows = [row for row in rows if row.argument != "min_position"]
-            wording = f"min_position={self.least:g}"
+            wording = MinPosition(given).wording
             rows.append(Price(wording, "min_position", pinned, STEP, np.nan if pinned else 0.0))
-        if self.model.strategy.constraints.max_holdings is not None:
+        if given.max_holdings is not None:
             saved = max(trial.objective - self.wider, 0.0) if len(trial.names) == self.most else 0.0
-            rows.append(Price(f"max_holdings={self.most}", "max_holdings", saved > 0, 1, saved))
+            rows.append(Price(MaxHoldings(given).wording, "max_holdings", saved > 0, 1, saved))
         return solved._replace(prices=tuple(rows))
 
     def _joiners(self, trial: Trial | None, held: Indices) -> tuple[Indices, Floats]:
@@ -331,7 +331,7 @@ class _Selection:
         """Return whether `max_turnover` allows selling all other assets, and reinvesting."""
         model = self.model
         most = self.model.strategy.constraints.max_turnover
-        if most is None or model.current is None or 0 not in model.trading.limited_periods:
+        if most is None or model.current is None or model.trading.from_cash:
             return True
         sold = np.abs(np.delete(model.current, names)).sum()
         idle = 1 - model.current[names].sum()

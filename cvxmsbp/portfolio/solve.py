@@ -7,8 +7,10 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
+from cvxmsbp._messages import argument
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.integer import is_polyhedral
 from cvxmsbp.portfolio.limits.conflicts import why_infeasible
 from cvxmsbp.portfolio.limits.shadow_prices import Price, prices
 from cvxmsbp.portfolio.model import Model
@@ -53,15 +55,9 @@ def run(model: Model, problem: cp.Problem, name: str, overrides: dict[str, Any])
     if problem.status.startswith(cp.UNBOUNDED):
         raise NoPlanError(
             "The plan is unbounded: on these estimates some position gains without risk. Raise "
-            'tau1, limit the leverage, or use covariance="ledoit-wolf".'
+            f"tau1, limit the leverage, or use {argument('covariance', 'ledoit-wolf')}."
         )
     stats = {k: v for k, v in problem.solver_stats.extra_stats.items() if not k.startswith("_")}
     cash = np.zeros(model.w.shape[0]) if model.cash is None else np.maximum(model.cash.value, 0.0)
     model.trading.settle()
     return Solved(model.w.value, problem.status, stats, cash)
-
-
-def is_polyhedral(constraint: cp.Constraint) -> bool:
-    """Return whether a constraint needs no cone, and so suits the fastest w-step."""
-    linear = cp.constraints.Equality | cp.constraints.Inequality | cp.Zero | cp.NonNeg
-    return isinstance(constraint, linear) and all(side.is_pwl() for side in constraint.args)

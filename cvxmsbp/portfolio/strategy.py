@@ -5,21 +5,24 @@ Ready-made strategies, and changes to one.
 
 from __future__ import annotations
 
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Iterator, Mapping
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import cvxpy as cp
+import numpy as np
 import pandas as pd
 
-from cvxmsbp._validate import choice, integer, number
+from cvxmsbp._messages import argument
+from cvxmsbp._validate import choice, number
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
-from cvxmsbp.data.esg import ESG, check_kappa
+from cvxmsbp.data.esg import ESG, check_kappa, normalised
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.periods import check_period
 from cvxmsbp.errors import InputError
 from cvxmsbp.plugin.options import Options
-from cvxmsbp.portfolio.limits.groups import group_ranges
+from cvxmsbp.portfolio.assets import check_by_asset
+from cvxmsbp.portfolio.limits.kinds import idle_limits, kinds_of
 
 UTILITIES = ("periods", "scenarios")
 # A cost above 10% of the amount traded is a mistake of unit.
@@ -33,8 +36,9 @@ class Constraints:
     Parameters
     ----------
     long_only : bool
-    cap : float or Series, optional
-        The largest position, long or short; a Series caps only the assets that it names.
+    cap : float, Series or dict, optional
+        The largest position, long or short. A table caps the assets that it names, and with the
+        key ``"*"`` all others too. A cap of 0 excludes an asset.
     leverage : float, optional
         The largest sum of long and short positions, at least 1.
     groups : Series, dict or DataFrame, optional
@@ -60,8 +64,8 @@ class Constraints:
     min_position : float, optional
         Every position, long or short, is zero or at least this large. Also met by that heuristic.
     position_floor : float, Series or dict, optional
-        The least position of every asset, or of those named. A positive floor forces a holding,
-        and a negative one limits a short. It lapses while an asset is not available.
+        The least position of every asset, or by asset as for `cap`. A positive floor forces a
+        holding, and a negative one limits a short. It lapses while an asset is not available.
     max_turnover : float, optional
         The most purchases plus sales in each period, so 0.2 replaces a tenth of the portfolio.
         The first period's are from the current holdings, and are free of the limit if there are
@@ -82,28 +86,8 @@ class Constraints:
     max_turnover: float | None = None
 
     def __post_init__(self) -> None:
-        choice("long_only", self.long_only, (False, True))
-        if isinstance(self.cap, pd.Series | Mapping):
-            for asset, cap in self.cap.items():
-                number(f"the cap of {asset}", cap, at_least=0)
-        elif self.cap is not None:
-            number("cap", self.cap, above=0)
-        for name, least in (("leverage", 1), ("wealth_floor", None), ("esg_floor", None)):
-            if getattr(self, name) is not None:
-                number(name, getattr(self, name), at_least=least)
-        if (self.groups is None) != (self.group_limits is None):
-            raise InputError("groups= and group_limits= go together. Give both, or neither.")
-        if not (self.extra is None or callable(self.extra)):
-            raise InputError("extra must be a function of (w, assets) that returns constraints.")
-        group_ranges(self.groups, self.group_limits)
-        if self.max_holdings is not None:
-            integer("max_holdings", self.max_holdings, at_least=1)
-        if self.min_position is not None:
-            number("min_position, a fraction of wealth,", self.min_position, at_least=0, at_most=1)
-        if self.position_floor is not None:
-            _check_by_asset("position_floor", self.position_floor, at_most=1)
-        if self.max_turnover is not None:
-            number("max_turnover", self.max_turnover, at_least=0)
+        for kind in kinds_of(self):
+            kind.validate()
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -198,18 +182,30 @@ class Strategy:
             raise InputError(f"solve_options must be a dict; got {self.solve_options!r}.")
         options = dict(self.solve_options)
         Options.from_call(options.pop("solver", None), options)
-        _check_by_asset("cost_bps", self.cost_bps, at_least=0, at_most=MOST_BPS)
+        check_by_asset("cost_bps", self.cost_bps, at_least=0, at_most=MOST_BPS)
         if self.cash_rate is not None:
             number("cash_rate, a yearly fraction,", self.cash_rate, above=-1, below=1)
 
 
-def _check_by_asset(name: str, values: Any, **limits: float) -> None:
-    """Check one number, or a Series or dict with a number for each of some assets."""
-    if isinstance(values, pd.Series | Mapping):
-        for asset, value in values.items():
-            number(f"the {name} of {asset}", value, **limits)
-    else:
-        number(f"{name}, unless a Series or dict by asset,", values, **limits)
+def doubts_about(strategy: Strategy) -> Iterator[str]:
+    """Yield a warning for each setting that looks like a percentage typed for a fraction."""
+    yield from idle_limits(strategy.constraints)
+    reference = strategy.preferences.reference
+    if abs(reference) >= 1:
+        outcome = "a loss" if reference > 0 else "a gain"
+        yield (
+            f"{argument('reference', float(reference))} is a period's gain of {reference:.0%}, so "
+            f"nearly every outcome counts as {outcome}. For {reference:g}%, write "
+            f"{reference / 100:g}."
+        )
+    esg, floor = strategy.esg, strategy.constraints.esg_floor
+    if esg and floor is not None and strategy.constraints.long_only:
+        worst = np.nanmin(normalised(esg, esg.scores.to_numpy()))
+        if esg.missing == "raise" and normalised(esg, floor) < worst:
+            yield (
+                f"A limit can never bind: every score is better than "
+                f"{argument('esg_floor', float(floor))}, on a scale of {esg.low:g} to {esg.high:g}."
+            )
 
 
 def estimator_of(strategy: Strategy) -> Estimator:

@@ -8,7 +8,8 @@ from __future__ import annotations
 import difflib
 import os
 import tomllib
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
 from dataclasses import MISSING, fields
 from pathlib import Path
 from typing import Any
@@ -18,24 +19,14 @@ import pandas as pd
 from cvxmsbp._files import write_whole
 from cvxmsbp._notes import FilePath, series
 from cvxmsbp._validate import choice
+from cvxmsbp.cpt.families import CURVES
 from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.cpt.value import ExponentialValue, PowerValue
-from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import PRESETS, Constraints, Strategy, changed, checked_strategy
 from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, lines, plain, restored
 
 _VERSION = 1
-# The first kind of each curve is the default.
-CURVES: dict[str, dict[str, type]] = {
-    "value": {"power": PowerValue, "exponential": ExponentialValue},
-    "weighting": {
-        "tversky-kahneman": TverskyKahneman,
-        "prelec": Prelec,
-        "linear-in-log-odds": LinearInLogOdds,
-    },
-}
 _SECTIONS = (Constraints, Preferences, ESG)
 _HEADING = (
     "# A cvxmsbp strategy. Its keys are the arguments of Strategy and Constraints.\n"
@@ -94,6 +85,19 @@ def load_strategy(path: FilePath, **changes: Any) -> Strategy:
         If the file has an unknown key or a value that cannot be used, is of a later version, or
         lists as ``unwritten`` a setting that `changes` does not supply.
     """
+    with _document(path) as document:
+        return _strategy(document, changes)
+
+
+def limits_in(path: FilePath) -> dict[str, Any]:
+    """Return the fields of `Constraints` that a file sets, before they are checked together."""
+    with _document(path) as document:
+        return _limits(document.get("constraints", {}))
+
+
+@contextmanager
+def _document(path: FilePath) -> Iterator[dict[str, Any]]:
+    """Yield a file's tables, and name the file in errors."""
     try:
         document = tomllib.loads(Path(os.path.expanduser(path)).read_text(encoding="utf-8-sig"))
     except OSError as error:
@@ -101,7 +105,7 @@ def load_strategy(path: FilePath, **changes: Any) -> Strategy:
     except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
         raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it.") from error
     try:
-        return _strategy(document, changes)
+        yield document
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
 

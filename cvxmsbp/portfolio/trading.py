@@ -16,7 +16,8 @@ import pandas as pd
 from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.errors import DataError
-from cvxmsbp.portfolio.market import Market, by_asset
+from cvxmsbp.portfolio.assets import by_asset
+from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.strategy import Strategy
 
 BASIS_POINTS = 1e4
@@ -56,9 +57,8 @@ class Trading:
         self.is_costly = bool(self.rates.any())
         held = np.zeros(means.shape[1]) if current is None else current
         # A plan that may hold cash can be wholly in it by choice, which is no first purchase.
-        from_cash = current is None or (not current.any() and strategy.cash_rate is None)
-        self.limited_periods = range(int(from_cash), len(means))
-        """The periods that `max_turnover` applies to."""
+        self.from_cash = current is None or (not current.any() and strategy.cash_rate is None)
+        """Whether the first period buys a new portfolio, which `max_turnover` leaves free."""
         self._w = w
         self._growth = 1 + means.to_numpy()[:, columns]
         self._held = held[columns]

@@ -11,8 +11,7 @@ counts every limit and cost without a solve of the whole market.
 
 from __future__ import annotations
 
-import warnings
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from typing import Any
 
@@ -20,9 +19,11 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
+from cvxmsbp._messages import muted
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.errors import ConvergenceWarning, FallbackWarning
-from cvxmsbp.portfolio.limits.kinds import Limit, sized_limit
+from cvxmsbp.portfolio.limits.kinds import MinPosition
+from cvxmsbp.portfolio.limits.positions import Limit
 from cvxmsbp.portfolio.limits.shadow_prices import prices
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.solve import Solved, run
@@ -45,7 +46,7 @@ class Trial:
     solved: Solved
     objective: float
     sides: Floats
-    duals: dict[tuple[str, int], Any]
+    duals: dict[Hashable, Any]
 
     @property
     def weights(self) -> Floats:
@@ -88,10 +89,8 @@ class Trials:
             own[:, kept] = start.sides[:, kept]
         key = (names.tobytes(), own.tobytes())
         if key not in self._known:
-            with warnings.catch_warnings():
-                # Only the last solve is the user's answer, and that one warns.
-                warnings.simplefilter("ignore", ConvergenceWarning)
-                warnings.simplefilter("ignore", FallbackWarning)
+            # Only the last solve is the user's answer, and that one warns.
+            with muted(ConvergenceWarning, FallbackWarning):
                 self._known[key] = self._solve(names, start, own, _WARM)
         return self._known[key]
 
@@ -105,26 +104,23 @@ class Trials:
         Without a trial, the slopes are the objective's own, at 1/n.
         """
         model = self.model
-        lagrangian = model.problem(self.name == "msbp").objective.expr
+        terms = [model.problem(self.name == "msbp").objective.expr]
         w, cash = (
             (model.equal_weights, 0.0) if trial is None else (trial.solved.w, trial.solved.cash)
         )
         for key, row in _rows(model):
             dual = None if trial is None else trial.duals.get(key)
             # Rows by asset have another shape in a trial, and say nothing of outsiders.
-            if dual is not None and np.size(dual) == row.size:
-                lagrangian += cp.sum(cp.multiply(np.reshape(dual, row.shape), row.expr))
-        for variable in lagrangian.variables():
-            variable.value = np.zeros(variable.shape)
+            if dual is not None and np.size(dual) == row.size and np.any(dual):
+                terms.append(cp.sum(cp.multiply(np.reshape(dual, row.shape), row.expr)))
+        for term in terms:
+            for variable in term.variables():
+                variable.value = variable.project(np.zeros(variable.shape))
         available = model.market.estimates.available
         best = np.full(w.shape[1], np.inf)
         for sign in (1,) if model.strategy.constraints.long_only else (1, -1):
             model.assign(np.where(np.abs(w) > DUST, w, sign * _NUDGE), cash)
-            gradient = lagrangian.grad.get(model.w)
-            if gradient is None:
-                return np.zeros(w.shape[1])
-            gradient = gradient.toarray() if sp.issparse(gradient) else np.array(gradient)
-            slopes = sign * np.nan_to_num(gradient).reshape(w.shape, order="F") * available
+            slopes = sign * sum(_gradient(term, model.w) for term in terms) * available
             # An asset need be held only in the periods in which it helps.
             helpful = slopes.clip(max=0).sum(axis=0)
             best = np.minimum(best, np.where(helpful < 0, helpful, slopes.sum(axis=0)))
@@ -145,7 +141,7 @@ class Trials:
         problem = model.problem(self.name == "msbp", rounding)
         if start is not None:
             for variable in problem.variables():
-                variable.value = np.zeros(variable.shape)
+                variable.value = variable.project(np.zeros(variable.shape))
             model.assign(start.solved.w[:, names], start.solved.cash)
         try:
             solved = run(model, problem, self.name, options)
@@ -157,30 +153,43 @@ class Trials:
         w[:, names] = np.where(sides[:, names] == 0, 0.0, solved.w)
         solved = solved._replace(w=w)
         if priced:
-            floors = [limit for limit in rounding if limit.gives]
+            floors = [limit for limit in rounding if limit.bounds]
             solved = solved._replace(prices=prices([*model.all_limits, *floors]))
         duals = {key: row.dual_value for key, row in _rows(model)}
         return Trial(solved, float(problem.value), sides, duals)
 
 
+def _gradient(term: cp.Expression, w: cp.Variable) -> Floats:
+    """Return a term's gradient, or zeros where CVXPY has none, as for `norm_inf`.
+
+    The slopes only rank the names to try, so a term that is left out costs no correctness.
+    """
+    try:
+        gradient = term.grad.get(w)
+    except (NotImplementedError, ValueError):
+        gradient = None
+    if gradient is None:
+        return np.zeros(w.shape)
+    gradient = gradient.toarray() if sp.issparse(gradient) else np.array(gradient)
+    return np.nan_to_num(gradient).reshape(w.shape, order="F")
+
+
 def _rounding(model: Model, sides: Floats) -> list[Limit]:
     """Return the limits that hold positions to their sides."""
-    least = model.strategy.constraints.min_position
-    wording = f"min_position={least or 0:g}"
+    kind = MinPosition(model.strategy.constraints)
     limits = []
     if (sides == 0).any():
-        limits.append(Limit("min_position", wording, [model.w[sides == 0] == 0]))
+        limits.append(Limit(kind.name, kind.wording, rows=[model.w[sides == 0] == 0]))
     if (signs := np.where(sides == FREE, 0, sides)).any():
-        limits.append(sized_limit("min_position", wording, model.limited, signs, least))
+        bound = model.positions.each(signs, ">=", kind.value)
+        limits.append(Limit(kind.name, kind.wording, [bound]))
     return limits
 
 
-def _rows(model: Model) -> Iterator[tuple[tuple[str, int], Any]]:
+def _rows(model: Model) -> Iterator[tuple[Hashable, Any]]:
     """Yield the equations and inequalities, under keys that do not depend on the names."""
-    groups = {"budget": model.budget} | {
-        each.wording: each.constraints for each in model.all_limits
-    }
-    for wording, rows in groups.items():
+    groups = {(limit.name, limit.part): limit.constraints for limit in model.all_limits}
+    for key, rows in {("budget", None): model.budget, **groups}.items():
         for place, row in enumerate(rows):
             if isinstance(row, cp.constraints.Equality | cp.constraints.Inequality):
-                yield (wording, place), row
+                yield (key, place), row

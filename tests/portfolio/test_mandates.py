@@ -10,7 +10,7 @@ import pytest
 
 from cvxmsbp import Preferences
 from cvxmsbp.data import ESG, Estimates, FactorCovariance, estimate, forecast
-from cvxmsbp.errors import DataError, InputError, NoPlanError
+from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio import Constraints, Strategy, plan, risk
 from tests.synthetic import NAMES, draw_returns
 
@@ -126,7 +126,8 @@ def test_a_limit_costs_what_loosening_it_saves(name, level, looser):
 
 
 def test_exposures_risk_shares_and_slack_limits():
-    result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": 1.5}), wealth=50)
+    with pytest.warns(PlanWarning, match="can never bind"):
+        result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": 1.5}), wealth=50)
     w = result.holdings.to_numpy()
     np.testing.assert_allclose(
         result.exposures["group", "b"], w[:, 2:4].sum(axis=1) / w.sum(axis=1)

@@ -10,7 +10,7 @@ import pytest
 
 from cvxmsbp.data import ESG, Estimates
 from cvxmsbp.errors import DataError, DataWarning, InputError, NoPlanError, PlanWarning
-from cvxmsbp.portfolio import plan, plan_forward, trading_strategy
+from cvxmsbp.portfolio import integer, plan, plan_forward, trading_strategy
 from cvxmsbp.study import backtest
 
 # Small accounts are warned of their coarse lots, which one test checks.
@@ -209,17 +209,17 @@ def test_the_forecast_uses_up_to_three_years(listed, lookback, rows):
 @pytest.mark.parametrize("always", [False, True])
 def test_a_failure_of_the_integer_solver_is_retried_and_then_explained(monkeypatch, always):
     made = planned({"A": 0.5, "B": 0.5}, 10_000)
-    solve = cp.Problem.solve
+    solve = integer.solve_quietly
 
-    def failing(problem, **options):
-        if always or options["scipy_options"].get("presolve", True):
-            raise cp.SolverError("Solver 'SCIPY' failed.")
-        return solve(problem, **options)
+    def failing(problem, solver, options):
+        if "presolve" not in options:
+            return cp.INFEASIBLE
+        return cp.SOLVER_ERROR if always else solve(problem, solver, options)
 
-    monkeypatch.setattr(cp.Problem, "solve", failing)
+    monkeypatch.setattr(integer, "solve_quietly", failing)
     prices = pd.Series({"A": 50.0, "B": 20.0})
     if always:
-        with pytest.raises(NoPlanError, match="another lot size"):
+        with pytest.raises(NoPlanError, match=r"There may be orders.*another lot size"):
             made.orders(prices)
     else:
         assert made.orders(prices)["shares_to_trade"].tolist() == [100, 250]

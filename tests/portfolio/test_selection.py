@@ -2,14 +2,16 @@
 
 from itertools import combinations, product
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
+from scipy.optimize import linprog
 
 from cvxmsbp import Preferences
 from cvxmsbp.cpt.preferences import utilities
 from cvxmsbp.data import Estimates
-from cvxmsbp.errors import InputError, NoPlanError
+from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
@@ -156,6 +158,18 @@ def test_too_little_turnover_to_sell_enough_names_is_proven():
         plan(market(60, 0), mandate(max_holdings=15, max_turnover=0.49), holdings=held)
 
 
-def test_one_problem_cannot_state_a_limit_on_holdings():
-    with pytest.raises(InputError, match="Use plan"):
-        msbp_problem(market(6, 0), mandate(max_holdings=2))
+@pytest.mark.parametrize("limits", [{}, {"min_position": 0.3}, {"long_only": False, "cap": 0.8}])
+def test_one_problem_states_the_limits_on_holdings(limits):
+    """HiGHS finds the most wealth under the problem's constraints, and so does enumeration."""
+    estimates = market(5, 0)
+    strategy = mandate(**{"max_holdings": 3, "cap": 0.45, **limits})
+    problem, w = msbp_problem(estimates, strategy)
+    means = estimates.means.to_numpy()[0]
+    found = cp.Problem(cp.Maximize(w[0] @ means), problem.constraints).solve(solver=cp.HIGHS)
+    cap = strategy.constraints.cap
+    least = limits.get("min_position", 0.0) if strategy.constraints.long_only else -cap
+    best = max(
+        -linprog(-means[list(names)], A_eq=[[1, 1, 1]], b_eq=[1], bounds=(least, cap)).fun
+        for names in combinations(range(5), 3)
+    )
+    assert found == pytest.approx(best, abs=1e-6)

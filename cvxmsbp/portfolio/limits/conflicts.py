@@ -11,13 +11,14 @@ Junker, "QuickXplain: preferred explanations and relaxations for over-constraine
 
 from __future__ import annotations
 
-import warnings
-
 import cvxpy as cp
 from cvxpy.error import DCPError
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import series
-from cvxmsbp.portfolio.limits.kinds import Limit
+from cvxmsbp.plugin.external import solve_quietly
+from cvxmsbp.portfolio.limits.positions import Limit, rows_of
+from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.portfolio.model import Model
 
 
@@ -31,9 +32,10 @@ def why_infeasible(model: Model) -> str:
     if _is_infeasible(model, model.limits):
         conflict = _conflict(model, [], model.limits)
         together = " together" if len(conflict) > 1 else ""
+        whatever = "" if model.terminal is None else ", whatever its terminal wealth"
         return (
-            f"No plan meets {_wordings(conflict)}{together}, whatever its terminal wealth. "
-            f"Loosen {'one of these' if together else 'that'}."
+            f"No plan meets {_wordings(conflict)}{together}{whatever}. "
+            f"Loosen {'one of these' if together else 'that'}.{_forced_trades(model, conflict)}"
         )
     if model.terminal is None or not _is_infeasible(model, [model.terminal, *model.limits]):
         return (
@@ -47,9 +49,9 @@ def why_infeasible(model: Model) -> str:
     highest, _ = _optimum(model, cp.Maximize(model.wealth[-1]), model.limits)
     if model.blended_budget:
         # A number given as terminal= is financial, so one from this range would not do.
-        remedy = "Free it with terminal=None"
+        remedy = f"Free it with {argument('terminal', None)}"
     else:
-        remedy = "Choose one in that range with terminal="
+        remedy = f"Choose one in that range with {argument('terminal')}"
     return (
         f"No plan reaches {wealth} of {model.target:.6g} times the initial one{under}. With all "
         f"the limits it can be from {lowest:.6g} to {highest:.6g}. {remedy}"
@@ -76,16 +78,30 @@ def _is_infeasible(model: Model, limits: list[Limit]) -> bool:
 
 def _optimum(model: Model, objective: cp.Objective, limits: list[Limit]) -> tuple[float, str]:
     """Solve under the budget and `limits`, with a solver that is independent of the plan's."""
-    rows = [row for limit in limits for row in limit.constraints + limit.implied]
+    rows = [row for limit in limits for row in limit.constraints + rows_of(limit.implied)]
     problem = cp.Problem(objective, model.budget + rows)
     try:
-        with warnings.catch_warnings():
-            # The user did not ask for these solves, and the status says what the warning would.
-            warnings.filterwarnings("ignore", "Solution may be inaccurate")
-            problem.solve(solver=cp.CLARABEL)
-    except (cp.SolverError, DCPError):
+        status = solve_quietly(problem, cp.CLARABEL, {})
+    except DCPError:
         return float("nan"), cp.SOLVER_ERROR
-    return problem.value, problem.status
+    return problem.value, status
+
+
+def _forced_trades(model: Model, conflict: list[Limit]) -> str:
+    """Say so if cash that goes in or out takes up the turnover that the plan lacks."""
+    if model.trading.from_cash or model.current is None:
+        return ""
+    cash = 1 - model.current.sum()
+    if abs(cash) < MATERIAL or all(limit.name != "max_turnover" for limit in conflict):
+        return ""
+    if cash < 0:
+        return f" The cash taken out, {-cash:.1%} of the wealth that stays, counts as turnover."
+    if model.cash is not None:
+        return ""
+    return (
+        f" The cash on hand, {cash:.1%} of the wealth, must be invested, and that counts as "
+        f"turnover. With {argument('cash_rate')} the plan may keep some of it."
+    )
 
 
 def _wordings(limits: list[Limit]) -> str:

@@ -1,233 +1,514 @@
-"""A strategy's limits, each as a named group of CVXPY constraints.
+"""The kinds of limit: one class for each field of `Constraints`.
 
-All but the user's own are polyhedral, so that the Cholesky step takes them. To add one, write a
-function that yields its `Limit` and list it in `_BUILDERS`.
+The model, the rounding, the report and the command's flags all loop over `KINDS`, and a strategy
+file's keys are the fields themselves. To add a convex limit, give `Constraints` a field, and write
+here a `Kind` of that name whose `bounds` state the formula. List it in `KINDS`.
 """
 
+# `Kind` documents the methods that its subclasses override.
+# ruff: noqa: D102
 from __future__ import annotations
 
-from collections.abc import Iterator
-from dataclasses import dataclass, field
-from typing import Any, NamedTuple
+from collections.abc import Iterable, Iterator
+from dataclasses import replace
+from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
 
-from cvxmsbp._notes import listing
-from cvxmsbp._types import Floats, Indices
-from cvxmsbp.data.esg import normalised
+from cvxmsbp._messages import argument
+from cvxmsbp._types import Floats
+from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.limits.groups import group_ranges, group_table, membership
-from cvxmsbp.portfolio.market import Market, by_asset
-from cvxmsbp.portfolio.strategy import Constraints
-from cvxmsbp.portfolio.trading import Trading
+from cvxmsbp.portfolio.assets import by_asset, check_by_asset, is_table
+from cvxmsbp.portfolio.limits.groups import GroupRange, group_ranges, group_table, membership
+from cvxmsbp.portfolio.limits.positions import STEP, Bound, Facts, Limit, Positions
 
-# Limits are priced for a loosening by one percentage point, of the wealth or of the ESG scale.
-STEP = 0.01
+if TYPE_CHECKING:
+    from cvxmsbp.portfolio.strategy import Constraints
 
-
-@dataclass(frozen=True, eq=False)
-class Limit:
-    """One limit that the user can loosen, and the constraints that enforce it."""
-
-    name: str
-    """The argument that sets it, such as ``"cap"``."""
-    wording: str
-    """How a message names it."""
-    constraints: list[cp.Constraint]
-    implied: list[cp.Constraint] = field(default_factory=list)
-    """Further constraints that `long_only` makes redundant. They matter only without it."""
-    gives: list[Any] = field(default_factory=list)
-    """For each of the last constraints, the room that it gains per unit of loosening."""
-    step: float = STEP
-    """The loosening that its cost is quoted for, in its own unit."""
+# In a table of limits by asset, this key stands for every asset that the table does not name.
+OTHERS = "*"
+# Where nothing limits the shorts, longs plus shorts beyond this many times the wealth are rare.
+_RARE_GROSS = 5.0
+# How far the user's own constraints may be passed, at wealth 1: a solver's rounding.
+EXTRA_SLACK = 1e-6
 
 
-class Limited(NamedTuple):
-    """What the limits apply to."""
+class Check(NamedTuple):
+    """One row of a report: what a limit allows, and the figure that was reached."""
 
-    w: cp.Variable
-    """The amounts held, shape (m, k), of the k assets that the model may hold."""
-    invested: cp.Expression
-    """The expected wealth at each period's start, cash included, shape (m,)."""
-    wealth: cp.Expression
-    """The expected wealth after each period, shape (m,)."""
-    blended_budget: bool
-    """Whether those amounts are ESG-valued, and not money."""
-    market: Market
-    """That of the k assets."""
-    assets: pd.Index
-    """All n assets, which a limit by asset may name."""
-    columns: Indices
-    """The positions of the k among the n."""
-    trading: Trading
+    label: str
+    allowed: str
+    figure: float | str
+
+
+class Kind:
+    """A kind of limit, with the value that `given` has for it."""
+
+    name: ClassVar[str]
+    """The field of `Constraints`, which also names the flag and the key in a strategy file."""
+    label: ClassVar[str]
+    """What a report calls the measured figure."""
+    help: ClassVar[str]
+    """What ``--help`` says of the flag."""
+    unit: ClassVar[str] = "fraction"
+    """Or "number", "money", "count", "switch" or "code". It decides how a value is typed."""
+    by: ClassVar[str] = ""
+    """What the limit can be set for one at a time: "asset" or "group"."""
+    valid: ClassVar[dict[str, float]] = {}
+    """The range of the value, as for `cvxmsbp._validate.number`."""
+    is_convex: ClassVar[bool] = True
+    uses_covariance: ClassVar[bool] = False
+
+    def __init__(self, given: Constraints) -> None:
+        self.given = given
+        self.value: Any = getattr(given, self.name)
 
     @property
-    def per_entry(self) -> cp.Expression:
-        """`invested` as a column, to go with each entry of `w`."""
-        return self.invested[:, None]
+    def is_set(self) -> bool:
+        """Whether the user has asked for this limit."""
+        return self.value is not None
+
+    @property
+    def wording(self) -> str:
+        """How a message names the limit."""
+        return argument(self.name, float(self.value))
+
+    def validate(self) -> None:
+        """Refuse a value that cannot be used."""
+        number(self.name, self.value, **self.valid)
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        """State the formula."""
+        raise NotImplementedError
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        """Yield each part that can be loosened by itself: usually all the `bounds` as one."""
+        if bounds := list(self.bounds(p)):
+            yield Limit(self.name, self.wording, bounds)
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        """Measure constant positions: by default, each part's figure nearest to its level."""
+        for limit in self.limits(p):
+            first = limit.bounds[0]
+            figures = np.concatenate([bound.measured for bound in limit.bounds])
+            worst = figures.min() if first.relation == ">=" else figures.max()
+            yield Check(self.label_of(limit.wording), self._allowed(first), worst)
+
+    def label_of(self, wording: str) -> str:
+        """Return the label of the part that has this wording."""
+        return self.label
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        """Yield the wording and level of what cannot bind while longs plus shorts <= `gross`."""
+        yield from ()
+
+    def among(self, assets: pd.Index) -> dict[str, Any]:
+        """Return the fields to change for a market that has only these assets."""
+        return {}
+
+    def _allowed(self, bound: Bound) -> str:
+        ends = "at least" if bound.relation == ">=" else "at most"
+        return f"{ends} {self._level_text(np.ravel(bound.level)[0])}"
+
+    def _level_text(self, level: float) -> str:
+        return f"{100 * level:g}%" if self.unit == "fraction" else f"{level:,.10g}"
 
 
-def build_limits(target: Limited, given: Constraints) -> list[Limit]:
-    """Return each limit that is set, apart from the terminal wealth."""
-    return [limit for build in _BUILDERS for limit in build(target, given)]
+class _KindByAsset(Kind):
+    """A limit on each position: one level for all, or a table by asset."""
+
+    by = "asset"
+    noun: ClassVar[str]
+    """The plural, for messages."""
+    unlimited: ClassVar[float]
+    """The level of an asset without a limit."""
+
+    @property
+    def wording(self) -> str:
+        return f"the {self.noun} by asset" if is_table(self.value) else super().wording
+
+    @property
+    def table(self) -> pd.Series:
+        """The levels by asset, in which `OTHERS` may be a label."""
+        if is_table(self.value):
+            return pd.Series(self.value, dtype=float)
+        return pd.Series({OTHERS: self.value} if self.is_set else {}, dtype=float)
+
+    def levels(self, assets: pd.Index) -> Floats:
+        """Return the level of each asset."""
+        table = self.table
+        named = table[table.index != OTHERS]
+        others = table.to_dict().get(OTHERS, self.unlimited)
+        return by_asset(named, assets, others, f"The {self.noun}")
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        """Measure each asset that is named by itself, and the others as one."""
+        assets = p.facts.assets
+        named = assets.isin(self.table.index)
+        parts = {self.label + " of the others" * bool(named.any()): np.flatnonzero(~named)}
+        parts |= {f"Position in {assets[i]}": np.array([i]) for i in np.flatnonzero(named)}
+        for label, columns in parts.items():
+            if columns.size:
+                for check in super().checks(replace(p, w=p.w[:, columns], columns=columns)):
+                    yield check._replace(label=label)
+
+    def among(self, assets: pd.Index) -> dict[str, Any]:
+        table = self.table
+        return (
+            {self.name: table[table.index.isin([*assets, OTHERS])]} if is_table(self.value) else {}
+        )
+
+    def _idle(self, is_idle: Any) -> Iterator[tuple[str, float]]:
+        """Yield the loosest level, unless it is one asset's and only says "no limit"."""
+        table = self.table
+        idle = table[is_idle(table) & ((table.index == OTHERS) | (table.abs() > 1))]
+        for asset, level in idle.head(1).items():
+            own = f"{self.name} of {level:g} for {asset}"
+            yield (argument(self.name, level) if asset == OTHERS else f"the {own}"), level
 
 
-def _availability(target: Limited, given: Constraints) -> Iterator[Limit]:
-    estimates = target.market.estimates
-    barred = ~estimates.available
-    if barred.any():
-        names = listing(estimates.means.columns[barred.any(axis=0)])
-        yield Limit("available", f"not holding {names} without data", [target.w[barred] == 0])
+class LongOnly(Kind):
+    """``w >= 0``."""
+
+    name = "long_only"
+    label = "No short positions"
+    help = "no short positions (plan's default)"
+    unit = "switch"
+
+    @property
+    def is_set(self) -> bool:
+        return self.value is not False
+
+    @property
+    def wording(self) -> str:
+        return argument(self.name, True)
+
+    def validate(self) -> None:
+        choice(self.name, self.value, (False, True))
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        yield Bound(p.w, ">=", 0.0, p.wealth[:, None])
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        yield Check("Short positions", "none", str((p.w.value < 0).sum() or "none"))
 
 
-def _long_only(target: Limited, given: Constraints) -> Iterator[Limit]:
-    if given.long_only:
-        yield Limit("long_only", "long_only=True", [target.w >= 0], gives=[target.per_entry])
+class WealthFloor(Kind):
+    """``expected wealth at each period's end >= floor * initial wealth``."""
 
+    name = "wealth_floor"
+    label = "Expected wealth at the period's end, which is no guarantee"
+    help = "the least expected wealth after each period, over the initial one; not a guarantee"
 
-def _wealth_floor(target: Limited, given: Constraints) -> Iterator[Limit]:
-    floor = given.wealth_floor
-    if floor is None:
-        return
-    constraints = [target.wealth >= floor]
-    gives: list[Any] = [1.0]
-    if target.blended_budget:
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        floor = self.value
+        if not p.blended_budget:
+            yield Bound(p.final_wealth, ">=", floor, p.initial)
+            return
         # Financial wealth is then a product of ratios. Limiting each ratio is convex, and enough.
-        periods = target.w.shape[0]
+        periods = p.w.shape[0]
         least = np.full(periods, np.clip(floor, 0, 1) ** (1 / periods))
         least[0] *= max(floor, 1)
-        growth = 1 + target.market.estimates.means.to_numpy() - least[:, None]
-        constraints = [cp.sum(cp.multiply(growth, target.w), axis=1) >= 0, target.wealth >= 0]
+        excess = cp.multiply(1 + p.facts.means[:, p.columns] - least[:, None], p.w)
+        # The derivative of each least ratio by the floor prices the limit.
         slopes = least / (periods * floor) if 0 < floor < 1 else np.eye(periods)[0] * (floor >= 1)
-        gives = [cp.multiply(slopes, target.invested), 0.0]
-    yield Limit("wealth_floor", f"wealth_floor={floor:g}", constraints, gives=gives)
+        yield Bound(cp.sum(excess, axis=1), ">=", 0.0, cp.multiply(slopes, p.wealth))
+        yield Bound(p.final_wealth, ">=", 0.0, 0.0)
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        if self.value <= 0 and self.given.long_only:
+            yield self.wording, self.value
 
 
-def _leverage(target: Limited, given: Constraints) -> Iterator[Limit]:
-    if given.leverage is None or given.long_only:
-        return
-    w = target.w
-    short = cp.Variable(w.shape, name="short", nonneg=True)
-    # Longs plus shorts are the net position plus twice the shorts.
-    room = (given.leverage * target.invested - cp.sum(w, axis=1)) / 2
-    constraints = [short >= -w, cp.sum(short, axis=1) <= room]
-    yield Limit(
-        "leverage", f"leverage={given.leverage:g}", constraints, gives=[target.invested / 2]
-    )
+class Leverage(Kind):
+    """``sum(|w|) <= leverage * wealth``."""
+
+    name = "leverage"
+    label = "Longs plus shorts"
+    help = "the largest sum of longs and shorts, over wealth"
+    valid: ClassVar = {"at_least": 1}
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        # Without shorts the budget implies it, so only a report needs the figure.
+        if not self.given.long_only or p.w.is_constant():
+            # Longs plus shorts are the net position plus twice the shorts.
+            yield Bound(cp.sum(p.w + 2 * cp.neg(p.w), axis=1), "<=", self.value, p.wealth)
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        # A leverage of 100 or more is a percentage.
+        if self.given.long_only or self.value >= 100:
+            yield self.wording, self.value
 
 
-def _cap(target: Limited, given: Constraints) -> Iterator[Limit]:
-    if given.cap is None:
-        return
-    caps = by_asset(given.cap, target.assets, np.inf, "The caps")[target.columns]
-    capped = np.flatnonzero(np.isfinite(caps))
-    if not capped.size:
-        return
-    # A variable for the wealth leaves two entries in each of the many rows.
-    invested = cp.Variable((target.w.shape[0], 1), name="invested")
-    held = target.w[:, capped]
-    room = invested @ caps[None, capped]
-    longs = [invested[:, 0] == target.invested, held <= room]
-    shorts = [-held <= room]
-    wording = "the caps by asset" if hasattr(given.cap, "items") else f"cap={given.cap:g}"
-    if given.long_only:
-        yield Limit("cap", wording, longs, implied=shorts, gives=[invested])
-    else:
-        yield Limit("cap", wording, longs + shorts, gives=[invested, invested])
+class Cap(_KindByAsset):
+    """``|w| <= cap * wealth``."""
+
+    name = "cap"
+    label = "Largest position"
+    help = "the largest position of every asset, or of one; ASSET=0 excludes it"
+    noun = "caps"
+    unlimited = np.inf
+
+    def validate(self) -> None:
+        if is_table(self.value):
+            check_by_asset(self.name, self.value, at_least=0)
+        else:
+            number(self.name, self.value, above=0)
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        caps = self.levels(p.facts.assets)[p.columns]
+        capped = np.broadcast_to(np.isfinite(caps), p.w.shape)
+        if not capped.any():
+            return
+        longs, shorts = (p.each(sign * capped, "<=", caps) for sign in (1.0, -1.0))
+        if self.given.long_only:
+            yield Limit(self.name, self.wording, [longs], implied=[shorts])
+        else:
+            yield Limit(self.name, self.wording, [longs, shorts])
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        return self._idle(lambda caps: caps >= gross)
 
 
-def position_floors(given: Constraints, market: Market) -> Floats:
-    """Return the least position of each asset in each period, shape (m, n), or minus infinity."""
-    estimates = market.estimates
-    if given.position_floor is None:
-        return np.full(estimates.means.shape, -np.inf)
-    floors = by_asset(given.position_floor, estimates.means.columns, -np.inf, "The position floors")
-    return np.where(estimates.available, floors, -np.inf)
+class PositionFloor(_KindByAsset):
+    """``w >= floor * wealth``, where the asset is available."""
+
+    name = "position_floor"
+    label = "Least position"
+    help = "the least position of every asset, or of one"
+    noun = "position floors"
+    unlimited = -np.inf
+
+    def validate(self) -> None:
+        check_by_asset(self.name, self.value, at_most=1)
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        floors = self.levels(p.facts.assets)[p.columns]
+        if (floored := np.isfinite(floors) & p.available).any():
+            yield p.each(1.0 * floored, ">=", floors)
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        return self._idle(lambda floors: floors < (0 if self.given.long_only else -gross))
 
 
-def _position_floor(target: Limited, given: Constraints) -> Iterator[Limit]:
-    floor = given.position_floor
-    if floor is None:
-        return
-    floors = by_asset(floor, target.assets, -np.inf, "The position floors")[target.columns]
-    floored = np.isfinite(floors) & target.market.estimates.available
-    if floored.any():
-        wording = "the floors by asset" if hasattr(floor, "items") else f"position_floor={floor:g}"
-        yield sized_limit("position_floor", wording, target, floored * 1.0, floors)
+class MaxTurnover(Kind):
+    """``purchases + sales <= max_turnover * wealth``, but not for a new portfolio."""
+
+    name = "max_turnover"
+    label = "Purchases plus sales in the period"
+    help = "the most purchases plus sales in a period, over wealth"
+    valid: ClassVar = {"at_least": 0}
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        for period in range(int(p.from_cash), len(p.volumes)):
+            yield Bound(p.volumes[period], "<=", self.value, p.wealth[period])
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        for check in super().checks(replace(p, from_cash=False)):
+            yield check._replace(allowed="any, from cash") if p.from_cash else check
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        # Replacing the whole portfolio trades it twice.
+        if self.value >= 2 * gross:
+            yield self.wording, self.value
 
 
-def sized_limit(name: str, wording: str, target: Limited, signs: Floats, sizes: Any) -> Limit:
-    """Return ``sign * w >= size * wealth`` for each entry whose sign is not zero, shape (m, k)."""
-    periods, columns = np.nonzero(signs)
-    least = np.broadcast_to(sizes, signs.shape)[periods, columns]
-    # As for the caps, a variable for the wealth keeps the rows short.
-    invested = cp.Variable(len(signs), name="invested")
-    held = cp.multiply(signs[periods, columns], target.w[periods, columns])
-    rows = [invested == target.invested, held >= cp.multiply(least, invested[periods])]
-    return Limit(name, wording, rows, gives=[invested[periods]])
+class GroupLimits(Kind):
+    """``least * wealth <= sum(w in the group) <= most * wealth``."""
+
+    name = "group_limits"
+    label = "Position in a group"
+    help = "the largest net position of every group, or of one; LEAST:MOST gives a range"
+    by = "group"
+
+    @property
+    def is_set(self) -> bool:
+        return self.value is not None or self.given.groups is not None
+
+    def validate(self) -> None:
+        if self.given.groups is None or self.value is None:
+            pair = f"{argument('groups')} and {argument(self.name)}"
+            raise InputError(f"{pair} go together. Give both, or neither.")
+        group_ranges(self.given.groups, self.value)
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        table = group_table(self.given.groups)
+        for wording, (_, group, relation, level) in self._ends().items():
+            position = p.w @ membership(table, p.facts.assets, group)[p.columns]
+            bound = Bound(position, relation, level, p.wealth)
+            yield Limit(self.name, wording, [bound], part=(group, relation))
+
+    def label_of(self, wording: str) -> str:
+        return self._ends()[wording][0]
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        for wording, (_, group, relation, level) in self._ends().items():
+            # A range needs an upper end, so there 100% only says "no limit".
+            if relation == "<=" and level >= gross and (group.least is None or level > 1):
+                yield wording, level
+                return
+
+    def _ends(self) -> dict[str, tuple[str, GroupRange, str, float]]:
+        """Return the label, group, relation and level of each end of a range, by its wording."""
+        ends = {}
+        for group in group_ranges(self.given.groups, self.value):
+            place = f"in the {group.grouping} {group.group!r}"
+            for word, relation, level in (("least", ">=", group.least), ("most", "<=", group.most)):
+                if level is not None:
+                    wording = f"the group limit of at {word} {level:g} {place}"
+                    ends[wording] = f"{word.capitalize()} {place}", group, relation, level
+        return ends
 
 
-def _turnover(target: Limited, given: Constraints) -> Iterator[Limit]:
-    most = given.max_turnover
-    periods = target.trading.limited_periods
-    if most is None or not periods:
-        return
-    rows = [target.trading.volume(j) <= most * target.invested[j] for j in periods]
-    gives = [target.invested[j] for j in periods]
-    yield Limit("max_turnover", f"max_turnover={most:g}", rows, gives=gives)
+class EsgFloor(Kind):
+    """``sum(score * w) >= floor * sum(w)``, or at most that where lower scores are better."""
+
+    name = "esg_floor"
+    label = "ESG score"
+    help = "the portfolio's worst allowed ESG score"
+    unit = "number"
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        esg, scores = p.facts.esg, p.facts.scores
+        if esg is None or scores is None:
+            return
+        span = esg.high - esg.low
+        # Both sides are scaled alike, so that the row's size does not depend on the provider.
+        w = 2 / span * p.w
+        total = cp.sum(cp.multiply(scores[:, p.columns], w), axis=1)
+        bound = Bound(total, ">=" if esg.higher_is_better else "<=", self.value, cp.sum(w, axis=1))
+        yield Limit(self.name, self.wording, [bound], step=STEP * span)
 
 
-def _groups(target: Limited, given: Constraints) -> Iterator[Limit]:
-    for limit in group_ranges(given.groups, given.group_limits):
-        assets = target.market.estimates.means.columns
-        position = target.w @ membership(group_table(given.groups), assets, limit)
-        group = f"the {limit.grouping} {limit.group!r}"
-        if limit.least is not None:
-            wording = f"the group limit of at least {limit.least:g} in {group}"
-            row = position >= limit.least * target.invested
-            yield Limit("group_limits", wording, [row], gives=[target.invested])
-        if limit.most is not None:
-            wording = f"the group limit of at most {limit.most:g} in {group}"
-            row = position <= limit.most * target.invested
-            yield Limit("group_limits", wording, [row], gives=[target.invested])
+class Extra(Kind):
+    """The user's own constraints."""
+
+    name = "extra"
+    label = "Further constraints"
+    unit = "code"
+    wording = "the extra constraints"
+
+    def validate(self) -> None:
+        if not callable(self.value):
+            raise InputError("extra must be a function of (w, assets) that returns constraints.")
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        rows = self.value(p.whole_plan, p.facts.assets)
+        if not (isinstance(rows, list | tuple) and all(isinstance(r, cp.Constraint) for r in rows)):
+            raise InputError(f"extra must return a list of CVXPY constraints; got {rows!r}.")
+        yield Limit(self.name, self.wording, rows=rows)
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        (limit,) = self.limits(p)
+        if any(row.variables() for row in limit.rows):
+            verdict = "not measured"
+        elif all(np.max(row.violation()) <= EXTRA_SLACK for row in limit.rows):
+            verdict = "met"
+        else:
+            verdict = "not met"
+        yield Check(self.label, "as given", verdict)
 
 
-def _esg_floor(target: Limited, given: Constraints) -> Iterator[Limit]:
-    esg = target.market.esg
-    if given.esg_floor is None or esg is None:
-        return
-    margins = normalised(esg, target.market.scores) - normalised(esg, given.esg_floor)
-    constraint = cp.sum(cp.multiply(margins, target.w), axis=1) >= 0
-    span = esg.high - esg.low
-    gives = [2 / span * cp.sum(target.w, axis=1)]
-    wording = f"esg_floor={given.esg_floor:g}"
-    yield Limit("esg_floor", wording, [constraint], gives=gives, step=STEP * span)
+class MaxHoldings(Kind):
+    """``number of assets ever held <= max_holdings``."""
+
+    name = "max_holdings"
+    label = "Number of holdings"
+    help = "the most assets that a plan ever holds"
+    unit = "count"
+    is_convex = False
+
+    def validate(self) -> None:
+        integer(self.name, self.value, at_least=1)
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        if p.choices is not None:
+            yield Bound(cp.sum(p.choices.held), "<=", self.value, 1.0)
 
 
-def _extra(target: Limited, given: Constraints) -> Iterator[Limit]:
-    if given.extra is None:
-        return
-    w: Any = target.w
-    if len(target.columns) < len(target.assets):
-        w = w @ sp.identity(len(target.assets), format="csr")[target.columns]
-    extra = given.extra(w, target.assets)
-    if not (isinstance(extra, list | tuple) and all(isinstance(c, cp.Constraint) for c in extra)):
-        raise InputError(f"extra must return a list of CVXPY constraints; got {extra!r}.")
-    yield Limit("extra", "the extra constraints", list(extra))
+class MinPosition(Kind):
+    """``|w| >= min_position * wealth``, or ``w = 0``."""
+
+    name = "min_position"
+    label = "Smallest position"
+    help = "a position is zero or at least this large"
+    is_convex = False
+
+    def validate(self) -> None:
+        number("min_position, a fraction of wealth,", self.value, at_least=0, at_most=1)
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        if p.choices is None or not self.value:
+            return
+        long, short, _, largest, most_wealth = p.choices
+        rows = []
+        for w, side, other in ((p.w, long, short), (-p.w, short, long)):
+            # Unless the position is open on this side, the right-hand side is out of reach.
+            least = self.value * (p.wealth[:, None] - most_wealth * (1 - side))
+            rows.append(w >= least - cp.multiply(largest, other))
+        yield Limit(self.name, self.wording, rows=rows[: 1 if self.given.long_only else 2])
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        sizes = np.abs(p.w.value[0]) / p.wealth.value[0]
+        smallest = min(sizes[sizes > 0], default=np.nan)
+        yield Check(self.label, f"at least {self._level_text(self.value)}", smallest)
 
 
-_BUILDERS = (
-    _availability,
-    _long_only,
-    _wealth_floor,
-    _leverage,
-    _cap,
-    _position_floor,
-    _turnover,
-    _groups,
-    _esg_floor,
-    _extra,
+KINDS: tuple[type[Kind], ...] = (
+    LongOnly,
+    WealthFloor,
+    Leverage,
+    Cap,
+    PositionFloor,
+    MaxTurnover,
+    GroupLimits,
+    EsgFloor,
+    Extra,
+    MaxHoldings,
+    MinPosition,
 )
+
+
+def kinds_of(given: Constraints) -> list[Kind]:
+    """Return the limits that are set."""
+    return [kind for kind in (cls(given) for cls in KINDS) if kind.is_set]
+
+
+def limits_on(p: Positions, given: Constraints) -> list[Limit]:
+    """State every limit that is set."""
+    return [limit for kind in kinds_of(given) for limit in kind.limits(p)]
+
+
+def limits_among(given: Constraints, assets: pd.Index) -> Constraints:
+    """Return the limits for a market that has only these assets, as at one date of a backtest."""
+    changes = {name: new for kind in kinds_of(given) for name, new in kind.among(assets).items()}
+    return replace(given, **changes)
+
+
+def check_assets(given: Constraints, assets: pd.Index) -> None:
+    """Refuse limits that name an asset without returns."""
+    for kind in kinds_of(given):
+        if isinstance(kind, _KindByAsset):
+            kind.levels(assets)
+
+
+def position_floors(given: Constraints, facts: Facts) -> Floats:
+    """Return the least position of each asset in each period, shape (m, n), or minus infinity."""
+    return np.where(facts.available, PositionFloor(given).levels(facts.assets), -np.inf)
+
+
+def idle_limits(given: Constraints) -> Iterator[str]:
+    """Yield a warning for each limit that is too loose to bind, as a typed percentage is."""
+    gross = 1.0 if given.long_only else given.leverage or _RARE_GROSS
+    for kind in kinds_of(given):
+        for wording, level in kind.idle_levels(gross):
+            verdict = "can never bind without short positions"
+            if not given.long_only or kind.uses_covariance:
+                verdict = "is too loose to bind"
+            # Leverage is at least 1, so a small one cannot be a percentage.
+            meant = abs(level) >= 100 * kind.valid.get("at_least", 0) and abs(level) >= 1
+            hint = f" For {level:g}%, write {level / 100:g}." if meant else ""
+            yield f"A limit {verdict}: {wording} stands for {100 * level:g}%.{hint}"

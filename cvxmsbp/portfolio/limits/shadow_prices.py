@@ -1,7 +1,7 @@
 """Which limits bind at an answer, and what each costs.
 
-A limit's rows are ``g(w) <= s(w) * level``. By the envelope theorem, raising the level by a small
-step lowers the objective by ``step * sum(dual * s(w))``. That is the limit's cost. It is of first
+A limit's rows are ``figure <= level * base``. By the envelope theorem, raising the level by a small
+step lowers the objective by ``step * sum(dual * base)``. That is the limit's cost. It is of first
 order, so where limits overlap they share one cost between them in no particular way.
 """
 
@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.portfolio.limits.kinds import Limit
+from cvxmsbp.portfolio.limits.positions import Limit
 
 # A row with less room than this, at wealth 1, is at its limit.
 _TIGHT = 1e-6
@@ -42,14 +42,13 @@ def price_table(rows: Iterable[Price]) -> pd.DataFrame:
 
 
 def _price(limit: Limit) -> Price:
-    rows = limit.constraints[-len(limit.gives) :]
-    binds = any(map(_is_tight, rows))
-    if not limit.gives:
+    binds = any(map(_is_tight, [*limit.rows, *(bound.row for bound in limit.bounds)]))
+    if not limit.bounds:
         return Price(limit.wording, limit.name, binds, np.nan, np.nan if binds else 0.0)
     rate = 0.0
-    for row, room in zip(rows, limit.gives, strict=True):
-        dual = np.nan if row.dual_value is None else np.abs(row.dual_value)
-        rate += float(np.sum(dual * getattr(room, "value", room)))
+    for bound in limit.bounds:
+        dual = np.nan if bound.row.dual_value is None else np.abs(bound.row.dual_value)
+        rate += float(np.sum(dual * getattr(bound.base, "value", bound.base)))
     return Price(limit.wording, limit.name, binds, limit.step, limit.step * rate if binds else 0.0)
 
 

@@ -16,31 +16,27 @@ so that a large miss is spread over several assets. Its slope stays below 2, so 
 paid for within the limits is bought. A position keeps the plan's sign, or is zero. An order in an
 asset that the plan leaves alone adds a fixed charge to the objective.
 
-CVXPY passes the program to `scipy.optimize.milp`. Its answer is rounded and checked again, since
-the solver's tolerances could otherwise overspend.
+HiGHS solves the program, with cutting planes for limits that are not linear. Its answer is rounded
+and checked again, since the solver's tolerances could otherwise overspend.
 """
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
-from typing import Any, NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
 
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-import scipy.sparse as sp
-from cvxpy.transforms.linearize import linearize
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.esg import normalised
 from cvxmsbp.errors import NoPlanError, PlanWarning
-from cvxmsbp.portfolio.integer import solve_integer
-from cvxmsbp.portfolio.limits.groups import group_ranges, group_table, membership
-from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.portfolio.integer import CurvedSet, is_polyhedral, solve_with_cuts
+from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, Cap, limits_on
+from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit
 from cvxmsbp.portfolio.origin import Origin
-from cvxmsbp.portfolio.solve import is_polyhedral
 from cvxmsbp.portfolio.strategy import Constraints
 
 # Money is counted in basis points of the wealth, which suits the solver's absolute tolerances.
@@ -49,8 +45,8 @@ _WEALTH = 1e4
 _KNOTS = (50.0, 100.0, 200.0, 400.0, 800.0)
 _STEEPER = 0.1
 _IDLE_PRICE = 2.0
-# An order that the plan does not have must mend this much. Otherwise single shares of all that is
-# held would be bought to use up the change.
+# An order that the plan does not have must lower the objective by this much. Otherwise single
+# shares of all that is held would be bought to use up the change.
 _ORDER_PRICE = 10.0
 # A planned trade below this is a solver's rounding.
 _NO_TRADE = 1e-2
@@ -65,11 +61,10 @@ _FINEST = 0.02
 _SECONDS = 10.0
 # What floating point alone can add to a sum of amounts.
 _NOISE = 5e-8
-# If the rounded answer passes a limit, the limits are drawn in by these, in turn.
-_MARGINS = (0.0, 1e-4, 1e-2)
-# The most tangents that stand in for the user's nonlinear constraints.
-_MOST_CUTS = 20
-_EXTRA_SLACK = 1e-7
+# If the rounded answer passes a linear limit, that limit is drawn in by these, in turn.
+_MARGINS = (1e-4, 1e-2)
+# The distance from a curved limit that a conic solver can still tell from none.
+_NEAR = 1e-3
 # Each round of finding the costs shrinks their error by the cost rate, which is at most a tenth.
 _COST_ROUNDS = 8
 
@@ -103,123 +98,177 @@ class Book:
         return self.worth * self.held
 
 
-class _Program(NamedTuple):
-    objective: cp.Minimize
-    rules: list[cp.Constraint]
-    """What ties the variables together."""
-    amounts: cp.Expression
-    """What is held after trading, shape (n,)."""
-    traded: cp.Variable
-    """At least the size of each trade, shape (n,)."""
-    settle: Callable[[], Floats]
-    """Rounds the solver's answer in place, and returns the shares then held."""
-
-
 def rounded_shares(book: Book, notes: Notes) -> Floats:
     """Return the shares to hold, shape (n,), or raise a `NoPlanError`."""
     wanted = book.planned[0] != 0
-    # Only if all else fails is some of an asset kept that the plan sells.
+    # Only if all else fails is some of an asset kept that the plan sells, or are the later
+    # periods, which the user's own constraints may tie to the first, allowed to change.
     wider = wanted | ((book.held != 0) & book.origin.available)
     if book.limits.long_only:
         wider &= wanted | (book.held > 0)
-    if book.limits.cap is not None:
-        wider &= by_asset(book.limits.cap, book.assets, np.inf, "The caps") > 0
-    for candidates in [wanted, wider] if (wider & ~wanted).any() else [wanted]:
-        if (shares := _attempt(book, candidates, notes)) is not None:
-            return shares
-    raise NoPlanError(_why_none(book, wider))
+    wider &= wanted | (Cap(book.limits).levels(book.assets) > 0)
+    try:
+        program = _Program(book, wanted, later_as_planned=True)
+        shares = program.solve(notes)
+        if shares is None and ((wider & ~wanted).any() or book.limits.extra is not None):
+            program = _Program(book, wider, later_as_planned=False)
+            shares = program.solve(notes)
+        if shares is None:
+            raise NoPlanError(_why_none(book, program))
+    except cp.SolverError as error:
+        raise NoPlanError(
+            f"There may be orders that meet the limits, but the rounding found none. {error} Try "
+            f"another lot size: {argument('lot', 0)} allows fractions of a share."
+        ) from error
+    return shares
 
 
-def _attempt(book: Book, candidates: Mask, notes: Notes) -> Floats | None:
-    program = _program(book, candidates)
-    rooms = [room for _, room in _rooms(book, program)]
-    linear, curved = _extra(book, program)
-    for margin in _MARGINS:
-        rows = [*program.rules, *linear, *(room >= margin for room in rooms)]
-        for _ in range(_MOST_CUTS):
-            status = _solve(cp.Problem(program.objective, rows))
-            if status not in (cp.OPTIMAL, cp.OPTIMAL_INACCURATE):
-                return None
-            shares = program.settle()
-            broken = [row for row in curved if not _holds(row)]
-            if not (cuts := _tangents(broken)):
-                break
-            rows += cuts
-        if all(np.min(room.value) >= -_NOISE for room in rooms):
-            if status != cp.OPTIMAL:
-                notes.warn(
-                    "The rounding ran out of time. These orders meet the limits, but others may be "
-                    "nearer the plan and leave less idle.",
-                    PlanWarning,
-                )
-            if not all(map(_holds, linear + curved)):
-                notes.warn(
-                    "The orders could not be shown to meet the extra constraints. Check them "
-                    "before trading.",
-                    PlanWarning,
-                )
-            return shares
-    return None
+class _Program:
+    """The program of the module's docstring, for positions in the `candidates` alone."""
 
-
-def _program(book: Book, candidates: Mask) -> _Program:
-    """State the program without its limits, for positions in the `candidates` alone."""
-    # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
-    chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
-    placing = sp.eye_array(len(book.assets), format="csc")[:, chosen]
-    worth = book.worth[chosen]
-    before = book.before[chosen]
-    target = _targets(book)[chosen]
-    side = np.sign(np.where(target != 0, target, before)) * candidates[chosen]
-    largest = (np.maximum(np.abs(target), np.abs(before)) + _WEALTH) * np.abs(side)
-    if book.lots is None:
-        # The steps are then basis points, and need not be whole.
-        lots = 1 / worth
-        odd = np.zeros(len(chosen))
-    else:
-        lots = book.lots[chosen] * np.ceil(_FINEST / (worth * book.lots[chosen]))
-        odd = book.held[chosen] % lots
-
-    count = cp.Variable(len(chosen), integer=book.lots is not None)
-    kept = cp.Variable(len(chosen), boolean=True)
-    miss = cp.Variable(len(chosen))
-    traded = cp.Variable(len(book.assets))
-    position = cp.multiply(worth * lots, count) + cp.multiply(worth * odd, kept)
-    amounts = placing @ position
-    rules = [
-        cp.multiply(side, position) >= _WEALTH * (book.limits.min_position or 0.0) * kept,
-        cp.abs(position) <= cp.multiply(largest, kept),
-        cp.sum(kept) <= (book.limits.max_holdings or len(chosen)),
-        miss >= cp.abs(position - target),
-        traded >= cp.abs(amounts - book.before),
-    ]
-    if book.lots is not None:
-        rules.append(miss >= _chord(position, target, worth * lots, worth * odd))
-
-    spare = target.sum() - cp.sum(position)
-    loss = cp.sum(miss) + _STEEPER * sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
-    loss += cp.maximum(_IDLE_PRICE * spare, -spare)
-    # SciPy takes only a relative gap, and CVXPY would drop a plain constant.
-    offset = cp.Variable()
-    rules.append(offset == _ABSOLUTE_GAP / _GAP)
-    loss += offset
-    planned_trades = _WEALTH * book.planned[0, chosen] - before
-    if (resting := np.flatnonzero((np.abs(planned_trades) <= _NO_TRADE) & (target != 0))).size:
-        touched = cp.Variable(resting.size, boolean=True)
-        rules.append(traded[chosen[resting]] <= cp.multiply(largest[resting], touched))
-        loss += _ORDER_PRICE * cp.sum(touched)
-
-    def settle() -> Floats:
+    def __init__(self, book: Book, candidates: Mask, later_as_planned: bool) -> None:
+        self.book = book
+        # CVXPY has no empty variables, so a plan of cash alone keeps one, at zero.
+        self.chosen = chosen = np.flatnonzero(candidates) if candidates.any() else np.array([0])
+        worth = book.worth[chosen]
+        self.before = before = book.before[chosen]
+        self.target = target = _targets(book)[chosen]
+        side = np.sign(np.where(target != 0, target, before)) * candidates[chosen]
+        largest = (np.maximum(np.abs(target), np.abs(before)) + _WEALTH) * np.abs(side)
         if book.lots is None:
-            counts = np.where(np.abs(count.value - before) <= _DUST, before, count.value)
+            # The steps are then basis points, and need not be whole.
+            self.lots = 1 / worth
+            self.odd = np.zeros(len(chosen))
         else:
-            counts = np.round(count.value)
-        kept.value = np.round(kept.value)
-        count.value = kept.value * counts
-        traded.value = np.abs(amounts.value - book.before)
-        return placing @ (lots * count.value + odd * kept.value)
+            self.lots = book.lots[chosen] * np.ceil(_FINEST / (worth * book.lots[chosen]))
+            self.odd = book.held[chosen] % self.lots
 
-    return _Program(cp.Minimize(loss), rules, amounts, traded, settle)
+        self.count = cp.Variable(len(chosen), integer=book.lots is not None)
+        self.kept = kept = cp.Variable(len(chosen), boolean=True)
+        self.amounts = amounts = cp.Variable(len(chosen))
+        self.after_costs = cp.Variable(1)
+        miss = cp.Variable(len(chosen))
+        traded = cp.Variable(len(chosen))
+        step, odd = worth * self.lots, worth * self.odd
+        sold = np.delete(book.rates * np.abs(book.before), chosen).sum()
+        self.rules = [
+            amounts == cp.multiply(step, self.count) + cp.multiply(odd, kept),
+            cp.multiply(side, amounts) >= 0,
+            cp.abs(amounts) <= cp.multiply(largest, kept),
+            miss >= cp.abs(amounts - target),
+            traded >= cp.abs(amounts - before),
+            self.after_costs == _WEALTH - sold - book.rates[chosen] @ traded,
+        ]
+        if book.lots is not None:
+            self.rules.append(miss >= _chord(amounts, target, step, odd))
+        self.loss = _loss(miss, target.sum() - cp.sum(amounts))
+        planned_trades = _WEALTH * book.planned[0, chosen] - before
+        if (resting := np.flatnonzero((np.abs(planned_trades) <= _NO_TRADE) & (target != 0))).size:
+            touched = cp.Variable(resting.size, boolean=True)
+            self.rules.append(traded[resting] <= cp.multiply(largest[resting], touched))
+            self.loss += _ORDER_PRICE * cp.sum(touched)
+
+        long, short = (cp.multiply(1.0 * (side == sign), kept)[None, :] for sign in (1, -1))
+        choices = Choices(long, short, kept, largest[None, :], _WEALTH)
+        self.limits = self._limits(choices, later_as_planned)
+
+    def _limits(self, choices: Choices, later_as_planned: bool) -> list[Limit]:
+        """State the budget, and the limits as shares of the wealth before and after costs."""
+        book = self.book
+        later = [
+            cp.Variable(row.size, bounds=[row - EXTRA_SLACK, row + EXTRA_SLACK])
+            if later_as_planned
+            else cp.Variable(row.size)
+            for row in book.planned[1:]
+        ]
+        positions = book.origin.positions(
+            book.assets,
+            self.chosen,
+            self.amounts,
+            _WEALTH,
+            choices=choices,
+            money=book.wealth,
+            later=[row[None, :] for row in later],
+        )
+        budget = Limit("budget", "", [Bound(cp.sum(self.amounts), "<=", 1.0, self.after_costs)])
+        limits = limits_on(positions, book.limits)
+        if book.rates.any():
+            net = limits_on(replace(positions, wealth=self.after_costs), book.limits)
+            pairs = zip(limits, net, strict=True)
+            limits = [replace(one, bounds=[*one.bounds, *other.bounds]) for one, other in pairs]
+        return [budget, *limits]
+
+    def solve(self, notes: Notes) -> Floats | None:
+        """Return the shares to hold, or None if it is proven that none meet the limits."""
+        linear = [b.row for limit in self.limits for b in limit.bounds if is_polyhedral(b.row)]
+        drawn_in: list[cp.Constraint] = []
+        for margin in (*_MARGINS, None):
+            status, inside = self.optimise(cp.Minimize(self.loss), self.limits, drawn_in)
+            if status == cp.INFEASIBLE and not drawn_in:
+                return None
+            if status == cp.INFEASIBLE:
+                break
+            broken = [row for row in linear if np.max(row.expr.value) > _NOISE]
+            if not broken:
+                self._note_shortfalls(status, inside, notes)
+                return self._shares()
+            if margin is not None:
+                drawn_in += [row.expr <= -margin * (row.expr.value > _NOISE) for row in broken]
+        raise cp.SolverError("The limits leave less room than the solver's tolerance.")
+
+    def optimise(
+        self, objective: cp.Objective, limits: Sequence[Limit], more: Sequence[cp.Constraint] = ()
+    ) -> tuple[str, bool]:
+        """Solve under `limits`, and round the answer in place: see `solve_with_cuts`."""
+        self.sets = [CurvedSet(self._point, limit.constraints) for limit in limits]
+        rows = [*self.rules, *more, *(row for each in self.sets for row in each.linear)]
+        options = {"mip_rel_gap": _GAP, "mip_abs_gap": _ABSOLUTE_GAP, "time_limit": _SECONDS}
+        return solve_with_cuts(objective, rows, self.sets, options, _NEAR, self._settle)
+
+    @property
+    def _point(self) -> cp.Expression:
+        return cp.hstack([self.amounts, self.after_costs])
+
+    def _settle(self) -> None:
+        """Round the solver's answer, and work out the amounts and the costs from it exactly."""
+        book = self.book
+        counts = np.round(self.count.value)
+        if book.lots is None:
+            counts = self.count.value
+            counts = np.where(np.abs(counts - self.before) <= _DUST, self.before, counts)
+        self.kept.value = np.round(self.kept.value)
+        self.count.value = self.kept.value * counts
+        amounts = book.worth * self._shares()
+        self.amounts.value = amounts[self.chosen]
+        self.after_costs.value = np.array([_WEALTH - book.rates @ np.abs(amounts - book.before)])
+
+    def _shares(self) -> Floats:
+        shares = np.zeros(len(self.book.assets))
+        shares[self.chosen] = self.lots * self.count.value + self.odd * self.kept.value
+        return shares
+
+    def _note_shortfalls(self, status: str, inside: bool, notes: Notes) -> None:
+        if not inside:
+            pairs = zip(self.limits, self.sets, strict=True)
+            for limit in (limit for limit, each in pairs if each.cut()[0] > _NEAR):
+                if limit.bounds:
+                    raise cp.SolverError(f"Those that it tried pass {limit.wording}.")
+                notes.warn(
+                    f"The orders could not be shown to meet {limit.wording}. Check them before "
+                    "trading.",
+                    PlanWarning,
+                )
+        if status != cp.OPTIMAL:
+            notes.warn(
+                "The rounding ran out of time. These orders meet the limits, but others may be "
+                "nearer the plan and leave less idle.",
+                PlanWarning,
+            )
+
+
+def _loss(miss: cp.Expression, spare: cp.Expression) -> cp.Expression:
+    steeper = sum(cp.sum(cp.pos(miss - knot)) for knot in _KNOTS)
+    return cp.sum(miss) + _STEEPER * steeper + cp.maximum(_IDLE_PRICE * spare, -spare)
 
 
 def _targets(book: Book) -> Floats:
@@ -241,102 +290,17 @@ def _chord(position: cp.Expression, target: Floats, step: Floats, odd: Floats) -
     return cp.multiply(np.abs(target) > step, line)
 
 
-def _rooms(book: Book, program: _Program) -> Iterator[tuple[str, cp.Expression]]:
-    """Yield each limit's name, with a concave expression that it keeps from being negative."""
-    limits = book.limits
-    origin = book.origin
-    amounts = program.amounts
-    after_costs = _WEALTH - book.rates @ program.traded
-    yield "", after_costs - cp.sum(amounts)
-    if limits.cap is not None:
-        caps = by_asset(limits.cap, book.assets, np.inf, "The caps")
-        # An asset with a cap of zero is no candidate, and has no margin to give.
-        if (capped := np.flatnonzero(np.isfinite(caps) & (caps > 0))).size:
-            yield "cap", caps[capped] * after_costs - cp.abs(amounts[capped])
-    if limits.leverage is not None and not limits.long_only:
-        yield "leverage", limits.leverage * after_costs - cp.norm1(amounts)
-    if limits.max_turnover is not None and origin.limits_turnover:
-        yield "max_turnover", limits.max_turnover * after_costs - cp.sum(program.traded)
-    for wealth in (_WEALTH, after_costs):
-        yield from _floors_and_groups(book, amounts, wealth)
-    if limits.wealth_floor is not None:
-        # As in the plan, this wealth is before costs.
-        gain = (origin.means - origin.cash_return) @ amounts
-        yield "wealth_floor", (1 + origin.cash_return - limits.wealth_floor) * _WEALTH + gain
-    if limits.esg_floor is not None and (esg := origin.strategy.esg):
-        margins = normalised(esg, origin.scores) - normalised(esg, limits.esg_floor)
-        yield "esg_floor", margins @ amounts
-
-
-def _floors_and_groups(
-    book: Book, amounts: cp.Expression, wealth: Any
-) -> Iterator[tuple[str, cp.Expression]]:
-    limits = book.limits
-    if limits.position_floor is not None:
-        floors = by_asset(limits.position_floor, book.assets, -np.inf, "The floors")
-        # A floor of zero is met by the sign of the plan's position.
-        needed = np.isfinite(floors) & book.origin.available
-        needed &= (floors != 0) | (book.held < 0)
-        if (floored := np.flatnonzero(needed)).size:
-            yield "position_floor", amounts[floored] - floors[floored] * wealth
-    for limit in group_ranges(limits.groups, limits.group_limits):
-        exposure = membership(group_table(limits.groups), book.assets, limit) @ amounts
-        name = f"the limit of {limit.group!r}"
-        if limit.least is not None:
-            yield name, exposure - limit.least * wealth
-        if limit.most is not None:
-            yield name, limit.most * wealth - exposure
-
-
-def _extra(book: Book, program: _Program) -> tuple[list[cp.Constraint], list[cp.Constraint]]:
-    """Return the user's linear and other constraints, with later periods left as planned."""
-    if book.limits.extra is None:
-        return [], []
-    w = cp.vstack([program.amounts / _WEALTH, *book.planned[1:]])
-    rows = book.limits.extra(w, book.assets)
-    return [r for r in rows if is_polyhedral(r)], [r for r in rows if not is_polyhedral(r)]
-
-
-def _holds(row: cp.Constraint) -> bool:
-    known = all(variable.value is not None for variable in row.variables())
-    return known and bool(np.max(row.violation()) <= _EXTRA_SLACK)
-
-
-def _tangents(broken: list[cp.Constraint]) -> list[cp.Constraint]:
-    """Return linear constraints that these convex ones imply, and that the answer breaks."""
-    cuts = []
-    for row in broken:
-        if isinstance(row, cp.constraints.Inequality) and row.expr.value is not None:
-            tangent = linearize(row.expr)
-            if tangent is not None:
-                cuts.append(_WEALTH * tangent <= 0)
-    return cuts
-
-
-def _solve(problem: cp.Problem) -> str:
-    try:
-        return solve_integer(problem, {"mip_rel_gap": _GAP, "time_limit": _SECONDS})
-    except cp.SolverError as error:
-        raise NoPlanError(
-            "The integer solver failed to round the plan to orders. Try another lot size: lot=0 "
-            "allows fractions of a share."
-        ) from error
-
-
-def _why_none(book: Book, candidates: Mask) -> str:
+def _why_none(book: Book, program: _Program) -> str:
     """Name the limits without any one of which there would be orders."""
-    program = _program(book, candidates)
-    named = [(name, [room >= 0]) for name, room in _rooms(book, program)]
-    named.append(("the extra constraints", _extra(book, program)[0]))
     culprits = []
-    for name in dict.fromkeys(name for name, rows in named if name and rows):
-        others = [row for other, rows in named if other != name for row in rows]
-        if _solve(cp.Problem(cp.Minimize(0), program.rules + others)) == cp.OPTIMAL:
-            culprits.append(name)
+    for limit in program.limits[1:]:
+        others = [other for other in program.limits if other is not limit]
+        if program.optimise(cp.Minimize(0), others)[0] != cp.INFEASIBLE:
+            culprits.append(limit.name if limit.part is None else limit.wording)
     remedy = f"Loosen {' or '.join(culprits) or 'them'}"
     if book.lots is None:
         return f"No orders in the plan's assets pay their costs and meet the limits. {remedy}."
     return (
         f"No whole lots of the plan's assets meet the limits on a wealth of {book.wealth:,.2f}. "
-        f"{remedy}, or trade smaller lots: lot=0 allows fractions of a share."
+        f"{remedy}, or trade smaller lots: {argument('lot', 0)} allows fractions of a share."
     )

@@ -3,8 +3,10 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from dataclasses import replace
 from typing import TYPE_CHECKING, Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from pandas.util import hash_pandas_object
@@ -16,7 +18,8 @@ from cvxmsbp.data.provenance import source_files
 from cvxmsbp.data.quality import calendar
 from cvxmsbp.data.readers.quotes import last_rows
 from cvxmsbp.errors import DataError, InputError, PlanWarning
-from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.portfolio.assets import by_asset
+from cvxmsbp.portfolio.limits.positions import Choices, Positions
 from cvxmsbp.portfolio.orders.rounding import Book, rounded_shares
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.strategy import Constraints
@@ -99,6 +102,25 @@ def checked_orders(plan: Plan, orders: Any) -> pd.DataFrame:
             "report says that they meet its limits."
         )
     return orders
+
+
+def positions_after(plan: Plan, orders: pd.DataFrame) -> Positions:
+    """Return what the orders lead to, as constants in money, for limits to measure."""
+    assets = plan.holdings.columns
+    wealth = float(plan.wealth["start"].iloc[0])
+    after_costs = wealth - orders.attrs["costs"]
+    weights = orders.set_index("asset")["weight"].reindex(assets, fill_value=0.0).to_numpy(float)
+    long, short = (cp.Constant(1.0 * (sign * weights > 0)) for sign in (1, -1))
+    positions = origin_of(plan).positions(
+        assets,
+        np.arange(len(assets)),
+        cp.Constant(after_costs * weights),
+        wealth,
+        choices=Choices(long[None, :], short[None, :], long + short, np.inf, wealth),
+        money=wealth,
+        later=[cp.Constant(row[None] / wealth) for row in plan.holdings.to_numpy()[1:]],
+    )
+    return replace(positions, wealth=cp.Constant([after_costs]))
 
 
 def _digest(plan: Plan, orders: pd.DataFrame) -> int:

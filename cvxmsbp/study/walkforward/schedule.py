@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from dataclasses import dataclass
 
-import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
@@ -12,7 +11,7 @@ from cvxmsbp._notes import Notes, row_label
 from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
 from cvxmsbp.data.quality import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
-from cvxmsbp.portfolio.market import by_asset
+from cvxmsbp.portfolio.limits.kinds import check_assets
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
 
 # A last period with less than this share of the usual rows is incomplete. Holidays and short
@@ -75,10 +74,7 @@ def schedule_of(
 
 def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
     report_suspects(returns, returns.index, notes)
-    if strategy.constraints.cap is not None:
-        by_asset(strategy.constraints.cap, returns.columns, np.inf, "The caps")
-    if strategy.constraints.position_floor is not None:
-        by_asset(strategy.constraints.position_floor, returns.columns, 0.0, "The position floors")
+    check_assets(strategy.constraints, returns.columns)
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:
         notes.warn(
             "The ESG scores have no dates, so the backtest may look ahead: it uses them before "

@@ -18,6 +18,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates, forecasted, revised
 from cvxmsbp.data.periods import survivors, widened
 from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
+from cvxmsbp.portfolio.limits.kinds import limits_among
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
@@ -207,11 +208,7 @@ class Walk:
         )
 
     def _strategy(self, track: Track, assets: pd.Index, turnover: float | None) -> Strategy:
-        limits = replace(self.strategy.constraints, max_turnover=turnover)
-        for name in ("cap", "position_floor"):
-            if hasattr(given := getattr(limits, name), "items"):
-                own: Any = {asset: size for asset, size in given.items() if asset in assets}
-                limits = replace(limits, **{name: own})
+        limits = replace(limits_among(self.strategy.constraints, assets), max_turnover=turnover)
         return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
 
     def _room(self, track: Track, columns: Any) -> Room:

@@ -1,0 +1,86 @@
+"""A flag for each kind of limit, and how the flags change a strategy's limits."""
+
+from __future__ import annotations
+
+from argparse import BooleanOptionalAction, Namespace
+from collections.abc import Mapping
+from typing import Any
+
+from cvxmsbp.cli import values
+from cvxmsbp.cli.values import NONE
+from cvxmsbp.portfolio.assets import is_table
+from cvxmsbp.portfolio.limits.kinds import KINDS, OTHERS
+
+_READERS = {
+    "fraction": values.fraction,
+    "number": values.number,
+    "money": values.number,
+    "count": values.count,
+}
+_WITH_FLAGS = [kind for kind in KINDS if kind.unit != "code"]
+
+
+def add_flags(add: Any) -> None:
+    """Add the flags, each under the name of its field."""
+    for kind in _WITH_FLAGS:
+        flag = "--" + kind.name.replace("_", "-")
+        if kind.unit == "switch":
+            add(flag, action=BooleanOptionalAction, help=kind.help)
+        elif kind.by:
+            read = values.span if kind.by == "group" else _READERS[kind.unit]
+            add(
+                # Each use of the flag gives one limit.
+                flag.removesuffix("s"),
+                dest=kind.name,
+                action="append",
+                type=values.named(values.or_word(read)),
+                metavar=f"[{kind.by.upper()}=]X",
+                help=f"{kind.help}; may be repeated",
+            )
+        else:
+            metavar = "N" if kind.unit == "count" else "X"
+            add(flag, type=values.or_word(_READERS[kind.unit]), metavar=metavar, help=kind.help)
+
+
+def changes(arguments: Namespace, base: Mapping[str, Any]) -> dict[str, Any]:
+    """Return the fields that the flags set. Of the tables in `base`, what no flag names stays."""
+    found: dict[str, Any] = {}
+    for kind in _WITH_FLAGS:
+        given = getattr(arguments, kind.name)
+        if given is None:
+            continue
+        if kind.by == "asset":
+            found[kind.name] = _by_asset(dict(given), base.get(kind.name))
+        elif kind.by == "group":
+            found |= _by_group(dict(given), base.get(kind.name), base.get("groups"))
+        else:
+            found[kind.name] = None if given == NONE else given
+    return found
+
+
+def _by_asset(given: dict[str, Any], earlier: Any) -> Any:
+    """Merge the flags' levels, in which the name ``""`` is every asset's, with the earlier ones."""
+    table = dict(earlier.items()) if is_table(earlier) else {OTHERS: earlier}
+    # A level for every asset replaces a table, unless the table has exceptions to such a level.
+    if given.get("") == NONE or ("" in given and OTHERS not in table):
+        table = {}
+    table |= {name or OTHERS: level for name, level in given.items()}
+    table = {name: level for name, level in table.items() if level not in (None, NONE)}
+    return table if table.keys() - {OTHERS} else table.get(OTHERS)
+
+
+def _by_group(given: dict[str, Any], earlier: Any, groups: Any) -> dict[str, Any]:
+    """Merge as `_by_asset` does."""
+    general = given.pop("", earlier)
+    if general == NONE and not given:
+        return {"groups": None, "group_limits": None}
+    if groups is None:
+        # `Constraints` asks for the groups.
+        return {"group_limits": given}
+    if general in (None, NONE):
+        general = {}
+    elif not is_table(general):
+        # Of a DataFrame, these are the groupings; of a Series, the groups.
+        general = dict.fromkeys(groups, general)
+    own = {name: (None, None) if limit == NONE else limit for name, limit in given.items()}
+    return {"group_limits": general | own}

@@ -1,0 +1,84 @@
+"""How the values of options are typed."""
+
+from __future__ import annotations
+
+from argparse import ArgumentTypeError
+from collections.abc import Callable
+from decimal import Decimal
+from typing import Any
+
+import pandas as pd
+
+# As a value, this takes a setting out of a strategy. None itself means "not given".
+NONE = "none"
+
+
+def number(text: str) -> float:
+    """Read a plain number."""
+    try:
+        return float(text)
+    except ValueError:
+        raise ArgumentTypeError(f"{text!r} is not a number") from None
+
+
+def fraction(text: str) -> float:
+    """Read ``0.1`` or ``10%``."""
+    if not text.strip().endswith("%"):
+        return number(text)
+    try:
+        # In binary, 0.7 / 100 is not 0.007.
+        return float(Decimal(text.strip()[:-1]) / 100)
+    except ArithmeticError:
+        raise ArgumentTypeError(f"{text!r} is not a percentage such as 2.5%") from None
+
+
+def count(text: str) -> int:
+    """Read a whole number."""
+    if not text.removeprefix("-").isdecimal():
+        raise ArgumentTypeError(f"{text!r} is not a whole number")
+    return int(text)
+
+
+def span(text: str) -> float | tuple[float | None, float | None]:
+    """Read a fraction, or the range ``LEAST:MOST``, of which either end may be left out."""
+    if ":" not in text:
+        return fraction(text)
+    least, most = (fraction(end) if end.strip() else None for end in text.split(":", 1))
+    if least is None and most is None:
+        raise ArgumentTypeError(f"{text!r} is not a range such as 5%:20%")
+    return least, most
+
+
+def date(text: str) -> pd.Period:
+    """Read a year, a month or a day."""
+    try:
+        if text[:4].isdigit():
+            return pd.Period(text)
+    except ValueError:
+        pass
+    raise ArgumentTypeError(f"{text!r} is not a date such as 2018, 2018-03 or 2018-03-01")
+
+
+def period(text: str) -> str | int:
+    """Read a period's name, or a count of rows."""
+    return int(text) if text.isdecimal() else text
+
+
+def or_word(read: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
+    """Return a reader that also takes `NONE` and these words."""
+    return lambda text: text if text in (NONE, *words) else read(text)
+
+
+def several(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
+    """Return a reader of values between commas."""
+    return lambda text: [read(part) for part in text.split(",")]
+
+
+def named(read: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
+    """Return a reader of ``[NAME=]VALUE``."""
+
+    def pair(text: str) -> tuple[str, Any]:
+        name, _, value = text.rpartition("=")
+        return name, read(value)
+
+    return pair
