@@ -19,18 +19,18 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Task
+from cvxmsbp.convex.bounds import Bounder, matrix_of
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
-from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.subproblem import Point
 
 _ROUNDING = 1e-14
-# Entries of a certificate or a ray below these shares of the largest are an engine's dust.
+# Entries of a ray below these shares of the largest are an engine's dust.
 _DUST = (1e-6, 1e-8, 1e-10)
-# A certificate must rule out every x up to this size, and cancel to this share in each column.
-_RULED_OUT = 1e6
-_CANCELLED = 1e-3
+# Constraints that conflict by less than this may only do so through the rounding of their data.
+_LEAST_CONFLICT = 1e-10
 # A ray shorter than this, for a unit push, is an engine's dust too.
 _SHORTEST_RAY = 1e-7
 
@@ -39,17 +39,6 @@ def stationarity_error(program: Program, outcomes: Stack, point: Point) -> float
     """Return how much ``r'(x' - x)`` can be, for an x' that is within x's own size of it."""
     residual = _residual(program, outcomes, point)
     return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1.0))
-
-
-def lower_bound(program: Program, outcomes: Stack, point: Point) -> float:
-    """Return a value that ``cost(x') + multipliers'(y' - y)`` is not below, for any feasible x'.
-
-    Beyond x's own size, r is followed to the end of each variable's range. Where a range has no
-    end, r counts as zero, as in any solver: it is within the tolerance of that.
-    """
-    slopes, ways = descents(program, outcomes, point)
-    lagrangian = float(program.lagrangian(point.x, point.duals))
-    return lagrangian - max(stationarity_error(program, outcomes, point), float(slopes @ ways))
 
 
 def descents(program: Program, outcomes: Stack, point: Point) -> tuple[Floats, Floats]:
@@ -93,26 +82,12 @@ def rounding_error(program: Program, x: Floats) -> float:
 def proves_infeasible(program: Program, deadline: Deadline) -> bool:
     """Return whether Clarabel finds a certificate of infeasibility that checks out."""
     bare = program.without_cost()
-    z = ClarabelEngine(Assembly(bare, Stack([], bare.width))).certificate(deadline)
+    nothing = Stack([], bare.width)
+    z = ClarabelEngine(Assembly(bare, nothing)).certificate(deadline)
     if z is None:
         return False
-    margin = bare.offset @ z
-    if not margin > _RULED_OUT * np.abs(bare.row_force(z)).sum():
-        return False
-    # A column that fails to cancel would let a huge x through, unless only dust stands in it.
-    for share in _DUST:
-        dust = np.abs(z) <= share * np.abs(z).max()
-        for _, span in bare.cone_spans():
-            # Dropping some of its entries could take the multipliers out of a cone's dual.
-            dust[span] = dust[span].all()
-        clean = np.where(dust, 0.0, z)
-        conic = np.abs(clean)
-        for _, span in bare.cone_spans():
-            conic[span] = conic[span].max()
-        cancels = np.abs(bare.row_force(clean)) <= _CANCELLED * (conic @ abs(bare.rows))
-        if cancels.all() and bare.offset @ clean > margin / 2:
-            return True
-    return False
+    bound = Bounder(bare, nothing).bound(np.zeros(bare.width), z / np.abs(z).max(), np.empty(0))
+    return bound.least > _LEAST_CONFLICT
 
 
 def feasible_point(program: Program, deadline: Deadline) -> Floats:
@@ -127,11 +102,7 @@ def find_rays(
 
     It is the nearest to `hint`, or without one the ray on which the program falls fastest.
     """
-    width = program.width
-    level = [
-        program.quadratic,
-        *(_spread(p, width) for p in (*program.squares.parts, *still.parts)),
-    ]
+    level = [program.quadratic, matrix_of(program.squares), matrix_of(still)]
     level_rows = sp.vstack(level, format="csr")
     level_rows = level_rows[np.diff(level_rows.indptr) > 0]
     infinite = np.full(level_rows.shape[0], np.inf)
@@ -163,9 +134,3 @@ def _nearest(program: Program, deadline: Deadline) -> Floats:
     plain = replace(program, quadratic=sp.identity(program.width, format="csr"), squares=nothing)
     engine = ClarabelEngine(Assembly(plain, nothing))
     return engine.solve(Task(NO_HESSIAN, plain.linear), None, deadline).x
-
-
-def _spread(part: AffineMap, width: int) -> sp.csr_matrix:
-    """Return a map's matrix with a column for every variable."""
-    own = sp.csr_matrix(part.matrix)
-    return sp.csr_matrix((own.data, part.columns[own.indices], own.indptr), (part.size, width))

@@ -4,12 +4,13 @@ from __future__ import annotations
 
 import time
 from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cvxmsbp.admm.run import CONVERGED, Limits
-from cvxmsbp.convex.certificates import lower_bound
+from cvxmsbp.admm.run import CONVERGED, Limits, Run
+from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT
 from cvxmsbp.errors import ProblemError
@@ -17,6 +18,7 @@ from cvxmsbp.plugin.attempt import Attempt, conclude
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
+from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.search.multistart import Search
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.prove import MOST_IN_A_TERM, MOST_OUTCOMES, prove
@@ -29,14 +31,19 @@ _OUT_OF_REACH = 1e-6
 # Up to so many outcomes, the proof finds the best answer about as soon as the search would.
 _QUICKLY_PROVEN = 8
 
+# Beside the objective's own terms the gap may be this many times `gap_tol`. Terms count as at least
+# the second share of the objective's unit, since at all cash they are zero.
+_BESIDE_THE_TERMS = 100.0
+_LEAST_TERMS = 1e-3
+
 _EXPLANATIONS = {
     TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
     tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {MOST_IN_A_TERM} in "
     f"one utility, and {MOST_OUTCOMES} in all.",
-    tree.NO_BOX: "neither the constraints nor the costs limit the outcomes. Limit the leverage, "
-    "or add a risk term.",
+    tree.NO_BOX: "neither the constraints nor the costs are shown to limit the outcomes. Limit the "
+    "leverage, or add a risk term.",
 }
-_ROUNDING = "the solvers' rounding keeps the gap open. Raise gap_tol."
+_ROUNDING = "the solvers' rounding keeps the gap open. Raise gap_tol, or bound the variables."
 
 
 def check_provable(formulation: Formulation) -> None:
@@ -57,8 +64,9 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     search = found.search
     if search is None:
         if found.best is not None:
-            bound = lower_bound(scaled.program, scaled.outcomes, found.best.point)
-            found.proof = Proof(bound, tree.CLOSED)
+            x, duals, _, multipliers, *_ = found.best.point
+            bound = Bounder(scaled.program, scaled.outcomes).bound(x, duals, multipliers)
+            found.proof = Proof(bound.least, tree.CLOSED)
         return found
     if options.time_limit is None:
         limits = replace(limits, deadline=Deadline(time.perf_counter() + _DEFAULT_SECONDS))
@@ -67,7 +75,9 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
         approach = search.approach
         _allow(approach, limits)
         margin = _OUT_OF_REACH * approach.race.y_step.scale
-        proof = prove(approach.race, approach.convex_solution, lambda best: max(best / 2, margin))
+        proof = prove(
+            approach.race, approach.convex_solution, lambda run: max(run.objective / 2, margin)
+        )
         _allow(search, limits)
         search.descend_from_approach()
         if proof.bound > margin:
@@ -84,7 +94,7 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     proof = prove(
         search.race,
         search.convex_solution,
-        lambda best: options.gap_tol * max(1 / unit, abs(best)),
+        partial(allowed_gap, scaled, options.gap_tol),
         printer.show,
     )
     best = search.race.best
@@ -98,16 +108,33 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     return found
 
 
+def allowed_gap(scaled: Scaled, gap_tol: float, run: Run) -> float:
+    """Return the gap within which `run` is certified, in the scaled objective.
+
+    `gap_tol` is absolute for an objective under 1, which would say nothing of a daily variance.
+    """
+    point = run.point
+    terms = min(abs(point.cost), abs(point.cost - scaled.program.constant))
+    for term, span in scaled.utilities.in_objective:
+        # Gains and losses cancel in a utility, so its size is that of its outcomes all as gains.
+        as_gains = term.reference + np.abs(point.outcomes[span] - term.reference)
+        terms += term.weight * float(term.utility.values(as_gains))
+    size = max(1 / scaled.scaling.cost_unit, abs(run.objective))
+    return gap_tol * min(size, _BESIDE_THE_TERMS * max(terms, _LEAST_TERMS))
+
+
 def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     """Return the stats of the proof. Without one, nothing is certified."""
-    if found.proof is None or found.answer is None:
+    if found.proof is None or found.answer is None or found.best is None:
         return {"certified": False, "bound": None, "gap": None, "nodes": 0}
     objective = found.answer.objective
     # A doubt about the convex solves is one about the cuts as well.
     bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit
-    size = max(1.0, abs(objective))
+    allowed = (
+        allowed_gap(found.scaled, options.gap_tol, found.best) * found.scaled.scaling.cost_unit
+    )
     # An answer well below the bound would show that the bound is wrong.
-    certified = abs(objective - bound) <= options.gap_tol * size
+    certified = abs(objective - bound) <= allowed
     bound = min(bound, objective)
     return {
         "certified": bool(certified),

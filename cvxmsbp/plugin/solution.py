@@ -4,7 +4,6 @@ from __future__ import annotations
 
 import inspect
 import traceback
-import warnings
 from types import SimpleNamespace
 from typing import Any, NamedTuple
 
@@ -13,6 +12,7 @@ import numpy as np
 import scipy.sparse as sp
 from cvxpy.reductions.solution import Solution
 
+from cvxmsbp import _messages
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED, Iteration, Limits
 from cvxmsbp.convex.engines.base import Ledger
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
@@ -204,4 +204,4 @@ def warn(message: str, category: type[Warning] = ConvergenceWarning) -> None:
     frames = enumerate(frame for frame, _ in traceback.walk_stack(inspect.currentframe()))
     packages = ((k, frame.f_globals.get("__name__", "").partition(".")[0]) for k, frame in frames)
     depth = next((k for k, package in packages if package not in ("cvxmsbp", "cvxpy")), 0)
-    warnings.warn(message, category, stacklevel=depth + 1)
+    _messages.warn(message, category, stacklevel=depth + 1)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 from cvxmsbp.convex import certificates
+from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.engines.cholesky import engine as native
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
@@ -85,11 +86,14 @@ def test_the_deadline_reaches_each_engine(name):
 
 
 def test_the_lower_bound_holds_even_from_wrong_duals():
+    def least(at):
+        return Bounder(program, outcomes).bound(at.x, at.duals, at.multipliers).least
+
     program, outcomes, _ = draw(2)
     point = alone("native", program, outcomes).baseline()
-    assert certificates.lower_bound(program, outcomes, point) == pytest.approx(point.cost, abs=1e-8)
+    assert least(point) == pytest.approx(point.cost, abs=1e-8)
     wrong = point._replace(x=point.x + 0.01, duals=0.9 * point.duals)
-    assert certificates.lower_bound(program, outcomes, wrong) < point.cost
+    assert least(wrong) < point.cost
 
 
 @pytest.mark.parametrize(("budget", "proven"), [(1.0, False), (100.0, True)])

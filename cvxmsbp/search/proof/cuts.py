@@ -1,9 +1,9 @@
 """Planes under phi, and the box that they imply.
 
 An exact solve with any model ends with multipliers m on the outcomes, and its x minimises
-``f(x) + m'Gx``. With L a lower bound on f there, from the solve's own duals, every y' has
+``f(x) + m'Gx``. With L the lower bound on that sum from `convex.bounds`, every y has
 
-    phi(y') >= L - m'(y' - y).
+    phi(y) >= L - m'y.
 
 That is a *cut*. A model that pulls toward outcomes out of reach gives a steep cut, which rules
 them out. No solve is ever infeasible.
@@ -16,9 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.convex.certificates import lower_bound
+from cvxmsbp.admm.y_step import YStep
+from cvxmsbp.convex.bounds import Bounder
+from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, Point, SolveError
-from cvxmsbp.search.race import Race
 
 # One outcome at a time is pulled toward a target so many sizes away, with this force in multiples
 # of the utility's own. The first pull that the outcome resists with a good share of that force is
@@ -50,49 +51,55 @@ class Box(NamedTuple):
     upper: Floats
 
 
-def cut_from(race: Race, point: Point) -> Cut:
-    """Return the cut of an exact solve."""
-    solver = race.solver
-    outcomes = solver.outcomes.apply(point.x)
-    least = lower_bound(solver.program, solver.outcomes, point)
-    return Cut(least + float(point.multipliers @ outcomes), -point.multipliers, point)
+class Cutter:
+    """Makes cuts of the convex part of `solver`, for outcomes with the sizes in `y_step`."""
+
+    def __init__(self, solver: ConvexSolver, y_step: YStep) -> None:
+        self.solver = solver
+        self.y_step = y_step
+        self._bounder = Bounder(solver.program, solver.outcomes)
+
+    def at(self, point: Point) -> Cut | None:
+        """Return the cut of an exact solve, if its multipliers give a valid one."""
+        least, multipliers = self._bounder.bound(point.x, point.duals, point.multipliers)
+        return Cut(least, -multipliers, point) if least > -np.inf else None
+
+    def toward(self, target: Floats, penalty: Floats, near: Point | None) -> Cut | None:
+        """Pull the outcomes toward `target`. A solve that fails gives no cut."""
+        model = Model(target, np.zeros(target.size), Metric.diagonal(penalty))
+        try:
+            return self.at(self.solver.solve(model, near, far=True))
+        except SolveError as error:
+            if error.claim == TIME_LIMIT:
+                raise
+            return None
+
+    def on_axes(self, start: Point, sign: float) -> list[Cut | None]:
+        """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
+        y_step = self.y_step
+        # These solves end far away. A start only pays where it brings a small working set.
+        near = start if start.outcomes.size > _FEW_OUTCOMES else None
+        cuts: list[Cut | None] = []
+        for i in range(start.outcomes.size):
+            cuts.append(None)
+            own_force = y_step.scale / y_step.size[i]
+            for distance, force in _PULLS:
+                target = start.outcomes.copy()
+                target[i] += sign * distance * y_step.size[i]
+                penalty = np.zeros(target.size)
+                penalty[i] = force * own_force / (distance * y_step.size[i])
+                cut = self.toward(target, penalty, near)
+                resistance = sign * cut.slope[i] / own_force if cut else 0.0
+                if resistance > _LEAST_FORCE:
+                    cuts[i] = cut
+                if resistance > _RESISTED * force:
+                    break
+        return cuts
 
 
-def cut_toward(race: Race, target: Floats, penalty: Floats, near: Point | None) -> Cut | None:
-    """Pull the outcomes toward `target`. A solve that fails gives no cut."""
-    model = Model(target, np.zeros(target.size), Metric.diagonal(penalty))
-    try:
-        return cut_from(race, race.solver.solve(model, near, far=True))
-    except SolveError as error:
-        if error.claim == TIME_LIMIT:
-            raise
-        return None
-
-
-def axis_cuts(race: Race, start: Point, sign: float) -> list[Cut | None]:
-    """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
-    y_step = race.y_step
-    # These solves end far away. A start only pays where it brings a small working set.
-    near = start if start.outcomes.size > _FEW_OUTCOMES else None
-    cuts: list[Cut | None] = []
-    for i in range(start.outcomes.size):
-        cuts.append(None)
-        own_force = y_step.scale / y_step.size[i]
-        for distance, force in _PULLS:
-            target = start.outcomes.copy()
-            target[i] += sign * distance * y_step.size[i]
-            penalty = np.zeros(target.size)
-            penalty[i] = force * own_force / (distance * y_step.size[i])
-            cut = cut_toward(race, target, penalty, near)
-            resistance = sign * cut.slope[i] / own_force if cut else 0.0
-            if resistance > _LEAST_FORCE:
-                cuts[i] = cut
-            if resistance > _RESISTED * force:
-                break
-    return cuts
-
-
-def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[Cut | None]) -> Box:
+def derive_box(
+    cutter: Cutter, best: float, rising: list[Cut | None], falling: list[Cut | None]
+) -> Box:
     """Return the box that the axis cuts imply; an end is infinite where they imply none.
 
     A better point has ``phi(y) <= best + utility(y)``. If its outcomes are at most s sizes above
@@ -100,10 +107,10 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
     The cut of the outcome that reaches s is linear in s, and so overtakes it. That limits the
     utility, hence phi, hence every outcome; and the new corner limits the utility again.
     """
-    y_step = race.y_step
+    y_step = cutter.y_step
     utilities = y_step.utilities
     count = y_step.size.size
-    outcomes = race.solver.outcomes
+    outcomes = cutter.solver.outcomes
     constant = np.concatenate([part.row_lengths == 0 for part in outcomes.parts])
 
     def limits(cuts: list[Cut | None], sign: float, cost: float) -> Floats:
@@ -119,10 +126,10 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
     counted = np.zeros(count, dtype=bool)
     for _, span in utilities.in_objective:
         counted[span] = True
-    most = highest_utility(race, corner(np.inf))
+    most = highest_utility(y_step, corner(np.inf))
     earlier = np.full(count, np.inf)
     for sizes in 2.0 ** np.arange(np.log2(_FARTHEST)):
-        utility = highest_utility(race, corner(sizes))
+        utility = highest_utility(y_step, corner(sizes))
         excess = limits(rising, 1.0, best + utility) - corner(sizes)
         # Each excess is concave in s, so one that is negative and falling stays negative.
         if sizes > 1 and ((excess < 0) & (excess < earlier))[counted].all():
@@ -130,35 +137,32 @@ def derive_box(race: Race, best: float, rising: list[Cut | None], falling: list[
             break
         earlier = excess
     for _ in range(_SHRINKING_ROUNDS):
-        most = min(most, highest_utility(race, limits(rising, 1.0, best + most)))
+        most = min(most, highest_utility(y_step, limits(rising, 1.0, best + most)))
     return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
 
 
-def within_constraints(race: Race, start: Point, box: Box) -> Box:
+def within_constraints(cutter: Cutter, start: Point, box: Box) -> Box:
     """Narrow the box by the constraints alone, where the cost falls without limit.
 
     Without a cost, phi is zero wherever the outcomes can be reached.
     """
-    solver = race.solver
-    bare = Race(
-        solver.for_program(solver.program.without_cost(), solver.outcomes), race.y_step, race.limits
-    )
+    solver = cutter.solver
+    bare = Cutter(solver.for_program(solver.program.without_cost(), solver.outcomes), cutter.y_step)
     ends = {-1.0: box.lower.copy(), 1.0: box.upper.copy()}
     for sign, end in ends.items():
-        for i, cut in enumerate(axis_cuts(bare, start, sign)):
+        for i, cut in enumerate(bare.on_axes(start, sign)):
             if cut is not None:
-                limit = -sign * cut.constant / cut.slope[i] + _MARGIN * race.y_step.size[i]
+                limit = -sign * cut.constant / cut.slope[i] + _MARGIN * cutter.y_step.size[i]
                 end[i] = sign * min(sign * end[i], limit)
     return Box(ends[-1.0], ends[1.0])
 
 
-def limit_losses(race: Race, box: Box, least_utility: float) -> Box:
+def limit_losses(y_step: YStep, box: Box, least_utility: float) -> Box:
     """Close the box from below where only the utility limits a loss, as in a concave argument.
 
     Even with every other outcome at its highest, a loss can be so large that the objective's
     utility falls short of `least_utility`, or that a floor is missed.
     """
-    y_step = race.y_step
     utilities = y_step.utilities
     lower = box.lower.copy()
     highest = box.upper.clip(max=_AS_IF_INFINITE)
@@ -174,10 +178,10 @@ def limit_losses(race: Race, box: Box, least_utility: float) -> Box:
     return Box(lower, box.upper)
 
 
-def highest_utility(race: Race, upper: Floats) -> float:
+def highest_utility(y_step: YStep, upper: Floats) -> float:
     """Return the objective's utility at the corner `upper`, which may be infinitely far."""
     total = 0.0
-    for term, span in race.y_step.utilities.in_objective:
+    for term, span in y_step.utilities.in_objective:
         curves = term.utility.preferences.value.curves
         if np.isinf(upper[span]).any() and not (curves and curves[0].exponential):
             return np.inf

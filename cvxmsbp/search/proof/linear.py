@@ -18,6 +18,10 @@ _SETTINGS = {
     "simplex_iteration_limit": 10_000,
 }
 _STATUS = highspy.HighsModelStatus
+# HiGHS refuses entries over 1e15, and is inexact long before. Larger rows are divided down to this.
+_LARGEST_ENTRY = 1e6
+# A reduced cost within this share of its terms is the rounding of a basic column's zero.
+_ROUNDING = 1e-12
 
 
 class Vertex(NamedTuple):
@@ -29,58 +33,92 @@ class Vertex(NamedTuple):
 
 
 class LinearProgram:
-    """Minimise ``cost @ x`` within bounds, where ``rows @ [x, 1] <= 0``."""
+    """Minimise ``cost @ x`` within bounds, where ``rows @ [x, 1] <= 0``.
+
+    HiGHS only proposes multipliers. Every bound is computed from the rows as they stand here.
+    """
 
     def __init__(self, width: int) -> None:
         self._highs = highspy.Highs()
+        self._in_step = True
+        """Whether HiGHS has taken every change since the last `reset`."""
         for name, value in _SETTINGS.items():
-            self._highs.setOptionValue(name, value)
-        self._highs.addVars(width, np.zeros(width), np.zeros(width))
+            self._note(self._highs.setOptionValue(name, value))
+        self._note(self._highs.addVars(width, np.zeros(width), np.zeros(width)))
+        if not self._in_step:
+            raise RuntimeError(f"HiGHS {self._highs.version()} refuses the settings of a proof.")
         self._columns = np.arange(width, dtype=np.int32)
         self._cost = self._lower = self._upper = np.zeros(width)
+        self._divisors = np.empty(0)
         self.rows: Floats = np.empty((0, width + 1))
 
     def reset(self, lower: Floats, upper: Floats, rows: Floats) -> None:
         """Replace the bounds and all the rows."""
-        count = len(self.rows)
-        self._highs.deleteRows(count, np.arange(count, dtype=np.int32))
-        self._highs.changeColsBounds(self._columns.size, self._columns, lower, upper)
+        count = self._highs.getNumRow()
+        self._in_step = True
+        self._note(self._highs.deleteRows(count, np.arange(count, dtype=np.int32)))
+        self._note(self._highs.changeColsBounds(self._columns.size, self._columns, lower, upper))
         self._lower = lower
         self._upper = upper
+        self._divisors = self._divisors[:0]
         self.rows = self.rows[:0]
         self.add(rows)
 
     def set_cost(self, cost: Floats) -> None:
         """Replace the cost."""
         self._cost = cost
-        self._highs.changeColsCost(self._columns.size, self._columns, cost)
+        self._note(self._highs.changeColsCost(self._columns.size, self._columns, cost))
 
     def add(self, rows: Floats) -> None:
         """Add rows, and keep the basis."""
         count = len(rows)
+        divisors = np.maximum(np.abs(rows).max(axis=1) / _LARGEST_ENTRY, 1.0)
         i, j = np.nonzero(rows[:, :-1])
         start = np.searchsorted(i, np.arange(count)).astype(np.int32)
-        ends = np.full(count, -np.inf), -rows[:, -1]
-        self._highs.addRows(count, *ends, i.size, start, j.astype(np.int32), rows[i, j])
+        ends = np.full(count, -np.inf), -rows[:, -1] / divisors
+        entries = j.astype(np.int32), rows[i, j] / divisors[i]
+        self._note(self._highs.addRows(count, *ends, i.size, start, *entries))
+        self._divisors = np.concatenate([self._divisors, divisors])
         self.rows = np.concatenate([self.rows, rows])
 
     def solve(self) -> Vertex:
-        """Solve, and bound the minimum by the Lagrangian (Neumaier and Shcherbina, 2004)."""
+        """Solve from the last basis, or afresh if that shows nothing."""
+        vertex = self._run()
+        if vertex.bound == -np.inf:
+            self._note(self._highs.clearSolver())
+            vertex = self._run()
+        return vertex
+
+    def _run(self) -> Vertex:
         highs = self._highs
-        highs.run()
-        if highs.getModelStatus() not in (_STATUS.kOptimal, _STATUS.kInfeasible):
-            highs.clearSolver()
-            highs.run()
+        if not self._in_step or highs.run() == highspy.HighsStatus.kError:
+            return _NOTHING_SHOWN
         status = highs.getModelStatus()
-        if status != _STATUS.kOptimal:
-            nothing = np.empty(0)
-            return Vertex(np.inf if status == _STATUS.kInfeasible else -np.inf, nothing, nothing)
-        solution = highs.getSolution()
-        x = np.array(solution.col_value)
-        duals = np.maximum(-np.array(solution.row_dual), 0.0)
+        if status == _STATUS.kOptimal:
+            solution = highs.getSolution()
+            duals = np.maximum(-np.array(solution.row_dual), 0.0) / self._divisors
+            return Vertex(self._least(self._cost, duals), np.array(solution.col_value), duals)
+        if status == _STATUS.kInfeasible:
+            # Farkas' lemma: some weighted sum of the rows is positive everywhere within the bounds.
+            _, has_ray, ray = highs.getDualRay()
+            if has_ray and self._least(0.0, np.maximum(-ray, 0.0) / self._divisors) > 0:
+                return _NOTHING_SHOWN._replace(bound=np.inf)
+        return _NOTHING_SHOWN
+
+    def _least(self, cost: Floats | float, duals: Floats) -> float:
+        """Return the least of the Lagrangian within the bounds (Neumaier and Shcherbina, 2004)."""
         weighted = duals @ self.rows
-        reduced = self._cost + weighted[:-1]
+        reduced = cost + weighted[:-1]
         ends = np.where(reduced > 0, self._lower, self._upper)
-        # Toward an infinite end the reduced cost is within the tolerance of zero.
-        bound = weighted[-1] + reduced @ np.where(np.isfinite(ends), ends, x)
-        return Vertex(float(bound), x, duals)
+        endless = np.isinf(ends)
+        if endless.any():
+            terms = 1 + duals @ np.abs(self.rows[:, :-1][:, endless])
+            if (np.abs(reduced[endless]) > _ROUNDING * terms).any():
+                return -np.inf
+        return float(weighted[-1] + reduced[~endless] @ ends[~endless])
+
+    def _note(self, status: highspy.HighsStatus) -> None:
+        self._in_step &= status != highspy.HighsStatus.kError
+
+
+_NOTHING_SHOWN = Vertex(-np.inf, np.empty(0), np.empty(0))

@@ -148,8 +148,13 @@ class Relaxation:
             limited = side.curve.exponential | np.isfinite(distances)
             upper[side.sizes] = np.where(limited, side.value(distances)[0], np.inf)
             upper[side.total] = side.table.max() * upper[side.sizes].max()
-        lower[self.f] = self._least
-        upper[self.f] = np.inf
+        # A bound from the duals needs finite ends. A point that beats `origin` costs no more than
+        # the most utility, and no less than any cut allows within the box.
+        rewarded = np.flatnonzero(self.cost[:-1] < 0)
+        slopes = self.cuts[:, self.p]
+        ends = np.where(slopes > 0, node.lower, np.where(slopes < 0, node.upper, 0.0))
+        lower[self.f] = (np.vecdot(slopes, ends) + self.cuts[:, -1]).max(initial=self._least)
+        upper[self.f] = max(-self.cost[rewarded] @ upper[rewarded], lower[self.f]) + 1
         return lower, upper
 
     def node_rows(self, node: Node) -> Floats:

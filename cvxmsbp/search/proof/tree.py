@@ -73,16 +73,22 @@ class Proof(NamedTuple):
 
 
 Progress = Callable[[int, float, float], None]
+Tolerance = Callable[[Run], float]
 
 
 class Tree:
     """The search over nodes, for a race with a best run."""
 
     def __init__(
-        self, race: Race, best: Run, relaxation: Relaxation, tolerance: Callable[[float], float]
+        self,
+        race: Race,
+        cutter: cuts.Cutter,
+        best: Run,
+        relaxation: Relaxation,
+        tolerance: Tolerance,
     ) -> None:
         self._race = race
-        self._best = best
+        self._cutter = cutter
         self._relaxation = relaxation
         self._tolerance = tolerance
         self._scale = race.y_step.scale
@@ -92,7 +98,15 @@ class Tree:
         self._targets = np.empty((0, relaxation.count))
         self._own_rows = 0
         self._descents = 0
-        self._take(cuts.cut_from(race, best.point))
+        self._adopt(best)
+
+    def _adopt(self, best: Run) -> Floats:
+        """Make `best` the answer to beat, and return the rows that it gives."""
+        self._best = best
+        self._allowed = self._tolerance(best)
+        self._solved.append(best.point)
+        cut = self._cutter.at(best.point)
+        return self._relaxation.cuts[:0] if cut is None else self._relaxation.add_cut(cut)[None]
 
     def run(self, root: Node, bound: float, progress: Progress) -> Proof:
         """Work through the nodes under `root`, whose objective is known to be at least `bound`."""
@@ -128,7 +142,7 @@ class Tree:
 
     @property
     def _closing(self) -> float:
-        return self._ceiling - _CLOSING_SHARE * self._tolerance(self._best.objective) / self._scale
+        return self._ceiling - _CLOSING_SHARE * self._allowed / self._scale
 
     def _work_on(self, node: Node) -> tuple[float, list[Node] | None]:
         """Return a node's bound and its children, or None if it ends here."""
@@ -212,27 +226,23 @@ class Tree:
 
     def _cut_off(self, x: Floats, excess: float, levels: Sequence[float]) -> bool:
         """Look for a cut that `x` breaks by `excess`, or a better answer; say if one was found."""
-        race = self._race
-        y_step = race.y_step
+        y_step = self._cutter.y_step
         target = self._relaxation.outcomes(x)
         self._targets = np.vstack([self._targets, self._relaxation.scaled(target)])
         before = self._best
         for level in levels:
             known = np.array([point.outcomes for point in self._solved])
             near = self._solved[np.linalg.norm((known - target) / y_step.size, axis=1).argmin()]
-            cut = cuts.cut_toward(race, target, level * y_step.unit, near)
+            cut = self._cutter.toward(target, level * y_step.unit, near)
             if cut is None:
                 continue
-            row = self._take(cut)
+            self._solved.append(cut.point)
+            row = self._relaxation.add_cut(cut)
             self._program.add(row[None])
             self._try(cut.point)
             if row[:-1] @ x + row[-1] > max(excess, _LEAST_EXCESS) or self._best is not before:
                 return True
         return False
-
-    def _take(self, cut: cuts.Cut) -> Floats:
-        self._solved.append(cut.point)
-        return self._relaxation.add_cut(cut)
 
     def _try(self, point: Point) -> None:
         """Descend from a point of the convex part, if it promises a better answer."""
@@ -244,14 +254,13 @@ class Tree:
         )
         promise = point.cost - float(utilities.value(point.outcomes))
         promise += float(prices @ np.maximum(utilities.shortfalls(point.outcomes), 0))
-        if promise >= self._best.objective - _USEFUL * self._tolerance(self._best.objective):
+        if promise >= self._best.objective - _USEFUL * self._allowed:
             return
         race.descend("proof", point)
         improved = race.best is not None and race.best is not self._best
         self._descents = 0 if improved else min(self._descents + 1, _MOST_DOUBLINGS)
         if improved and race.best is not None:
-            self._best = race.best
-            self._program.add(self._take(cuts.cut_from(race, race.best.point))[None])
+            self._program.add(self._adopt(race.best))
 
     def _tightened(self, node: Node) -> Node | None:
         """Narrow the box to where the program can beat the best answer; None if it cannot."""

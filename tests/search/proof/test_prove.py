@@ -1,6 +1,7 @@
 """The proof's bound against dense grids and brute force. A false certificate is the worst fault."""
 
 import warnings
+from contextlib import suppress
 from itertools import permutations
 
 import cvxpy as cp
@@ -10,67 +11,20 @@ import pytest
 from cvxmsbp import (
     CPTUtility,
     CustomValue,
-    CustomWeighting,
-    ExponentialValue,
-    LinearInLogOdds,
-    PowerValue,
     Preferences,
-    Prelec,
-    TverskyKahneman,
 )
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ConvergenceWarning, ProblemError
 from cvxmsbp.search.proof import tree
+from cvxmsbp.search.proof.linear import LinearProgram
 from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
-from tests.problems import on_simplex, scenarios, solve, stats
-
-STEPS = np.linspace(-1, 2, 401)
-GRID = np.array([[a, b, 1 - a - b] for a in STEPS for b in STEPS if -1 <= 1 - a - b <= 2])
-
-
-def draw_preferences(rng):
-    values = [PowerValue(*rng.uniform(0.4, 1, 2), rng.uniform(1, 3)), ExponentialValue(4, 6)]
-    weightings = [
-        TverskyKahneman(*rng.uniform(0.4, 1.2, 2), monotone=bool(rng.integers(2))),
-        Prelec(*rng.uniform(0.4, 1.4, 2)),
-        LinearInLogOdds(*rng.uniform(0.4, 1.2, 2)),
-        CustomWeighting(np.sqrt, np.square),
-    ]
-    return Preferences(
-        values[rng.random() < 0.25], weightings[rng.integers(4)], rng.choice([0, 0.02])
-    )
-
-
-def tiny(seed):
-    """Return a problem in three weights with shorts, and its best objective on the grid."""
-    rng = np.random.default_rng(seed)
-    w = cp.Variable(3, bounds=[-1, 2])
-    cost, risk = rng.choice([0, 0.01]), rng.choice([0, 0.02])
-    objective, on_grid = -risk * cp.sum_squares(w), -risk * (GRID**2).sum(axis=1)
-    rules, allowed = [cp.sum(w) == 1], np.ones(len(GRID), dtype=bool)
-    if rng.random() < 0.2:
-        rules.append(cp.norm2(w) <= 1.5)
-        allowed &= np.linalg.norm(GRID, axis=1) <= 1.5
-    role = rng.choice(["none", "objective", "floor"], p=[0.6, 0.2, 0.2])
-    for atom in range(1 + (role != "none")):
-        count = rng.integers(1, 6 if role == "none" else 4)
-        returns, preferences = rng.normal(0.02, 0.1, (count, 3)), draw_preferences(rng)
-        chances = rng.dirichlet(np.full(count, 2)) if rng.random() < 0.4 else None
-        utility = CPTUtility(returns @ w - cost * cp.norm1(w), preferences, chances)
-        outcomes = GRID @ returns.T - cost * np.abs(GRID).sum(axis=1, keepdims=True)
-        values = RankedUtility(preferences, count, chances).values(outcomes)
-        if atom and role == "floor":
-            least = np.quantile(values[allowed], 0.7)
-            rules.append(utility >= least)
-            allowed &= values >= least
-        else:
-            objective, on_grid = objective + utility, on_grid + values
-    return cp.Problem(cp.Maximize(objective), rules), on_grid[allowed].max()
+from tests.problems import default_utility, on_simplex, scenarios, solve, stats
+from tests.search.proof.tiny import GRID, TWISTS, draw_preferences, tiny, verdict
 
 
 @pytest.mark.parametrize("seed", range(30))
 def test_no_point_of_a_dense_grid_beats_a_proven_answer(seed):
-    problem, on_grid = tiny(seed)
+    problem, on_grid, _ = tiny(seed)
     value = solve(problem, certify=True, starts=1)
     info = stats(problem)
     assert info["certified"]
@@ -82,7 +36,7 @@ def test_no_point_of_a_dense_grid_beats_a_proven_answer(seed):
 def test_the_bound_holds_without_the_best_answer(monkeypatch, seed):
     """A proof that may not improve a poor answer must not certify it."""
     monkeypatch.setattr(tree.Tree, "_try", lambda *_: None)
-    problem, on_grid = tiny(seed)
+    problem, on_grid, _ = tiny(seed)
     with pytest.warns(ConvergenceWarning):
         solve(problem, certify=True, starts=1, max_iter=1, time_limit=0.3)
     info = stats(problem)
@@ -162,3 +116,43 @@ def test_the_bound_holds_for_twin_assets_with_a_long_range(seed, slope):
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         solve(twins, certify=True, time_limit=0.5)
     assert stats(twins)["bound"] >= solve(plain) - 1e-6
+
+
+@pytest.mark.parametrize("twist", TWISTS[1:])
+def test_a_twist_gets_no_false_proof(twist):
+    found = [verdict(seed, twist, seconds=2) for seed in range(8)]
+    assert "false" not in found
+    assert found.count("certified") >= (1 if twist == "collinear" else 5)
+
+
+@pytest.mark.parametrize("apart", [1e-7, 1e-9])
+def test_constraints_that_only_far_points_meet_are_not_called_infeasible(apart):
+    x = cp.Variable(2)
+    rules = [x[0] + x[1] <= 0, x[0] + (1 + apart) * x[1] >= 1]
+    problem = cp.Problem(cp.Maximize(CPTUtility(cp.sum(x))), rules)
+    with warnings.catch_warnings(action="ignore"), suppress(cp.SolverError):
+        solve(problem)
+    assert problem.status != "infeasible"
+
+
+def test_a_small_variance_is_certified_relative_to_itself():
+    returns, w = np.random.default_rng(1).normal(2e-4, 0.002, (7, 3)), cp.Variable(3, nonneg=True)
+    inside = GRID[(GRID >= 0).all(axis=1)] @ returns.T
+    floor = np.quantile(default_utility(inside), 0.9)
+    variance = cp.sum_squares((returns - returns.mean(axis=0)) @ w) / 7
+    problem = cp.Problem(cp.Minimize(variance), [cp.sum(w) == 1, CPTUtility(returns @ w) >= floor])
+    value = solve(problem, certify=True, starts=1)
+    assert stats(problem)["certified"]
+    assert stats(problem)["gap"] <= 1e-4 * value
+    assert value <= inside[default_utility(inside) >= floor].var(axis=1).min()
+
+
+def test_a_row_with_huge_entries_reaches_highs_and_one_that_it_refuses_gives_no_bound():
+    program = LinearProgram(1)
+    program.set_cost(np.ones(1))
+    program.reset(np.zeros(1), np.ones(1), np.array([[-1e17, 5e16]]))
+    assert program.solve().bound == pytest.approx(0.5)
+    program.add(np.array([[1.0, -0.25]]))
+    assert program.solve().bound == np.inf
+    program.reset(np.full(1, np.inf), np.ones(1), np.empty((0, 2)))
+    assert program.solve().bound == -np.inf
