@@ -7,11 +7,11 @@ from __future__ import annotations
 
 import os
 import sys
-import warnings
 from argparse import ArgumentTypeError, Namespace
 from pathlib import Path
 from typing import Any
 
+from cvxmsbp._messages import warn
 from cvxmsbp.cli.questionnaire import QUESTIONS, read_answers, write_questions
 from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
@@ -40,6 +40,8 @@ def add_command(commands: Any) -> None:
         help=f"write the questions to FILE (default: {_DEFAULT_FILE})",
     )
     add("--out", metavar="FILE", help="write the trading preset with these preferences, as TOML")
+    add("--sheet", metavar="NAME", help="the workbook's sheet, if several hold tables")
+    add("--encoding", metavar="NAME", help="if the text is not UTF-8, UTF-16 or Windows-1252")
     add("--value", choices=VALUES, help="default: power, with one exponent for both sides")
     add("--weighting", choices=_WEIGHTINGS, help="default: tversky-kahneman")
     add(
@@ -109,10 +111,10 @@ def _write(arguments: Namespace) -> str:
 def _fit(arguments: Namespace) -> PreferenceFit:
     if not arguments.file:
         raise InputError("Name a file of answers, or write one to fill in with --questions.")
-    answers = read_answers(Path(arguments.file))
+    answers = read_answers(Path(arguments.file), sheet=arguments.sheet, encoding=arguments.encoding)
     if answers.blank:
         rows = ", ".join(map(str, answers.blank))
-        warnings.warn(f"Rows without an answer were left out: {rows}.", DataWarning, stacklevel=2)
+        warn(f"Rows without an answer were left out: {rows}.", DataWarning, stacklevel=2)
     return fit_preferences(
         answers.chosen,
         answers.rejected,

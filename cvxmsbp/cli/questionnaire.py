@@ -1,15 +1,18 @@
-"""The questionnaire of ``cvxmsbp fit``: its questions, and the CSV file that holds the answers."""
+"""The questionnaire of ``cvxmsbp fit``: its questions, and the file that holds the answers."""
 
 from __future__ import annotations
 
-import codecs
 import csv
-import io
 import math
 from pathlib import Path
 from typing import NamedTuple
 
+from cvxmsbp._notes import quoted, reading, series
 from cvxmsbp.cpt.choices import Lottery
+from cvxmsbp.data.readers.cells.files import read_grid
+from cvxmsbp.data.readers.cells.numbers import is_missing, to_float
+from cvxmsbp.data.readers.names import plain
+from cvxmsbp.data.readers.tables.find import undated_table
 from cvxmsbp.errors import DataError, InputError
 
 
@@ -74,73 +77,59 @@ def write_questions(path: Path) -> None:
         ) from None
 
 
-def read_answers(path: Path) -> Answers:
+def read_answers(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> Answers:
     """Read a questionnaire as a spreadsheet or an editor saves it. Its numbers are what count."""
-    header, *rows = _table(path)
     answers = Answers([], [], [])
-    for row_number, row in enumerate(rows, start=2):
-        if not any(cell.strip() for cell in row):
-            continue
-        where = f"{path}, row {row_number}"
-        if any(cell.strip() for cell in row[len(header) :]):
-            raise DataError(f"{where} has more cells than the header. Quote any text with commas.")
-        cells = dict(zip(header, map(str.strip, row), strict=False))
-        answer = cells.get("answer", "").upper()
-        if not answer:
-            answers.blank.append(row_number)
-            continue
-        if answer not in ("A", "B"):
-            raise DataError(f"{where}: the answer must be A, B or blank; got {cells['answer']!r}.")
-        a, b = _question(cells, where).lotteries()
-        answers.chosen.append(a if answer == "A" else b)
-        answers.rejected.append(b if answer == "A" else a)
-    if not answers.chosen:
-        raise DataError(f"{path} holds no answers. Write A or B in its answer column.")
+    with reading(path) as notes:
+        grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
+        table = undated_table(grid, notes)
+        headings = [plain(name) for name in table.names]
+        if any(headings.count(name) != 1 for name in _NEEDED):
+            raise DataError(
+                f"this is not a questionnaire, which has one column each named {series(_NEEDED)}. "
+                "Write one with cvxmsbp fit --questions"
+            )
+        for row in table.rows:
+            cells = dict(zip(headings, grid.cells[row], strict=True))
+            answer = plain(cells["answer"])
+            if is_missing(cells["answer"]):
+                answers.blank.append(int(row) + 1)
+                continue
+            if answer not in ("a", "b"):
+                raise DataError(
+                    f"row {row + 1}: the answer must be A, B or blank; got "
+                    f"{quoted(cells['answer'])}"
+                )
+            a, b = _question(cells, f"row {row + 1}").lotteries()
+            answers.chosen.append(a if answer == "a" else b)
+            answers.rejected.append(b if answer == "a" else a)
+        if not answers.chosen:
+            raise DataError("the file holds no answers. Write A or B in its answer column")
     return answers
 
 
-def _table(path: Path) -> list[list[str]]:
-    """Return the file's rows, with the header's names in lower case."""
-    raw = path.read_bytes()
-    wide = raw.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE))
-    # Only the wording can hold letters outside ASCII, and it is not read.
-    text = raw.decode("utf-16" if wide else "utf-8-sig", errors="replace")
-    for delimiter in ",;\t":
-        try:
-            rows = list(csv.reader(io.StringIO(text, newline=""), delimiter=delimiter))
-        except csv.Error:
-            continue
-        header = [name.strip().lower() for name in rows[0]] if rows else []
-        if all(header.count(name) == 1 for name in _NEEDED):
-            return [header, *rows[1:]]
-    raise DataError(
-        f"{path} is not a questionnaire: it must be a CSV file with one column each named "
-        f"{', '.join(_NEEDED)}. Write one with cvxmsbp fit --questions, and save it as CSV."
-    )
-
-
 def _question(cells: dict[str, str], where: str) -> Question:
-    question = Question(*(_fraction(cells.get(name, ""), name, where) for name in Question._fields))
+    question = Question(*(_fraction(cells[name], name, where) for name in Question._fields))
     if not 0 <= question.chance <= 1:
         raise DataError(
-            f"{where}: the chance must be from 0 to 1, such as 0.25 or 25%; got {cells['chance']}."
+            f"{where}: the chance must be from 0 to 1, such as 0.25 or 25%; got {cells['chance']}"
         )
     if min(question) < -1:
         raise DataError(
             f"{where}: a return of {min(question):g} loses more than everything. Write a loss of "
-            "ten percent as -0.1 or -10%."
+            "ten percent as -0.1 or -10%"
         )
     return question
 
 
 def _fraction(text: str, name: str, where: str) -> float:
-    try:
-        number = float(text.removesuffix("%").replace(",", "."))
-    except ValueError:
-        number = math.nan
+    # No return here is in the thousands, so either mark is a decimal one.
+    number = to_float(text, "," if "," in text else ".")
     if not math.isfinite(number):
-        raise DataError(f"{where}: {name} must be a number, such as 0.25 or 25%; got {text!r}.")
-    return number / 100 if text.endswith("%") else number
+        raise DataError(
+            f"{where}: {name} must be a number, such as 0.25 or 25%; got {quoted(text)}"
+        )
+    return number / 100 if "%" in text else number
 
 
 def _in_words(gain: float) -> str:

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from typing import Any
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import listing
 from cvxmsbp.data.readers.names import CASH_WORDS, CURRENCIES, mentions, plain
 
@@ -31,5 +32,6 @@ def cash_advice(labels: Iterable[Any]) -> str:
         return ""
     return (
         f"If {listing(rows)} is money on hand, it is no position: take it out of the holdings, and "
-        "give the amount as cash= to a forward plan, or within wealth= elsewhere."
+        f"give the amount as {argument('cash')} to a forward plan, or within {argument('wealth')} "
+        "elsewhere."
     )

@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, number
 from cvxmsbp.data.labels import as_floats
@@ -144,8 +145,8 @@ def known_scores(esg: ESG, dates: pd.Index, assets: pd.Index, needed: Any, notes
                 else ""
             )
             raise DataError(
-                f'There is no ESG score for {names}{when}. Choose missing="drop", '
-                'missing="worst" or missing="neutral".'
+                f"There is no ESG score for {names}{when}. Choose {argument('missing', 'drop')}, "
+                f"{argument('missing', 'worst')} or {argument('missing', 'neutral')}."
             )
         fate = "are not held" if esg.missing == "drop" else f"get the {esg.missing} score"
         notes.warn(f"Assets without an ESG score {fate}: {names}.")

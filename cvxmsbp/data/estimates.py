@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
@@ -415,7 +416,7 @@ def _from_blocks(
     ):
         notes.warn(
             "Some estimates rest on no more rows than assets, so some portfolios look free of "
-            'risk. Use more rows, or covariance="ledoit-wolf".'
+            f"risk. Use more rows, or {argument('covariance', 'ledoit-wolf')}."
         )
     return Estimates(
         pd.DataFrame(np.array(means), labels, assets),

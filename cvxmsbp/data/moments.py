@@ -192,7 +192,8 @@ class Estimator:
             return None
         if self.half_life * rows < _LEAST_HALF_LIFE:
             raise InputError(
-                f"half_life={self.half_life:g} periods is less than one row, which leaves too "
+                f"{argument('half_life', self.half_life)} periods is less than one row, which "
+                "leaves too "
                 f"little to estimate from. Use at least {_LEAST_HALF_LIFE / rows:.3g}."
             )
         ages = np.arange(count)[::-1]

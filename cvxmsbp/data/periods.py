@@ -13,6 +13,7 @@ from itertools import pairwise
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Finding, Notes, Place, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, integer, number
@@ -102,7 +103,7 @@ def period_slices(index: pd.Index, period: str | int) -> list[slice]:
     else:
         raise DataError(
             f"The rows have no dates, so they cannot be divided into {period}s. Give a count of "
-            "rows, such as period=52."
+            f"rows, such as {argument('period', 52)}."
         )
     return [slice(start, end) for start, end in pairwise([*starts.tolist(), len(index)])]
 
@@ -116,7 +117,7 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
         rows = 1 if isinstance(period, str) else period
         notes.warn(
             f"The rows have no dates, so yearly figures take a year as one period of {rows} rows. "
-            "Say otherwise with rows_per_year=."
+            f"Say otherwise with {argument('rows_per_year')}."
         )
         return float(rows)
     if days == 1 and (index.day_of_week >= 5).mean() > 0.25:

@@ -70,7 +70,7 @@ CLOSE = _words("close closeprice closingprice closelast last lastprice pxlast pr
 PREVIOUS_CLOSE = _words("preclose prevclose previousclose")
 RETURN = _words("return returns ret totalreturn dailyreturn monthlyreturn")
 QUOTE = ADJUSTED_CLOSE + CLOSE + RETURN
-FIELD = (*QUOTE, *_words("open high low volume vol dividends"))
+FIELD = (*QUOTE, *_words("open high low volume vol totalvolume marketcap mktcap dividends"))
 
 SCORE = _words("score esg esgscore")
 VIEW = _words("view views expectedreturn expectedreturns expected forecast return")

@@ -6,6 +6,7 @@ from typing import Literal
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import FilePath, Finding, Notes, Place, listing, reading, row_label
 from cvxmsbp._validate import integer
 from cvxmsbp.data.gaps import LONGEST_HOLIDAY, empty_rows, finding_at, inner_gaps, short_gaps
@@ -90,9 +91,7 @@ def read_returns(
         If gaps were bridged, something was left out, or the data look suspect.
     """
     if kind not in _PREFERRED:
-        raise InputError(
-            f'kind={kind!r} is not known. Pass kind="prices", "returns", "percent" or "gross".'
-        )
+        raise InputError(f"{argument('kind', kind)} is not known. Choose {listing(KINDS)}.")
     if max_gap is not None:
         integer("max_gap", max_gap, at_least=0)
     request = Request(
@@ -136,7 +135,7 @@ def _kind_of(panel: Panel, frame: pd.DataFrame, kind: str | None) -> str:
     if not panel.percent:
         return kind or infer_kind(frame, panel.field)
     if kind in ("prices", "gross"):
-        raise DataError(f'the values carry percent signs, so leave out kind="{kind}"')
+        raise DataError(f"the values carry percent signs, so leave out {argument('kind', kind)}")
     return "percent"
 
 
@@ -166,7 +165,8 @@ def price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None
     if (worthless := (prices <= 0).to_numpy()).any():
         raise DataError(
             f"the price of {first_cell(prices, worthless)}. Prices must be positive: leave the "
-            'cell empty if there is none, or pass kind="returns" or kind="percent"'
+            f"cell empty if there is none, or pass {argument('kind', 'returns')} or "
+            f"{argument('kind', 'percent')}"
         )
     if len(prices) < 2:
         raise DataError("a return needs two rows of prices, and there is only one")
@@ -183,7 +183,7 @@ def report_faults(returns: pd.DataFrame, notes: Notes, from_prices: bool = False
     present = returns.notna().to_numpy()
     template = "Returns are missing, and stay NaN, in {places}."
     if from_prices:
-        template += " A larger max_gap= carries the last price over longer gaps."
+        template += f" A larger {argument('max_gap')} carries the last price over longer gaps."
     notes.report(finding_at(template, returns, inner_gaps(present)))
     for row, edge in ((0, "start late"), (-1, "end early")):
         if not present[row].all():

@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp.data.readers.names import unaccented
 from cvxmsbp.data.time_zones import local_dates
@@ -103,7 +104,8 @@ def parse_dates(
         if differ.any() or _could_start_with_year(alike):
             raise DataError(
                 f"{describe(differ.argmax())}, which can be read in more than one order. "
-                "Pass dayfirst=True for day/month/year or dayfirst=False for month/day/year"
+                f"Pass {argument('dayfirst', True)} for day/month/year or "
+                f"{argument('dayfirst', False)} for month/day/year"
             )
         notes.add(f"The dates were read {'day' if form in _DAY_FIRST else 'month'} first.")
     if "%y" in form and dates.max().year > pd.Timestamp.now().year + 1:

@@ -2,7 +2,6 @@
 
 import io
 import zipfile
-import zlib
 from collections.abc import Iterator
 from contextlib import closing
 from importlib.util import find_spec
@@ -12,6 +11,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.readers.cells.grid import (
     SAMPLE_ROWS,
@@ -22,9 +22,6 @@ from cvxmsbp.data.readers.cells.grid import (
 )
 from cvxmsbp.errors import DataError
 
-# SyntaxError is the base of the XML parsers' errors.
-_DAMAGE = (zipfile.BadZipFile, zlib.error, KeyError, OSError, SyntaxError, ValueError)
-
 
 def workbook_grid(content: bytes, sheet: str | None, decimal: str | None, notes: Notes) -> Grid:
     """Read the named sheet, or the only one that holds a table."""
@@ -33,10 +30,15 @@ def workbook_grid(content: bytes, sheet: str | None, decimal: str | None, notes:
             pages = {page.title: page for page in book.worksheets}
             name = _choose_sheet(pages, sheet)
             values = _values(pages[name])
-    except DataError:
+    except (DataError, MemoryError):
         raise
-    except _DAMAGE as error:
-        raise DataError(f"the workbook is damaged ({listing([error])})") from error
+    # openpyxl has no error of its own for a file that it cannot parse, and raises nearly any kind.
+    except Exception as error:
+        raise DataError(
+            "the workbook is damaged, or in a form that openpyxl cannot open "
+            f"({listing([error])}). "
+            "Save it again from a spreadsheet, or as CSV"
+        ) from error
     if len(pages) > 1:
         notes.add(f'The sheet "{name}" was read.')
     return typed_grid(values, decimal)
@@ -88,7 +90,9 @@ def _choose_sheet(pages: dict[str, Any], sheet: str | None) -> str:
     names = list(pages)
     if sheet is not None:
         if sheet not in names:
-            raise DataError(f'there is no sheet="{sheet}". The sheets are {listing(names, 20)}')
+            raise DataError(
+                f"there is no {argument('sheet', sheet)}. The sheets are {listing(names, 20)}"
+            )
         return sheet
 
     def holds_table(name: str) -> bool:
@@ -97,5 +101,7 @@ def _choose_sheet(pages: dict[str, Any], sheet: str | None) -> str:
 
     tables = names if len(names) == 1 else [name for name in names if holds_table(name)]
     if len(tables) != 1:
-        raise DataError(f"pass sheet= to choose among the sheets {listing(tables or names, 20)}")
+        raise DataError(
+            f"pass {argument('sheet')} to choose among the sheets {listing(tables or names, 20)}"
+        )
     return tables[0]

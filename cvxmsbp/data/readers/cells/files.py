@@ -1,6 +1,5 @@
 """Any file as a grid of text cells, and the splitting of delimited text."""
 
-import codecs
 import csv
 import gzip
 import io
@@ -12,8 +11,10 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
+from charset_normalizer import from_bytes
 
-from cvxmsbp._notes import FilePath, Notes, listing, quoted
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import FilePath, Notes, quoted
 from cvxmsbp.data.readers.cells import grid
 from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.excel import workbook_grid
@@ -22,23 +23,28 @@ from cvxmsbp.data.readers.cells.numbers import is_number
 from cvxmsbp.data.readers.cells.parquet import columnar_grid, is_columnar
 from cvxmsbp.errors import DataError, InputError
 
+# The encodings that are read unasked. Where several fit, the first, which is the strictest, counts.
+_ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be")
+# A table has more signs than prose. At the library's 0.2, a column of "1,5 €" passes for noise.
+_MOST_CHAOS = 0.5
+
 
 def read_grid(
     path: FilePath, notes: Notes, *, decimal: str | None, sheet: str | None, encoding: str | None
 ) -> Grid:
     """Read text, gzipped or not, a workbook, Parquet or Feather, whatever the file is called."""
     if decimal not in (None, ".", ","):
-        raise InputError(f'decimal={decimal!r} is not known. Pass decimal="." or decimal=",".')
+        raise InputError(f"{argument('decimal', decimal)} is not known. Give a point or a comma.")
     content = _read_bytes(path)
     if content.startswith(b"PK\x03\x04"):
         return workbook_grid(content, sheet, decimal, notes)
     if content.startswith(b"\xd0\xcf\x11\xe0"):
         raise DataError("this is an old or encrypted Excel file. Save it as xlsx or CSV")
     if sheet is not None:
-        raise DataError("this is not a workbook, so leave out sheet=")
+        raise DataError(f"this is not a workbook, so leave out {argument('sheet')}")
     if is_columnar(content):
         return columnar_grid(content, decimal)
-    return _text_grid(as_utf8(content, encoding, notes), decimal)
+    return _text_grid(_as_utf8(content, encoding, notes), decimal)
 
 
 def _read_bytes(path: FilePath) -> bytes:
@@ -132,82 +138,27 @@ def _refuse_spaced(lines: list[str]) -> None:
         )
 
 
-_WESTERN = "cp1252"
-# What Windows saves in China, Japan, Korea, Taiwan, Russia, central Europe and Greece.
-_REGIONAL = ("gbk", "cp932", "cp949", "big5", "cp1251", "cp1250", "cp1253")
-_FOREIGN_WORD = re.compile(rb"(?<![A-Za-z\x80-\xff])[A-Za-z]*[\x80-\xff][A-Za-z\x80-\xff]*")
-# Signs that Western text sets beside or within a word, and those that it sets only around one.
-_PUNCTUATION = re.compile("[\xa0\xad\xb4\xb7\u2018\u2019\u201c\u201d\u201e\u2013\u2014\u2026]")
-_SIGNS = "€£¥¢°®™©§«»±µ²³¼½¾•‰ªº\xd7"
-_WORDS_JUDGED = 2000
-
-
-def as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
+def _as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
     """Bring text to UTF-8 with Unix line ends, which takes less memory than a string."""
-    candidates = [encoding] if encoding else _likely_encodings(content)
-    for name in candidates:
-        try:
-            text = content.decode(name)
-        except UnicodeError:
-            continue
-        except LookupError:
-            raise InputError(f'encoding="{name}" is not known.') from None
-        if "\0" in text:
-            break
-        if name != candidates[0]:
-            _report_guess(content, notes)
-        text = text.replace("\ufeff", "").replace("\u200b", "")
-        return text.replace("\r\n", "\n").replace("\r", "\n").encode()
-    word = None if b"\0" in content else _FOREIGN_WORD.search(content)
-    raise DataError(
-        f"the file is not {' or '.join(candidates)} text. Save it as CSV or xlsx, or pass "
-        f"encoding={_suggestions(content, word[0]) if word else ''}"
-    )
-
-
-def _likely_encodings(content: bytes) -> list[str]:
-    if content.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return ["utf-32"]
-    if content.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return ["utf-16"]
-    if b"\0" in content[:2]:
-        return ["utf-16-be" if content[0] == 0 else "utf-16-le"]
-    return ["utf-8", _WESTERN]
-
-
-def _report_guess(content: bytes, notes: Notes) -> None:
-    """Say that Windows-1252 was assumed. Nearly any bytes pass for it, so the words are judged."""
-    for _, match in zip(range(_WORDS_JUDGED), _FOREIGN_WORD.finditer(content), strict=False):
-        word = match[0].decode(_WESTERN)
-        if not all(map(_looks_western, _PUNCTUATION.split(word))):
-            doubt = (
-                f"The text is not UTF-8, and Windows-1252 gives garbled words such as "
-                f"{quoted(word)}. Pass encoding={_suggestions(content, match[0])}."
-            )
-            notes.warn(doubt)
-            notes.likely_cause = doubt
-            return
-    notes.add("The file was read as Windows-1252. If names look wrong, pass encoding=.")
-
-
-def _looks_western(word: str) -> bool:
-    """Tell whether a word is plain letters with the odd accent. Other scripts give runs of them."""
-    letters = word.strip(_SIGNS)
-    if re.search(r"[^\x00-\x7f]{4}", word) or (letters and not letters.isalpha()):
-        return False
-    foreign = sum(not letter.isascii() for letter in letters)
-    if foreign == len(letters):
-        return not letters or len(word) == 1
-    return 3 * foreign <= 2 * len(letters)
-
-
-def _suggestions(content: bytes, word: bytes) -> str:
-    """List the regional encodings that fit the file, each with its reading of one word."""
-    readings = []
-    for name in _REGIONAL:
-        try:
-            content.decode(name)
-        except UnicodeError:
-            continue
-        readings.append(f'"{name}" (giving {quoted(word.decode(name, "ignore"))})')
-    return listing(readings, len(_REGIONAL))
+    if encoding is None:
+        fits = from_bytes(content, cp_isolation=list(_ENCODINGS), threshold=_MOST_CHAOS)
+        names = {name for fit in fits if "\0" not in str(fit) for name in fit.could_be_from_charset}
+        encoding = next((name for name in _ENCODINGS if name in names), "utf_8")
+        if encoding == "cp1252":
+            notes.likely_cause = f"The file was read as Windows-1252. If names look wrong, pass {argument('encoding')}."
+            notes.add(notes.likely_cause)
+    try:
+        text = content.decode(encoding)
+    except LookupError:
+        raise InputError(f"{argument('encoding', encoding)} is not known.") from None
+    except UnicodeError:
+        text = "\0"
+    if "\0" in text:
+        raise DataError(
+            f"the file is not {encoding.replace('_', '-')} text. Save it as UTF-8 CSV or xlsx, or "
+            f"name its encoding, such as {argument('encoding', 'gbk')}, cp932, cp949, big5, "
+            "cp1250, "
+            "cp1251 or cp1253"
+        )
+    text = text.replace("\ufeff", "").replace("\u200b", "")
+    return text.replace("\r\n", "\n").replace("\r", "\n").encode()

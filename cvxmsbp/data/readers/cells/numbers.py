@@ -8,6 +8,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 from numpy.typing import NDArray
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import quoted
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import DataError
@@ -97,14 +98,18 @@ def parse_numbers(
         for index, cell in enumerate(flat):
             if ("," in cell or ("." in cell and not point_is_decimal)) and is_number(cell):
                 raise refuse(
-                    index, 'which could have decimals or thousands. Pass decimal="." or decimal=","'
+                    index,
+                    "which could have decimals or thousands. "
+                    f"Pass {argument('decimal', '.')} or {argument('decimal', ',')}",
                 )
         mark = "."
 
-    values = np.fromiter((_to_float(cell, mark) for cell in flat), np.float64, len(flat))
+    values = np.fromiter((to_float(cell, mark) for cell in flat), np.float64, len(flat))
     if (bad := np.flatnonzero(np.isinf(values))).size:
         if is_measurement(flat[bad[0]]):
-            raise refuse(bad[0], f'which is not a number with decimal="{mark}". Correct it')
+            raise refuse(
+                bad[0], f"which is not a number with {argument('decimal', mark)}. Correct it"
+            )
         raise refuse(bad[0], "which is not a finite number. Correct it or leave the cell empty")
 
     signed = np.fromiter(("%" in cell for cell in flat), bool, len(flat))
@@ -131,13 +136,13 @@ def _evident_mark(cells: Iterable[str]) -> str | None:
             continue
         text = _bare(cell)
         if _NUMBER.fullmatch(text) and not _EITHER_MARK.fullmatch(text):
-            marks = [mark for mark in ".," if math.isfinite(_to_float(cell, mark))]
+            marks = [mark for mark in ".," if math.isfinite(to_float(cell, mark))]
             if len(marks) == 1:
                 return marks[0]
     return None
 
 
-def _to_float(cell: str, mark: str) -> float:
+def to_float(cell: str, mark: str) -> float:
     """Read one cell. Infinity stands for anything that is neither a number nor missing."""
     if not cell:
         return math.nan

@@ -3,6 +3,7 @@
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.periods import days_per_row, largest_usual_return
 from cvxmsbp.data.readers import names
@@ -63,7 +64,7 @@ def infer_kind(frame: pd.DataFrame, field: str) -> str:
 def drop_risk_free(frame: pd.DataFrame, kind: str, keep: list[str], notes: Notes) -> pd.DataFrame:
     """Leave out the columns that hold a risk-free rate, other than those in `keep`."""
     if unknown := [name for name in keep if name not in frame]:
-        raise DataError(f'keep="{unknown[0]}" is not one of {listing(frame.columns)}')
+        raise DataError(f"{argument('keep', unknown[0])} is not one of {listing(frame.columns)}")
     named = [name for name in frame if plain(name) in names.RISK_FREE and name not in keep]
     others = frame.drop(columns=named)
     rates = []
@@ -72,12 +73,15 @@ def drop_risk_free(frame: pd.DataFrame, kind: str, keep: list[str], notes: Notes
         if plain(name) != "rf" or _behaves_like_rate(frame[name].dropna(), others, kind):
             rates.append(name)
             notes.warn(
-                f'Left out {name} as a risk-free rate. Pass keep="{name}" if it is an asset.'
+                f"Left out {name} as a risk-free rate. Pass {argument('keep', name)} if it is an "
+                "asset."
             )
         else:
             notes.add(f"{name} was kept as an asset, since it does not look like a risk-free rate.")
     if len(rates) == frame.shape[1]:
-        raise DataError(f'there is only a risk-free rate. Pass keep="{rates[0]}" to read it')
+        raise DataError(
+            f"there is only a risk-free rate. Pass {argument('keep', rates[0])} to read it"
+        )
     return frame.drop(columns=rates)
 
 
@@ -117,6 +121,6 @@ def _ask(frame: pd.DataFrame, reason: str) -> DataError:
     example = frame.iloc[:, 0].dropna()
     return DataError(
         f"the values ({listing([example.name])} starts at {example.iloc[0]:g}) {reason}. "
-        'Pass kind="prices", kind="returns" (0.01 is 1%), kind="percent" (1 is 1%) or '
-        'kind="gross" (1.01 is 1%)'
+        f"Pass {argument('kind', 'prices')}, {argument('kind', 'returns')} (0.01 is 1%), "
+        f"{argument('kind', 'percent')} (1 is 1%) or {argument('kind', 'gross')} (1.01 is 1%)"
     )

@@ -42,6 +42,10 @@ _LEAST_VOLUME_STEP = 0.08
 _WILD = 2.5
 _LAG = 8
 _REVERTING = 0.35
+# No two currencies quote one asset this far apart, and no listed company has fewer shares.
+_FEWEST_SHARES = 1e5
+# The usual gap between the moves of a capitalisation and its price, over the price's usual move.
+_IN_STEP = 0.2
 
 
 @dataclass(frozen=True)
@@ -71,6 +75,19 @@ def volumes(frame: pd.DataFrame) -> list[str]:
     whole = (counts % 1 > 0).sum() == 0
     daily = days_per_row(frame.index) < SLOW_DAYS
     return list(counts.columns[found & (whole | daily)])
+
+
+def capitalisations(frame: pd.DataFrame) -> list[str]:
+    """Give the columns that are a price beside them times a steady count of shares."""
+    prices = price_columns(frame)
+    levels, moves = prices.median(), np.log(prices).diff()
+    found = []
+    for name in levels.index[levels >= _FEWEST_SHARES * levels.min()]:
+        smaller = moves.loc[:, levels * _FEWEST_SHARES <= levels[name]]
+        apart = smaller.sub(moves[name], axis=0).abs().median()
+        if (apart < _IN_STEP * smaller.abs().median()).any():
+            found.append(name)
+    return found
 
 
 def find_bar(frame: pd.DataFrame) -> Bar | None:

@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.names import plain
@@ -84,7 +85,8 @@ def adjusted(
     if mended:
         notes.warn(
             f"The close is not adjusted for a split in {listing(mended, 3)}, so the change in "
-            f"{quoted(field)} was used there. Pass column= to read a field as it stands."
+            f"{quoted(field)} was used there. Pass {argument('column')} to read a field as it "
+            "stands."
         )
     if kept:
         notes.warn(

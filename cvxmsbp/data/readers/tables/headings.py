@@ -7,6 +7,7 @@ import numpy as np
 import pandas as pd
 from numpy.typing import NDArray
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats
 from cvxmsbp.data.readers import names
@@ -34,14 +35,15 @@ def choose_field(
             field for field in fields if plain(field) == plain(str(column))
         ]
         if len(matches) != 1:
-            raise DataError(f'column="{column}" is not one of {listing(fields, 30)}')
+            raise DataError(f"{argument('column', column)} is not one of {listing(fields, 30)}")
         return matches[0]
     if len(fields) == 1:
         return fields[0]
     matches = preferred_fields(fields, preferred)
     if len(matches) != 1:
         raise DataError(
-            f"each asset has several fields. Pass column= to choose among {listing(fields, 30)}"
+            f"each asset has several fields. Pass {argument('column')} to choose among "
+            f"{listing(fields, 30)}"
         )
     notes.add(f'The values were taken from "{matches[0]}".')
     return matches[0]

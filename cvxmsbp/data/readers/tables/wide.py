@@ -6,11 +6,18 @@ from collections import Counter
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.numbers import is_missing, is_number
-from cvxmsbp.data.readers.infer.ohlc import find_bar, is_open_and_close, price_columns, volumes
+from cvxmsbp.data.readers.infer.ohlc import (
+    capitalisations,
+    find_bar,
+    is_open_and_close,
+    price_columns,
+    volumes,
+)
 from cvxmsbp.data.readers.infer.splits import stated_change
 from cvxmsbp.data.readers.names import field_share, plain
 from cvxmsbp.data.readers.tables.find import Table, counts_rows, spread
@@ -24,10 +31,16 @@ from cvxmsbp.data.readers.tables.layout import (
 )
 from cvxmsbp.errors import DataError
 
-_FIELD = r"(?P<field>adj[ ._]*close|adjusted|close|price|returns?|open|high|low|volume)"
+_FIELD = (
+    r"(?P<field>adj[ ._]*close|adjusted|close|price|returns?|open|high|low|volume|market[ ._]*cap)"
+)
 _ASSET_THEN_FIELD = re.compile(rf"(?P<asset>.+?)[ ._-]{_FIELD}", re.IGNORECASE)
 _FIELD_THEN_ASSET = re.compile(rf"{_FIELD}[ ._-](?P<asset>.+)", re.IGNORECASE)
-
+_SIZE = re.compile(r"^(total)?volume$|(market|mkt)cap(itali[sz]ation)?(m|mn|bn?|usd|eur)?$")
+# Volumes are written as 27.2K or 1,3 Mio, and prices never are.
+_ABBREVIATED = re.compile(r"\d[\d.,]* ?([KMB]|Mio|Mrd|万|亿)\.?", re.IGNORECASE)
+# What a column holds shows in this many of its first rows.
+_ROWS_SEEN = 20
 _JOINTS = "_. -:|"
 
 # The field of each column, and its asset. The fields are empty where the file names none.
@@ -50,16 +63,20 @@ def wide_layout(table: Table, index: pd.Index, request: Request, notes: Notes) -
         }
         if assets != fields and (lacking := set(assets) - set(chosen.values())):
             notes.warn(f'Left out {listing(sorted(lacking))}, with no "{field}" column.')
-        if not field and (extras := [other for other in chosen if _is_extra(table, other)]):
+        if not field and (
+            extras := [other for other in chosen if _is_extra(table, other, request)]
+        ):
             notes.warn(f"Left out {listing(map(chosen.pop, extras))}, being no asset.")
         if unnamed := [column for column, asset in chosen.items() if not asset]:
             number = table.grid.first_column + unnamed[0] + 1
             raise DataError(f"column {number} has values but no name. Name it in the header")
+        if not chosen:
+            raise DataError("no column holds prices or returns")
         labels = list(chosen.values())
         values, percent = table.numbers(list(chosen), labels, notes)
         frame = pd.DataFrame(values, index, labels)
         if request.quotes and not field:
-            frame = _without_volumes(frame, request, notes)
+            frame = _without_sizes(frame, request, notes)
         return Panel(frame, field, percent, nameless=assets == fields)
 
     sample = _sample(table, index, columns, (fields, assets))
@@ -78,7 +95,7 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
             continue
         if not columns and not wordy and _labels_rows(table, column):
             continue
-        top = [cell for cell in cells[:20] if cell]
+        top = [cell for cell in cells[:_ROWS_SEEN] if cell]
         if top and all(is_date(cell) and not cell.isdigit() for cell in top):
             raise DataError(
                 f"column {column + 1} is a second column of dates. Keep only one, or put one "
@@ -95,10 +112,13 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
     return columns
 
 
-def _is_extra(table: Table, column: int) -> bool:
-    """Tell whether a column beside the assets holds a volume or a part of the date."""
-    name = plain(table.names[column])
-    return name == "volume" or (name in names.DATE and all(map(str.isdigit, table.column(column))))
+def _is_extra(table: Table, column: int, request: Request) -> bool:
+    """Tell whether a column beside the assets holds a volume, a size or a part of the date."""
+    heading, cells = table.names[column], table.column(column)
+    if plain(heading) in names.DATE and all(map(str.isdigit, cells)):
+        return True
+    abbreviated = sum(bool(_ABBREVIATED.fullmatch(cell)) for cell in cells[:_ROWS_SEEN]) > 1
+    return heading not in request.keep and (abbreviated or bool(_SIZE.search(plain(heading))))
 
 
 def _labels_rows(table: Table, column: int) -> bool:
@@ -142,17 +162,21 @@ def _holds_numbers(cells: list[str]) -> bool:
     return sum(any(map(str.isdigit, cell)) for cell in distinct) > 1
 
 
-def _without_volumes(frame: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
+def _without_sizes(frame: pd.DataFrame, request: Request, notes: Notes) -> pd.DataFrame:
     if frame.columns.has_duplicates:
         return frame
     latest = frame.sort_index().iloc[-ROWS_JUDGED:]
-    traded = [name for name in volumes(latest) if name not in request.keep]
-    if traded:
-        notes.warn(
-            f"Left out {listing(traded)}, which moves like a volume and unlike a price. "
-            f'Pass keep="{traded[0]}" if it is an asset.'
-        )
-    return frame.drop(columns=traded)
+    for like, found in (
+        ("a volume and unlike a price", volumes(latest)),
+        ("the market capitalisation of a price beside it", capitalisations(latest)),
+    ):
+        if sizes := [name for name in found if name not in request.keep]:
+            notes.warn(
+                f"Left out {listing(sizes)}, which moves like {like}. "
+                f"Pass {argument('keep', sizes[0])} if it is an asset."
+            )
+            frame = frame.drop(columns=sizes, errors="ignore")
+    return frame
 
 
 def _header_rows(table: Table, columns: list[int]) -> tuple[list[str], list[str]]:
@@ -202,8 +226,9 @@ def _evident_fields(
         if bar:
             notes.warn(
                 f"{listing([bar.high, bar.low, *bar.inner])} were read as assets, but move like "
-                "one asset's high, low, open and close. Pass column= to read one of them, or "
-                f'keep="{bar.high}" if they are assets.'
+                f"one asset's high, low, open and close. Pass {argument('column')} to read one of "
+                "them, or "
+                f"{argument('keep', bar.high)} if they are assets."
             )
             break
     return None

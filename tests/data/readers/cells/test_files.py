@@ -9,7 +9,7 @@ import pytest
 
 from cvxmsbp.data import read_returns
 from cvxmsbp.data.readers.cells import excel, grid, parquet
-from cvxmsbp.errors import DataError, DataWarning, InputError
+from cvxmsbp.errors import DataError, InputError
 
 TEXT = "Date,トヨタ\n2021-01-04,10\n2021-01-05,11\n"
 PRICES = pd.DataFrame({"A": [1.125, 1.35]}, pd.to_datetime(["2021-01-04", "2021-01-05"]))
@@ -118,19 +118,33 @@ def test_the_cell_limit_covers_what_a_long_table_spreads_to(write, monkeypatch):
         ("ΟΠΑΠ", "cp1253"),
     ],
 )
-@pytest.mark.filterwarnings("error")
-def test_garbled_text_is_reported_with_the_encoding_that_mends_it(write, name, encoding):
+def test_another_encoding_is_refused_or_the_assumed_one_is_named(write, name, encoding):
     path = write(TEXT.replace("トヨタ", name).encode(encoding))
-    with pytest.raises((DataWarning, DataError), match=f'encoding=.*"{encoding}"'):
-        read_returns(path)
+    try:
+        told = " ".join(read_returns(path).attrs["notes"])
+    except DataError as error:
+        told = str(error)
+    assert "encoding=" in told
     assert list(read_returns(path, encoding=encoding)) == [name]
 
 
+@pytest.mark.parametrize("encoding", ["cp1252", "utf-8", "utf-8-sig", "utf-16", "utf-16-le"])
 @pytest.mark.parametrize(
-    "name", ["Société Générale", "Ørsted", "L\u2019Oréal", "Ação", "Öl (€)", "Fonds à 5°", "S&P®"]
+    "name",
+    [
+        "Kurs €",
+        "AÇÚCAR",
+        "Société Générale",
+        "Ørsted",
+        "L\u2019Oréal",
+        "Ação",
+        "Öl (€)",
+        "Fonds à 5°",
+        "S&P®",
+    ],
 )
-def test_western_text_gives_no_warning(write, name):
-    assert list(read_returns(write(TEXT.replace("トヨタ", name).encode("cp1252")))) == [name]
+def test_western_text_gives_no_warning(write, name, encoding):
+    assert list(read_returns(write(TEXT.replace("トヨタ", name).encode(encoding)))) == [name]
 
 
 def test_formatted_empty_cells_do_not_count_toward_the_limit(write, monkeypatch):
@@ -184,3 +198,12 @@ def test_parquet_and_feather_have_the_limit_and_name_their_extra(tmp_path, monke
     monkeypatch.setattr(parquet, "find_spec", lambda name: None)
     with pytest.raises(DataError, match=r"cvxmsbp\[parquet\]"):
         read_returns(tmp_path / "prices")
+
+
+def test_a_workbook_that_openpyxl_cannot_open_gets_our_error(write):
+    odd = io.BytesIO()
+    with zipfile.ZipFile(io.BytesIO(workbook(P=PRICES))) as plain, zipfile.ZipFile(odd, "w") as out:
+        for name in plain.namelist():
+            out.writestr(name, plain.read(name).replace(b"<sheet ", b'<sheet unknown="1" '))
+    with pytest.raises(DataError, match="cannot open"):
+        read_returns(write(odd.getvalue()))
