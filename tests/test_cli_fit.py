@@ -84,6 +84,13 @@ def test_a_spreadsheets_copy_reads_the_same(table, saving):
     assert read_answers(Path("copy.csv")) == read_answers(Path("answers.csv"))
 
 
+def test_a_workbook_with_a_title_reads_the_same(table):
+    with pd.ExcelWriter("copy.xlsx") as book:
+        pd.DataFrame(columns=["Second visit"]).to_excel(book, index=False)
+        table.to_excel(book, index=False, startrow=2)
+    assert read_answers(Path("copy.xlsx")) == read_answers(Path("answers.csv"))
+
+
 def test_blank_answers_are_left_out_with_a_warning(table, capsys):
     table.loc[[0, 5], "answer"] = ""
     table.to_csv("answers.csv", index=False)

@@ -226,3 +226,15 @@ def test_bankruptcies_are_no_sign_of_percents(write, prices):
     yearly = "Year,A,B / 2018,0.4,-0.3 / 2019,-0.35,0.5 / 2020,0.6,0.3 / 2021,-1,-0.4"
     with pytest.raises(DataError, match="fractions and percents alike"):
         read_returns(write(yearly))
+
+
+@pytest.mark.parametrize(
+    "rows",
+    [
+        "16:00,99 / 2021-01-15,55 / 2021-01-14,50",
+        "2021-01-14,50 / 2021-01-15,55 / 4:00:01 PM ET,99",
+    ],
+)
+def test_a_live_quote_is_left_out(write, rows):
+    with pytest.warns(DataWarning, match="live quote"):
+        assert read_returns(write(f"date,close / {rows}"))["close"].tolist() == pytest.approx([0.1])

@@ -145,7 +145,10 @@ def _as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
         names = {name for fit in fits if "\0" not in str(fit) for name in fit.could_be_from_charset}
         encoding = next((name for name in _ENCODINGS if name in names), "utf_8")
         if encoding == "cp1252":
-            notes.likely_cause = f"The file was read as Windows-1252. If names look wrong, pass {argument('encoding')}."
+            notes.likely_cause = (
+                "The file was read as Windows-1252. If names look wrong, pass "
+                f"{argument('encoding')}."
+            )
             notes.add(notes.likely_cause)
     try:
         text = content.decode(encoding)
@@ -156,9 +159,7 @@ def _as_utf8(content: bytes, encoding: str | None, notes: Notes) -> bytes:
     if "\0" in text:
         raise DataError(
             f"the file is not {encoding.replace('_', '-')} text. Save it as UTF-8 CSV or xlsx, or "
-            f"name its encoding, such as {argument('encoding', 'gbk')}, cp932, cp949, big5, "
-            "cp1250, "
-            "cp1251 or cp1253"
+            f"pass {argument('encoding')} with a name such as gbk, cp932, cp949, cp1250 or cp1251"
         )
     text = text.replace("\ufeff", "").replace("\u200b", "")
     return text.replace("\r\n", "\n").replace("\r", "\n").encode()

@@ -125,3 +125,21 @@ def test_a_close_that_agrees_with_its_change_gives_no_warning(write):
     table, true = with_event("pct_chg", 1)
     returns = read_returns(write(table.set_axis(["Kurs", "Änderung"], axis=1).to_csv()))
     np.testing.assert_allclose(returns, returns_of(true.to_frame()))
+
+
+@pytest.mark.parametrize(
+    ("heading", "cell"),
+    [
+        ("Volumen", lambda price: f"{price:.2f}K".replace(".", ",")),
+        ("A Market Cap (M)", lambda price: f"{12 * price:.2f}"),
+        ("Kapitalisierung", lambda price: f"{1e7 * price:.0f}"),
+    ],
+)
+def test_a_size_beside_a_price_is_no_asset(tmp_path, heading, cell):
+    prices = 50 * np.cumprod(1 + np.random.default_rng(0).normal(0, 0.01, 30))
+    table = pd.DataFrame(
+        {"A": prices, heading: map(cell, prices)}, pd.bdate_range("2024", periods=30)
+    )
+    table.to_csv(tmp_path / "a.csv")
+    with pytest.warns(DataWarning, match="Left out " + heading[:8]):
+        assert list(read_returns(tmp_path / "a.csv")) == ["A"]
