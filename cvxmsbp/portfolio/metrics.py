@@ -186,10 +186,10 @@ def check_risk_free(rate: object) -> float:
     return number("risk_free", rate, above=-1, below=1)
 
 
-def sharpe_ratio(mean: float, volatility: float, risk_free: float) -> float:
-    """Return the Sharpe ratio of a yearly mean and volatility, or NaN if nothing is at risk."""
-    excess = mean - check_risk_free(risk_free)
-    return excess / volatility if volatility > _RISKLESS else np.nan
+def sharpe_ratio(mean: Any, volatility: Any, risk_free: float) -> Any:
+    """Return the Sharpe ratio of each yearly mean and volatility, or NaN if nothing is at risk."""
+    at_risk = np.where(volatility > _RISKLESS, volatility, np.nan)
+    return (mean - check_risk_free(risk_free)) / at_risk
 
 
 def tail_mean(returns: Floats, probabilities: Floats | None = None) -> float:

@@ -31,8 +31,8 @@ from scipy.special import stdtr, stdtrit
 from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, utilities
-from cvxmsbp.portfolio.metrics import sharpe_ratio, sure_outcomes
-from cvxmsbp.study.metrics import Record, shared_returns
+from cvxmsbp.portfolio.metrics import sure_outcomes
+from cvxmsbp.study.metrics import Record, shared_returns, sharpe_of_returns
 from cvxmsbp.study.reports.formats import model_label
 from cvxmsbp.study.walkforward.baselines import BASELINES
 
@@ -150,7 +150,7 @@ def _tests(own: Record, other: Record, risk_free: float, seed: int) -> list[Diff
         return [Difference()] * len(METRICS)
     by_row = shared_returns(own.wealth, other.wealth)
     by_period = shared_returns(own.wealth[own.period_ends], other.wealth[own.period_ends])
-    sharpe = partial(_sharpe_ratios, rows_per_year=own.rows_per_year, risk_free=risk_free)
+    sharpe = partial(sharpe_of_returns, rows_per_year=own.rows_per_year, risk_free=risk_free)
     equivalent = partial(_certainty_equivalents, preferences=own.preferences)
     return [
         paired_difference(sharpe, *by_row, seed),
@@ -161,10 +161,3 @@ def _tests(own: Record, other: Record, risk_free: float, seed: int) -> list[Diff
 def _certainty_equivalents(samples: Floats, preferences: Preferences) -> Floats:
     """Return `Preferences.certainty_equivalent` of each row, ranking all the rows at once."""
     return sure_outcomes(preferences, utilities(preferences, samples).tolist(), samples)
-
-
-def _sharpe_ratios(samples: Floats, rows_per_year: float, risk_free: float) -> Floats:
-    means = samples.mean(axis=1) * rows_per_year
-    volatilities = samples.std(axis=1, ddof=1) * np.sqrt(rows_per_year)
-    pairs = zip(means, volatilities, strict=True)
-    return np.array([sharpe_ratio(mean, volatility, risk_free) for mean, volatility in pairs])

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import numpy as np
 import pandas as pd
 
 try:
@@ -23,7 +22,6 @@ from cvxmsbp.data.periods import usual_rows, yearly_rows
 from cvxmsbp.data.quality import checked_returns, usable_returns
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.forward import plan_forward
-from cvxmsbp.portfolio.metrics import sharpe_ratio
 from cvxmsbp.portfolio.strategy import (
     Strategy,
     cash_return,
@@ -33,6 +31,7 @@ from cvxmsbp.portfolio.strategy import (
     trading_strategy,
 )
 from cvxmsbp.study.differences import METRICS
+from cvxmsbp.study.metrics import sharpe_of_returns
 
 __all__ = ["BehaviouralPortfolio"]
 
@@ -160,8 +159,7 @@ class BehaviouralPortfolio(BaseEstimator):
         if returns.size < 2:
             raise DataError("A score needs at least two rows of returns. Use longer test sets.")
         if self.metric == "sharpe":
-            volatility = returns.std(ddof=1) * np.sqrt(self._rows_per_year)
-            return sharpe_ratio(returns.mean() * self._rows_per_year, volatility, self.risk_free)
+            return float(sharpe_of_returns(returns, self._rows_per_year, self.risk_free))
         table = pd.DataFrame({"the portfolio": returns})
         estimator = Estimator("sample", self.strategy_.compound)
         moments = estimator.moments(table, self._period_rows, self._rows_per_year, Notes())

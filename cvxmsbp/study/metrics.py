@@ -6,7 +6,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Container, Sequence
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -125,10 +125,15 @@ def _yearly_deviation(returns: Floats, rows_per_year: float) -> float:
 def sharpe(path: ArrayLike, rows_per_year: float, risk_free: float) -> float:
     """Return the yearly Sharpe ratio. Ruin has none, though its mean can be high."""
     wealth = np.asarray(path)
-    if wealth[-1] <= 0 or wealth.size < 2:
+    if wealth[-1] <= 0 or wealth.size < 3:
         return np.nan
-    mean = changes(wealth).mean() * rows_per_year
-    return sharpe_ratio(mean, volatility(wealth, rows_per_year), risk_free)
+    return sharpe_of_returns(changes(wealth), rows_per_year, risk_free)
+
+
+def sharpe_of_returns(returns: Floats, rows_per_year: float, risk_free: float) -> Any:
+    """Return the yearly Sharpe ratio of the returns along the last axis."""
+    deviation = returns.std(axis=-1, ddof=1) * np.sqrt(rows_per_year)
+    return sharpe_ratio(returns.mean(axis=-1) * rows_per_year, deviation, risk_free)
 
 
 def row_returns(wealth: pd.DataFrame) -> pd.DataFrame:

@@ -5,7 +5,7 @@ Each function draws on the axes `ax`, or on new ones, and returns them.
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Collection, Iterable, Mapping
 from itertools import cycle
 from typing import TYPE_CHECKING, Any
 
@@ -42,7 +42,11 @@ __all__ = [
 ]
 
 _MOST_YEAR_LABELS = 12
-OTHERS = "#cccccc"
+# Beyond these counts, the grey assets' bars are too thin to see, and are drawn as one.
+_MOST_SPACED_PERIODS = 40
+_MOST_BARS = 3000
+# An asset or a model keeps its colour through all the figures of a report.
+_OTHERS = "#cccccc"
 _ASSETS = (
     "#332288", "#88ccee", "#44aa99", "#117733", "#999933", "#ddcc77",
     "#cc6677", "#882255", "#aa4499", "#ee7733", "#0077bb", "#661100",
@@ -78,7 +82,7 @@ def holdings(
     as_weights : bool
         Whether the amounts are fractions of the wealth, to be shown in percent.
     """
-    ax = axes(ax)
+    ax = _axes(ax)
     table = amounts.holdings if isinstance(amounts, Plan) else amounts
     sizes = table.abs().sum().to_numpy()
     order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
@@ -91,38 +95,32 @@ def holdings(
     fills = [palette[asset] for asset in table.columns[shown]]
     if others := len(order) - named:
         labels.append(f"{others} other{'s' * (others > 1)}")
-        fills.append(OTHERS)
-    crowded = len(table) > 40
-    if others and (crowded or values.size > 3000):
+        fills.append(_OTHERS)
+    crowded = len(table) > _MOST_SPACED_PERIODS
+    if others and (crowded or values.size > _MOST_BARS):
         rest = values[:, named:]
-        values = np.column_stack(
-            [values[:, :named], rest.clip(min=0).sum(1), rest.clip(max=0).sum(1)]
-        )
+        sums = rest.clip(min=0).sum(axis=1), rest.clip(max=0).sum(axis=1)
+        values = np.column_stack([values[:, :named], *sums])
     longs, shorts = values.clip(min=0), values.clip(max=0)
     bases = np.where(values > 0, longs.cumsum(axis=1), shorts.cumsum(axis=1)) - values
     style: dict[str, Any] = {"width": 1.0 if crowded else 0.8, "linewidth": 0 if crowded else 0.3}
     bars = []
     for k, column in enumerate(values.T):
         at = np.flatnonzero(column)
-        colour = fills[min(k, len(fills) - 1)]
+        style |= {"color": fills[min(k, len(fills) - 1)], "edgecolor": "white"}
         if at.size:
-            bars.append(
-                ax.bar(
-                    at, column[at], bottom=bases[at, k], color=colour, edgecolor="white", **style
-                )
-            )
+            bars.append(ax.bar(at, column[at], bottom=bases[at, k], **style))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ticks = np.arange(0, len(table), -(-len(table) // 7))
-    ax.set_xticks(
-        ticks, [period_label(table.index[k]) for k in ticks], rotation=20, parse_math=False
-    )
+    dates = [period_label(table.index[k]) for k in ticks]
+    ax.set_xticks(ticks, dates, rotation=20, parse_math=False)
     unit = "Share of wealth" if as_weights else "Amount held"
     ax.set(xlabel="Period", ylabel=f"{unit} (shorts below zero)" if shorts.any() else unit)
     if as_weights:
         in_percent(ax)
     place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
-    literal_legend(ax, bars[: len(labels)], labels, **place)
+    _literal_legend(ax, bars[: len(labels)], labels, **place)
     return ax
 
 
@@ -142,8 +140,8 @@ def esg_tradeoff(
         chosen.append(max(options) if value is None else number(name, value))
         choice(name, chosen[-1], options)
         cells = cells.xs(chosen[-1], level=name)
-    ax = axes(ax)
-    for model, look in model_styles(MODELS).items():
+    ax = _axes(ax)
+    for model, look in _model_styles(MODELS).items():
         line = cells.xs(model, level="model")
         points = line["esg_score"], line["terminal_wealth"] - 1
         ax.plot(*points, "o", **look)
@@ -158,7 +156,7 @@ def esg_tradeoff(
     ax.set_title("tau1 = {:g}, tau2 = {:g}".format(*chosen))
     in_percent(ax)
     ax.margins(0.12)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def heat_map(
@@ -173,23 +171,13 @@ def heat_map(
     choice("metric", metric, result.metrics.columns.drop("status").tolist())
     choice("model", model, MODELS)
     table = result._at(kappa).xs(model, level="model")[metric].unstack("tau2")
-    ax = axes(ax)
+    ax = _axes(ax)
     values = table.to_numpy(dtype=float)
-    middle = (
-        np.nanmin(values) + 0.6 * (np.nanmax(values) - np.nanmin(values))
-        if np.isfinite(values).any()
-        else 0
-    )
-    ax.imshow(values, cmap="Blues", origin="lower", aspect="auto")
+    image = ax.imshow(values, cmap="Blues", origin="lower", aspect="auto")
     for (i, j), value in np.ndenumerate(values):
-        ax.text(
-            j,
-            i,
-            f"{value:.3g}" if np.isfinite(value) else "none",
-            ha="center",
-            va="center",
-            color="white" if value > middle else "black",
-        )
+        words = f"{value:.3g}" if np.isfinite(value) else "none"
+        on_dark = np.isfinite(value) and image.norm(value) > 0.6
+        ax.text(j, i, words, ha="center", va="center", color="white" if on_dark else "black")
     ax.set_xticks(range(table.shape[1]), [f"{tau:g}" for tau in table.columns])
     ax.set_yticks(range(table.shape[0]), [f"{tau:g}" for tau in table.index])
     ax.set(xlabel="tau2", ylabel="tau1", title=f"{model_label(model)}: {metric}, in-sample")
@@ -199,26 +187,23 @@ def heat_map(
 def wealth(result: Any, ax: Axes | None = None) -> Axes:
     """Plot each model's wealth: realised in a `Backtest`, or planned in a `Comparison`."""
     if not hasattr(result, "plans"):
-        return realised_wealth(result, ax)
-    ax = axes(ax)
-    for model, look in model_styles(MODELS).items():
+        return _lines(result, result.wealth, "Wealth net of costs, out-of-sample", ax, False)
+    ax = _axes(ax)
+    for model, look in _model_styles(MODELS).items():
         path = result.plans[model].wealth
         ax.plot([path["start"].iloc[0], *path["end"]], "o-", **look)
     ax.set(xlabel="Periods passed", ylabel="Planned wealth, in-sample")
     ax.locator_params(axis="x", integer=True)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def convergence(solved: Any, ax: Axes | None = None) -> Axes:
     """Plot the residuals of the best start of a `Plan` or of a solved ``cvxpy.Problem``."""
-    stats = (
-        solved.stats
-        if isinstance(solved, Plan)
-        else getattr(solved.solver_stats, "extra_stats", None)
-    )
+    is_plan = isinstance(solved, Plan)
+    stats = solved.stats if is_plan else getattr(solved.solver_stats, "extra_stats", None)
     if not (isinstance(stats, dict) and stats.get("history")):
         raise InputError('There is no history to plot. Solve with method="msbp_admm" first.')
-    ax = axes(ax)
+    ax = _axes(ax)
     history = pd.DataFrame(stats["history"])
     history.index += 1
     for kind in ("primal", "dual"):
@@ -228,12 +213,12 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
         ax.axvspan(finishing[0] - 0.5, finishing[-1] + 0.5, color="0.92", label="Newton finish")
     ax.set(xlabel="Iteration", ylabel="Scaled residual")
     ax.locator_params(axis="x", integer=True)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float = 0.3) -> Axes:
     """Plot the value of the outcomes within `span` of the reference point."""
-    ax = axes(ax)
+    ax = _axes(ax)
     gains = np.linspace(-1, 1, 401) * number("span", span, above=0)
     ax.axhline(0, color="0.7", linewidth=0.8)
     ax.axvline(preferences.reference, color="0.7", linewidth=0.8)
@@ -244,20 +229,14 @@ def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float
 
 def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     """Plot the weight given to the chance of an outcome at least as extreme."""
-    ax = axes(ax)
+    ax = _axes(ax)
     size = 500
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8, label="no distortion")
-    for side, weights in zip(
-        ("gains", "losses"), decision_weights(preferences.weighting, size), strict=True
-    ):
+    gains, losses = decision_weights(preferences.weighting, size)
+    for side, weights in (("gains", gains), ("losses", losses)):
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")
-    return with_legend(ax)
-
-
-def realised_wealth(result: Backtest, ax: Axes | None = None) -> Axes:
-    """Plot each model's wealth."""
-    return _lines(result, result.wealth, "Wealth net of costs, out-of-sample", ax, percent=False)
+    return _with_legend(ax)
 
 
 def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
@@ -284,8 +263,8 @@ def tracking_error(result: Backtest, ax: Axes | None = None) -> Axes:
 def yearly_returns(result: Backtest, ax: Axes | None = None) -> Axes:
     """Plot each model's return in each year, as bars."""
     by_year = result.yearly_returns
-    ax = axes(ax)
-    styles = model_styles(result.wealth.columns)
+    ax = _axes(ax)
+    styles = _model_styles(result.wealth.columns)
     places = np.arange(len(by_year))
     width = 0.8 / by_year.shape[1]
     handles = []
@@ -297,7 +276,7 @@ def yearly_returns(result: Backtest, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="Return, net of costs")
     in_percent(ax)
-    return with_legend(ax, handles)
+    return _with_legend(ax, handles)
 
 
 def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Axes:
@@ -310,8 +289,8 @@ def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Ax
 def _lines(
     result: Backtest, table: pd.DataFrame, label: str, ax: Axes | None, percent: bool = True
 ) -> Axes:
-    ax = axes(ax)
-    styles = model_styles(result.wealth.columns)
+    ax = _axes(ax)
+    styles = _model_styles(result.wealth.columns)
     dated = isinstance(table.index, pd.DatetimeIndex)
     times = table.index if dated else np.arange(len(table))
     handles = [ax.plot(times, table[name], linewidth=1.1, **styles[name])[0] for name in table]
@@ -322,10 +301,10 @@ def _lines(
     ax.set(ylabel=label, xlabel="" if dated else "Rows passed")
     if percent:
         in_percent(ax)
-    return with_legend(ax, handles)
+    return _with_legend(ax, handles)
 
 
-def axes(ax: Axes | None) -> Axes:
+def _axes(ax: Axes | None) -> Axes:
     """Return `ax`, or new axes."""
     if ax is not None:
         return ax
@@ -336,16 +315,20 @@ def axes(ax: Axes | None) -> Axes:
     return pyplot.subplots(layout="constrained")[1]
 
 
-def model_styles(names: Iterable[str]) -> dict[str, dict[str, Any]]:
+def _model_styles(names: Collection[str]) -> dict[str, dict[str, Any]]:
     """Return each model's colour and label. Earlier models are drawn over later ones."""
-    colours = model_colours(names)
+    spare = cycle(_STRATEGIES)
     return {
-        name: {"color": colour, "label": model_label(name), "zorder": 3 + len(colours) - place}
-        for place, (name, colour) in enumerate(colours.items())
+        name: {
+            "color": _BASELINES.get(name) or next(spare),
+            "label": model_label(name),
+            "zorder": 3 + len(names) - place,
+        }
+        for place, name in enumerate(names)
     }
 
 
-def literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
+def _literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: Any) -> None:
     """Add a legend that shows a user's names as they are."""
     legend = ax.legend(handles, ["name"] * len(labels), frameon=False, **options)
     # Set afterwards, since a legend hides names that start with "_" and typesets those with "$".
@@ -353,12 +336,12 @@ def literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: A
         text.set(text=label, parse_math=False)
 
 
-def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
+def _with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
     """Add a grid, and a legend of all that has a label, or above the axes one of `handles`."""
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small"}
     place = above if handles else {}
     handles = handles or ax.get_legend_handles_labels()[0]
-    literal_legend(ax, handles, [str(handle.get_label()) for handle in handles], **place)
+    _literal_legend(ax, handles, [str(handle.get_label()) for handle in handles], **place)
     ax.grid(alpha=0.25)
     return ax
 
@@ -375,9 +358,3 @@ def asset_colours(tables: Iterable[pd.DataFrame], most: int = len(_ASSETS)) -> d
     sizes = pd.concat([table.abs().mean() for table in tables], axis=1).max(axis=1)
     largest = sizes[sizes > 0].sort_values(ascending=False, kind="stable").index[:most]
     return dict(zip(largest, cycle(_ASSETS)))
-
-
-def model_colours(names: Iterable[str]) -> dict[str, str]:
-    """Give each baseline its own colour, and the strategies theirs in turn."""
-    spare = cycle(_STRATEGIES)
-    return {name: _BASELINES.get(name) or next(spare) for name in names}
