@@ -1,11 +1,20 @@
 import warnings
 from concurrent.futures import ThreadPoolExecutor
 
+import joblib
+import pandas as pd
+import pytest
 from threadpoolctl import threadpool_info, threadpool_limits
 
-from cvxmsbp.portfolio import trading_strategy
-from cvxmsbp.study import backtest
+from cvxmsbp.portfolio import Constraints, Strategy, trading_strategy
+from cvxmsbp.study import backtest, sweep
 from cvxmsbp.study.parallel import workers
+from tests.study.cases import (
+    GRID,
+    SCORES,
+    STOCKS,
+    TWO_YEARS,
+)
 from tests.synthetic import draw_returns
 
 
@@ -34,3 +43,42 @@ def test_backtests_in_threads_leave_the_process_as_it_was():
         results = list(pool.map(lambda _: backtest(returns, strategy, horizon=1), range(3)))
         assert (blas_threads(), warnings.filters) == before
     assert all(result.wealth.equals(alone) for result in results)
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+def test_results_do_not_depend_on_n_jobs(swept, capsys):
+    parallel = sweep(STOCKS, Strategy(esg=SCORES), kappa=[0, 0.5], n_jobs=2, progress=True, **GRID)
+    pd.testing.assert_frame_equal(parallel.metrics, swept.metrics, check_exact=True)
+    assert "cell" in capsys.readouterr().err
+    one, two = (backtest(STOCKS, Strategy(period="quarter"), n_jobs=n).wealth for n in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+def test_a_dask_cluster_gives_the_same_results(swept):
+    from dask.distributed import Client, LocalCluster
+
+    options = {
+        "n_workers": 1,
+        "threads_per_worker": 2,
+        "host": "127.0.0.1",
+        "dashboard_address": None,
+    }
+    with (
+        LocalCluster(**options) as cluster,
+        Client(cluster) as client,
+        joblib.parallel_config("dask"),
+    ):
+        result = sweep(STOCKS, Strategy(esg=SCORES), kappa=[0, 0.5], n_jobs=2, **GRID)
+        assert sum(client.run(lambda dask_worker: dask_worker.state.executed_count).values()) > 0
+    pd.testing.assert_frame_equal(result.metrics, swept.metrics, check_exact=True)
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+@pytest.mark.filterwarnings("ignore:.*fork")
+def test_the_multiprocessing_backend_gives_the_same_sweep():
+    strategy = Strategy(constraints=Constraints(extra=lambda w, _: [w <= 0.9]))
+    alone = sweep(TWO_YEARS, strategy, tau1=[0, 0.01], tau2=0.01)
+    with joblib.parallel_config("multiprocessing"):
+        shared = sweep(TWO_YEARS, strategy, tau1=[0, 0.01], tau2=0.01, n_jobs=2)
+    pd.testing.assert_frame_equal(shared.metrics, alone.metrics)

@@ -1,11 +1,18 @@
+import csv
+import os
+
 import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.errors import PlanWarning
-from cvxmsbp.portfolio import plan_forward, trading_strategy
-from cvxmsbp.study import save
-from cvxmsbp.study.reports import html
+from cvxmsbp.data import read_returns
+from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.portfolio import Strategy, plan_forward, trading_strategy
+from cvxmsbp.study import compare, save
+from tests.study.cases import (
+    STOCKS,
+    TWO_YEARS,
+)
 from tests.synthetic import draw_prices
 
 pytestmark = pytest.mark.filterwarnings(
@@ -13,11 +20,6 @@ pytestmark = pytest.mark.filterwarnings(
 )
 PRICES = draw_prices("2020", "2021-12-31").round(2)
 HELD = pd.Series({"A": 100.5, "B": 40.0})
-
-
-@pytest.fixture(autouse=True)
-def no_figures(monkeypatch):
-    monkeypatch.setattr(html, "_figure", lambda *_: "")
 
 
 @pytest.fixture(scope="module")
@@ -58,3 +60,89 @@ def test_a_users_own_holdings_are_never_replaced(plan, tmp_path):
             save(plan, tmp_path, inputs=[own])
     assert own.read_text() == "ticker,shares\nA,3\n"
     assert sorted(tmp_path.glob("holdings*")) == [own, tmp_path / "holdings.report.csv"]
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+def test_asset_names_stay_text_in_the_report_and_the_csv(tmp_path, rendered):
+    names = ["<script>alert(1)</script>", "=1+1", "@SUM(A1)", "-x", "NA", "a,b", "$x^$", "000001"]
+    result = compare(STOCKS.set_axis(names, axis=1), Strategy(tau1=0))
+    report, _, weights = save(result, tmp_path / "new" / "folder")
+    page = report.read_text(encoding="utf-8")
+    assert "<script" not in page
+    assert "&lt;script&gt;" in page
+    assert page.count('src="data:image/png') == page.count("src=") == 6
+    table = pd.read_csv(weights, index_col=0)
+    assert table.columns.tolist() == [names[0], "'=1+1", "'@SUM(A1)", "'-x", *names[4:]]
+    np.testing.assert_allclose(table, result.plans["msbp"].holdings)
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+def test_a_failed_write_leaves_the_old_files_and_nothing_else(tmp_path, monkeypatch, swept):
+    (tmp_path / "metrics.csv").write_text("old")
+
+    def full_disk(*_):
+        raise OSError("no space left")
+
+    monkeypatch.setattr(os, "replace", full_disk)
+    with pytest.raises(OSError, match="no space"):
+        save(swept, tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"metrics.csv": "old"}
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
+def test_an_input_is_never_written_over(tmp_path):
+    STOCKS.to_csv(tmp_path / "weights.csv")
+    with pytest.raises(InputError, match="is an input"):
+        save(compare(read_returns(tmp_path / "weights.csv")), tmp_path)
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+def test_no_part_of_a_name_becomes_a_row_or_a_formula(tmp_path):
+    names = ["x\r=1+1", "y\r\n@z", 'q"\n-1', "a;=2", "BRK-B"]
+    save(compare(TWO_YEARS.set_axis(names, axis=1)), tmp_path)
+    with (tmp_path / "weights.csv").open(newline="", encoding="utf-8-sig") as file:
+        header, *rows = csv.reader(file)
+    assert header[1:] == ["x\r'=1+1", "y\r\n'@z", "q\"\n'-1", "a;'=2", "BRK-B"]
+    assert len(rows) == 2
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+def test_full_width_signs_start_no_formula(tmp_path):
+    names = ["\uff1d1+1", "\uff0b1", "\u3000\uff0d1", "\uff20SUM(A1)", "A\uff0dB"]
+    _, _, weights = save(compare(TWO_YEARS.set_axis(names, axis=1)), tmp_path)
+    assert list(pd.read_csv(weights))[1:] == [f"'{name}" for name in names[:4]] + names[4:]
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+def test_a_tilde_is_the_home_folder_and_never_hides_an_input(tmp_path, monkeypatch):
+    monkeypatch.setenv("HOME", str(tmp_path))
+    monkeypatch.setenv("USERPROFILE", str(tmp_path))
+    monkeypatch.chdir(tmp_path)
+    TWO_YEARS.to_csv("metrics.csv")
+    study = compare(read_returns("~/metrics.csv"))
+    for folder in (tmp_path, "~"):
+        with pytest.raises(InputError, match="input"):
+            save(study, folder)
+    with pytest.raises(InputError, match="input"):
+        save(compare(TWO_YEARS), ".", inputs=["~/metrics.csv"])
+    assert save(study, "~/results")[0].parent == tmp_path / "results"
+
+
+def test_the_files_hold_every_model(contest, tmp_path, drawings):
+    report, metrics, weights = save(contest, tmp_path)
+    assert (metrics.name, weights.name) == ("metrics.csv", "weights.csv")
+    text = report.read_text(encoding="utf-8")
+    assert "<b>" not in text
+    assert f"{contest.metrics.at['careful', 'annual_return']:.1%}" in text
+    for words in ("Exposure by group", "Last trades of", "best local optimum", "2022 (part)"):
+        assert words in text
+    np.testing.assert_allclose(pd.read_csv(tmp_path / "wealth.csv", index_col=0), contest.wealth)
+    weights = pd.read_csv(tmp_path / "all_weights.csv", index_col=[0, 1])
+    for name, table in contest.weights.items():
+        np.testing.assert_allclose(weights.loc[name], table)
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "weights.csv", index_col=0), weights.loc["careful"]
+    )
+    np.testing.assert_allclose(
+        pd.read_csv(tmp_path / "differences.csv")["p_value"], contest.differences["p_value"]
+    )

@@ -7,6 +7,7 @@ from cvxmsbp.cli import inputs
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import backtest
+from cvxmsbp.study.walkforward.account import Account
 from tests.synthetic import draw_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -75,3 +76,22 @@ def test_the_flags_reach_the_strategy():
     assert (given.cash_rate, given.half_life, given.cost_bps) == (0.03, 6, 7)
     assert strategy("compare --cost-bps 7").cost_bps == 7
     assert strategy("backtest --cost-bps 7").cost_bps == 0
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_costs_are_charged_on_real_trades():
+    account = Account(np.zeros(2), cost_rate=0.01)
+    account.trade(np.array([0.5, 0.5]))
+    assert account.wealth == pytest.approx(1 / 1.01)
+    account.hold(np.array([[1.0, 0.0]]))
+    account.trade(np.array([0.5, 0.5]))
+    assert account.wealth == pytest.approx((1.5 - 0.01 * 0.5) / 1.01)
+    assert account.traded == pytest.approx(1 / 1.01 + 1 / 3)
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_ruin_is_final():
+    account = Account(np.zeros(2), cost_rate=0.0)
+    account.trade(np.array([3.0, -2.0]))
+    account.hold(np.array([[-0.5, 0.0], [5.0, 0.0]]))
+    assert account.path == [1, 0, 0]

@@ -7,7 +7,6 @@ from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import compare, save, sweep
 from cvxmsbp.study.base import optimality
-from cvxmsbp.study.reports import html as page
 from tests.synthetic import draw_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")
@@ -41,8 +40,7 @@ def test_proofs_among_many_plans_are_counted():
     assert said.startswith("Of the 3 plans of MSBP, 2 are proven optimal, and each other is the")
 
 
-def test_summaries_and_reports_follow_the_stats(tmp_path, monkeypatch):
-    monkeypatch.setattr(page, "_figure", lambda *_: "")
+def test_summaries_and_reports_follow_the_stats(tmp_path):
     study = compare(RETURNS, FREE)
     plans = study.plans | {"msbp": replace(study.plans["msbp"], stats=PROVEN)}
     swept = sweep(RETURNS, FREE, tau1=0, tau2=[0.01, 0.1])

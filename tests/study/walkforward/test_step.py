@@ -1,0 +1,132 @@
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from cvxmsbp.data import ESG, Estimates, example_scores, forecast
+from cvxmsbp.errors import DataWarning, NoPlanError, PlanWarning
+from cvxmsbp.portfolio import Constraints, Strategy
+from cvxmsbp.study import backtest
+from tests.study.cases import (
+    BOLD,
+    DAILY,
+    FREE,
+    QUARTERLY,
+    SIX_STOCKS,
+    TWO_YEARS,
+)
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+@pytest.mark.parametrize("afterwards", [np.nan, 0.0])
+@pytest.mark.parametrize("date", ["2021-02-15", "2021-03-31"])
+def test_a_bankruptcy_is_booked_and_never_bought_again(date, afterwards):
+    returns = TWO_YEARS.loc[:"2021-06"].copy()
+    returns.loc[date:, "A"] = afterwards
+    returns.loc[date, "A"] = -1.0
+    with pytest.warns(DataWarning, match="taken as a bankruptcy"):
+        result = backtest(returns, FREE, cost_bps=0)
+    others = (1 + returns.loc["2021-01":"2021-03", "B":]).prod().sum() / 5
+    assert result.wealth.loc["2021-03-31", "equal_weight"] == pytest.approx(others)
+    assert [weights["A"].iloc[-1] for weights in result.weights.values()] == [0, 0, 0]
+
+
+@pytest.mark.filterwarnings("ignore:.*by design")
+def test_a_target_that_forces_losses_is_reported_and_a_floor_is_not():
+    returns = TWO_YEARS.loc[:"2021-06"] - [0.004, 0.004, 0.004, 0.004, -0.001]
+    fixed = replace(FREE, terminal="equal_weight")
+    with pytest.warns(PlanWarning, match="At 2 of 2 dates, from 2021-01-01, the terminal target"):
+        backtest(returns, fixed)
+    assert backtest(returns, replace(fixed, terminal_is_floor=True)).warnings == []
+
+
+@pytest.mark.parametrize(
+    ("expected", "words"), [(100, "of 100"), (dict.fromkeys("ABCD", 10) | {"E": 40}, "of 10 to 40")]
+)
+def test_charging_other_costs_than_the_strategy_expects_is_a_warning(expected, words):
+    short = DAILY[:"2021-03"]
+    with pytest.warns(PlanWarning, match=f"charged 10 basis points, but .* {words}"):
+        backtest(short, replace(BOLD, cost_bps=expected), horizon=1)
+    assert backtest(short, replace(BOLD, cost_bps=7), cost_bps=7, horizon=1).warnings == []
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_later_prices_and_scores_change_no_earlier_holding():
+    def run(returns, scores):
+        strategy = Strategy(
+            period="quarter", kappa=0.2, esg=ESG(scores, low=0, high=10, higher_is_better=True)
+        )
+        return backtest(returns, strategy, lookback=2, tau2=[1e-4, 1e-2])
+
+    changed, scores = SIX_STOCKS.copy(), example_scores()
+    changed.loc["2020-04-01":] *= -1.5
+    changed.loc["2020-04-01":, "AMD"] = np.nan
+    scores.loc[pd.Timestamp("2020-04-01")] = 10 - scores.iloc[0]
+    first = run(SIX_STOCKS, example_scores())
+    with pytest.warns(DataWarning, match="AMD went missing while"):
+        second = run(changed, scores)
+    for model, weights in first.weights.items():
+        pd.testing.assert_frame_equal(
+            weights[:"2020-04-01"], second.weights[model][:"2020-04-01"], check_exact=True
+        )
+    assert not first.weights["msbp"].equals(second.weights["msbp"])
+    assert not second.weights["equal_weight"].loc["2020-07":, "AMD"].any()
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_tau_is_the_one_with_the_best_record_so_far():
+    grid = [1e-5, 0.01]
+    chosen = backtest(SIX_STOCKS, QUARTERLY, lookback=2, tau2=grid).taus["msbp", "tau2"]
+    alone = {
+        tau: backtest(SIX_STOCKS, QUARTERLY, lookback=2, tau2=tau).wealth["msbp"] for tau in grid
+    }
+    daily = pd.DataFrame(alone).pct_change()
+    for date in chosen.index[1:]:
+        before = daily[daily.index < date]
+        assert chosen[date] == (before.mean() / before.std()).idxmax()
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_a_users_forecast_sees_only_the_past_and_assets_enter_with_their_data():
+    returns, seen = SIX_STOCKS.copy(), []
+    returns.loc[:"2019-05", "AMD"] = np.nan
+
+    def rising(history, horizon):
+        seen.append((history.index[-1], "AMD" in history))
+        means = np.tile(np.linspace(0.01, 0.03, history.shape[1]), (horizon, 1))
+        return Estimates(means, [np.eye(history.shape[1])] * horizon)
+
+    result = backtest(returns, QUARTERLY, horizon=2, forecast=rising)
+    weights = result.weights["msbp"]
+    assert all(last < date for (last, _), date in zip(seen, weights.index, strict=True))
+    assert (
+        [listed for _, listed in seen]
+        == (weights["AMD"] != 0).tolist()
+        == [False, False, True, True]
+    )
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_a_failed_plan_names_its_date_and_follows_the_policy():
+    impossible = Strategy(period="quarter", terminal=9, constraints=Constraints(long_only=True))
+    with pytest.warns(PlanWarning, match="failed at 2020-01-02"):
+        result = backtest(SIX_STOCKS, impossible)
+    assert result.metrics["failures"].tolist() == [4, 4, 0]
+    assert (result.wealth["msbp"] == 1).all()
+    assert "no winner is named" in result.verdict
+    assert "MSBP had no plan at 4 of 4 dates" in result.verdict
+    with pytest.raises(NoPlanError, match="plan for 2020-01-02 failed"):
+        backtest(SIX_STOCKS, impossible, on_failure="raise")
+
+
+@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_a_forecast_with_integer_labels_is_matched_by_them():
+    returns = SIX_STOCKS.set_axis([5, 4, 3, 2, 1, 0], axis=1)
+    plain, shuffled = (
+        backtest(
+            returns, QUARTERLY, forecast=lambda h, n, order=order: forecast(order(h), n)
+        ).wealth
+        for order in (lambda h: h, lambda h: h.sort_index(axis=1))
+    )
+    pd.testing.assert_frame_equal(plain, shuffled, atol=1e-4)
