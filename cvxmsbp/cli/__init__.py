@@ -13,7 +13,7 @@ from typing import Any, TextIO
 import cvxpy as cp
 import pandas as pd
 
-from cvxmsbp._messages import as_flags
+from cvxmsbp._messages import as_flags, muted
 from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import flags_of, parse
 from cvxmsbp.data.provenance import own_warnings
@@ -40,6 +40,16 @@ _SWITCHES = {
     'unit="amounts"': "--holdings-unit amounts",
     "terminal=None": "--terminal none",
 }
+_INPUT_FILES = (
+    "file",
+    "esg",
+    "groups",
+    "holdings",
+    "quotes",
+    "benchmark",
+    "benchmark_weights",
+    "views",
+)
 # What a shell reports for a program whose reader has gone: 128 plus SIGPIPE.
 _CLOSED_PIPE = 141
 
@@ -100,9 +110,7 @@ def _discard_output() -> None:
 def _run(arguments: Namespace) -> str:
     inputs.check_companions(arguments)
     given = vars(arguments)
-    files = list(inputs.given(arguments, "file", "esg", "groups", "holdings", "quotes").values())
-    files += inputs.strategy_files(arguments)
-    files += inputs.given(arguments, "benchmark").values()
+    files = [*inputs.given(arguments, *_INPUT_FILES).values(), *inputs.strategy_files(arguments)]
     is_backtest = arguments.command == "backtest"
     if arguments.out and is_backtest:
         output_paths(arguments.out, files, BACKTEST_FILES)
@@ -110,8 +118,7 @@ def _run(arguments: Namespace) -> str:
         output_paths(arguments.out, files)
     returns = _selected_returns(arguments)
     if arguments.command == "plan":
-        notes, orders = plan.run(arguments, returns, files)
-        return "\n".join([*map(_in_flags, notes), orders])
+        return plan.run(arguments, returns, files)
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
@@ -134,14 +141,14 @@ def _run(arguments: Namespace) -> str:
         str(study),
     ]
     if arguments.out:
-        lines.append("Wrote " + ", ".join(map(str, write_results(study, arguments.out, files))))
+        written = write_results(study, arguments.out, files, title=arguments.title)
+        lines.append("Wrote " + ", ".join(map(str, written)))
     return "\n".join(lines)
 
 
 def _selected_returns(arguments: Namespace) -> pd.DataFrame:
     """Read the returns, with only those warnings that concern the selected dates."""
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with muted(DataWarning):
         returns = inputs.returns(arguments)
     for sentence in own_warnings(returns):
         warnings.warn(sentence, DataWarning, stacklevel=1)

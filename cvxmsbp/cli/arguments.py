@@ -8,9 +8,9 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from cvxmsbp import __version__
-from cvxmsbp.cli import fit, limits, plan, values
+from cvxmsbp.cli import fit, limits, values
 from cvxmsbp.data.esg import MISSING
-from cvxmsbp.data.moments import COVARIANCES
+from cvxmsbp.data.moments import COVARIANCES, EXPECTED_RETURNS
 from cvxmsbp.data.readers.holdings import UNITS
 from cvxmsbp.data.readers.infer.kinds import KINDS
 from cvxmsbp.errors import InputError
@@ -80,123 +80,81 @@ def build_parser() -> ArgumentParser:
             metavar="FILE",
             help="prices or returns, or a folder of such files (default: the example data)",
         )
-        command.add_argument(
-            "--out", metavar="DIR", help="write report.html, CSV files and strategy.toml here"
-        )
-        _add_data(command.add_argument_group("data").add_argument)
-        _add_model(command.add_argument_group("model").add_argument, name)
-        _add_constraints(command.add_argument_group("constraints").add_argument)
-        _add_preferences(command.add_argument_group("preferences").add_argument)
-        _add_esg(command.add_argument_group("ESG").add_argument, name)
-        _add_study(command.add_argument_group(name).add_argument, name)
+        # An adviser's options come first, and a researcher's last.
+        groups = {
+            "strategy and results": _add_start,
+            "what is held": _add_holdings,
+            "mandate (fractions as 0.1 or in percent; 'none' takes a limit off)": _add_mandate,
+            "forecast": _add_forecast,
+            "preferences": _add_preferences,
+            "ESG": _add_esg,
+            "reading the files": _add_reading,
+            "for the researcher": _add_model,
+        }
+        for title, add_options in groups.items():
+            add_options(command.add_argument_group(title).add_argument, name)
     fit.add_command(commands)
     return parser
 
 
-def _add_data(add: Any) -> None:
-    add(
-        "--start",
-        type=values.date,
-        metavar="DATE",
-        help="the first return: 2018, 2018-03 or 2018-03-01",
-    )
-    add("--end", type=values.date, metavar="DATE", help="the last return")
-    add("--kind", choices=tuple(KINDS), help="what the numbers are")
-    add("--column", help="the field to use, where each asset has several")
-    add(
-        "--keep",
-        action="append",
-        metavar="ASSET",
-        help="keep a column that looks like a risk-free rate, a volume or another field",
-    )
-    add("--sheet", help="the sheet of a workbook")
-    add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
-    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
-    add("--encoding", help="the text's encoding")
-    add(
-        "--max-gap",
-        type=int,
-        metavar="N",
-        help="the most rows over which a price is carried (default: a holiday, or one slow row)",
-    )
-    add("--rows-per-year", type=float, metavar="N", help="default: from the dates")
-
-
-def _add_model(add: Any, command: str) -> None:
+def _add_start(add: Any, command: str) -> None:
+    usual = "trading" if command == "plan" else "paper"
+    several = "; repeat it to compare several" if command == "backtest" else ""
     add(
         "--strategy",
         action="append",
         metavar="FILE",
-        help="a strategy's TOML file, or the preset 'trading' or 'paper'; options override it"
-        + ("; repeat it to compare several" if command == "backtest" else ""),
+        help=f"a strategy's TOML file, or the preset 'prudent' (best for advice), 'trading' or "
+        f"'paper'; options override it{several} (default: {usual})",
     )
-    trades = command == "plan"
-    usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
-    add(
-        "--period",
-        type=values.period,
-        help=f"year, quarter, month or a count of rows (default: {usual})",
-    )
-    if command in ("backtest", "plan"):
+    add("--out", metavar="DIR", help="write report.html, CSV files and strategy.toml here")
+    add("--title", metavar="TEXT", help="the report's heading, such as the client's name")
+    if command == "plan":
+        add("--currency", metavar="CODE", help="a label for amounts, such as EUR; converts nothing")
+    if command == "backtest":
         add(
-            "--window-years",
-            type=values.or_word(values.number),
-            metavar="X",
-            help="the most years behind a forecast",
+            "--benchmark",
+            metavar="FILE",
+            help="an index's prices or returns; or a column of FILE, which is then not traded",
         )
-    add("--covariance", choices=COVARIANCES, help="default: sample")
-    add(
-        "--compound",
-        action=BooleanOptionalAction,
-        help="compound a period's rows, rather than sum them (plan's default)",
-    )
-    if command not in ("compare", "sweep"):
         add(
-            "--half-life",
-            type=values.or_word(values.number),
+            "--cost-bps",
+            type=float,
             metavar="X",
-            help="the periods over which a row's weight in a forecast halves (default: never)",
+            help="what trades are charged, in basis points (default: 10)",
         )
-    for name, price, traded in (("--tau1", "size", "0"), ("--tau2", "change", "0.001")):
-        if command in ("compare", "plan"):
-            default = traded if trades else "0.01"
-            add(name, type=float, metavar="X", help=f"the price of {price} (default: {default})")
-        else:
-            default = (
-                "0.0001,0.001,0.01,0.1"
-                if command == "sweep"
-                else "0.01; several are chosen from on earlier data"
-            )
-            add(
-                name,
-                type=values.several(values.number),
-                metavar="X,...",
-                help=f"the prices of {price} (default: {default})",
-            )
+
+
+def _add_holdings(add: Any, command: str) -> None:
+    if command == "backtest":
+        return
+    add("--holdings", metavar="FILE", help="a broker's file, or the last plan's holdings.csv")
+    if command == "plan":
+        add(
+            "--cash",
+            type=float,
+            metavar="X",
+            help="more money, invested unless there is a --cash-rate; negative to take out",
+        )
+        add(
+            "--lot",
+            type=float,
+            metavar="N",
+            help="the shares in a lot; 0 allows fractions of a share (default: 1)",
+        )
     add(
-        "--utility",
-        choices=UTILITIES,
-        help="over the periods' expected gains, or their scenarios "
-        f"(default: {'scenarios' if trades else 'periods'})",
-    )
-    add(
-        "--utility-weight",
+        "--wealth",
         type=float,
         metavar="X",
-        help="the utility's weight against half the risk (default: 1)",
+        help="the whole, of which weights are parts (default: the sum of the holdings)",
     )
-    add(
-        "--terminal",
-        type=values.or_word(values.fraction, "equal_weight"),
-        metavar="X",
-        help="the terminal wealth: a multiple of the initial one, equal_weight or none "
-        f"(default: {'none' if trades else 'equal_weight'})",
-    )
-    add(
-        "--terminal-is-floor",
-        action=BooleanOptionalAction,
-        help="allow more than the terminal wealth",
-    )
+    add("--quotes", metavar="FILE", help="the prices of shares (default: FILE's last)")
+
+
+def _add_mandate(add: Any, command: str) -> None:
+    limits.add_flags(add)
+    add("--groups", metavar="FILE", help="each asset's group, for --group-limit")
+    add("--benchmark-weights", metavar="FILE", help="each asset's weight, for --max-tracking-error")
     add(
         # A backtest's --cost-bps is what its accounts are charged.
         "--plan-cost-bps" if command == "backtest" else "--cost-bps",
@@ -209,25 +167,46 @@ def _add_model(add: Any, command: str) -> None:
         "--cash-rate",
         type=values.or_word(values.fraction),
         metavar="X",
-        help="let plans hold cash, at this yearly rate as a fraction (default: fully invested)",
+        help="let plans hold cash, at this yearly rate (default: fully invested)",
     )
-    add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
-    add("--starts", type=int, metavar="N", help="the search's effort")
-    add("--seed", type=int, metavar="N", help="the search's randomness")
+
+
+def _add_forecast(add: Any, command: str) -> None:
+    add("--views", metavar="FILE", help="your own yearly expected returns, for some or all assets")
     add(
-        "--certify",
-        action=BooleanOptionalAction,
-        help="try to prove each plan globally optimal; this suits few outcomes",
+        "--expected-returns",
+        choices=EXPECTED_RETURNS,
+        help="past means, or the prudent preset's prior in proportion to risk",
+    )
+    usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
+    add(
+        "--period",
+        type=values.period,
+        help=f"year, quarter, month or a count of rows (default: {usual})",
+    )
+    date = {"type": values.date, "metavar": "DATE"}
+    add("--start", **date, help="the first return: 2018, 2018-03 or 2018-03-01")
+    add("--end", **date, help="the last return")
+    add("--covariance", choices=COVARIANCES, help="default: sample")
+    if command not in ("backtest", "plan"):
+        return
+    add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
+    optional = {"type": values.or_word(values.number), "metavar": "X"}
+    add("--window-years", **optional, help="the most years behind a forecast")
+    add(
+        "--lookback",
+        type=int,
+        metavar="N",
+        help="the periods behind each forecast (default: a year's, or up to --window-years)",
+    )
+    add(
+        "--half-life",
+        **optional,
+        help="the periods over which a row's weight in a forecast halves (default: never)",
     )
 
 
-def _add_constraints(add: Any) -> None:
-    limits.add_flags(add)
-    add("--groups", metavar="FILE", help="each asset's group")
-    add("--groups-column", metavar="NAME", help="the column of that file")
-
-
-def _add_preferences(add: Any) -> None:
+def _add_preferences(add: Any, command: str) -> None:
     add("--gain-exponent", type=float, metavar="X", help="default: 0.88")
     add("--loss-exponent", type=float, metavar="X", help="default: 0.88")
     add("--loss-aversion", type=float, metavar="X", help="default: 2.25")
@@ -255,7 +234,6 @@ def _add_preferences(add: Any) -> None:
 
 def _add_esg(add: Any, command: str) -> None:
     add("--esg", metavar="FILE", help="scores, or 'example' for the example data's synthetic ones")
-    add("--esg-column", metavar="NAME", help="the column of that file")
     add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
     add("--esg-better", choices=("higher", "lower"), help="which scores are better")
     add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
@@ -267,52 +245,82 @@ def _add_esg(add: Any, command: str) -> None:
     )
 
 
-def _add_study(add: Any, command: str) -> None:
+def _add_reading(add: Any, command: str) -> None:
+    add("--kind", choices=tuple(KINDS), help="what FILE's numbers are")
+    add("--column", help="the field to use, where each asset has several")
+    add(
+        "--keep",
+        action="append",
+        metavar="ASSET",
+        help="keep a column that looks like a risk-free rate, a volume or another field",
+    )
+    add("--sheet", help="the sheet of a workbook")
+    add("--dayfirst", action=BooleanOptionalAction, help="how to read dates such as 01/02/2024")
+    add("--decimal", choices=(".", ","), metavar="MARK", help="the decimal mark")
+    add("--encoding", help="the text's encoding")
+    add(
+        "--max-gap",
+        type=int,
+        metavar="N",
+        help="the most rows over which a price is carried (default: a holiday, or one slow row)",
+    )
+    add("--rows-per-year", type=float, metavar="N", help="default: from the dates")
+    if command == "backtest":
+        add("--benchmark-kind", choices=tuple(KINDS), help="what the benchmark's numbers are")
+    else:
+        add("--holdings-unit", choices=UNITS, help="what the holdings' numbers are")
+    own = "benchmark" if command == "backtest" else "holdings"
+    for file in (own, "views", "groups", "benchmark-weights", "esg"):
+        add(f"--{file}-column", metavar="NAME", help=f"the column to read in --{file}")
+
+
+def _add_model(add: Any, command: str) -> None:
+    trades = command == "plan"
+    for name, price, traded in (("--tau1", "size", "0"), ("--tau2", "change", "0.001")):
+        if command in ("compare", "plan"):
+            default = traded if trades else "0.01"
+            add(name, type=float, metavar="X", help=f"the price of {price} (default: {default})")
+        else:
+            default = "0.01; several are chosen from on earlier data"
+            if command == "sweep":
+                default = "0.0001,0.001,0.01,0.1"
+            grid = values.several(values.number)
+            add(
+                name, type=grid, metavar="X,...", help=f"the prices of {price} (default: {default})"
+            )
+    add(
+        "--utility",
+        choices=UTILITIES,
+        help="over the periods' expected gains, or their scenarios "
+        f"(default: {'scenarios' if trades else 'periods'})",
+    )
+    add(
+        "--utility-weight",
+        type=float,
+        metavar="X",
+        help="the utility's weight against half the risk (default: 1)",
+    )
+    add(
+        "--terminal",
+        type=values.or_word(values.fraction, "equal_weight"),
+        metavar="X",
+        help="the expected terminal wealth: a multiple of the initial one, equal_weight or none "
+        f"(default: {'none' if trades else 'equal_weight'})",
+    )
+    switch = BooleanOptionalAction
+    add("--terminal-is-floor", action=switch, help="allow more than the terminal wealth")
+    add("--compound", action=switch, help="compound a period's rows, not sum them (plan's default)")
     add(
         "--risk-free",
         type=values.fraction,
         metavar="X",
         help="the yearly rate for Sharpe ratios (default: 0)",
     )
+    add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
+    add("--starts", type=int, metavar="N", help="the search's effort")
+    add("--seed", type=int, metavar="N", help="the search's randomness")
+    add("--certify", action=switch, help="try to prove each plan optimal; this suits few outcomes")
     if command in ("sweep", "backtest"):
-        add(
-            "--n-jobs", type=int, metavar="N", help="worker processes; -1 is all cores (default: 1)"
-        )
-    if command == "sweep":
-        add("--on-failure", choices=("raise", "skip"), help="when a cell fails (default: raise)")
-    if command in ("backtest", "plan"):
-        add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
-        add(
-            "--lookback",
-            type=int,
-            metavar="N",
-            help="the periods behind each forecast (default: a year's, or up to --window-years)",
-        )
-    if command == "backtest":
-        add(
-            "--cost-bps",
-            type=float,
-            metavar="X",
-            help="the cost of the amount traded (default: 10)",
-        )
-        add("--on-failure", choices=("hold", "raise"), help="when a plan fails (default: hold)")
-        add(
-            "--benchmark",
-            metavar="FILE",
-            help="an index's prices or returns; or a column of FILE, which is then not traded",
-        )
-        add("--benchmark-column", metavar="NAME", help="the column of that file")
-        add("--benchmark-kind", choices=tuple(KINDS), help="what its numbers are")
-    else:
-        add(
-            "--wealth",
-            type=float,
-            metavar="X",
-            help="the whole, of which weights are parts (default: the sum of the holdings)",
-        )
-        add("--holdings", metavar="FILE", help="what is held now")
-        add("--holdings-column", metavar="NAME", help="the column of that file")
-        add("--holdings-unit", choices=UNITS, help="what its numbers are")
-        add("--quotes", metavar="FILE", help="the prices of shares (default: FILE's last)")
-    if command == "plan":
-        plan.add_options(add)
+        add("--n-jobs", type=int, metavar="N", help="processes; -1 is all cores (default: 1)")
+        choices = ("raise", "skip") if command == "sweep" else ("hold", "raise")
+        add("--on-failure", choices=choices, help=f"when a plan fails (default: {choices[0]})")

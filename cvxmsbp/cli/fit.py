@@ -8,6 +8,7 @@ from __future__ import annotations
 import os
 import sys
 from argparse import ArgumentTypeError, Namespace
+from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
@@ -16,7 +17,8 @@ from cvxmsbp.cli.questionnaire import QUESTIONS, read_answers, write_questions
 from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.errors import DataWarning, InputError
-from cvxmsbp.portfolio import save_strategy, trading_strategy
+from cvxmsbp.portfolio import load_strategy, save_strategy
+from cvxmsbp.portfolio.strategy import PRESETS, changed
 
 # A questionnaire is short, so its fit leans on the standard values.
 _SHRINKAGE = 1.0
@@ -25,7 +27,7 @@ _PURPOSE = "fit an investor's preferences to a questionnaire"
 _DEFAULT_FILE = "questions.csv"
 # The weightings that the other commands take.
 _WEIGHTINGS = ("tversky-kahneman", "prelec")
-_FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage", "out")
+_FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage", "out", "strategy")
 
 
 def add_command(commands: Any) -> None:
@@ -39,7 +41,13 @@ def add_command(commands: Any) -> None:
         action="store_true",
         help=f"write the questions to FILE (default: {_DEFAULT_FILE})",
     )
-    add("--out", metavar="FILE", help="write the trading preset with these preferences, as TOML")
+    add("--out", metavar="FILE", help="write the strategy with these preferences, as TOML")
+    add(
+        "--strategy",
+        metavar="FILE",
+        help="the strategy that gets the preferences: a file, or the preset 'prudent' (best for "
+        "advice), 'trading' or 'paper' (default: trading)",
+    )
     add("--sheet", metavar="NAME", help="the workbook's sheet, if several hold tables")
     add("--encoding", metavar="NAME", help="if the text is not UTF-8, UTF-16 or Windows-1252")
     add("--value", choices=VALUES, help="default: power, with one exponent for both sides")
@@ -65,12 +73,17 @@ def run(arguments: Namespace) -> str:
         return _write(arguments)
     if arguments.out is not None and os.path.lexists(os.path.expanduser(arguments.out) or "."):
         raise InputError(f"{arguments.out!r} exists, and may hold your work. Name a new file.")
+    source = arguments.strategy or "trading"
+    base = PRESETS[source]() if source in PRESETS else load_strategy(source)
     fit = _fit(arguments)
     print(fit, file=sys.stderr)
     if arguments.out:
-        path = save_strategy(trading_strategy(preferences=fit.preferences), arguments.out)
+        # The questionnaire does not ask for a reference point, so the strategy keeps its own.
+        preferences = replace(fit.preferences, reference=base.preferences.reference)
+        path = save_strategy(changed(base, preferences=preferences), arguments.out)
         print(f"Wrote {path}. Use it as in: cvxmsbp plan --strategy {path}", file=sys.stderr)
-    return _as_flags(_options(fit, arguments.weighting))
+    start = {"strategy": source} if arguments.strategy in PRESETS else {}
+    return _as_flags(start | _options(fit, arguments.weighting))
 
 
 def _options(fit: PreferenceFit, weighting: str | None) -> dict[str, Any]:

@@ -2,17 +2,16 @@
 
 from __future__ import annotations
 
-import re
-import warnings
+import inspect
 from argparse import Namespace
-from collections.abc import Callable, Iterator
-from contextlib import contextmanager
+from collections.abc import Callable
 from dataclasses import replace
 from typing import Any
 
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
+from cvxmsbp._messages import as_flags, muted
 from cvxmsbp._notes import Notes, naming, row_label
 from cvxmsbp.cli import limits
 from cvxmsbp.cli.values import NONE
@@ -29,11 +28,14 @@ _COMPANIONS = {
     "groups": ("groups_column",),
     "holdings": ("holdings_column", "holdings_unit", "quotes"),
     "quotes": (),
+    "views": ("views_column",),
+    "benchmark_weights": ("benchmark_weights_column",),
     "benchmark": ("benchmark_column", "benchmark_kind"),
     "out": (),
 }
 # The options that set the field of the same name in a strategy.
 _SETTINGS = (
+    "expected_returns",
     "period",
     "window_years",
     "covariance",
@@ -46,7 +48,7 @@ _SETTINGS = (
     "terminal_is_floor",
     "cash_rate",
 )
-_HALVES = ("groups", "group_limits")
+_HALVES = ("groups", "group_limits", "benchmark_weights", "max_tracking_error")
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -58,7 +60,7 @@ def given(arguments: Namespace, *names: str) -> dict[str, Any]:
 def check_companions(arguments: Namespace) -> None:
     """Refuse an empty file name, and an option without the file that it describes."""
     for name, options in _COMPANIONS.items():
-        flag = "FILE" if name == "file" else f"--{name}"
+        flag = "FILE" if name == "file" else f"--{name.replace('_', '-')}"
         if getattr(arguments, name, None) == "":
             raise InputError(f"{flag} is empty. Give a path, or leave it out.")
         orphans = list(given(arguments, *options))
@@ -103,14 +105,14 @@ def holdings(arguments: Namespace, last: pd.DataFrame | None = None) -> pd.Serie
     Shares are valued at `last`, if the prices have been read for another use.
     """
     positions = _read(read_positions, arguments, "holdings", unit=arguments.holdings_unit)
-    unit = positions.attrs["unit"]
-    if arguments.quotes and unit != "shares" and last is None:
+    is_counted = positions.attrs["unit"] == "shares"
+    if arguments.quotes and not positions.attrs["counts"] and last is None:
         raise InputError(
-            f"--quotes values shares, but the holdings were read as {unit}. "
+            f"--quotes values shares, but the holdings were read as {positions.attrs['unit']}. "
             "Leave it out, or pass --holdings-unit shares."
         )
     prices = None
-    if unit == "shares":
+    if is_counted or (positions.attrs["counts"] and (arguments.quotes or last is not None)):
         last = last_prices(arguments) if last is None else last
         prices = last["price"]
         oldest = last["date"].reindex(positions.index).min()
@@ -119,12 +121,13 @@ def holdings(arguments: Namespace, last: pd.DataFrame | None = None) -> pd.Serie
         positions.attrs["notes"].append(
             f"The shares were valued at the last prices in {source}{age}."
         )
-    with _own_flags("holdings"), naming(arguments.holdings, Notes()):
+    with as_flags({"column": "--holdings-column"}), naming(arguments.holdings, Notes()):
         amounts = valued(positions, prices)
         if arguments.wealth is None:
             return amounts
+        in_weights = amounts.attrs["unit"] == "weights"
         amounts = in_money(amounts, arguments.wealth)
-    amounts.attrs["scaled"] = unit == "weights"
+    amounts.attrs["scaled"] = in_weights
     return amounts
 
 
@@ -145,8 +148,7 @@ def file_prices(arguments: Namespace, until: pd.Timestamp | None = None) -> pd.D
         return last_rows(data.example_prices().loc[:until])
     names = "kind", "column", "keep", "sheet", "dayfirst", "decimal", "encoding"
     # FILE gave its warnings when its returns were read.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore", DataWarning)
+    with muted(DataWarning):
         return read_last_prices(arguments.file, until=until, **given(arguments, *names))
 
 
@@ -172,7 +174,14 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
     if arguments.plan_cost_bps is not None:
         options["cost_bps"] = arguments.plan_cost_bps
     options = {name: None if value == NONE else value for name, value in options.items()}
-    return changed(
+    if arguments.views:
+        options["views"] = None
+        if arguments.views != NONE:
+            options["views"] = _read(data.read_views, arguments, "views")
+    if options.get("expected_returns") == "equilibrium" and base.expected_returns != "history":
+        # The file's own constants stay.
+        del options["expected_returns"]
+    chosen = changed(
         base,
         preferences=_preferences(arguments, base.preferences),
         esg=_esg(arguments, base.esg),
@@ -183,6 +192,9 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
         **options,
         **new_limits,
     )
+    if arguments.benchmark_weights and chosen.constraints.max_tracking_error is None:
+        raise InputError("--benchmark-weights needs --max-tracking-error. Give that too.")
+    return chosen
 
 
 def _preferences(arguments: Namespace, base: Preferences) -> Preferences:
@@ -220,7 +232,8 @@ def _weighting(arguments: Namespace, base: Any) -> Any:
 
 def _base(arguments: Namespace, source: str) -> tuple[Strategy, dict[str, Any]]:
     """Return the preset or the file's strategy, and the options' changes to its limits."""
-    tables = {"groups": _read(data.read_groups, arguments, "groups")} if arguments.groups else {}
+    readers = {"groups": data.read_groups, "benchmark_weights": data.read_weights}
+    tables = {name: _read(readers[name], arguments, name) for name in given(arguments, *readers)}
     if source in PRESETS:
         return PRESETS[source](), tables | limits.changes(arguments, tables)
     found = tables | limits.changes(arguments, limits_in(source) | tables)
@@ -257,21 +270,12 @@ def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
 
 def _read(reader: Callable[..., Any], arguments: Namespace, name: str, **options: Any) -> Any:
     """Read a file that describes assets. --dayfirst, --decimal and --encoding hold for it too."""
-    shared = ["encoding", "decimal", "dayfirst"][: {"groups": 1, "holdings": 2, "esg": 3}[name]]
-    with _own_flags(name):
+    taken = inspect.signature(reader).parameters
+    shared = [option for option in ("encoding", "decimal", "dayfirst") if option in taken]
+    with as_flags({"column": f"--{name.replace('_', '-')}-column"}):
         return reader(
             getattr(arguments, name),
             column=getattr(arguments, f"{name}_column"),
             **given(arguments, *shared),
             **options,
         )
-
-
-@contextmanager
-def _own_flags(name: str) -> Iterator[None]:
-    """Put the flags of one file in place of the reader's arguments, in an error."""
-    try:
-        yield
-    except DataError as error:
-        message = re.sub(r"\b(column|unit)=", rf"--{name}-\1 ", str(error))
-        raise DataError(message.replace("prices=", "--quotes").replace("  ", " ")) from error

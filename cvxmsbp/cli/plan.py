@@ -4,19 +4,22 @@ from __future__ import annotations
 
 import math
 from argparse import Namespace
-from typing import Any
+from dataclasses import replace
 
 import pandas as pd
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.cli import inputs
+from cvxmsbp.data.readers.quotes import with_quotes
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import plan_forward
+from cvxmsbp.portfolio.market import cash_in
 from cvxmsbp.portfolio.origin import origin_of
-from cvxmsbp.portfolio.plans import HEURISTIC
+from cvxmsbp.portfolio.plans import HEURISTIC, with_origin
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import order_table, summary
 from cvxmsbp.study.reports.plan import basis
-from cvxmsbp.study.reports.save import output_paths, write_results
+from cvxmsbp.study.reports.save import PLAN_FILES, output_paths, write_results
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -24,36 +27,20 @@ _NOMINAL_CASH = 100_000.0
 _ROUNDING = 1e-4
 
 
-def add_options(add: Any) -> None:
-    """Add the options that no other command has."""
-    add(
-        "--cash",
-        type=float,
-        metavar="X",
-        help="money on hand, which is invested unless there is a --cash-rate; negative to take out",
-    )
-    add(
-        "--lot",
-        type=float,
-        metavar="N",
-        help="the shares in a lot; 0 allows fractions of a share (default: 1)",
-    )
-
-
-def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[list[str], str]:
-    """Run the command. Return its notes, and the orders as text. It never replaces `files`."""
+def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> str:
+    """Run the command, and return what it prints. It never replaces `files`."""
     if arguments.out:
-        output_paths(arguments.out, files, ["orders.csv"])
+        output_paths(arguments.out, files, PLAN_FILES)
     strategy = inputs.strategy(arguments)
-    remarks = []
-    prices = _prices(arguments, returns)
+    notes = Notes()
+    prices = _prices(arguments, returns, notes)
     if prices is None:
         if arguments.lot is not None:
             raise InputError("--lot needs prices, and FILE has returns. Pass --quotes.")
-        remarks.append("The file has no prices, so the orders are amounts. --quotes gives shares.")
+        notes.add("The file has no prices, so the orders are amounts. --quotes gives shares.")
     holdings = inputs.holdings(arguments, prices) if arguments.holdings else None
     if not inputs.given(arguments, "holdings", "wealth", "cash"):
-        remarks.append(f"Without --holdings or --cash, this invests a nominal {_NOMINAL_CASH:,g}.")
+        notes.add(f"Without --holdings or --cash, this invests a nominal {_NOMINAL_CASH:,g}.")
     plan = plan_forward(
         returns,
         strategy,
@@ -61,27 +48,36 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> tuple[
         cash=_cash(arguments, holdings),
         **inputs.given(arguments, "horizon", "lookback", "risk_free"),
     )
+    notes.emit()
+    remarks = origin_of(plan).remarks
+    plan = with_origin(plan, remarks=replace(remarks, warnings=(*remarks.warnings, *notes.doubts)))
     orders = plan.orders(prices, **inputs.given(arguments, "lot"))
 
-    notes = [
+    facts = [
         f"{arguments.file or 'Example data'}: {basis(plan)}",
-        *origin_of(plan).remarks.notes,
-        *remarks,
+        *remarks.notes,
+        *(sentence for sentence in notes.sentences if sentence not in notes.doubts),
         *[HEURISTIC] * plan.is_heuristic,
         # These belong beside the orders, also those that are warnings, such as the prices' age.
         *orders.attrs["notes"],
     ]
-    table = "" if orders.empty else order_table(orders).to_string()
-    blocks = [table, summary(plan, orders)]
+    blocks = [
+        arguments.title,
+        "Outlook for the first period:\n" + plan.outlook.to_string(float_format="{:.1%}".format),
+        "" if orders.empty else order_table(orders).to_string(),
+        summary(plan, orders, arguments.currency),
+    ]
     if not (limits := binding(plan)).empty:
         blocks.append(f"Limits that bind in some period: {'; '.join(limits.index)}.")
+    blocks.append("\n".join(facts))
     if arguments.out:
-        written = write_results(plan, arguments.out, files, orders)
+        labels = {"title": arguments.title, "currency": arguments.currency}
+        written = write_results(plan, arguments.out, files, orders, **labels)
         blocks.append("Wrote " + ", ".join(map(str, written)))
-    return notes, "\n" + "\n\n".join(filter(None, blocks))
+    return "\n\n".join(filter(None, blocks))
 
 
-def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:
+def _prices(arguments: Namespace, returns: pd.DataFrame, notes: Notes) -> pd.DataFrame | None:
     """Return each asset's quote, or else its last price among the selected dates."""
     own = None
     if returns.attrs.get("kind", "prices") == "prices":
@@ -93,7 +89,7 @@ def _prices(arguments: Namespace, returns: pd.DataFrame) -> pd.DataFrame | None:
         return quotes
     if not quotes.index.isin(own.index).any():
         raise InputError(f"{arguments.quotes} names none of FILE's assets. Use the same names.")
-    return pd.concat([quotes, own.drop(quotes.index, errors="ignore")])
+    return with_quotes(own, quotes, notes)
 
 
 def _cash(arguments: Namespace, holdings: pd.Series | None) -> float:
@@ -112,7 +108,7 @@ def _cash(arguments: Namespace, holdings: pd.Series | None) -> float:
         return (_NOMINAL_CASH if holdings is None else 0.0) if cash is None else cash
     if not wealth > 0:
         raise InputError(f"--wealth must be above 0; got {wealth:g}.")
-    held = 0.0 if holdings is None else holdings.sum()
+    held = 0.0 if holdings is None else holdings.sum() + cash_in(holdings)
     if cash is None:
         return wealth - held
     is_scale = holdings is not None and holdings.attrs.get("scaled", False)

@@ -9,9 +9,10 @@ from pathlib import Path
 import pandas as pd
 
 from cvxmsbp import data
+from cvxmsbp._messages import as_flags
 from cvxmsbp._notes import listing
 from cvxmsbp.cli import inputs
-from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import Strategy
 
 
@@ -50,10 +51,8 @@ def split_benchmark(
             f"{listing(returns.columns)}."
         )
     options = inputs.given(arguments, "dayfirst", "decimal", "encoding")
-    try:
+    with as_flags({"kind": "--benchmark-kind"}):
         table = data.read_returns(name, kind=arguments.benchmark_kind, **options)
-    except DataError as error:
-        raise DataError(str(error).replace("kind=", "--benchmark-kind ")) from error
     column = arguments.benchmark_column
     if column is None and table.shape[1] == 1:
         column = table.columns[0]

@@ -11,7 +11,7 @@ from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
-from cvxmsbp.portfolio.strategy import Constraints, Strategy, trading_strategy
+from cvxmsbp.portfolio.strategy import Constraints, Strategy, prudent_strategy, trading_strategy
 from cvxmsbp.portfolio.strategy_files import load_strategy, save_strategy
 
 __all__ = [
@@ -27,6 +27,7 @@ __all__ = [
     "paper_metrics",
     "plan",
     "plan_forward",
+    "prudent_strategy",
     "risk",
     "save_strategy",
     "self_financing",

@@ -2,20 +2,24 @@
 
 from __future__ import annotations
 
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
 
-from cvxmsbp._messages import argument
+from cvxmsbp._messages import argument, flags
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import number
 from cvxmsbp.data.estimates import Estimates, latest_forecast
+from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.limits.kinds import Cap
-from cvxmsbp.portfolio.market import held_amounts, prepare
+from cvxmsbp.portfolio.market import cash_in, held_amounts, prepare
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.origin import Remarks
+from cvxmsbp.portfolio.origin import Remarks, origin_of
+from cvxmsbp.portfolio.outlook import outlook
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
 from cvxmsbp.portfolio.strategy import (
     Strategy,
@@ -40,7 +44,7 @@ def plan_forward(
     lookback: int | None = None,
     risk_free: float = 0.0,
 ) -> Plan:
-    """Expect the coming periods to be like the latest returns, and plan them from what is held.
+    """Forecast the coming periods from the latest returns, and plan them from what is held.
 
     This is the step that `cvxmsbp.study.backtest` takes at each of its dates. `Plan.orders` turns
     the answer into shares to trade.
@@ -50,9 +54,11 @@ def plan_forward(
     returns : DataFrame, shape (n_rows, n)
         Simple returns as fractions.
     strategy : Strategy, optional
-        By default `trading_strategy()`. Its period is a month unless it says otherwise.
+        By default `trading_strategy()`; for advice, `prudent_strategy()` is the better start. Its
+        period is a month unless it says otherwise.
     holdings : Series or dict, optional
-        The amounts of money held now, by asset.
+        The amounts of money held now, by asset. If `read_holdings` read them from a plan's
+        ``holdings.csv``, that file's cash counts too.
     cash : float
         Money on hand, which is invested unless the strategy has a `cash_rate`. A negative amount
         is money to take out. The wealth is this plus the holdings, or 1 if neither is given.
@@ -72,12 +78,14 @@ def plan_forward(
     Warns
     -----
     PlanWarning
-        If the first period puts over a quarter of the wealth in an asset that has no cap.
+        If the plan rests on historical means, or its first period puts over a quarter of the
+        wealth in an asset that has no cap.
 
     Examples
     --------
     >>> from cvxmsbp.data import example_prices, example_returns
-    >>> today = plan_forward(example_returns(), trading_strategy(cap=0.2), cash=100_000)
+    >>> from cvxmsbp.portfolio import prudent_strategy
+    >>> today = plan_forward(example_returns(), prudent_strategy(cap=0.2), cash=100_000)
     >>> orders = today.orders(example_prices())  # doctest: +SKIP
     """
     if isinstance(returns, Estimates):
@@ -87,7 +95,7 @@ def plan_forward(
     table = usable_returns(returns, notes)
     wealth = number("cash", cash)
     if holdings is not None:
-        wealth += held_amounts(holdings, table.columns, notes).sum()
+        wealth += held_amounts(holdings, table.columns, notes).sum() + cash_in(holdings)
     elif cash == 0:
         wealth = 1.0
     if wealth <= 0:
@@ -95,27 +103,52 @@ def plan_forward(
             f"The holdings and {argument('cash')} add up to {wealth:,.2f}: nothing to invest."
         )
 
-    period = forward_period(strategy)
-    estimates, window = latest_forecast(
+    estimator = estimator_of(strategy)
+    forecast = partial(
+        latest_forecast,
         table,
-        horizon,
-        period,
-        estimator_of(strategy),
-        notes,
+        period=forward_period(strategy),
         lookback=lookback,
         rows_per_year=strategy.rows_per_year,
         window_years=strategy.window_years,
     )
-    inputs = prepare(estimates, strategy, holdings, wealth)
+    estimates, window = forecast(horizon, estimator=estimator, notes=notes)
+    inputs = prepare(estimates, strategy, holdings, wealth, own=True)
     notes.adopt(inputs.notes)
     model = Model(inputs.market, strategy, inputs.current)
     result = make_plans(model, ["msbp"], wealth, risk_free, notes)["msbp"]
     note_faults(result, "msbp", notes)
     _note_concentration(result, strategy, notes)
+    sober = estimates
+    if estimator.prior is None:
+        sober, _ = forecast(1, estimator=estimator.sober(), notes=Notes())
+        _note_history(estimates, strategy, notes)
     notes.emit()
     window.attrs = getattr(returns, "attrs", {})
-    remarks = Remarks.of(window, strategy, notes, holdings)
-    return with_origin(result, remarks=remarks, is_forecast=True, lookback=lookback)
+    result = with_origin(
+        result,
+        remarks=Remarks.of(window, strategy, notes, holdings),
+        is_forecast=True,
+        lookback=lookback,
+        sober_scenarios=sober.scenarios[0],
+        history=table,
+    )
+    weights, cost = result.holdings.to_numpy()[0] / wealth, result.costs.iloc[0] / wealth
+    outcomes: Any = origin_of(result).outcomes(weights, cost)
+    return replace(result, outlook=outlook(*outcomes, strategy.preferences).rename("forecast"))
+
+
+def _note_history(estimates: Estimates, strategy: Strategy, notes: Notes) -> None:
+    """Warn that the plan rests on past means, unless views have replaced them all."""
+    if estimates.means.columns[estimates.available[0]].isin(checked_views(strategy.views)).all():
+        return
+    preset = argument("strategy", "prudent") if flags() else "prudent_strategy()"
+    notes.warn(
+        "The plan takes past returns for future ones, so it buys past winners and expects too much "
+        f"of them. Its outlook does not share that hope. For a sober plan use {preset}, or add "
+        f"{argument('expected_returns', 'equilibrium')} to your own strategy.",
+        PlanWarning,
+    )
 
 
 def _note_concentration(result: Plan, strategy: Strategy, notes: Notes) -> None:

@@ -9,12 +9,20 @@ from typing import Any, NamedTuple
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
 from cvxmsbp.data.cash import cash_advice, cash_rows
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
-from cvxmsbp.data.estimates import Estimates, estimated, kept_covariances, of_assets, revised
+from cvxmsbp.data.estimates import (
+    Estimates,
+    check_scenario_means,
+    estimated,
+    kept_covariances,
+    of_assets,
+    revised,
+)
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import DataError, PlanWarning
@@ -26,6 +34,8 @@ from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, doubts_about,
 _CANCELLED = 1e-3
 # Holdings that add up to about 1, beside a wealth this many times larger, are probably weights.
 _NOT_AMOUNTS = 100
+# Rounded weights miss a sum of 1 by less than this.
+_WHOLE_BENCHMARK = 0.01
 
 
 @dataclass(frozen=True)
@@ -50,11 +60,14 @@ class Market:
                 )
             period = strategy.period or "year"
             data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
+        elif strategy.utility == "scenarios":
+            check_scenario_means(data, notes)
         if (impossible := (data.means < -1).any()).any():
             notes.warn(
                 f"The means of {listing(data.means.columns[impossible])} are losses of more than "
                 "100%, which no holder can have. Give simple returns over a period, as fractions."
             )
+        _note_benchmark(strategy, data, notes)
         if strategy.esg is None:
             return cls(data, None, None)
         periods, assets = data.means.axes
@@ -114,6 +127,28 @@ class Market:
         )
 
 
+def _note_benchmark(strategy: Strategy, estimates: Estimates, notes: Notes) -> None:
+    limits = strategy.constraints
+    if limits.max_tracking_error is None:
+        return
+    weights = pd.Series(limits.benchmark_weights, dtype=float)
+    known = estimates.means.columns[estimates.available.all(axis=0)]
+    if len(lacking := weights.index[(weights != 0) & ~weights.index.isin(known)]):
+        notes.warn(
+            f"Where the benchmark's {listing(lacking)} lack returns, its other assets stand for "
+            "them in the tracking error."
+        )
+    if abs(weights.sum() - 1) > _WHOLE_BENCHMARK:
+        notes.warn(
+            f"The benchmark's weights add up to {weights.sum():.1%}. The rest counts as cash."
+        )
+
+
+def cash_in(holdings: Any) -> float:
+    """Return the cash that `read_holdings` found beside the positions of a plan's own file."""
+    return float(getattr(holdings, "attrs", {}).get("cash", 0.0))
+
+
 def held_amounts(holdings: Any, assets: pd.Index, notes: Notes) -> Floats:
     """Return the amount held of each asset. A row of money never passes silently for one."""
     if isinstance(holdings, pd.Series | Mapping):
@@ -142,21 +177,35 @@ class Inputs(NamedTuple):
     notes: Notes
 
 
-def prepare(data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None) -> Inputs:
-    """Check and align the arguments that plans and in-sample studies share."""
+def prepare(
+    data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None, own: bool = False
+) -> Inputs:
+    """Check and align the arguments that plans and in-sample studies share.
+
+    Estimates are the user's, unless they are the strategy's `own` forecast.
+    """
     strategy = checked_strategy(strategy)
     notes = Notes()
+    if isinstance(data, Estimates) and not own:
+        if strategy.views is not None:
+            notes.warn(
+                "Estimates are used as they are, so the strategy's views have no effect. Give the "
+                "views to forecast(), or plan with plan_forward().",
+                PlanWarning,
+            )
+        if strategy.expected_returns != "history":
+            notes.add("The estimates were used as they are, and not the equilibrium forecast.")
     market = Market.of(data, strategy, notes)
     if holdings is None:
         wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
         return Inputs(strategy, market, None, wealth, notes)
     amounts = held_amounts(holdings, market.estimates.means.columns, notes)
-    total = amounts.sum()
+    total = amounts.sum() + cash_in(holdings)
     size = np.abs(amounts).sum()
     if wealth is None and total <= _CANCELLED * size:
         raise DataError(
             f"The holdings do not add up to a positive wealth: positions of {size:.6g} in all "
-            f"leave {total:.3g}. State it with wealth=."
+            f"leave {total:.3g}. State it with {argument('wealth')}."
         )
     wealth = number("wealth", total if wealth is None else wealth, above=0)
     if round(total) == 1 and wealth >= _NOT_AMOUNTS:

@@ -76,6 +76,23 @@ class Origin:
     """The one that a forecast was given."""
     covariance: Floats | FactorCovariance | None = None
     """It is large, so it is kept only for limits that need it."""
+    sober_scenarios: Floats | None = None
+    """For a forward plan, equally likely returns on the equilibrium forecast with any views."""
+    history: pd.DataFrame | None = None
+    """The whole table of returns that the plan was given, if it was given one."""
+
+    def outcomes(self, weights: Floats, cost: float = 0.0) -> tuple[Floats, Floats | None] | None:
+        """Return a portfolio's returns in the outlook's scenarios, and their probabilities.
+
+        Those are the sober scenarios, or else the ones that the plan was fitted to, if any. The
+        `weights`, shape (n,), are of what is left once the share `cost` of the wealth is paid.
+        """
+        is_sober = self.sober_scenarios is not None
+        scenarios = self.sober_scenarios if is_sober else self.scenarios
+        if scenarios is None:
+            return None
+        returns = scenarios @ weights + (1 - weights.sum()) * self.cash_return
+        return (1 - cost) * returns - cost, None if is_sober else self.probabilities
 
     @classmethod
     def of(cls, model: Model) -> Origin:
@@ -160,4 +177,5 @@ def origin_of(plan: Any) -> Origin:
 def strategy_tables(strategy: Strategy) -> list[Any]:
     """Return the parts of a strategy that a reader may have made."""
     limits = strategy.constraints
-    return [strategy.esg.scores if strategy.esg else None, limits.groups, limits.cap]
+    scores = strategy.esg.scores if strategy.esg else None
+    return [scores, strategy.views, limits.groups, limits.cap, limits.benchmark_weights]

@@ -9,9 +9,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice
+from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import period_label
+from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import ConvergenceWarning, PlanWarning
 from cvxmsbp.portfolio.limits.groups import exposures
 from cvxmsbp.portfolio.limits.shadow_prices import price_table
@@ -21,6 +24,7 @@ from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
 from cvxmsbp.portfolio.orders.table import make_orders
 from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
+from cvxmsbp.portfolio.outlook import normal_returns, outlook
 from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
@@ -72,6 +76,13 @@ class Plan:
     risk_shares : DataFrame, shape (m, n)
         Each position's share of its period's variance, ``w_i (H w)_i / w' H w``. A hedge's is
         negative, and a period without risk has zeros.
+    outlook : Series
+        Of the first period's return, net of costs: the ``expected_return``, its ``volatility``,
+        the ``chance_of_loss``, the ``tail_mean`` of the worst 5%, and the
+        ``certainty_equivalent``. A forward plan's is measured on the equilibrium forecast with any
+        views, whichever forecast made the plan, and is named ``"forecast"``. Any other is measured
+        on the estimates that were fitted, as normal if they have no scenarios, and is named
+        ``"in-sample"``.
     """
 
     holdings: pd.DataFrame = field(repr=False)
@@ -86,6 +97,7 @@ class Plan:
     exposures: pd.DataFrame = field(default=None, repr=False)
     risk_shares: pd.DataFrame = field(default=None, repr=False)
     _origin: Origin | None = field(default=None, repr=False)
+    outlook: pd.Series = field(default=None, repr=False)
 
     def orders(self, prices: Any, lot: Any = 1) -> pd.DataFrame:
         """Round the first period's trades to whole lots that meet the limits and pay their costs.
@@ -137,13 +149,16 @@ class Plan:
         self.__dict__.update(none | state)
 
     def __str__(self) -> str:
-        """Summarise the plan: its status, its metrics and the limits that bind."""
+        """Summarise the plan: its status, its outlook, its metrics and the limits that bind."""
         metrics = self.metrics
         beside = ["objective", "utility", "certainty_equivalent"]
         metrics = pd.concat([metrics.filter(beside), metrics.drop(beside, errors="ignore")])
         lines = [f"The {self.metrics.name} plan has status {self.status}."]
         if self.is_heuristic:
             lines.append(HEURISTIC)
+        if self.outlook is not None and self.outlook.name == "forecast":
+            lines += ["", "The first period, on the equilibrium forecast with any views:"]
+            lines.append(self.outlook.to_string(float_format="{:.2%}".format))
         lines += [
             "",
             "On the estimates that were fitted:",
@@ -198,7 +213,8 @@ def plan(
     result = make_plans(Model(market, strategy, current), [model], wealth, risk_free, notes)[model]
     note_faults(result, model, notes)
     notes.emit()
-    return with_origin(result, remarks=Remarks.of(data, strategy, notes, holdings))
+    history = None if isinstance(data, Estimates) else usable_returns(data, Notes())
+    return with_origin(result, remarks=Remarks.of(data, strategy, notes, holdings), history=history)
 
 
 def with_origin(result: Plan, **facts: Any) -> Plan:
@@ -225,17 +241,18 @@ def note_idle_utility(model: Model, notes: Notes) -> None:
     # On a financial budget, the target leaves the ESG-valued gain free.
     target_fixes_gain = model.blended_budget or strategy.kappa == 0
     exact_target = model.target is not None and not strategy.terminal_is_floor
+    on_scenarios = argument("utility", "scenarios")
     if strategy.utility_weight == 0:
-        cause = "utility_weight=0 leaves"
+        cause = f"{argument('utility_weight', 0)} leaves"
         remedy = "Raise it"
     elif on_gains and len(means) == 1 and exact_target and target_fixes_gain:
         cause = "One period and a fixed terminal wealth leave"
-        remedy = 'Plan more periods, or pass terminal=None or utility="scenarios"'
+        remedy = f"Plan more periods, or pass {argument('terminal', None)} or {on_scenarios}"
     elif (
         on_gains and target_fixes_gain and model.cash is None and (means.nunique(axis=1) == 1).all()
     ):
         cause = "Equal expected returns for all assets leave"
-        remedy = 'Pass utility="scenarios"'
+        remedy = f"Pass {on_scenarios}"
     else:
         return
     notes.warn(
@@ -261,8 +278,8 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics["esg_score"] = mean_score(w, model.market.scores)
         metrics["blended_risk"] = blended["risk"]
         metrics["blended_terminal_wealth"] = growth.prod()
-    outcomes = np.concatenate([lottery.value for lottery in model.outcomes])
-    (sure,) = sure_outcomes(model.strategy.preferences, [utility], outcomes)
+    gains = np.concatenate([lottery.value for lottery in model.outcomes])
+    (sure,) = sure_outcomes(model.strategy.preferences, [utility], gains)
     metrics["certainty_equivalent"] = float(sure)
 
     periods, assets = financial.means.axes
@@ -275,6 +292,11 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
     # The first wealth is given. Orders count shares from it, so it must have no solver's rounding.
     start[0] = 1.0
     end = grown.sum(axis=1) + solved.cash * (1 + model.interest)
+    costs = np.abs(changes) @ model.trading.rates
+    origin = Origin.of(model)
+    variance = w[0] @ (kept_covariances(financial)[0] @ w[0])
+    normal = (1 - costs[0]) * (1 + normal_returns(end[0] - 1, variance)) - 1, None
+    outcomes = origin.outcomes(w[0], costs[0]) or normal
     return Plan(
         holdings=pd.DataFrame(wealth * w, periods, assets),
         trades=pd.DataFrame(trades),
@@ -282,14 +304,15 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics=pd.Series(metrics, name=name),
         status=solved.status,
         stats=solved.stats,
-        _origin=Origin.of(model),
+        _origin=origin,
         cash=pd.Series(wealth * solved.cash, periods, name="cash"),
-        costs=pd.Series(wealth * np.abs(changes) @ model.trading.rates, periods, name="costs"),
+        costs=pd.Series(wealth * costs, periods, name="costs"),
         limits=price_table(solved.prices),
         exposures=exposures(
             pd.DataFrame(w, periods, assets).div(start, axis=0), model.strategy.constraints.groups
         ),
         risk_shares=pd.DataFrame(risk_shares(w, financial), periods, assets),
+        outlook=outlook(*outcomes, model.strategy.preferences).rename("in-sample"),
     )
 
 
@@ -307,6 +330,6 @@ def note_faults(result: Plan, name: str, notes: Notes) -> None:
         notes.warn(
             f"The {name} plan loses {loss[1]:.1%} by design in period {period_label(loss[0])}, and "
             f"its lowest wealth is {result.metrics['lowest_wealth']:.1%} of the initial one. A "
-            "wealth_floor= limits that.",
+            f"{argument('wealth_floor')} limits that.",
             PlanWarning,
         )

@@ -1,7 +1,4 @@
-"""What to optimise, and under which constraints.
-
-Ready-made strategies, and changes to one.
-"""
+"""What to optimise and under which constraints, and the ready-made strategies."""
 
 from __future__ import annotations
 
@@ -17,6 +14,7 @@ from cvxmsbp._messages import argument
 from cvxmsbp._validate import choice, number
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
 from cvxmsbp.data.esg import ESG, check_kappa, normalised
+from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.data.periods import check_period
 from cvxmsbp.errors import InputError
@@ -70,6 +68,16 @@ class Constraints:
         The most purchases plus sales in each period, so 0.2 replaces a tenth of the portfolio.
         The first period's are from the current holdings, and are free of the limit if there are
         none. Later ones allow for the expected drift of prices. Moving cash is not a trade.
+    max_volatility : float, optional
+        The largest yearly standard deviation of the return, on the estimated covariance.
+    max_tracking_error : float, optional
+        The same for the return less that of `benchmark_weights`.
+    benchmark_weights : Series or dict, optional
+        The benchmark's weight in each of its assets, as fractions. What they leave of 1 is cash.
+        While some of its assets are not available, the others stand for them.
+    min_trade : float, optional
+        An amount of money: no order is smaller, except one that closes a position. It holds for
+        `Plan.orders` alone, since plans and backtests are made at a wealth of 1.
     """
 
     long_only: bool = False
@@ -84,6 +92,10 @@ class Constraints:
     min_position: float | None = None
     position_floor: Any = None
     max_turnover: float | None = None
+    max_volatility: float | None = None
+    max_tracking_error: float | None = None
+    benchmark_weights: Any = None
+    min_trade: float | None = None
 
     def __post_init__(self) -> None:
         for kind in kinds_of(self):
@@ -133,6 +145,12 @@ class Strategy:
         By default it is fully invested.
     half_life : float, optional
         As in `cvxmsbp.data.forecast`, wherever the strategy makes its own forecasts.
+    expected_returns : {"history", "equilibrium"} or cvxmsbp.data.Equilibrium
+        The past means, or a prior in proportion to risk with a small share of them. An
+        `Equilibrium` sets the prior's constants.
+    views : Series or dict, optional
+        Your own yearly expected returns, as fractions, for some or all assets. They hold exactly,
+        and the other assets follow through the covariance.
     """
 
     tau1: float = 0.01
@@ -154,6 +172,8 @@ class Strategy:
     cost_bps: Any = 0.0
     cash_rate: float | None = None
     half_life: float | None = None
+    expected_returns: str | Equilibrium = "history"
+    views: Any = None
 
     def __post_init__(self) -> None:
         for name in ("tau1", "tau2", "utility_weight"):
@@ -175,7 +195,7 @@ class Strategy:
         if not isinstance(self.esg, ESG | None):
             raise InputError("esg must be an ESG(scores, low=..., high=..., higher_is_better=...).")
         if (check_kappa(self.kappa) or self.constraints.esg_floor is not None) and self.esg is None:
-            raise InputError("kappa and esg_floor need scores. Give them with esg=.")
+            raise InputError(f"kappa and esg_floor need scores. Give them with {argument('esg')}.")
         if self.esg and (floor := self.constraints.esg_floor) is not None:
             number("esg_floor", floor, at_least=self.esg.low, at_most=self.esg.high)
         if not isinstance(self.solve_options, Mapping):
@@ -210,7 +230,14 @@ def doubts_about(strategy: Strategy) -> Iterator[str]:
 
 def estimator_of(strategy: Strategy) -> Estimator:
     """Return how a strategy estimates moments, having checked those fields."""
-    return Estimator(strategy.covariance, strategy.compound, strategy.half_life)
+    return Estimator(
+        strategy.covariance,
+        strategy.compound,
+        strategy.half_life,
+        strategy.expected_returns,
+        strategy.views,
+        strategy.cash_rate,
+    )
 
 
 def checked_strategy(strategy: Strategy | None) -> Strategy:
@@ -261,7 +288,30 @@ def trading_strategy(**changes: Any) -> Strategy:
     return changed(preset, **changes)
 
 
-PRESETS: dict[str, Callable[[], Strategy]] = {"trading": trading_strategy, "paper": Strategy}
+def prudent_strategy(**changes: Any) -> Strategy:
+    """Return the prudent preset: `trading_strategy` on the equilibrium forecast.
+
+    It expects returns in proportion to risk, and not those of the past. So it promises less,
+    trades less, and follows the preferences more closely.
+
+    Parameters
+    ----------
+    **changes
+        As in `trading_strategy`.
+
+    Examples
+    --------
+    >>> prudent_strategy(cap=0.1, views={"AAPL": 0.08}).expected_returns
+    'equilibrium'
+    """
+    return trading_strategy(**{"expected_returns": "equilibrium", **changes})
+
+
+PRESETS: dict[str, Callable[[], Strategy]] = {
+    "prudent": prudent_strategy,
+    "trading": trading_strategy,
+    "paper": Strategy,
+}
 
 
 def changed(strategy: Strategy, /, **changes: Any) -> Strategy:

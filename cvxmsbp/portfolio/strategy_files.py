@@ -15,6 +15,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
+import tomli_w
 
 from cvxmsbp._files import write_whole
 from cvxmsbp._notes import FilePath, series
@@ -22,12 +23,15 @@ from cvxmsbp._validate import choice
 from cvxmsbp.cpt.families import CURVES
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.esg import ESG
+from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import PRESETS, Constraints, Strategy, changed, checked_strategy
-from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, lines, plain, restored
+from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, plain, restored
 
 _VERSION = 1
-_SECTIONS = (Constraints, Preferences, ESG)
+_SECTIONS = (Constraints, Preferences, ESG, Equilibrium)
+# The tables that have a number for each asset.
+_BY_ASSET = ("cap", "position_floor", "benchmark_weights", "cost_bps", "views")
 _HEADING = (
     "# A cvxmsbp strategy. Its keys are the arguments of Strategy and Constraints.\n"
     f'# "{NONE}" turns a setting off. A key that is left out has the trading preset\'s value.'
@@ -74,8 +78,8 @@ def load_strategy(path: FilePath, **changes: Any) -> Strategy:
     Parameters
     ----------
     path : str or PathLike
-        A key that it leaves out has the value of `trading_strategy`, or of `Strategy` if it says
-        ``preset = "paper"``.
+        A key that it leaves out has the value of `trading_strategy`, unless it says
+        ``preset = "prudent"`` or ``"paper"``.
     **changes
         Fields of `Strategy` or of `Constraints` that override the file's.
 
@@ -120,7 +124,7 @@ def strategy_text(strategy: Strategy) -> tuple[str, list[str]]:
     comments = [_HEADING]
     if strategy.esg and strategy.esg.scores.attrs.get("synthetic"):
         comments.append("# Its ESG scores are synthetic, and say nothing about the companies.")
-    return "\n".join([*comments, *lines(head), "", *lines(settings), ""]), unwritten
+    return "\n".join([*comments, tomli_w.dumps(head | settings)]), unwritten
 
 
 def _table(item: Any, unwritten: list[str]) -> dict[str, Any]:
@@ -169,7 +173,8 @@ def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
             f"{_as_arguments(lacking)} to load_strategy. To do without, delete the line unwritten."
         )
     settings = _limits(document.pop("constraints", {}))
-    readers = {"preferences": _preferences, "esg": _esg}
+    _check_names(document)
+    readers = {"preferences": _preferences, "esg": _esg, "expected_returns": _expected_returns}
     settings |= {name: readers.get(name, restored)(value) for name, value in document.items()}
     if "constraints" in changes:
         settings = {name: settings[name] for name in document}
@@ -187,10 +192,22 @@ def _check_version(version: Any) -> None:
 
 def _limits(table: Any) -> dict[str, Any]:
     _check_keys(table, [name for name in _names(Constraints) if name != "extra"], "constraints")
+    _check_names(table)
     limits = restored(table)
     if isinstance(limits.get("groups"), dict):
-        limits["groups"] = _labelled(restored(table["groups"], keep_text=True))
+        groups = restored(table["groups"], keep_text=True)
+        # Several groupings of one asset each are tickers such as VOD.L and BP.L.
+        if len(groups) > 1 and all(isinstance(g, dict) and len(g) == 1 for g in groups.values()):
+            _refuse_dots(groups)
+        limits["groups"] = _labelled(groups)
     return limits
+
+
+def _expected_returns(value: Any) -> Any:
+    if not isinstance(value, dict):
+        return value
+    _check_keys(value, _names(Equilibrium), "expected_returns")
+    return Equilibrium(**restored(value))
 
 
 def _preferences(table: Any) -> Preferences:
@@ -220,6 +237,8 @@ def _esg(table: Any) -> ESG | None:
     scores = _labelled(settings["scores"])
     if isinstance(scores, pd.DataFrame):
         dates = pd.to_datetime(scores.columns, format="ISO8601", errors="coerce")
+        if dates.isna().all() and len(scores) == 1:
+            _refuse_dots(settings["scores"])
         if dates.hasnans:
             raise InputError("Name each table of dated scores as in [esg.scores.2024-01-31].")
         scores = scores.T.set_axis(dates)
@@ -229,13 +248,33 @@ def _esg(table: Any) -> ESG | None:
 def _labelled(table: dict[Any, Any]) -> pd.Series | pd.DataFrame:
     """Return a table of tables as a frame with a column for each, and any other as a Series."""
     nested = [isinstance(value, dict) for value in table.values()]
-    if any(nested) != all(nested) or not table:
-        raise InputError("A table by asset needs a value for each asset, or only tables of them.")
+    if not table:
+        raise InputError("A table by asset needs a value for each asset.")
+    if not all(nested):
+        _refuse_dots(table)
     return pd.DataFrame(table) if all(nested) else pd.Series(table)
 
 
 def _names(cls: type) -> list[str]:
     return [field.name for field in fields(cls) if field.init]
+
+
+def _check_names(section: dict[str, Any]) -> None:
+    for name in _BY_ASSET:
+        if isinstance(section.get(name), dict):
+            _refuse_dots(section[name])
+
+
+def _refuse_dots(table: dict[Any, Any]) -> None:
+    """Refuse a table by asset that has a table in it, which is how TOML reads ``BRK.B = 0.1``."""
+    for name, value in table.items():
+        if isinstance(value, dict):
+            while isinstance(value, dict) and value:
+                part, value = next(iter(value.items()))
+                name = f"{name}.{part}"
+            raise InputError(
+                f'TOML splits the name {name} at its dot. Write it in quotes: "{name}".'
+            )
 
 
 def _check_table(table: Any, section: str) -> None:

@@ -1,4 +1,4 @@
-"""Plain values and labelled tables as TOML, which the standard library reads but does not write.
+"""A strategy's values as the plain ones that TOML has, and back.
 
 TOML lacks three things that strategies have:
 
@@ -9,9 +9,7 @@ TOML lacks three things that strategies have:
 
 from __future__ import annotations
 
-import json
-import re
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping
 from numbers import Integral, Real
 from typing import Any
 
@@ -19,7 +17,6 @@ import numpy as np
 import pandas as pd
 
 NONE = "none"
-_BARE_KEY = re.compile(r"[A-Za-z0-9_-]+")
 
 
 class UnwritableError(TypeError):
@@ -62,37 +59,9 @@ def restored(value: Any, *, keep_text: bool = False) -> Any:
     return None if value == NONE and not keep_text else value
 
 
-def lines(table: Mapping[str, Any], path: tuple[str, ...] = ()) -> Iterator[str]:
-    """Write a table of plain values: its own keys first, and then each table inside it."""
-    inner = {key: value for key, value in table.items() if isinstance(value, dict)}
-    if path and (len(inner) < len(table) or not table):
-        yield ""
-        yield f"[{'.'.join(map(_key, path))}]"
-    for key, value in table.items():
-        if key not in inner:
-            yield f"{_key(key)} = {_inline(value)}"
-    for key, value in inner.items():
-        yield from lines(value, (*path, key))
-
-
 def _is_entry(item: Any) -> bool:
     return isinstance(item, dict) and item.keys() == {"key", "value"}
 
 
 def _label(key: Any) -> Any:
     return tuple(map(_label, key)) if isinstance(key, list) else key
-
-
-def _key(key: str) -> str:
-    return key if _BARE_KEY.fullmatch(key) else _inline(key)
-
-
-def _inline(value: Any) -> str:
-    if isinstance(value, dict):
-        return "{" + ", ".join(f"{_key(k)} = {_inline(item)}" for k, item in value.items()) + "}"
-    if isinstance(value, list):
-        return "[" + ", ".join(map(_inline, value)) + "]"
-    if isinstance(value, float):
-        return repr(value)
-    # JSON writes strings, integers and booleans as TOML does, but leaves DEL unescaped.
-    return json.dumps(value, ensure_ascii=False).replace("\x7f", "\\u007f")

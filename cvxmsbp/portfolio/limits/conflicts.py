@@ -17,6 +17,7 @@ from cvxpy.error import DCPError
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import series
 from cvxmsbp.plugin.external import solve_quietly
+from cvxmsbp.portfolio.limits.kinds import kinds_of
 from cvxmsbp.portfolio.limits.positions import Limit, rows_of
 from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.portfolio.model import Model
@@ -36,6 +37,7 @@ def why_infeasible(model: Model) -> str:
         return (
             f"No plan meets {_wordings(conflict)}{together}{whatever}. "
             f"Loosen {'one of these' if together else 'that'}.{_forced_trades(model, conflict)}"
+            f"{_least_risk(model, conflict)}"
         )
     if model.terminal is None or not _is_infeasible(model, [model.terminal, *model.limits]):
         return (
@@ -102,6 +104,18 @@ def _forced_trades(model: Model, conflict: list[Limit]) -> str:
         f" The cash on hand, {cash:.1%} of the wealth, must be invested, and that counts as "
         f"turnover. With {argument('cash_rate')} the plan may keep some of it."
     )
+
+
+def _least_risk(model: Model, conflict: list[Limit]) -> str:
+    """Say how low a limit on risk could be, which its user cannot work out."""
+    kinds = {kind.name: kind for kind in kinds_of(model.strategy.constraints)}
+    for limit in conflict:
+        if limit.name in kinds and kinds[limit.name].uses_covariance:
+            others = [other for other in model.limits if other is not limit]
+            least, status = _optimum(model, cp.Minimize(limit.bounds[0].figure), others)
+            if status == cp.OPTIMAL and least > limit.bounds[0].level:
+                return f" Under the other limits, {limit.name} cannot be below {least:.2%}."
+    return ""
 
 
 def _wordings(limits: list[Limit]) -> str:

@@ -18,9 +18,10 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._types import Floats
+from cvxmsbp._notes import listing
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.errors import InputError
+from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio.assets import by_asset, check_by_asset, is_table
 from cvxmsbp.portfolio.limits.groups import GroupRange, group_ranges, group_table, membership
 from cvxmsbp.portfolio.limits.positions import STEP, Bound, Facts, Limit, Positions
@@ -34,6 +35,10 @@ OTHERS = "*"
 _RARE_GROSS = 5.0
 # How far the user's own constraints may be passed, at wealth 1: a solver's rounding.
 EXTRA_SLACK = 1e-6
+# Weights that add up to more than this are percents or amounts.
+_MOST_BENCHMARK = 3.0
+# A smaller change of a position, over the wealth, is floating-point rounding.
+_NO_ORDER = 1e-11
 
 
 class Check(NamedTuple):
@@ -105,6 +110,9 @@ class Kind:
         """Yield the wording and level of what cannot bind while longs plus shorts <= `gross`."""
         yield from ()
 
+    def check_assets(self, assets: pd.Index) -> None:
+        """Refuse a table that names other assets than these."""
+
     def among(self, assets: pd.Index) -> dict[str, Any]:
         """Return the fields to change for a market that has only these assets."""
         return {}
@@ -154,6 +162,9 @@ class _KindByAsset(Kind):
             if columns.size:
                 for check in super().checks(replace(p, w=p.w[:, columns], columns=columns)):
                     yield check._replace(label=label)
+
+    def check_assets(self, assets: pd.Index) -> None:
+        self.levels(assets)
 
     def among(self, assets: pd.Index) -> dict[str, Any]:
         table = self.table
@@ -383,6 +394,75 @@ class EsgFloor(Kind):
         yield Limit(self.name, self.wording, [bound], step=STEP * span)
 
 
+class MaxVolatility(Kind):
+    """``sqrt(w' H w / years) <= max_volatility * wealth``, for each period's covariance H."""
+
+    name = "max_volatility"
+    label = "Estimated volatility, a year"
+    help = "the largest yearly volatility"
+    valid: ClassVar = {"above": 0}
+    uses_covariance = True
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        for period in range(p.w.shape[0]):
+            volatility = p.volatility(period, self._benchmark(p.facts, period))
+            yield Bound(volatility, "<=", self.value, p.wealth[period])
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        if self.value >= 1:
+            yield self.wording, self.value
+
+    def _benchmark(self, facts: Facts, period: int) -> Floats | None:
+        return None
+
+
+class MaxTrackingError(MaxVolatility):
+    """The same, for ``w - benchmark_weights * wealth``."""
+
+    name = "max_tracking_error"
+    label = "Estimated tracking error, a year"
+    help = "the largest yearly volatility of the return over that of --benchmark-weights"
+
+    def validate(self) -> None:
+        super().validate()
+        weights = self.given.benchmark_weights
+        if not is_table(weights):
+            raise InputError(
+                f"{self.wording} needs a benchmark. Give its weight in each asset with "
+                f"{argument('benchmark_weights')}."
+            )
+        check_by_asset("benchmark weight", weights)
+        if not 0 < (total := pd.Series(weights).sum()) <= _MOST_BENCHMARK:
+            raise InputError(
+                f"The benchmark's weights add up to {total:g}. Give fractions that add up to 1."
+            )
+
+    def check_assets(self, assets: pd.Index) -> None:
+        self._weights(assets)
+
+    def among(self, assets: pd.Index) -> dict[str, Any]:
+        weights = pd.Series(self.given.benchmark_weights, dtype=float)
+        kept = weights.index.isin(assets)
+        return {"benchmark_weights": self._spread(weights.to_numpy(), kept, weights.index)[kept]}
+
+    def _benchmark(self, facts: Facts, period: int) -> Floats:
+        weights = self._weights(facts.assets)
+        return self._spread(weights, facts.available[period], facts.assets).to_numpy()
+
+    def _weights(self, assets: pd.Index) -> Floats:
+        return by_asset(self.given.benchmark_weights, assets, 0.0, "The benchmark weights")
+
+    @staticmethod
+    def _spread(weights: Floats, known: Mask, assets: pd.Index) -> pd.Series:
+        """Let the assets that have data stand for the others, which would look free of risk."""
+        if (rest := weights[known].sum()) <= 0:
+            raise DataError(
+                f"The benchmark's {listing(assets[~known & (weights != 0)])} lack returns in the "
+                "rows that are used, so its risk is not known. Choose other dates."
+            )
+        return pd.Series(weights * known * weights.sum() / rest, assets)
+
+
 class Extra(Kind):
     """The user's own constraints."""
 
@@ -457,6 +537,37 @@ class MinPosition(Kind):
         yield Check(self.label, f"at least {self._level_text(self.value)}", smallest)
 
 
+class MinTrade(Kind):
+    """``|w - before| >= min_trade``, or ``w = before``, or ``w = 0``. It is for orders alone."""
+
+    name = "min_trade"
+    label = "Smallest order that closes no position"
+    help = "the least amount of an order, unless it closes a position; for orders alone"
+    unit = "money"
+    valid: ClassVar = {"at_least": 0}
+    is_convex = False
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        if p.choices is None or p.money is None or p.before is None or not self.value:
+            return
+        least = self.value * p.initial / p.money
+        most = p.choices.largest[0] + np.abs(p.before)
+        buy, sell = (cp.Variable(len(p.before), boolean=True) for _ in range(2))
+        # This is 0 for a position that is closed.
+        trade = p.w[0] - cp.multiply(p.before, p.choices.held)
+        rows = [
+            trade >= least * buy - cp.multiply(most, sell),
+            trade <= cp.multiply(most, buy) - least * sell,
+            buy + sell <= p.choices.held,
+        ]
+        yield Limit(self.name, self.wording, rows=rows)
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        sizes = np.abs(p.w.value[0] - p.before)[p.w.value[0] != 0]
+        smallest = min(sizes[sizes > _NO_ORDER * p.initial], default=np.nan)
+        yield Check(self.label, f"at least {self._level_text(self.value)}", smallest)
+
+
 KINDS: tuple[type[Kind], ...] = (
     LongOnly,
     WealthFloor,
@@ -466,9 +577,12 @@ KINDS: tuple[type[Kind], ...] = (
     MaxTurnover,
     GroupLimits,
     EsgFloor,
+    MaxVolatility,
+    MaxTrackingError,
     Extra,
     MaxHoldings,
     MinPosition,
+    MinTrade,
 )
 
 
@@ -491,8 +605,7 @@ def limits_among(given: Constraints, assets: pd.Index) -> Constraints:
 def check_assets(given: Constraints, assets: pd.Index) -> None:
     """Refuse limits that name an asset without returns."""
     for kind in kinds_of(given):
-        if isinstance(kind, _KindByAsset):
-            kind.levels(assets)
+        kind.check_assets(assets)
 
 
 def position_floors(given: Constraints, facts: Facts) -> Floats:
