@@ -46,7 +46,9 @@ class Steps(Protocol):
 class WStep(Protocol):
     """What the loop needs of the convex layer."""
 
-    def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> Steps:
+    def batch(
+        self, starts: Sequence[Point], targets: Floats, penalty: Floats, screening: bool
+    ) -> Steps:
         """Begin w-steps from each of `starts`, which first aim at the rows of `targets`."""
 
 
@@ -60,7 +62,9 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
     y = np.array([run.y for run in runs])
     multipliers = np.array([run.multipliers for run in runs])
     linearised = plan.linearised and not y_step.utilities.floors
-    steps = w_step.batch([run.point for run in runs], y - multipliers / penalty, penalty)
+    steps = w_step.batch(
+        [run.point for run in runs], y - multipliers / penalty, penalty, linearised
+    )
     for _ in range(count):
         targets = y - multipliers / penalty
         try:

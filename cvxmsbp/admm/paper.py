@@ -45,7 +45,9 @@ class _PaperSteps:
         self._penalty = np.empty(0)
         self._targets = np.zeros((1, solver.outcomes.offset.size))
 
-    def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> _PaperSteps:
+    def batch(
+        self, starts: Sequence[Point], targets: Floats, penalty: Floats, screening: bool
+    ) -> _PaperSteps:
         if not np.array_equal(penalty, self._penalty):
             hessian = self._assembly.hessian(Metric.diagonal(penalty))
             if self._penalty.size:

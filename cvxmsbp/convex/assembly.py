@@ -36,20 +36,23 @@ class Hessian(NamedTuple):
     """One triangle of a symmetric matrix, as triplets in which repeats add up.
 
     Beyond the assembly's own variables it may use `extra` more, which nothing else involves.
+    Each of the `normals`, a vector n over the assembly's variables, adds ``n n'``. That would be
+    dense, so an engine gives ``n'x`` a variable of its own.
     """
 
     rows: Indices
     columns: Indices
     values: Floats
     extra: int = 0
+    normals: tuple[Floats, ...] = ()
 
     @classmethod
     def join(cls, parts: Sequence[Hessian]) -> Hessian:
-        """Return the sum of `parts`, of which at most one has extra variables."""
+        """Return the sum of `parts`, of which at most one has extra variables and none normals."""
         parts = [part for part in parts if part.values.size] or [NO_HESSIAN]
         if len(parts) == 1:
             return parts[0]
-        rows, columns, values, extra = zip(*parts, strict=True)
+        rows, columns, values, extra, _ = zip(*parts, strict=True)
         return cls(
             np.concatenate(rows), np.concatenate(columns), np.concatenate(values), sum(extra)
         )
@@ -143,7 +146,8 @@ class Assembly:
         parts = [clique.hessian(metric) for clique in self._dense]
         if self._lifted.size:
             parts.append(self._lifted_hessian(metric))
-        return Hessian.join(parts)
+        normals = tuple(self._add_force(n, np.zeros(self.program.width)) for n in metric.normals)
+        return Hessian.join(parts)._replace(normals=normals)
 
     def linear(self, pull: Floats) -> Floats:
         """Return the whole linear term, for each row of `pull` if it has rows.
@@ -152,11 +156,7 @@ class Assembly:
         """
         linear = np.empty((*pull.shape[:-1], self.program.width))
         linear[...] = self._linear
-        for clique in self._dense:
-            clique.part.add_adjoint(pull[..., clique.span], linear)
-        if self._lifted.size:
-            linear[..., self._own] += pull[..., self._lifted] * self._units[: self._lifted.size]
-        return linear
+        return self._add_force(pull, linear)
 
     def lift(self, point: Point) -> Iterate:
         """Return a point of the source in the assembly's variables, with arrays of its own."""
@@ -186,6 +186,14 @@ class Assembly:
     def couples_outcomes(self) -> bool:
         """Whether some outcomes are multiplied out, so that their penalty curves x itself."""
         return bool(self._dense)
+
+    def _add_force(self, pull: Floats, force: Floats) -> Floats:
+        """Add to `force`, and return it, what a `pull` on the outcomes puts on the variables."""
+        for clique in self._dense:
+            clique.part.add_adjoint(pull[..., clique.span], force)
+        if self._lifted.size:
+            force[..., self._own] += pull[..., self._lifted] * self._units[: self._lifted.size]
+        return force
 
     def _with_links(self) -> Program:
         """Return the source with the equalities ``Mx / unit - z = 0`` before its cones."""

@@ -14,7 +14,6 @@ Rough solves are priced once, before they begin.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -22,7 +21,7 @@ import numpy as np
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Iterate, Task
 from cvxmsbp.convex.engines.base import Choice, Deadline, Engine, EngineOrder, Ledger
-from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Metric, Model, Point, SolveError
 from cvxmsbp.convex.working_set import Restriction, companions, pin, price
@@ -64,6 +63,7 @@ class ConvexSolver:
         self.deadline = deadline
         self._engines = engines
         self._rough = list(engines.rough)
+        self._screening = list(engines.screening)
         self._everything = Restriction(
             program, outcomes, np.ones(program.width, dtype=bool), np.zeros(program.width)
         )
@@ -76,8 +76,6 @@ class ConvexSolver:
 
     def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
         """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
-        if model.metric.normals:
-            return self._solve_with_normals(model, near, far)
         if near is not None and self.program.width >= _LEAST_WIDTH:
             try:
                 point = self._solve_on_working_sets(model, near, far)
@@ -90,28 +88,20 @@ class ConvexSolver:
                     return point
         return self._whole.solve(self._engines.exact, model, near, self.deadline)
 
-    def batch(self, starts: Sequence[Point], targets: Floats, penalty: Floats) -> Batch:
-        """Begin rough solves from each of `starts`, which first aim at the rows of `targets`."""
+    def batch(
+        self, starts: Sequence[Point], targets: Floats, penalty: Floats, screening: bool = False
+    ) -> Batch:
+        """Begin rough solves from each of `starts`, which first aim at the rows of `targets`.
+
+        Say if they are only for `screening` starts, rather than the w-steps of ADMM proper.
+        """
         problem = self._problem_for_batch(starts, targets, penalty) or self._whole
-        return Batch(problem, self._rough, starts, penalty, self.deadline)
+        choices = self._screening if screening and self._screening else self._rough
+        return Batch(problem, choices, starts, penalty, self.deadline, screening)
 
     def for_program(self, program: Program, outcomes: Stack) -> ConvexSolver:
         """Return a solver of another program, with the same engines, ledger and deadline."""
         return ConvexSolver(program, outcomes, self._engines, self.ledger, self.deadline)
-
-    def _solve_with_normals(self, model: Model, near: Point | None, far: bool) -> Point:
-        """Make squares of the normals, which couple outcomes that the layout keeps apart."""
-        program = self.program
-        normals = np.array(model.metric.normals)
-        matrix = self.outcomes.adjoint(normals)
-        columns = np.flatnonzero(matrix.any(axis=0))
-        offset = normals @ (self.outcomes.offset - model.centre)
-        square = AffineMap(columns, matrix.take(columns, axis=1), offset)
-        squares = Stack([*program.squares.parts, square], program.width)
-        solver = self.for_program(replace(program, squares=squares), self.outcomes)
-        point = solver.solve(model._replace(metric=replace(model.metric, normals=())), near, far)
-        cost = float(program.lagrangian(point.x, point.duals))
-        return point._replace(multipliers=model.gradient_at(point.outcomes), cost=cost)
 
     @cached_property
     def _whole(self) -> RestrictedProblem:
@@ -277,8 +267,10 @@ class Batch:
         starts: Sequence[Point],
         penalty: Floats,
         deadline: Deadline,
+        screening: bool,
     ) -> None:
         self._problem = problem
+        self._screening = screening
         self._choices = choices
         self._starts = starts
         self._deadline = deadline
@@ -324,7 +316,8 @@ class Batch:
                 self._engine = None
                 continue
             problem.ledger.solves[choice.name] += len(linears)
-            problem.ledger.rough_engine = choice.name
+            if not (self._screening and problem.ledger.rough_engine):
+                problem.ledger.rough_engine = choice.name
             return iterate
 
     def _begin(self, choice: Choice) -> Engine:

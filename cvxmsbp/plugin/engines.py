@@ -50,13 +50,14 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     if has_cones and name == "CLARABEL" and chosen is not _CLARABEL:
         exact = (chosen, _CLARABEL)
     if options.solver is None:
-        return EngineOrder(exact, tuple(dict.fromkeys([chosen, _CLARABEL])), exact)
+        rough = tuple(dict.fromkeys([chosen, _CLARABEL]))
+        return EngineOrder(exact, rough, exact, tuple(dict.fromkeys([exact[0], *rough])))
     return EngineOrder(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
 
 
 def with_clarabel(engines: EngineOrder) -> EngineOrder:
     """Return the order in which Clarabel, at its own tight settings, takes every exact solve."""
-    return EngineOrder((_CLARABEL,), engines.rough, (_CLARABEL,))
+    return engines._replace(baseline=(_CLARABEL,), exact=(_CLARABEL,))
 
 
 @cache

@@ -53,17 +53,16 @@ class ExternalEngine:
     def _pose(self, hessian: Hessian) -> tuple[cp.Problem, cp.Variable, list[cp.Constraint]]:
         """Return the problem, its variable, and the constraints whose duals are the rows'."""
         epigraph = self._epigraph
-        rows = epigraph.rows(hessian.extra).tocsr()
+        upper, columns, offset, equalities = epigraph.pose(hessian)
+        rows = columns.tocsr()
         x = cp.Variable(rows.shape[1])
         cost = cp.Parameter(x.size) @ x
-        upper = epigraph.quadratic(hessian)
         if upper.count_nonzero():
             cost += cp.quad_form(x, cp.psd_wrap((upper + sp.triu(upper, 1).T).tocsc())) / 2
 
         def values(begin: int, end: int) -> cp.Expression:
-            return rows[begin:end] @ x + epigraph.offset[begin:end]
+            return rows[begin:end] @ x + offset[begin:end]
 
-        equalities = epigraph.equality_count
         flat = equalities + epigraph.inequality_count
         linked = [values(0, equalities) == 0] if equalities else []
         if flat > equalities:
@@ -85,7 +84,7 @@ class ExternalEngine:
         deadline: Deadline,
     ) -> Iterate:
         problem, x, linked = posed
-        problem.parameters()[0].value = self._epigraph.linear(linear, x.size - self._epigraph.width)
+        problem.parameters()[0].value = self._epigraph.linear(linear, x.size)
         left = deadline.check()
         timed = self._solver in _TIME_LIMITS and np.isfinite(left)
         limit = {_TIME_LIMITS[self._solver]: left} if timed else {}

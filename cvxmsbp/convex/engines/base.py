@@ -61,6 +61,8 @@ class EngineOrder(NamedTuple):
     """For ADMM's w-steps."""
     exact: tuple[Choice, ...]
     """For the program plus a model."""
+    screening: tuple[Choice, ...] = ()
+    """For the linearised steps that screen starts. If there is none, `rough` takes those too."""
 
 
 @dataclass
@@ -72,7 +74,7 @@ class Ledger:
     fallbacks: Counter[str] = field(default_factory=Counter)
     """How often each fallback happened, by its description."""
     rough_engine: str | None = None
-    """The engine that took the latest w-step of ADMM."""
+    """The engine that took the latest w-step of ADMM, or else the first screening step."""
     baseline_engine: str | None = None
 
     def sentences(self) -> list[str]:

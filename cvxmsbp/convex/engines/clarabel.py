@@ -13,7 +13,7 @@ from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian, Iterate, Task
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.engines.epigraph import Epigraph
+from cvxmsbp.convex.engines.epigraph import Epigraph, Posed
 from cvxmsbp.convex.program import Cone
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 
@@ -52,12 +52,11 @@ class ClarabelEngine:
     """An `Engine`. The user's `options` take precedence over its own settings."""
 
     def __init__(self, assembly: Assembly, options: Mapping[str, Any] | None = None) -> None:
-        self._epigraph = epigraph = Epigraph(assembly)
+        self._epigraph = Epigraph(assembly)
         self._options = dict(options or {})
         self._cones = [
-            clarabel.ZeroConeT(epigraph.equality_count),
-            clarabel.NonnegativeConeT(epigraph.inequality_count),
-            *map(_clarabel_cone, epigraph.cones),
+            clarabel.NonnegativeConeT(self._epigraph.inequality_count),
+            *map(_clarabel_cone, self._epigraph.cones),
         ]
         self._hessian = NO_HESSIAN
         self._rough_solver: Any = None
@@ -97,7 +96,7 @@ class ClarabelEngine:
         """Return the multipliers by which Clarabel shows that no x is feasible, if it does."""
         epigraph = self._epigraph
         nothing = sp.csc_matrix((epigraph.width, epigraph.width))
-        data = nothing, np.zeros(epigraph.width), epigraph.rows(), -epigraph.offset, self._cones
+        data = nothing, np.zeros(epigraph.width), *self._constraints(epigraph.pose(NO_HESSIAN))
         limit = {"time_limit": deadline.check(), "tol_infeas_abs": 1e-11, "tol_infeas_rel": 1e-11}
         solution = clarabel.DefaultSolver(*data, _settings(limit)).solve()
         if _CLAIMS.get(str(solution.status)) != INFEASIBLE:
@@ -106,16 +105,17 @@ class ClarabelEngine:
 
     def _solver(self, task: Task, settings: Mapping[str, Any], deadline: Deadline) -> Any:
         epigraph = self._epigraph
-        extra = task.hessian.extra
-        quadratic = epigraph.quadratic(task.hessian)
-        rows = epigraph.rows(extra)
+        posed = epigraph.pose(task.hessian)
         blocks = sum(cone.size**2 / 2 for cone in epigraph.cones if cone.kind == "semidefinite")
-        check_memory(_BYTES_AN_ENTRY * (quadratic.nnz + rows.nnz + blocks), "Clarabel")
+        check_memory(_BYTES_AN_ENTRY * (posed.quadratic.nnz + posed.rows.nnz + blocks), "Clarabel")
         chosen = {**settings, "time_limit": deadline.check(), **self._options}
-        linear = epigraph.linear(task.linear, extra)
+        linear = epigraph.linear(task.linear, posed.rows.shape[1])
         return clarabel.DefaultSolver(
-            quadratic, linear, rows, -epigraph.offset, self._cones, _settings(chosen)
+            posed.quadratic, linear, *self._constraints(posed), _settings(chosen)
         )
+
+    def _constraints(self, posed: Posed) -> tuple[sp.csc_matrix, Floats, list[Any]]:
+        return posed.rows, -posed.offset, [clarabel.ZeroConeT(posed.equality_count), *self._cones]
 
     def _run(self, solver: Any) -> Iterate:
         try:

@@ -72,7 +72,7 @@ class OSQPEngine:
         limit = {"time_limit": left} if np.isfinite(left) else {}
         with _failures_as_errors():
             solver = self._set_up(task, _EXACT | limit)
-            if near is not None and not task.hessian.extra:
+            if near is not None and not (task.hessian.extra or task.hessian.normals):
                 solver.warm_start(*self._epigraph.lift(near))
             result = _run(solver)
         if result.info.status_val != _STATUS.OSQP_SOLVED:
@@ -119,15 +119,13 @@ class OSQPEngine:
 
     def _set_up(self, task: Task, settings: Mapping[str, Any]) -> Any:
         epigraph = self._epigraph
-        extra = task.hessian.extra
-        quadratic = epigraph.quadratic(task.hessian)
-        rows = epigraph.rows(extra)
+        quadratic, rows, offset, equality_count = epigraph.pose(task.hessian)
         check_memory(_BYTES_AN_ENTRY * (quadratic.nnz + rows.nnz), "OSQP")
-        highest = -epigraph.offset
+        highest = -offset
         lowest = highest.copy()
-        lowest[epigraph.equality_count :] = -np.inf
+        lowest[equality_count:] = -np.inf
         solver = osqp.OSQP(algebra="builtin")
-        linear = epigraph.linear(task.linear, extra)
+        linear = epigraph.linear(task.linear, rows.shape[1])
         solver.setup(quadratic, linear, rows, lowest, highest, **{**settings, **self._options})
         return solver
 

@@ -65,7 +65,11 @@ class Envelope:
         self.entries = int(self._start[-1])
 
     def system(self, hessian: Hessian) -> System:
-        """Return the program's curvature plus `hessian`, whose extra variables get last slots."""
+        """Return the program's curvature plus `hessian`.
+
+        Its extra variables take the next slots, and its normals the last. A normal n has the
+        equation ``n'x - e = 0`` and puts the force ``n e`` on x.
+        """
         start = self._start
         slot = self.slot
         if hessian.extra:
@@ -76,6 +80,11 @@ class Envelope:
             start = np.concatenate([start, self.entries + (own - first[own] + 1).cumsum()])
         values = np.concatenate([self._base_values, np.zeros(start[-1] - self.entries)])
         add_entries(values, start, slot, hessian.rows, hessian.columns, hessian.values)
+        for normal in hessian.normals:
+            row = self.spread(normal, start.size)
+            row[-1] = -1.0
+            values = np.concatenate([values, row])
+            start = np.append(start, values.size)
         return System(values, start, self.rows)
 
     def spread(self, x: Floats, size: int) -> Floats:
