@@ -81,7 +81,7 @@ def read_answers(path: Path, *, sheet: str | None = None, encoding: str | None =
     """Read a questionnaire as a spreadsheet or an editor saves it. Its numbers are what count."""
     answers = Answers([], [], [])
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, None, sheet, encoding)
         table = undated_table(grid, notes)
         headings = [plain(name) for name in table.names]
         if any(headings.count(name) != 1 for name in _NEEDED):

@@ -12,6 +12,9 @@ the historical forecast; `forecasts` has the equilibrium's means and scenarios.
 With a half-life of h periods, a row that is a rows old has a probability p in proportion to
 ``2 ** (-a / (h k))``. Every average is then weighted by p, and S is divided by ``1 - sum(p**2)``,
 which is the usual correction for N - 1 when the weights are equal.
+
+Scenarios that a user gives are the whole distribution, and no sample of it. Their covariance is
+``sum(p_i (r_i - m)(r_i - m)')``, so a repeated scenario equals one of twice the probability.
 """
 
 from __future__ import annotations
@@ -161,7 +164,7 @@ class Estimator:
             _compounded(values[:, risky], rows, chances),
             rate=cash_rate(prior, offered),
             years=years,
-            years_seen=1 / (weights @ weights) / yearly,
+            years_seen=1 / float(weights @ weights) / yearly,
         )
         mean = with_views(mean, sample, views, years)
         shocks = np.sqrt(len(values) * unbiased)[:, None] * centred

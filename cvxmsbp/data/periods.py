@@ -1,9 +1,4 @@
-"""Divide the rows of a table of returns into periods.
-
-How far apart the rows of a table are, and rows that break that rhythm.
-
-How far a forecast looks ahead, and the window of rows that it looks back on.
-"""
+"""The spacing of a table's rows, their periods, and the window of rows behind a forecast."""
 
 from __future__ import annotations
 
@@ -28,6 +23,11 @@ _CALENDAR_PERIODS = {
     "quarter": ("Q", 85, 95),
     "year": ("Y", 360, 370),
 }
+_MONTHS = {"year": 12, "quarter": 3, "month": 1}
+# The longest usual step between rows, in days, and the rows that a year then has.
+_FREQUENCIES = ((4, 252), (10, 52), (20, 26), (45, 12), (135, 4), (270, 2), (np.inf, 1))
+# A covariance needs this many rows.
+LEAST_ROWS = 2
 
 
 def day_steps(index: pd.DatetimeIndex) -> Floats:
@@ -79,11 +79,6 @@ def _shared_period(pair: pd.Index, days: float) -> str | None:
     return None
 
 
-_MONTHS = {"year": 12, "quarter": 3, "month": 1}
-# The longest usual step between rows, in days, and the rows that a year then has.
-_FREQUENCIES = ((4, 252), (10, 52), (20, 26), (45, 12), (135, 4), (270, 2), (np.inf, 1))
-
-
 def check_period(period: object) -> None:
     """Refuse anything but a calendar period or a count of rows."""
     if isinstance(period, str):
@@ -128,10 +123,6 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
 def usual_rows(period: str | int, rows_per_year: float) -> float:
     """Return the rows in a period that has yet to come."""
     return rows_per_year * _MONTHS[period] / 12 if isinstance(period, str) else float(period)
-
-
-# A covariance needs this many rows.
-LEAST_ROWS = 2
 
 
 def check_horizon(horizon: object) -> int:

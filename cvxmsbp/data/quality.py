@@ -1,6 +1,7 @@
 """The checks that every table of returns passes before it is used.
 
-Returns that are possible, but more often a fault of the data: splits and frozen prices.
+What cannot be right is refused. What is possible, but more often a fault of the data, gets a
+warning: a change of unit, a split or a frozen price.
 """
 
 import re
@@ -24,27 +25,37 @@ from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
 
+# Wide enough to catch a factor of 100 on a day when the price also halves or doubles.
+_JUMP_FACTOR = 50
+# Two for one, less a day's move. Smaller splits cannot be told from bad news.
+_LEAST_SPLIT = 1.85
+# From here on, every factor is close to that of some split.
+_ANY_SPLIT = 5
+# An asset's usual move is taken from this many rows on either side.
+_NEIGHBOURS = 30
+# Stands in where there are no neighbours, or they do not move.
+_LEAST_MOVE = 0.005
+# A split is at least this many usual moves, each of which is about 2/3 of a standard deviation.
+_STANDS_OUT = 10
+# The day's own move may take a split this many usual moves from a whole factor.
+_OWN_MOVE = 5
+# After a split, and unlike after a crash, the next rows stay within this many usual moves.
+_CALM = 4
+_ROWS_AFTER = 5
+# A move beside the jump points to a crash if it is this large, and this many usual moves.
+_LARGE_MOVE = 0.1
+_LARGE_IN_MOVES = 3
+# A price is frozen after three weeks of daily rows, which no holiday lasts, or four slower rows.
+_FROZEN_DAILY_ROWS = 15
+_FROZEN_SLOW_ROWS = 4
+
 
 def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
     """Check returns that are already in memory, and bring them to one form.
 
-    Parameters
-    ----------
-    table : DataFrame or array_like of shape (n_rows, n_assets)
-        Simple returns as fractions, with NaN where there are none. It is not changed.
-    notes : Notes
-        Gets a warning if the numbers look like prices or percents, or hold a bankruptcy.
-
-    Returns
-    -------
-    DataFrame of shape (n_rows, n_assets)
-        A float64 copy. Dated rows come oldest first under a naive DatetimeIndex of calendar
-        dates, a period being dated at its last day. Other rows keep their labels and order.
-
-    Raises
-    ------
-    DataError
-        For text, infinities, repeated dates or assets, and returns below -100%.
+    The result is a float64 copy. Dated rows come oldest first under a naive DatetimeIndex of
+    calendar dates, a period being dated at its last day. Other rows keep their labels and order.
+    Text, infinities, repeated labels and returns below -100% are refused.
     """
     frame = _as_frame(table)
     labels = frame.index
@@ -191,30 +202,6 @@ def _as_float(value: Any) -> float:
         return np.nan
 
 
-# Wide enough to catch a factor of 100 on a day when the price also halves or doubles.
-_JUMP_FACTOR = 50
-# Two for one, less a day's move. Smaller splits cannot be told from bad news.
-_LEAST_SPLIT = 1.85
-# From here on, every factor is close to that of some split.
-_ANY_SPLIT = 5
-# An asset's usual move is taken from this many rows on either side.
-_NEIGHBOURS = 30
-# Stands in where there are no neighbours, or they do not move.
-_LEAST_MOVE = 0.005
-# In usual moves, which are about 2/3 of a standard deviation: how far a split stands out, how far
-# the day's own move may take it from a round factor, and how calm the next rows are.
-_STANDS_OUT = 10
-_OWN_MOVE = 5
-_CALM = 4
-_ROWS_AFTER = 5
-# A move beside the jump is a tremor of a crash if it is this large, and this many usual moves.
-_TREMOR = 0.1
-_TREMOR_MOVES = 3
-# A price is frozen after three weeks of daily rows, which no holiday lasts, or four slower rows.
-_FROZEN_DAILY_ROWS = 15
-_FROZEN_SLOW_ROWS = 4
-
-
 def report_suspects(returns: pd.DataFrame, used: pd.Index, notes: Notes) -> None:
     """Warn of what is suspect in the `used` dates. Undated rows may be scenarios, and pass."""
     if isinstance(returns.index, pd.DatetimeIndex):
@@ -257,10 +244,10 @@ def _likely_splits(moves: Floats) -> Mask:
 
 
 def _is_calm(before: Floats, after: Floats) -> bool:
-    """Tell whether the moves around a jump are ordinary. A real crash has tremors."""
+    """Tell whether the moves around a jump are ordinary. Around a real crash they are not."""
     usual = _usual_move(before if before.size > _ROWS_AFTER else after)
     adjacent = np.concatenate([before[-1:], after[:1]])
-    if (adjacent > max(_TREMOR, _TREMOR_MOVES * usual)).any():
+    if (adjacent > max(_LARGE_MOVE, _LARGE_IN_MOVES * usual)).any():
         return False
     return _usual_move(after[:_ROWS_AFTER]) <= _CALM * usual
 

@@ -63,7 +63,7 @@ def read_scores(
         If the file is ambiguous, repeats an asset, or has text among its scores.
     """
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, decimal, sheet, encoding)
         if panel := dated_panel(grid, Request([names.SCORE], column, dayfirst=dayfirst), notes):
             scores = panel.frame
         else:
@@ -110,7 +110,7 @@ def read_groups(
         If assets without a group were left out, or groups differ only in spelling.
     """
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=None, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, None, sheet, encoding)
         table, key = asset_table(grid, column, notes)
         table = with_names(table, key, notes)
         among = [other for other, name in enumerate(table.names) if name and other != key]
@@ -165,7 +165,7 @@ def read_views(
         If the unit is not the one that the heading suggests.
     """
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, decimal, sheet, encoding)
         table, key = asset_table(grid, column, notes)
         views, percent = numbers_by_asset(table, key, column, [names.VIEW], notes)
         if views.hasnans:
@@ -246,7 +246,7 @@ def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, in
 def with_names(table: Table, key: int, notes: Notes) -> Table:
     """Leave out the rows that describe something but have no ticker, like a fund's cash."""
     described = {}
-    for row in np.flatnonzero(np.isin(table.column(key), ("", "-", "--"))):
+    for row in np.flatnonzero(np.isin(table.column(key), ("", "-", "--"))).tolist():
         cells = table.grid.cells[table.rows[row]]
         if words := [c for c in cells if not (is_missing(c) or is_number(c) or is_date(c))]:
             described[row] = f"{table.place(row)} ({listing(words, 2)})"

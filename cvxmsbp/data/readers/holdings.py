@@ -4,7 +4,7 @@ import re
 from collections.abc import Mapping
 from dataclasses import replace
 from itertools import permutations
-from typing import Any, Literal
+from typing import Any, Literal, TypeAlias
 
 import numpy as np
 import pandas as pd
@@ -27,7 +27,7 @@ from cvxmsbp.data.readers.tables.headings import clean_numbers, numeric_columns
 from cvxmsbp.data.readers.tables.totals import without_totals
 from cvxmsbp.errors import DataError, InputError
 
-Prices = pd.Series | Mapping[str, float] | None
+Prices: TypeAlias = pd.Series | Mapping[str, float] | None
 UNITS = ("amounts", "weights", "shares")
 _WORDS = {"amounts": names.AMOUNT_WORDS, "weights": names.WEIGHT_WORDS, "shares": names.SHARE_WORDS}
 # Weights whose sizes add up to more than this are percents: no book is levered so far.
@@ -90,8 +90,7 @@ def read_holdings(
             "From a table of prices, take the last row."
         )
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
-        holdings = _positions(grid, column, unit, notes)
+        holdings = _positions(read_grid(path, notes, decimal, sheet, encoding), column, unit, notes)
         holdings.attrs |= reader_attrs([path], holdings.index, notes)
         return _valued(holdings, prices, notes)
 
@@ -127,7 +126,7 @@ def read_weights(
         If weights were scaled by more than rounding explains.
     """
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, decimal, sheet, encoding)
         positions = _positions(grid, column, None, notes)
         unit, total = positions.attrs["unit"], positions.sum()
         if unit == "shares":
@@ -153,7 +152,7 @@ def read_positions(
 ) -> pd.Series:
     """Read as `read_holdings` does, but leave shares as counts, for `valued` to price later."""
     with reading(path) as notes:
-        grid = read_grid(path, notes, decimal=decimal, sheet=sheet, encoding=encoding)
+        grid = read_grid(path, notes, decimal, sheet, encoding)
         positions = _positions(grid, column, unit, notes)
     positions.attrs |= reader_attrs([path], positions.index, notes)
     return positions

@@ -9,14 +9,14 @@ from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import asset_table, numbers_by_asset
+from cvxmsbp.data.readers.cells.grid import Grid
 from cvxmsbp.data.readers.cells.numbers import is_number
 from cvxmsbp.data.readers.infer.kinds import infer_kind
 from cvxmsbp.data.readers.names import plain
-from cvxmsbp.data.readers.sources import Source, dated_panel, read_source, request_grid
+from cvxmsbp.data.readers.sources import as_paths, read_source
 from cvxmsbp.data.readers.tables.find import counts_rows, undated_table
 from cvxmsbp.data.readers.tables.headings import named_key
 from cvxmsbp.data.readers.tables.layout import Panel, Request
-from cvxmsbp.data.readers.tables.panel import read_panel
 from cvxmsbp.errors import DataError
 
 # Shares trade at the price as quoted, from which an adjusted one can be far.
@@ -42,37 +42,14 @@ def read_last_prices(
 ) -> pd.DataFrame:
     """Read each asset's last price, and its date.
 
-    Parameters
-    ----------
-    path : str or PathLike, or a sequence of them
-        Prices as `read_returns` takes them, or a table with one row an asset.
-    kind : {"prices"}, optional
-        Pass it to vouch for numbers that do not move as prices usually do.
-    column : str, optional
-        The field to read. The default is the close, or else the adjusted close.
-    keep, dayfirst, decimal, sheet, encoding : optional
-        As in `read_returns`.
-    until : Timestamp, optional
-        The last date to use, in a file with dates.
-
-    Returns
-    -------
-    DataFrame of shape (n_assets, 2)
-        The ``price`` and its ``date``, which is NaT if the file has no dates. Assets without any
-        price are left out. ``attrs["notes"]`` lists the choices made.
-
-    Raises
-    ------
-    DataError
-        If the file is ambiguous, holds returns, or ends in a price that is not positive.
+    The file has prices as `read_returns` takes them, with the same options, or one row an asset.
+    The result has each asset's ``price`` and its ``date``, up to `until`. The date is NaT if the
+    file has none, and assets without any price are left out.
     """
     request = Request(_PREFERRED, column, True, keep, dayfirst, decimal, sheet, encoding)
-    source = Source.of(path)
-    with reading(source.name) as notes:
-        if source.is_one_file:
-            panel = _read_file(source.paths[0], request, notes)
-        else:
-            panel = read_source(source, request, notes)
+    paths, name = as_paths(path)
+    with reading(name) as notes:
+        panel = read_source(paths, request, notes, _list_of_quotes)
         frame = panel.frame if until is None else panel.frame[panel.frame.index <= until]
         frame = frame.dropna(axis=1, how="all")
         if frame.empty:
@@ -89,20 +66,17 @@ def read_last_prices(
         if (stale := last["date"] < last["date"].max()).any():
             places = (f"{asset} ({row_label(day)})" for asset, day in last["date"][stale].items())
             notes.add(f"The last price is older than the others for {listing(places, 3)}.")
-    last.attrs = reader_attrs(source.paths, last.index, notes)
+    last.attrs = reader_attrs(paths, last.index, notes)
     return last
 
 
-def _read_file(path: FilePath, request: Request, notes: Notes) -> Panel:
-    """Read a history of prices, or a list of quotes as a history of one row."""
-    grid = request_grid(path, request, notes)
-    if panel := dated_panel(grid, request, notes):
-        return panel
+def _list_of_quotes(grid: Grid, request: Request, notes: Notes) -> Panel | None:
+    """Read a table with one row an asset, if it is one, as a history of one row."""
     table = undated_table(grid, Notes())
     labels = table.column(0)
     is_history = all(is_number(cell) or not cell for cell in labels) or counts_rows(labels)
     if is_history and named_key(table) is None:
-        return read_panel(table, request, notes)
+        return None
     table, key = asset_table(grid, request.column, notes)
     prices, percent = numbers_by_asset(table, key, request.column, request.preferred, notes)
     return Panel(pd.DataFrame([prices.to_numpy()], columns=prices.index), prices.name, percent)

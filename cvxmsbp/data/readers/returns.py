@@ -1,4 +1,4 @@
-"""Read a file of prices or returns."""
+"""Read a file of prices or returns, bridge its short gaps, and report what is suspect."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -15,7 +15,7 @@ from cvxmsbp.data.provenance import full_path, reader_attrs
 from cvxmsbp.data.quality import checked_returns, first_cell, suspect_returns
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.infer.kinds import KINDS, drop_risk_free, infer_kind
-from cvxmsbp.data.readers.sources import Source, read_source
+from cvxmsbp.data.readers.sources import as_paths, read_source
 from cvxmsbp.data.readers.tables.layout import Panel, Request
 from cvxmsbp.errors import DataError, InputError
 
@@ -27,6 +27,8 @@ _PREFERRED = {
     "percent": (names.RETURN,),
     "gross": (names.RETURN,),
 }
+# Rows this many usual steps apart have lost some between them.
+_HOLE_STEPS = 2.5
 
 
 def read_returns(
@@ -94,25 +96,18 @@ def read_returns(
         raise InputError(f"{argument('kind', kind)} is not known. Choose {listing(KINDS)}.")
     if max_gap is not None:
         integer("max_gap", max_gap, at_least=0)
-    request = Request(
-        preferred=_PREFERRED[kind],
-        column=column,
-        quotes=kind in (None, "prices"),
-        keep=[keep] if isinstance(keep, str) else list(keep),
-        dayfirst=dayfirst,
-        decimal=decimal,
-        sheet=sheet,
-        encoding=encoding,
-    )
-    source = Source.of(path)
-    with reading(source.name) as notes:
-        panel = read_source(source, request, notes)
-        frame = drop_empty(panel.frame, notes, max_gap)
+    keep = [keep] if isinstance(keep, str) else list(keep)
+    quotes = kind in (None, "prices")
+    request = Request(_PREFERRED[kind], column, quotes, keep, dayfirst, decimal, sheet, encoding)
+    paths, name = as_paths(path)
+    with reading(name) as notes:
+        panel = read_source(paths, request, notes)
+        frame = _drop_empty(panel.frame, notes, max_gap)
         taken = _kind_of(panel, frame, kind)
         notes.add(f"The values were read as {KINDS[taken]}.")
-        frame = drop_risk_free(frame, taken, list(request.keep), notes)
+        frame = drop_risk_free(frame, taken, keep, notes)
         if taken == "prices":
-            frame = price_returns(frame, notes, max_gap)
+            frame = _price_returns(frame, notes, max_gap)
         elif taken == "percent":
             frame = frame / 100
         elif taken == "gross":
@@ -121,12 +116,12 @@ def read_returns(
             notes.add("The rows have no dates, and were taken to run from oldest to newest.")
             frame = frame.reset_index(drop=True)
         returns = without_second_last_row(checked_returns(frame, notes), notes)
-        report_faults(returns, notes, from_prices=taken == "prices")
+        _report_faults(returns, notes, from_prices=taken == "prices")
     returns.attrs = {
         "kind": taken,
         "warnings": list(notes.doubts),
-        "file": full_path(source.paths[0]),
-        **reader_attrs(source.paths, returns.columns, notes),
+        "file": full_path(paths[0]),
+        **reader_attrs(paths, returns.columns, notes),
     }
     return returns
 
@@ -139,11 +134,7 @@ def _kind_of(panel: Panel, frame: pd.DataFrame, kind: str | None) -> str:
     return "percent"
 
 
-# Rows this many usual steps apart have lost some between them.
-_HOLE_STEPS = 2.5
-
-
-def drop_empty(frame: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
+def _drop_empty(frame: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
     """Leave out assets without a value, and the empty rows of events and holidays."""
     present = frame.notna().to_numpy()
     if not present.any():
@@ -160,7 +151,7 @@ def drop_empty(frame: pd.DataFrame, notes: Notes, max_gap: int | None = None) ->
     return frame.loc[filled | long_gaps, ~empty]
 
 
-def price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
+def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
     """Turn prices into simple returns, carrying the last price over short gaps."""
     if (worthless := (prices <= 0).to_numpy()).any():
         raise DataError(
@@ -178,7 +169,7 @@ def price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None
     return (prices / prices.shift() - 1).iloc[1:]
 
 
-def report_faults(returns: pd.DataFrame, notes: Notes, from_prices: bool = False) -> None:
+def _report_faults(returns: pd.DataFrame, notes: Notes, from_prices: bool = False) -> None:
     """Note what is missing or suspect in returns, without changing them."""
     present = returns.notna().to_numpy()
     template = "Returns are missing, and stay NaN, in {places}."

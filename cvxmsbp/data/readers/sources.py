@@ -4,10 +4,10 @@ from __future__ import annotations
 
 import os
 from collections import Counter
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Callable, Iterable, Sequence
 from functools import reduce
 from pathlib import Path
+from typing import Any
 
 import pandas as pd
 
@@ -27,46 +27,31 @@ _SUFFIXES = (".csv", ".tsv", ".txt", ".gz", ".xlsx", ".parquet", ".pq", ".feathe
 # Hidden files, and the lock that Excel puts beside an open workbook.
 _HIDDEN = (".", "~$")
 
+Undated = Callable[[Grid, Request, Notes], Panel | None]
 
-@dataclass(frozen=True)
-class Source:
-    """The file, folder or list that the user named."""
 
-    paths: tuple[FilePath, ...]
-
-    @classmethod
-    def of(cls, path: FilePath | Iterable[FilePath]) -> Source:
-        """Check that the argument is a path, or several."""
-        if isinstance(path, str | os.PathLike):
-            return cls((path,))
-        if not isinstance(path, Iterable) or isinstance(path, pd.DataFrame | bytes | dict):
+def as_paths(given: FilePath | Iterable[FilePath]) -> tuple[list[FilePath], str]:
+    """Check that an argument is a path or several, and give them with their name in messages."""
+    if hasattr(given, "read"):
+        raise InputError("Expected the path of a file, not an open file.")
+    paths: list[Any] = [given]
+    if isinstance(given, Iterable) and not isinstance(given, str | bytes | dict | pd.DataFrame):
+        paths = sorted(given, key=str) if isinstance(given, set) else list(given)
+    if not paths:
+        raise InputError("The list of files is empty. Give at least one path.")
+    for path in paths:
+        if not isinstance(path, str | os.PathLike):
             raise InputError(f"Expected the path of a file, not a {type(path).__name__}.")
-        if hasattr(path, "read"):
-            raise InputError("Expected the path of a file, not an open file.")
-        paths = tuple(sorted(path, key=str) if isinstance(path, set) else path)
-        if not paths:
-            raise InputError("The list of files is empty. Give at least one path.")
-        for item in paths:
-            if not isinstance(item, str | os.PathLike):
-                raise InputError(f"Expected the path of a file, not a {type(item).__name__}.")
-        return cls(paths)
-
-    @property
-    def name(self) -> str:
-        """What messages call it."""
-        return str(self.paths[0]) if len(self.paths) == 1 else f"{len(self.paths)} files"
-
-    @property
-    def is_one_file(self) -> bool:
-        """Whether it is a single file."""
-        return len(self.paths) == 1 and not _is_folder(self.paths[0])
+    return paths, str(paths[0]) if len(paths) == 1 else f"{len(paths)} files"
 
 
-def read_source(source: Source, request: Request, notes: Notes) -> Panel:
-    """Read every file of a source, and match their rows by date."""
-    if source.is_one_file:
-        return _read_file(source.paths[0], request, notes)
-    files = [file for path in source.paths for file in _files_at(path, notes)]
+def read_source(
+    paths: Sequence[FilePath], request: Request, notes: Notes, undated: Undated | None = None
+) -> Panel:
+    """Read every file, and match their rows by date. `undated` reads a lone file without dates."""
+    if len(paths) == 1 and not _is_folder(paths[0]):
+        return _read_file(paths[0], request, notes, undated)
+    files = [file for path in paths for file in _files_at(path, notes)]
     parts = []
     for file in files:
         own = Notes()
@@ -90,17 +75,15 @@ def dated_panel(grid: Grid, request: Request, notes: Notes) -> Panel | None:
     return None if table is None else read_panel(table, request, notes)
 
 
-def request_grid(path: FilePath, request: Request, notes: Notes) -> Grid:
-    """Read a file with the options of a request."""
-    return read_grid(
-        path, notes, decimal=request.decimal, sheet=request.sheet, encoding=request.encoding
+def _read_file(
+    path: FilePath, request: Request, notes: Notes, undated: Undated | None = None
+) -> Panel:
+    grid = read_grid(path, notes, request.decimal, request.sheet, request.encoding)
+    return (
+        dated_panel(grid, request, notes)
+        or (undated and undated(grid, request, notes))
+        or read_panel(undated_table(grid, notes), request, notes)
     )
-
-
-def _read_file(path: FilePath, request: Request, notes: Notes) -> Panel:
-    grid = request_grid(path, request, notes)
-    panel = dated_panel(grid, request, notes)
-    return panel or read_panel(undated_table(grid, notes), request, notes)
 
 
 def _is_folder(path: FilePath) -> bool:

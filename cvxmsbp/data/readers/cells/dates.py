@@ -46,6 +46,39 @@ _COUNTS = {
 }
 _ANY_COUNT = re.compile("|".join([_YEAR, *_COUNTS]))
 
+_MONTH_WORD = re.compile(r"[^\W\d_]{3,}")
+
+# Month names without accents. A bar parts the forms of one name.
+_NAMES = {
+    "English": "january february march april may june july august september october november "
+    "december",
+    "Czech": "leden|ledna unora brezen|brezna duben|dubna kveten|kvetna cerven|cervna|cvn "
+    "cervenec|cervence|cvc srpen|srpna zari rijen|rijna listopadu prosinec|prosince",
+    "Danish, Norwegian or Swedish": "januari februari marts|mars april maj|mai juni juli augusti "
+    "september oktober november december|desember",
+    "Dutch": "januari februari maart|mrt april mei juni juli augustus september oktober november "
+    "december",
+    "Finnish": "tammikuuta helmikuuta maaliskuuta huhtikuuta toukokuuta kesakuuta heinakuuta "
+    "elokuuta syyskuuta lokakuuta marraskuuta joulukuuta",
+    "French": "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre "
+    "decembre",
+    "German": "januar|janner februar marz|maerz|mrz april mai juni juli august september oktober "
+    "november dezember",
+    "Indonesian": "januari februari maret april mei juni juli agustus|agt september oktober "
+    "november desember",
+    "Italian": "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre "
+    "novembre dicembre",
+    "Polish": "styczen|stycznia luty|lutego marzec|marca kwiecien|kwietnia maja czerwiec|czerwca "
+    "lipiec|lipca sierpien|sierpnia wrzesien|wrzesnia pazdziernika listopada grudzien|grudnia",
+    "Portuguese": "janeiro fevereiro marco abril maio junho julho agosto setembro outubro "
+    "novembro dezembro",
+    "Russian": "январь|января февраль|февраля марта апрель|апреля маи|мая июнь|июня июль|июля "
+    "августа сентябрь|сентября октябрь|октября ноябрь|ноября декабрь|декабря",
+    "Spanish": "enero febrero marzo abril mayo junio julio agosto septiembre|setiembre octubre "
+    "noviembre diciembre",
+    "Turkish": "ocak subat mart nisan mayis haziran temmuz agustos eylul ekim kasim aralik",
+}
+
 
 def is_date(cell: str, *, named: bool = False) -> bool:
     """Tell whether a cell has a date's shape. `named` says that its column is called a date."""
@@ -54,7 +87,7 @@ def is_date(cell: str, *, named: bool = False) -> bool:
     # A price of 2021.05 is not a month.
     if re.fullmatch(r"\d+[.,]\d+", cell):
         return False
-    return _ANY_SHAPE.fullmatch(MONTH_WORD.sub("jan", _tidy(cell))) is not None
+    return _ANY_SHAPE.fullmatch(_MONTH_WORD.sub("jan", _tidy(cell))) is not None
 
 
 def parse_dates(
@@ -77,7 +110,7 @@ def parse_dates(
             texts = stamps.strftime(layout).to_numpy(dtype=object)
             break
 
-    tidy = with_english_months([_tidy(text) for text in texts])
+    tidy = _with_english_months([_tidy(text) for text in texts])
     shapes = {**_SHAPES, _YEAR: ("%Y",)}
     shape = next((shape for shape in shapes if re.fullmatch(shape, tidy[0])), "")
     if not shape:
@@ -131,43 +164,13 @@ def _could_start_with_year(texts: list[str]) -> bool:
     return not pd.to_datetime(texts, format="%y-%m-%d", errors="coerce").hasnans
 
 
-MONTH_WORD = re.compile(r"[^\W\d_]{3,}")
+def _with_english_months(dates: Sequence[str]) -> list[str]:
+    """Replace the month's name in each date, given in lower case, by ``jan`` to ``dec``.
 
-# Without accents. A bar parts the forms of one name.
-_NAMES = {
-    "English": "january february march april may june july august september october november "
-    "december",
-    "Czech": "leden|ledna unora brezen|brezna duben|dubna kveten|kvetna cerven|cervna|cvn "
-    "cervenec|cervence|cvc srpen|srpna zari rijen|rijna listopadu prosinec|prosince",
-    "Danish, Norwegian or Swedish": "januari februari marts|mars april maj|mai juni juli augusti "
-    "september oktober november december|desember",
-    "Dutch": "januari februari maart|mrt april mei juni juli augustus september oktober november "
-    "december",
-    "Finnish": "tammikuuta helmikuuta maaliskuuta huhtikuuta toukokuuta kesakuuta heinakuuta "
-    "elokuuta syyskuuta lokakuuta marraskuuta joulukuuta",
-    "French": "janvier fevrier mars avril mai juin juillet aout septembre octobre novembre "
-    "decembre",
-    "German": "januar|janner februar marz|maerz|mrz april mai juni juli august september oktober "
-    "november dezember",
-    "Indonesian": "januari februari maret april mei juni juli agustus|agt september oktober "
-    "november desember",
-    "Italian": "gennaio febbraio marzo aprile maggio giugno luglio agosto settembre ottobre "
-    "novembre dicembre",
-    "Polish": "styczen|stycznia luty|lutego marzec|marca kwiecien|kwietnia maja czerwiec|czerwca "
-    "lipiec|lipca sierpien|sierpnia wrzesien|wrzesnia pazdziernika listopada grudzien|grudnia",
-    "Portuguese": "janeiro fevereiro marco abril maio junho julho agosto setembro outubro "
-    "novembro dezembro",
-    "Russian": "январь|января февраль|февраля марта апрель|апреля маи|мая июнь|июня июль|июля "
-    "августа сентябрь|сентября октябрь|октября ноябрь|ноября декабрь|декабря",
-    "Spanish": "enero febrero marzo abril mayo junio julio agosto septiembre|setiembre octubre "
-    "noviembre diciembre",
-    "Turkish": "ocak subat mart nisan mayis haziran temmuz agustos eylul ekim kasim aralik",
-}
-
-
-def with_english_months(dates: Sequence[str]) -> list[str]:
-    """Replace the month's name in each date, given in lower case, by ``jan`` to ``dec``."""
-    words = list(dict.fromkeys(MONTH_WORD.findall(" ".join(dates))))
+    A file's words are read in one language, since a short one can differ in another: "mar" is
+    March in Danish and November in Finnish. A word stands for the one month whose name it begins.
+    """
+    words = list(dict.fromkeys(_MONTH_WORD.findall(" ".join(dates))))
     readings = {language: [_month(word, language) for word in words] for language in _NAMES}
     complete = {tuple(months) for months in readings.values() if None not in months}
     # A file that can be English is English.
@@ -182,7 +185,7 @@ def with_english_months(dates: Sequence[str]) -> list[str]:
         )
     short = [name[:3] for name in _NAMES["English"].split()]
     english = {word: short[month or 0] for word, month in zip(words, complete.pop(), strict=True)}
-    return [MONTH_WORD.sub(lambda match: english[match[0]], date) for date in dates]
+    return [_MONTH_WORD.sub(lambda match: english[match[0]], date) for date in dates]
 
 
 def _month(word: str, language: str) -> int | None:

@@ -6,11 +6,11 @@ import io
 import re
 import zlib
 from collections import Counter
+from collections.abc import Iterable, Iterator
 from itertools import islice
 from pathlib import Path
 
 import numpy as np
-import pandas as pd
 from charset_normalizer import from_bytes
 
 from cvxmsbp._messages import argument
@@ -30,7 +30,7 @@ _MOST_CHAOS = 0.5
 
 
 def read_grid(
-    path: FilePath, notes: Notes, *, decimal: str | None, sheet: str | None, encoding: str | None
+    path: FilePath, notes: Notes, decimal: str | None, sheet: str | None, encoding: str | None
 ) -> Grid:
     """Read text, gzipped or not, a workbook, Parquet or Feather, whatever the file is called."""
     if decimal not in (None, ".", ","):
@@ -85,36 +85,28 @@ def _text_grid(content: bytes, decimal: str | None) -> Grid:
         sample = list(islice(lines(), SAMPLE_ROWS))
         separator = max("\t;|,", key=lambda separator: _fit(sample, separator))
         check_cell_count(height, 1 + content.count(separator.encode()) // height)
-        width = max(map(len, csv.reader(lines(), delimiter=separator, skipinitialspace=True)))
+        width = max(map(len, _rows(lines(), separator)))
         check_cell_count(height, width)
         if width == 1:
             _refuse_spaced(sample)
-        # Unlike the C engine, this one shows which rows were short, by padding them with None.
-        frame = pd.read_csv(
-            lines(),
-            sep=separator,
-            engine="python",
-            header=None,
-            names=range(max(width, 1)),
-            dtype=object,
-            na_filter=False,
-            skip_blank_lines=False,
-            skipinitialspace=True,
-        )
-    except (csv.Error, pd.errors.ParserError) as error:
+        cells = np.full((height, max(width, 1)), "", dtype=object)
+        lengths = np.zeros(height, int)
+        for number, row in enumerate(_rows(lines(), separator, strict=True)):
+            cells[number, : len(row)] = [cell.strip() for cell in row]
+            lengths[number] = len(row)
+    except csv.Error as error:
         raise DataError(f"the text is not a table; look for a stray quote ({error})") from error
-    cells = frame.to_numpy(dtype=object, copy=True)
-    padding = pd.isna(cells)
-    cells[padding] = ""
-    lengths = (~padding).sum(axis=1)
-    return Grid(np.frompyfunc(str.strip, 1, 1)(cells), lengths, decimal, separator == ",")
+    return Grid(cells, lengths, decimal, separator == ",")
+
+
+def _rows(lines: Iterable[str], separator: str, strict: bool = False) -> Iterator[list[str]]:
+    return csv.reader(lines, delimiter=separator, skipinitialspace=True, strict=strict)
 
 
 def _fit(lines: list[str], separator: str) -> tuple[int, int]:
     """Rate a separator by the text it leaves as whole values, then by the rows it splits alike."""
-    reader = csv.reader(lines, delimiter=separator, skipinitialspace=True)
     try:
-        rows = [row for row in reader if len(row) > 1]
+        rows = [row for row in _rows(lines, separator) if len(row) > 1]
     except csv.Error:
         return (-1, 0)
     cells = (cell.strip() for row in rows for cell in row[:20])

@@ -65,25 +65,10 @@ def parse_numbers(
 ) -> tuple[Floats, bool]:
     """Turn a block of text cells into floats, with NaN for the missing ones.
 
-    Parameters
-    ----------
-    cells : ndarray of shape (n_rows, n_columns)
-        The text.
-    place : callable
-        Describes a row and column of the block for a message.
-    decimal : {".", ","} or None
-        The decimal mark, if the user gave it.
-    point_is_decimal : bool
-        Whether the file's format settles that ``1.234`` is less than two.
-    neighbours : iterable of str
-        Other cells of the table, to show the decimal mark if the block does not.
-
-    Returns
-    -------
-    values : ndarray of shape (n_rows, n_columns)
-        The numbers as written, so that ``5%`` is 5.
-    percent : bool
-        Whether they carry percent signs.
+    Return the numbers as written, so that ``5%`` is 5, and whether they carry percent signs.
+    `place` describes a row and column for a message. Unless the user gave the `decimal` mark, it
+    is the one that the cells show, or else their `neighbours`. `point_is_decimal` says that the
+    file's format settles that ``1.234`` is less than two.
     """
     flat = cells.ravel()
 

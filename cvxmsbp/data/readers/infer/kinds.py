@@ -19,8 +19,8 @@ KINDS = {
 # Fewer rows, or smaller moves, may be the prices of a new fund or of a pegged currency.
 _FEWEST_GROSS_ROWS = 36
 _LEAST_GROSS_MOVE = 0.002
-# Without memory, a step has twice the variance of a value. A price's step has far less.
-_FORGETFUL = 1.4
+# Independent values' differences have twice their variance. Those of prices have far less.
+_LEAST_VARIANCE_RATIO = 1.4
 
 
 def infer_kind(frame: pd.DataFrame, field: str) -> str:
@@ -99,12 +99,12 @@ def _could_be_gross(frame: pd.DataFrame) -> bool:
 
 
 def _surely_gross(frame: pd.DataFrame) -> bool:
-    """Tell whether, in enough rows, the values lie on both sides of 1 and have no memory."""
+    """Tell whether, in enough rows, the values lie on both sides of 1 and are independent."""
     net = frame - 1
     both_sides = ((net < 0).sum() / net.count()).between(0.1, 0.9)
-    forgetful = net.diff().var() > _FORGETFUL * net.var()
+    independent = net.diff().var() > _LEAST_VARIANCE_RATIO * net.var()
     lively = net.abs().median() > _LEAST_GROSS_MOVE
-    return len(frame) >= _FEWEST_GROSS_ROWS and (both_sides & forgetful & lively).mean() >= 0.5
+    return len(frame) >= _FEWEST_GROSS_ROWS and (both_sides & independent & lively).mean() >= 0.5
 
 
 def _behaves_like_rate(column: pd.Series, others: pd.DataFrame, kind: str) -> bool:

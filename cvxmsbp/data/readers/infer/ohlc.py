@@ -19,8 +19,9 @@ import pandas as pd
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row, largest_usual_return
 from cvxmsbp.data.readers.infer.splits import stated_change
 
-# With fewer rows, chance explains any pattern. With the second count, it explains no bar.
+# In fewer rows, chance explains any pattern.
 _FEWEST_ROWS = 5
+# In this many, columns do not keep a bar's order by chance.
 _AMPLE_ROWS = 20
 # No vendor gives one asset more price fields than this.
 _MOST_PRICES = 16
@@ -28,20 +29,22 @@ _MOST_PRICES = 16
 _NEARLY_ALL = 0.95
 # A random walk's median range is about 2.2 times its median step.
 _WIDEST_RANGE = 6
-# A high and a low move together, and a close's place between them changes by about a third.
+# The moves of one asset's high and low are at least this correlated.
 _LEAST_CORRELATION = 0.3
-_WANDERING = 0.15
+# A close's place in the day's range changes by about a third a day, and a third asset's by less.
+_LEAST_CHANGE_OF_PLACE = 0.15
 # Without other evidence, a wider ratio of high to low is likelier to be that of two assets.
 _NARROW = 1.05
 # In standard deviations of a fair coin's count.
 _SIGNIFICANT = 3
-# A volume is a large count. Unlike a price, it takes big steps and soon takes them back: over
-# `_LAG` rows, its variance is a small share of a random walk's.
+# A volume is a large count, which changes by large steps.
 _LEAST_VOLUME = 100
 _LEAST_VOLUME_STEP = 0.08
+# Steps of this many times a volatile asset's are a volume's, even in a few rows.
 _WILD = 2.5
-_LAG = 8
+# A volume also reverts: over `_LAG` rows, its variance is under this share of a random walk's.
 _REVERTING = 0.35
+_LAG = 8
 # No two currencies quote one asset this far apart, and no listed company has fewer shares.
 _FEWEST_SHARES = 1e5
 # The usual gap between the moves of a capitalisation and its price, over the price's usual move.
@@ -133,8 +136,8 @@ def closing_field(frame: pd.DataFrame) -> str | None:
             for close in candidates
             if all(_is_later(prices[close], prices[rest]) for rest in candidates if rest != close)
         ]
-    # A column that shadows the close may be the adjusted close, or as well a market value.
-    if len(closes) != 1 or any(_shadows(prices[other], prices[closes[0]]) for other in prices):
+    # A multiple of the close may be the adjusted close, or as well a market value.
+    if len(closes) != 1 or any(_is_rescaled(prices[other], prices[closes[0]]) for other in prices):
         return None
     return closes[0]
 
@@ -150,7 +153,7 @@ def _judged(
         return None
     # A close is now near the high and now near the low, where a third asset keeps its place.
     place = (prices[inner[0]] - prices[low]) / (prices[high] - prices[low])
-    if len(prices) >= _AMPLE_ROWS and place.diff().abs().median() > _WANDERING:
+    if len(prices) >= _AMPLE_ROWS and place.diff().abs().median() > _LEAST_CHANGE_OF_PLACE:
         return Bar(high, low, inner, certain=True)
     narrow = (prices[high] / prices[low]).median() < _NARROW
     return Bar(high, low, inner, certain=False) if narrow and len(inner) > 1 else None
@@ -183,7 +186,7 @@ def _is_later(later: pd.Series, earlier: pd.Series) -> bool:
     return wins - losses > _SIGNIFICANT * (wins + losses) ** 0.5
 
 
-def _shadows(other: pd.Series, close: pd.Series) -> bool:
+def _is_rescaled(other: pd.Series, close: pd.Series) -> bool:
     """Tell whether a column is the close times a factor that changes only now and then."""
     changes = np.log(other / close).diff().abs()
     step = np.log(close).diff().abs().median()

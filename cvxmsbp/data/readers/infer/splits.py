@@ -24,10 +24,12 @@ _CHANGE_FORMS: tuple[Form, ...] = (
     lambda fraction, close: 1 + fraction,
     lambda difference, close: close / (close - difference),
 )
+# A field states the change if it agrees with the close in this share of at least so many rows.
 _FEWEST_ROWS = 4
 _MOST_ROWS = 0.7
-# Gaps in logarithm: more than rounding explains, and more than a dividend or a lost row would.
+# A gap between the log return and the stated one that is more than rounding explains.
 _NOTICEABLE = 0.005
+# And one that is more than a dividend or a lost row would explain.
 _SPLIT = 0.08
 
 

@@ -1,4 +1,4 @@
-"""Find the table in a grid, among titles, notes and totals."""
+"""Find a table and its header rows in a grid, among titles, notes and totals."""
 
 import re
 from collections import Counter
@@ -29,6 +29,7 @@ Rows = NDArray[np.int_]
 
 # A time of day alone, as in "16:00" or "4:00:01 PM ET", stands for today's unfinished row.
 _LIVE_QUOTE = re.compile(r"\d\d?:\d\d(:\d\d)?( ?[A-Za-z.]{1,4}){0,2}")
+_CURRENCY_SIGN = re.compile(r"[A-Z]{0,2}[$€£¥]")
 
 
 @dataclass(frozen=True)
@@ -50,7 +51,7 @@ class Table:
         """Give the data cells of a column."""
         return self.grid.cells[self.rows, column]
 
-    def place(self, row: int) -> str:
+    def place(self, row: int | np.integer) -> str:
         """Name a data row as an editor or a spreadsheet counts it."""
         return f"row {self.rows[row] + 1}"
 
@@ -96,7 +97,7 @@ def dated_table(grid: Grid, notes: Notes) -> Table | None:
         notes.warn(f"Left out row {listing(row + 1 for row in live)}, a live quote without a date.")
         start -= int((np.array(live) < rows[start]).sum())
         rows = np.setdiff1d(rows, live)
-    headers = headers_above(grid, list(rows[:start]), rows[start], column)
+    headers = _headers_above(grid, list(rows[:start]), rows[start], column)
     labels = grid.cells[rows[start:], column]
     undated = {label for label in set(labels) if not is_date(label, named=named)}
     end = next((row for row, label in enumerate(labels) if label in undated), len(labels)) + start
@@ -222,7 +223,7 @@ def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Note
         elif is_date(cells[column]) or any(map(is_number, cells)):
             has_title = position > 0 and rest[0] > last + 1 and _is_remark(grid.cells[rest[0]])
             if not has_title:
-                raise no_date(grid.cells[rest[0], column], rest[0])
+                raise _no_date(grid.cells[rest[0], column], rest[0])
             notes.warn(f"Only the first table was read; another starts at row {rest[0] + 1}.")
             return
 
@@ -260,10 +261,7 @@ def _checked(table: Table) -> Table:
     return table
 
 
-_CURRENCY_SIGN = re.compile(r"[A-Z]{0,2}[$€£¥]")
-
-
-def headers_above(grid: Grid, above: Sequence[int], first: int, column: int) -> list[Row]:
+def _headers_above(grid: Grid, above: Sequence[int], first: int, column: int) -> list[Row]:
     """Give the row that names the columns, or the two that name their assets and fields.
 
     `above` holds the filled rows before the `first` date, which stands in `column`.
@@ -279,7 +277,7 @@ def headers_above(grid: Grid, above: Sequence[int], first: int, column: int) -> 
     upper = higher[-1] if higher else [""] * len(lower)
     lower_named, upper_named = (plain(row[column]) in names.DATE for row in (lower, upper))
     if not lower_named and any(map(is_measurement, lower)):
-        raise no_date(lower[column], numbers[-1])
+        raise _no_date(lower[column], numbers[-1])
 
     upper_names, lower_names = _headings(upper, column), _headings(lower, column)
     # "Close" needs another row to name its asset, unless a column of tickers does.
@@ -292,7 +290,7 @@ def headers_above(grid: Grid, above: Sequence[int], first: int, column: int) -> 
     if upper_named and not lower_named and len(upper_names) >= len(lower_names):
         # The lower row holds units, unless it is data that lost its date.
         if any(map(is_number, lower)):
-            raise no_date(lower[column], numbers[-1])
+            raise _no_date(lower[column], numbers[-1])
         return [upper]
     if is_long or not higher:
         return [lower]
@@ -307,7 +305,7 @@ def spread(row: Row) -> Row:
     return filled
 
 
-def no_date(cell: str, row: int) -> DataError:
+def _no_date(cell: str, row: int) -> DataError:
     """Give the error for a row of data without a date."""
     return DataError(
         f"row {row + 1} has {quoted(cell)} where a date should be. Correct or delete the row"
