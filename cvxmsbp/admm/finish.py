@@ -183,7 +183,8 @@ def _steps(
         damping = min(max(damping, _LEAST_DAMPING), merit.level)
         settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
         # A floor's multiplier weighs its utility, which must not outgrow the penalty.
-        wanted = _OVER_PRICE * there.gradient[y_step.utilities.thresholds].max(initial=0)
+        prices = there.gradient[y_step.utilities.thresholds] / y_step.prices
+        wanted = _OVER_PRICE * prices.max(initial=0)
         outgrown = merit.level < min(wanted, _HIGHEST_LEVEL)
         if not (outgrown or (whole and settled and primal > limits.primal_tol)):
             model = merit.model(here, damping)

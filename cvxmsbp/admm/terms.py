@@ -12,6 +12,9 @@ from cvxmsbp.convex.maps import AffineMap, spans
 from cvxmsbp.convex.scaling import typical_pull
 from cvxmsbp.cpt.utility import RankedUtility
 
+# A smaller multiplier is an engine's rounding on a floor that is slack.
+_LEAST_PRICE = 1e-7
+
 
 @dataclass(frozen=True)
 class Term:
@@ -99,6 +102,18 @@ class Utilities:
     def thresholds(self) -> list[int]:
         """The place of each floor's threshold."""
         return [place for _, place in self.in_floors]
+
+    @cached_property
+    def reach(self) -> Floats:
+        """The length of each threshold's gradient in the variables; 0 for a constant one."""
+        return np.array([floor.threshold.row_norms[0] for floor in self.floors])
+
+    def price(self, multipliers: Floats) -> float:
+        """Return the mean multiplier of the thresholds that are variables; 0 if none binds."""
+        if not self.reach.any():
+            return 0.0
+        price = float(multipliers[self.thresholds] @ self.reach / self.reach.sum())
+        return price if price > _LEAST_PRICE else 0.0
 
     def value(self, outcomes: Floats) -> Floats:
         """Return the objective's utility at `outcomes`, or at each of its rows."""

@@ -12,7 +12,7 @@ z_s - mu / p_s. Newton's method finds the mu at which F meets the threshold.
 
 A penalty is given as a *level*. At level 1 the utility's pull on a typical outcome moves it by
 about the outcomes' own size, whatever their unit. An outcome's penalty is in proportion to its
-probability.
+probability, and under a floor to the multiplier that is typical of the floors.
 """
 
 from __future__ import annotations
@@ -39,6 +39,7 @@ _NEAREST = 1e-2
 _LEAST_FORCE = 1e-6
 # A floor is met to this share of its utility's size.
 FLOOR_TOLERANCE = 1e-8
+# A threshold is held more stiffly than its utility's outcomes, which move in concert.
 _THRESHOLD_STIFFNESS = 3.0
 _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
@@ -57,7 +58,7 @@ class Proximal(NamedTuple):
 
 
 class YStep:
-    """The utilities with a size for each term's outcomes.
+    """The utilities, with sizes measured at some `outcomes` and their `multipliers`, or guessed.
 
     Attributes
     ----------
@@ -67,9 +68,17 @@ class YStep:
         The typical distance of each outcome from its `reference`.
     scale : float
         The typical size of the utility.
+    prices : ndarray
+        The typical multiplier of each floor.
     """
 
-    def __init__(self, utilities: Utilities, stack: Stack, outcomes: Floats | None) -> None:
+    def __init__(
+        self,
+        utilities: Utilities,
+        stack: Stack,
+        outcomes: Floats | None = None,
+        multipliers: Floats | None = None,
+    ) -> None:
         self.utilities = utilities
         self._stack = stack
         count = stack.offset.size
@@ -86,13 +95,20 @@ class YStep:
             self.unit[span] = self._units[span.start] * term.utility.shares
             self.size[span] = size
             self.reference[span] = term.reference
-        for placed, place in utilities.in_floors:
+        # Scaling makes 1 typical of a constant threshold. The others share one price, since any
+        # of them may come to bind.
+        shared = 0.0 if multipliers is None else utilities.price(multipliers)
+        self.prices: Floats = np.where(utilities.reach > 0, shared or 1.0, 1.0)
+        for (placed, place), price in zip(utilities.in_floors, self.prices, strict=True):
             self.size[place] = sum(self.unit[s] @ self.size[s] ** 2 for _, s in placed) or 1.0
-            self.unit[place] = _THRESHOLD_STIFFNESS / self.size[place]
+            self.unit[place] = price * _THRESHOLD_STIFFNESS / self.size[place]
+            for _, span in placed:
+                self._units[span.start] *= price
+                self.unit[span] *= price
         self.scale = float(sum(self.unit[s] @ self.size[s] ** 2 for _, s in utilities.placed))
         self._reach = np.concatenate([part.row_norms for part in stack.parts])
         self._force = float(np.linalg.norm(self.unit * self.size * self._reach)) or 1.0
-        self._prices = np.ones(len(utilities.floors))
+        self._latest_prices = self.prices.copy()
 
     def use_plain_penalty(self, unit: float) -> None:
         """Make every outcome's penalty at level 1 `unit`, times its share of the probability."""
@@ -131,12 +147,12 @@ class YStep:
     def tangent(self, outcomes: Floats, like: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the objective's utility, and multipliers from the gradient, at each row.
 
-        The floors have the multipliers that they have in `like`, or else 1.
+        The floors have the multipliers that they have in `like`, or else their typical ones.
         """
         gradient = np.empty_like(outcomes)
         total = self._tangent(self.utilities.in_objective, 1.0, outcomes, gradient)
-        for placed, place in self.utilities.in_floors:
-            gradient[..., place] = price = 1.0 if like is None else like[place]
+        for (placed, place), typical in zip(self.utilities.in_floors, self.prices, strict=True):
+            gradient[..., place] = price = typical if like is None else like[place]
             self._tangent(placed, price, outcomes, gradient)
         return total, gradient
 
@@ -205,7 +221,7 @@ class YStep:
         low = 0.0
         # At this multiplier the threshold alone gives way enough.
         high = penalty[place] * (point[place] - float(total_utility(placed, point)))
-        following = min(self._prices[k], high)
+        following = min(self._latest_prices[k], high)
         for _ in range(_MOST_ROOT_STEPS):
             price = following
             minimum = self._prox(placed, price, point, level, found)
@@ -219,7 +235,7 @@ class YStep:
                 break
             if not low < following < high:
                 following = (low + high) / 2
-        self._prices[k] = price
+        self._latest_prices[k] = price
         normal = -penalty * speeds
         normal[place] = 1.0
         minimum += price * (point[place] - price / (2 * penalty[place]))

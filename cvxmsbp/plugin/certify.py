@@ -19,7 +19,6 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.search.multistart import Search
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.prove import MOST_IN_A_TERM, MOST_OUTCOMES, prove
 from cvxmsbp.search.proof.tree import Proof
@@ -73,19 +72,19 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
 
     if search.race.best is None and search.approach is not None:
         approach = search.approach
-        _allow(approach, limits)
+        approach.race.allow(limits)
         margin = _OUT_OF_REACH * approach.race.y_step.scale
         proof = prove(
             approach.race, approach.convex_solution, lambda run: max(run.objective / 2, margin)
         )
-        _allow(search, limits)
+        search.race.allow(limits)
         search.descend_from_approach()
         if proof.bound > margin:
             return replace(found, reason=INFEASIBLE)
     if search.race.best is None:
         return found
 
-    _allow(search, limits)
+    search.race.allow(limits)
     if search.baseline.outcomes.size > _QUICKLY_PROVEN:
         # A good answer narrows the box, and the search finds one far sooner than the proof.
         search.widen()
@@ -151,11 +150,6 @@ def why_not_certified(found: Attempt, stats: dict[str, Any]) -> str:
         f"msbp_admm did not prove its answer optimal: {'it is in doubt.' if found.doubt else why} "
         f"No point passes the bound {stats['bound']:.8g}, which leaves a gap of {stats['gap']:.1e}."
     )
-
-
-def _allow(search: Search, limits: Limits) -> None:
-    search.race.limits = limits
-    search.race.solver.deadline = limits.deadline
 
 
 class _Printer:

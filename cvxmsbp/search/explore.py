@@ -17,7 +17,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp.admm.loop import Round
-from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.moves import Moves
@@ -50,8 +49,6 @@ _FLIP_WIDELY_EVERY = 2
 _SMALLEST_SHARE = 0.05
 # From this many outcomes on a finish is dear, and the minima are shallow.
 _MANY = 500
-# Outcomes that have grown to this many times their supposed size are measured anew.
-_OUTGROWN = 2.0
 
 
 class _Effort(NamedTuple):
@@ -139,7 +136,6 @@ def _move(
     moves = Moves(race.y_step, starts, seed)
     coefficients = _coefficients(race)
     flips = Flips(race, coefficients)
-    solver = race.solver
     # A few outcomes have only so many pairs to swap.
     pairs = max(race.y_step.size.size, _FEWEST_COUNTED) ** 2 // 2
     most = max(min(_WORK // coefficients, _MOST_MOVES, 2 * pairs), effort.generation)
@@ -150,10 +146,9 @@ def _move(
         # The default search makes whole generations only.
         if race.best is None or race.is_over or left <= (effort.generation // 2) * (count is None):
             return
+        race.remeasure()
         best = race.best
         y_step = race.y_step
-        if y_step.distance(best.point.outcomes, y_step.reference) > _OUTGROWN:
-            y_step = race.y_step = YStep(y_step.utilities, solver.outcomes, best.point.outcomes)
         turns, turn = divmod(generation + 1, _RIVAL_EVERY)
         rivals = [] if turn else race.rivals()
         parent = (rivals[(turns - 1) % len(rivals)] if rivals else best).point

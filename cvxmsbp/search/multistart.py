@@ -4,23 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from contextlib import suppress
-from dataclasses import replace
-from itertools import compress
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
-from cvxmsbp.admm.run import CONVERGED, DROPPED, Iteration, Limits, Run
+from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
 from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, UNBOUNDED, Point, SolveError
+from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.explore import explore
-from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race
+from cvxmsbp.search.floors import Margins, attained_thresholds, lowered_thresholds
+from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race, nearest
 from cvxmsbp.search.starts import Linearisation
 
 # The first feasible point gets at least so many seconds, whatever the time limit.
@@ -32,8 +30,6 @@ _RESUME_LEVEL = 10 * FINISH_LEVEL
 _RESUME_DAMPING = 0.3
 _SETTLED = 0.2
 _FEW_STARTS = 3
-# Outcomes below this share of their supposed size are measured anew.
-_OVERRATED = 0.03
 
 
 class Earlier(NamedTuple):
@@ -78,23 +74,16 @@ class Search:
         self._survey_at = survey
         solver.deadline = with_grace(limits.deadline)
         near = plan.earlier.baseline if plan.earlier and plan.earlier.baseline.x.size else None
-        stands_alone = True
-        try:
-            baseline = solver.baseline(near)
-        except SolveError as error:
-            if error.claim in (INFEASIBLE, TIME_LIMIT):
-                raise
-            # The utility may pin down what the convex part alone leaves unbounded or degenerate.
-            stands_alone = False
-            guess = Race(solver, YStep(utilities, solver.outcomes, None), limits)
-            baseline = guess.nearest(guess.y_step.reference, level=1.0)
+        self.convex_solution, baseline = _first_points(solver, utilities, near)
         solver.deadline = limits.deadline
         self._survey = survey(baseline)
         self.baseline = baseline._replace(outcomes=self._survey.outcomes)
-        self.race = Race(solver, YStep(utilities, solver.outcomes, self.baseline.outcomes), limits)
-        objective = self.race.y_step.objective(baseline.cost, self.baseline.outcomes)
-        self.baseline_objective = objective if stands_alone and objective < np.inf else None
-        self.convex_solution = baseline if stands_alone else None
+        y_step = YStep(utilities, solver.outcomes, self.baseline.outcomes, baseline.multipliers)
+        self.race = Race(solver, y_step, limits)
+        objective = y_step.objective(baseline.cost, self.baseline.outcomes)
+        stands_alone = baseline is self.convex_solution and objective < np.inf
+        self.baseline_objective = objective if stands_alone else None
+        self._margins: Margins | None = None
         self.approach: Search | None = None
         """The search for the floors' highest margins, if no start settled on the floors."""
         self.closest: Point | None = None
@@ -117,28 +106,12 @@ class Search:
             self._approach_floors()
         if (race.best or not self.approach) and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
-        self._measure_again()
+        race.remeasure()
 
     def widen(self) -> None:
         """Run the default search, unless that or a wider one has run already."""
         if len(self.race.runs) <= _FEW_STARTS:
             explore(self.race, self.baseline, self._survey, None, self._plan.seed)
-
-    def _measure_again(self) -> None:
-        """Finish the best run again, if its residuals were judged by far too large a size.
-
-        Where no cost holds the baseline, it may lie as far out as a slack bound allows.
-        """
-        race = self.race
-        best = race.best
-        if best is None or best.stop != CONVERGED:
-            return
-        fitting = YStep(race.y_step.utilities, race.solver.outcomes, best.point.outcomes)
-        if (fitting.size < _OVERRATED * race.y_step.size).any():
-            race.y_step = fitting
-            race.best = None
-            best.stop = DROPPED
-            race.descend(best.name, best.point)
 
     def _honour(self, given: Floats) -> None:
         """Descend from the user's outcomes, unless they are the baseline's."""
@@ -148,7 +121,7 @@ class Search:
             # A start that cannot be reached is only one start fewer.
             with suppress(SolveError):
                 aim = origin + (given - origin) * min(1, _FARTHEST_AIM / apart)
-                self.race.descend("given", self.race.nearest(aim))
+                self.race.descend("given", nearest(self.race.solver, self.race.y_step, aim))
 
     def _resume(self, earlier: Earlier) -> bool:
         """Finish from an earlier answer; return whether that settled close to it."""
@@ -162,61 +135,61 @@ class Search:
         return run.stop == CONVERGED and moved < _SETTLED
 
     def _approach_floors(self) -> None:
-        """Maximise the floors' summed margins, whatever the cost, and descend from there."""
+        """Descend from lower thresholds or, where they cannot fall, from the highest margin."""
         race = self.race
         solver = race.solver
-        program = solver.program
-        utilities = race.y_step.utilities
-        thresholds = Stack([floor.threshold for floor in utilities.floors], program.width)
-        bare = program.without_cost()
-        linear = thresholds.adjoint(np.ones(len(utilities.floors)))
-        bare = replace(bare, linear=linear, constant=float(thresholds.offset.sum()))
-        margins = Utilities(tuple(term for floor in utilities.floors for term in floor.terms))
-        own = np.r_[tuple(span for placed, _ in utilities.in_floors for _, span in placed)]
-        kept = [any(part is other for other in margins.parts) for part in utilities.parts]
+        stuck = race.y_step.utilities.reach == 0
+        if not stuck.all():
+            solver.deadline = with_grace(race.limits.deadline)
+            point, stuck = lowered_thresholds(solver, race.y_step, self.baseline)
+            solver.deadline = race.limits.deadline
+            if not stuck.any() or race.y_step.shortfall(point.outcomes) <= 0:
+                race.descend("low threshold", point)
+                return
+        self._margins = margins = Margins(solver, race.y_step.utilities, stuck.tolist())
 
         def survey(point: Point) -> Linearisation:
-            outcomes, tangents = self._survey_at(self._widened(point))
-            return Linearisation(outcomes[own], list(compress(tangents, kept)))
+            return margins.narrowed(self._survey_at(margins.widened(point.x)))
 
-        inner = solver.for_program(bare, Stack(margins.parts, program.width))
         plan = SearchRequest(self._plan.starts, self._plan.seed)
-        try:
-            self.approach = Search(inner, margins, race.limits, survey, plan)
-        except SolveError as error:
-            if error.claim != UNBOUNDED:
-                raise
-            self._lower_thresholds()
-            return
+        self.approach = Search(margins.solver, margins.utilities, race.limits, survey, plan)
         self.approach.run()
         self.descend_from_approach()
 
-    def _lower_thresholds(self) -> None:
-        """Descend from the baseline's outcomes, where the thresholds can fall without limit."""
-        race = self.race
-        utilities = race.y_step.utilities
-        aim = self.baseline.outcomes.copy()
-        room = race.y_step.size[utilities.thresholds]
-        aim[utilities.thresholds] -= np.maximum(utilities.shortfalls(aim), 0) + room
-        race.solver.deadline = with_grace(race.limits.deadline)
-        point = race.nearest(aim)
-        race.solver.deadline = race.limits.deadline
-        race.descend("low threshold", point)
-
     def descend_from_approach(self) -> None:
-        """Descend from the point with the highest margins, unless even they are negative."""
-        best = self.approach.race.best if self.approach else None
-        if best is not None:
-            self.closest = self._widened(best.point)
-            if best.objective <= FLOOR_TOLERANCE * self.race.y_step.scale:
+        """Descend from the point with the highest margin, unless even that is negative."""
+        approach = self.approach.race if self.approach else None
+        if approach and approach.best and self._margins:
+            self.closest = self._margins.widened(approach.best.point.x)
+            if approach.best.objective <= FLOOR_TOLERANCE * approach.y_step.scale:
                 self.race.descend("highest utility", self.closest)
 
-    def _widened(self, point: Point) -> Point:
-        """Return a point of the search for margins as one of this search."""
-        solver = self.race.solver
-        outcomes = solver.outcomes.apply(point.x)
-        cost = solver.program.cost(point.x)
-        return Point(point.x, self.baseline.duals, outcomes, 0 * outcomes, cost, exact=True)
+
+def _first_points(
+    solver: ConvexSolver, utilities: Utilities, near: Point | None
+) -> tuple[Point | None, Point]:
+    """Return the solution of the convex part alone, if it has one, and where the search begins."""
+
+    def held_by_the_utility() -> Point:
+        guess = YStep(utilities, solver.outcomes)
+        return nearest(solver, guess, guess.reference, level=1.0)
+
+    attained = None
+    if utilities.reach.any():
+        point = held_by_the_utility()
+        y_step = YStep(utilities, solver.outcomes, point.outcomes, point.multipliers)
+        attained, must_bind = attained_thresholds(solver, y_step, point)
+        if must_bind:
+            return None, attained
+    try:
+        alone = solver.baseline(near)
+    except SolveError as error:
+        if error.claim in (INFEASIBLE, TIME_LIMIT):
+            raise
+        # The utility may pin down what the convex part alone leaves unbounded or degenerate.
+        return None, attained or held_by_the_utility()
+    is_missed = attained is not None and utilities.shortfalls(alone.outcomes).max() > 0
+    return alone, attained if attained and is_missed else alone
 
 
 def convex_run(point: Point) -> Run:

@@ -47,6 +47,10 @@ _DOUBT = 2.0
 _RIVAL = 0.01
 # While no finalist has given a feasible answer, so many more are tried.
 _SPARE_FINALISTS = 2
+# Sizes are measured anew if they are off by the first factor. Below the second share of what was
+# supposed, a residual within its tolerance no longer shows convergence.
+_MISMEASURED = 2.0
+_OVERRATED = 0.03
 # Shares of the utility's size: what is rounding, and what convergence is worth in a comparison.
 _ROUNDING = 1e-10
 _CONVERGED_BONUS = 1e-8
@@ -59,6 +63,20 @@ class HalvingRound(NamedTuple):
 
     plan: Round
     kept: float
+
+
+def nearest(
+    solver: ConvexSolver,
+    y_step: YStep,
+    aim: Floats,
+    near: Point | None = None,
+    level: float = _AIM_LEVEL,
+) -> Point:
+    """Return the cheapest point of the convex part with nearly the outcomes `aim`."""
+    metric = Metric.diagonal(level * y_step.unit)
+    point = solver.solve(Model(aim, y_step.tangent(aim)[1], metric), near, far=True)
+    # Under so stiff a pull the Lagrangian is a poor estimate of the cost.
+    return point._replace(cost=solver.program.cost(point.x))
 
 
 class Race:
@@ -88,17 +106,35 @@ class Race:
         """The least difference in the objective that tells two runs apart."""
         return self._noise(_CONVERGED_BONUS)
 
+    def allow(self, limits: Limits) -> None:
+        """Go on under other limits."""
+        self.limits = limits
+        self.solver.deadline = limits.deadline
+
+    def remeasure(self) -> None:
+        """Measure the outcomes' sizes and the floors' prices anew, if the best run belies them.
+
+        Penalties, distances and residuals are all in these units, and the baseline that first gave
+        them may lie far from the answer. If they were far too large, the best run's residuals meant
+        little, so it is finished again.
+        """
+        best = self.best
+        if best is None or best.stop == RAN_AWAY:
+            return
+        old = self.y_step
+        new = YStep(old.utilities, self.solver.outcomes, best.point.outcomes, best.multipliers)
+        ratios = np.append(new.size / old.size, new.prices / old.prices)
+        if np.abs(np.log(ratios)).max() > np.log(_MISMEASURED):
+            self.y_step = new
+        if ratios.min() < _OVERRATED and best.stop == CONVERGED:
+            self.best = None
+            best.stop = DROPPED
+            self.descend(best.name, best.point)
+
     def start(self, name: str, point: Point, aim: Floats) -> Run:
         """Return a run from `point`, whose first w-step aims at the outcomes `aim`."""
         like = None if self.best is None else self.best.multipliers
         return Run(name, point, aim, self.y_step.tangent(aim, like)[1])
-
-    def nearest(self, aim: Floats, near: Point | None = None, level: float = _AIM_LEVEL) -> Point:
-        """Return the cheapest point of the convex part with nearly these outcomes."""
-        metric = Metric.diagonal(level * self.y_step.unit)
-        point = self.solver.solve(Model(aim, self.y_step.tangent(aim)[1], metric), near, far=True)
-        # Under so stiff a pull the Lagrangian is a poor estimate of the cost.
-        return point._replace(cost=self.solver.program.cost(point.x))
 
     def loses_to(self, run: Run | None, point: Point) -> bool:
         """Return whether `run` is missing, or worse than `point`."""
