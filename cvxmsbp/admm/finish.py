@@ -149,6 +149,7 @@ def _steps(
         primal, dual = map(
             float, y_step.residuals(point.outcomes, there.prox.y, there.gradient, point.multipliers)
         )
+        settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
         if y_step.utilities.floors:
             missed = y_step.shortfall(point.outcomes) / FLOOR_TOLERANCE
             primal = max(
@@ -181,7 +182,6 @@ def _steps(
             _AFTER_WHOLE if whole else _AFTER_SHORT if 0 < length < _SHORT else _AFTER_SHORTENED
         )
         damping = min(max(damping, _LEAST_DAMPING), merit.level)
-        settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
         # A floor's multiplier weighs its utility, which must not outgrow the penalty.
         prices = there.gradient[y_step.utilities.thresholds] / y_step.prices
         wanted = _OVER_PRICE * prices.max(initial=0)
