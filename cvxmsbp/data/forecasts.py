@@ -19,6 +19,7 @@ Black and Litterman's model with certain views:
 
 from __future__ import annotations
 
+import math
 from collections.abc import Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -42,6 +43,9 @@ _USUAL_YEARS = 3
 _LEAST_EIGENVALUE = 0.05
 # A view may take the assets that follow it no closer to a total loss than this.
 _LOWEST_MEAN = -0.99
+# Probability weighting stresses the extreme scenarios. With fewer than this, a plan fits the few
+# that happen to be extreme, and trades when one more row changes them.
+_ENOUGH_SCENARIOS = 1000
 # Below this multiple of its price, a scenario falls exponentially, and so never reaches zero.
 _HALVED = 0.5
 
@@ -146,23 +150,27 @@ def with_views(means: Floats, covariance: Floats, views: Floats, years: float) -
 
 
 def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats:
-    """Return 2N equally likely returns of a period of k `rows`, from N rows of `shocks`.
+    """Return equally likely returns of a period of k `rows`, from N rows of `shocks`.
 
     The shocks are deviations of single rows, scaled so that their mean square is a row's
-    covariance. A scenario is a sum of about 2k consecutive ones, with weights of either sign whose
-    squares add up to k. So one day's jump stays at about its own size, where stretching the day to
-    a quarter would make it eight times that.
+    covariance. A scenario is a sum of 2k or more consecutive ones, with weights of either sign
+    whose squares add up to k. So one day's jump stays at about its own size, where stretching the
+    day to a quarter would make it eight times that.
 
     The weights are those of a chirp, an all-pass filter: it turns the phase of frequency f by
     ``2 pi d f**2``, which spreads a row over d rows and, by Parseval's theorem, keeps every
-    covariance exactly. Each sum is used with both signs, which removes the sample's skew. Nothing
-    is drawn at random, so one more row of data changes few scenarios.
+    covariance exactly. Each sum is used with both signs, which removes the sample's skew, so a
+    chirp gives 2N scenarios. Few rows get several chirps, with spreads d, -d, 2d, -2d and so on.
+    Nothing is drawn at random, so one more row of data changes few scenarios.
     """
     count = len(shocks)
     # An even spread leaves the highest frequency real, as the transform of real rows must.
-    spread = 2 * min(max(round(rows) - 1, 0), count // 2)
-    chirp = np.exp(-2j * np.pi * spread * np.fft.rfftfreq(count) ** 2)
-    sums = np.sqrt(rows) * np.fft.irfft(chirp[:, None] * np.fft.rfft(shocks, axis=0), count, axis=0)
+    least = 2 * min(max(round(rows) - 1, 0), count // 2)
+    spreads = np.outer(np.arange(least, count + 1, least), [1, -1]).ravel() if least else [0]
+    spectrum = np.sqrt(rows) * np.fft.rfft(shocks, axis=0)
+    phase = -2j * np.pi * np.fft.rfftfreq(count)[:, None] ** 2
+    wanted = spreads[: math.ceil(_ENOUGH_SCENARIOS / (2 * count))]
+    sums = np.vstack([np.fft.irfft(np.exp(d * phase) * spectrum, count, axis=0) for d in wanted])
     growth = 1 + means + np.vstack([sums, -sums])
     bent = _HALVED * np.exp(np.minimum(growth / _HALVED - 1, 0))
     growth = np.where(growth < _HALVED, bent, growth)
