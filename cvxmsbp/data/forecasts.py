@@ -48,6 +48,8 @@ _LOWEST_MEAN = -0.99
 _ENOUGH_SCENARIOS = 1000
 # Below this multiple of its price, a scenario falls exponentially, and so never reaches zero.
 _HALVED = 0.5
+# A risk that is this small beside another is rounding.
+_NEGLIGIBLE = 1e-6
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -175,3 +177,28 @@ def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats
     bent = _HALVED * np.exp(np.minimum(growth / _HALVED - 1, 0))
     growth = np.where(growth < _HALVED, bent, growth)
     return growth * ((1 + means) / growth.mean(axis=0)) - 1
+
+
+def risk_optimism(scenarios: Floats, weights: Floats, rows_seen: int) -> float:
+    """Return by what factor, at least 1, scenarios understate an optimised portfolio's volatility.
+
+    An optimiser also picks the assets whose correlations are low by chance. With m assets held and
+    N rows seen, its volatility on new rows is, to first order, ``1 + m / N`` times that on those
+    rows. That leaves out the choice of the m, so some bias remains. A portfolio that was not
+    fitted, such as 1/n, has none. So the factor is at most the one that average correlations among
+    the holdings would give.
+
+    The `scenarios` have shape (n_scenarios, n) and are equally likely, and `weights` shape (n,).
+    """
+    volatility = scenarios.std(axis=0)
+    risky = volatility > _NEGLIGIBLE * volatility.max()
+    exposure = (weights * volatility)[risky]
+    own, count = (scenarios @ weights).std(), risky.sum()
+    if count < 2 or own <= _NEGLIGIBLE * volatility.max():
+        return 1.0
+    # The variance of the standardised returns' sum is the sum of all their correlations.
+    total = (scenarios[:, risky] / volatility[risky]).sum(axis=1).var()
+    usual = (total - count) / (count * (count - 1))
+    typical = np.sqrt(max(usual * exposure.sum() ** 2 + (1 - usual) * exposure @ exposure, 0.0))
+    held = (np.abs(exposure) > _NEGLIGIBLE * own).sum()
+    return float(np.clip(typical / own, 1, 1 + held / rows_seen))

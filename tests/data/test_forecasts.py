@@ -2,9 +2,11 @@ import numpy as np
 import pandas as pd
 import pytest
 from scipy import stats
+from scipy.optimize import nnls
 
 from cvxmsbp._notes import Notes
 from cvxmsbp.data import Equilibrium, forecast
+from cvxmsbp.data.forecasts import risk_optimism
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
@@ -164,3 +166,20 @@ def test_a_late_close_is_carried_and_a_delisting_is_not(freq, yearly, late, gone
     assert found.available.tolist() == [[True, False, False, True]]
     told = f"closes of late ({returns.index[-late - 1].date()}) end before"
     assert any(told in str(warning.message) for warning in caught)
+
+
+def test_the_correction_removes_half_a_fitted_portfolio_s_optimism_and_leaves_1_over_n():
+    rng = np.random.default_rng(0)
+    truth = 0.3 + 0.7 * np.eye(100)
+    own, corrected = [], []
+    for _ in range(20):
+        rows = rng.normal(size=(60, 100)) @ np.linalg.cholesky(truth).T
+        # The long-only portfolio of least variance, with the budget as a heavy row.
+        system = np.vstack([rows - rows.mean(axis=0), np.full(100, 1e4)])
+        weights = nnls(system, np.r_[np.zeros(60), 1e4])[0]
+        own.append((rows @ weights).std() / np.sqrt(weights @ truth @ weights))
+        corrected.append(own[-1] * risk_optimism(rows, weights, 60))
+    assert np.mean(own) < 0.8
+    assert 0 < 1 - np.mean(corrected) < 0.6 * (1 - np.mean(own))
+    assert risk_optimism(rows, np.full(100, 0.01), 60) == pytest.approx(1, abs=0.01)
+    assert risk_optimism(rows, np.zeros(100), 60) == 1
