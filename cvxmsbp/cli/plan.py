@@ -16,6 +16,7 @@ from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.market import cash_in
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, with_origin
+from cvxmsbp.study.reports.client import outlook_text
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import order_table, summary
 from cvxmsbp.study.reports.plan import basis
@@ -63,8 +64,8 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> str:
     ]
     blocks = [
         arguments.title,
-        "Outlook for the first period:\n" + plan.outlook.to_string(float_format="{:.1%}".format),
-        "" if orders.empty else order_table(orders).to_string(),
+        outlook_text(plan, orders),
+        "" if orders.empty else order_table(orders, arguments.currency).to_string(),
         summary(plan, orders, arguments.currency),
     ]
     if not (limits := binding(plan)).empty:

@@ -19,6 +19,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.kinds import kinds_of
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.outlook import portfolio_returns
 from cvxmsbp.portfolio.strategy import Strategy
 
 
@@ -91,8 +92,8 @@ class Origin:
         scenarios = self.sober_scenarios if is_sober else self.scenarios
         if scenarios is None:
             return None
-        returns = scenarios @ weights + (1 - weights.sum()) * self.cash_return
-        return (1 - cost) * returns - cost, None if is_sober else self.probabilities
+        returns = portfolio_returns(scenarios, weights, self.cash_return, cost)
+        return returns, None if is_sober else self.probabilities
 
     @classmethod
     def of(cls, model: Model) -> Origin:

@@ -28,6 +28,17 @@ def outlook(returns: Floats, probabilities: Floats | None, preferences: Preferen
     return pd.Series(figures, dtype=float)
 
 
+def portfolio_returns(
+    asset_returns: Floats, weights: Floats, cash_return: float, cost: float = 0.0
+) -> Floats:
+    """Return a portfolio's return in each row of `asset_returns`, shape (N, n).
+
+    The `weights` are of what is left once the share `cost` of the wealth is paid. The rest is cash.
+    """
+    returns = asset_returns @ weights + (1 - weights.sum()) * cash_return
+    return (1 - cost) * returns - cost
+
+
 def normal_returns(mean: float, variance: float) -> Floats:
     """Return equally likely returns that stand for a normal distribution."""
     quantiles = ndtri((np.arange(_QUANTILES) + 0.5) / _QUANTILES)

@@ -23,7 +23,7 @@ from cvxmsbp.portfolio.trading import BASIS_POINTS
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.parallel import workers
-from cvxmsbp.study.reports.formats import in_order
+from cvxmsbp.study.reports.formats import in_order, length
 from cvxmsbp.study.sweeps import grid
 from cvxmsbp.study.walkforward.baselines import BASELINES, benchmark_path
 from cvxmsbp.study.walkforward.results import record_of, results
@@ -72,10 +72,17 @@ class Backtest(Study):
         The ``date``, ``model`` and ``reason`` of each plan that failed.
     strategies : dict of Strategy
         By name, if a dict was given. `strategy` is then the first.
+    promises : DataFrame
+        A row for each ``model`` and ``date`` with a plan and a whole period: the ``planned_return``
+        on the plan's own forecast, the figures of `Plan.outlook`, and the return ``earned``.
+    promised_and_earned : DataFrame
+        A row for each ``model`` and ``figure`` of those: its mean as ``promised``, and its value in
+        the returns ``earned``. The mean of the volatilities is their root mean square.
 
     Notes
     -----
-    A result that was pickled before they existed has None for `differences` and `trades`.
+    A result that was pickled before they existed has None for `differences`, `trades` and the
+    promises. So has one without a whole period that was planned, for the promises.
     """
 
     wealth: pd.DataFrame
@@ -85,6 +92,8 @@ class Backtest(Study):
     differences: pd.DataFrame | None = None
     trades: pd.DataFrame | None = None
     strategies: dict[str, Strategy] | None = None
+    promises: pd.DataFrame | None = None
+    promised_and_earned: pd.DataFrame | None = None
     _optimality: str = ""
 
     @property
@@ -106,9 +115,20 @@ class Backtest(Study):
         yearly = self.metrics.at["equal_weight", "volatility"]
         return round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
 
+    def _period_name(self, model: str) -> str:
+        """Name the length of a model's periods. The baselines have the first strategy's."""
+        period = self.settings["period"]
+        if isinstance(period, dict):
+            period = period.get(model, next(iter(period.values())))
+        return period if isinstance(period, str) else length(period / self._rows_per_year)
+
     def _printed(self) -> list[pd.DataFrame]:
-        tests = [] if self.differences is None else [self.differences.drop(columns="significant")]
-        return [in_order(self.metrics, realised.BACKTEST_METRICS).T, *tests]
+        tables = [in_order(self.metrics, realised.BACKTEST_METRICS).T]
+        if (both := self.promised_and_earned) is not None:
+            tables.append(both[~both.index.isin(BASELINES, level="model")])
+        if self.differences is not None:
+            tables.append(self.differences.drop(columns="significant"))
+        return [table for table in tables if len(table)]
 
 
 def backtest(

@@ -12,6 +12,8 @@ import pandas as pd
 from cvxmsbp._notes import Notes
 from cvxmsbp.data import provenance
 from cvxmsbp.portfolio.origin import Remarks
+from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.reports.formats import short_number
 
@@ -89,18 +91,21 @@ def released_first(metrics: pd.DataFrame, released: Sequence[str]) -> pd.DataFra
     return metrics[known + [name for name in metrics if name not in known]]
 
 
-def evidence(stats: Mapping[str, Any]) -> dict[str, Any]:
-    """Keep the part of a solve's stats that `optimality` reads."""
-    return {key: stats[key] for key in _KEYS if key in stats}
+def evidence(solve: Plan | Solved) -> dict[str, Any]:
+    """Keep a solve's status, and the part of its stats that `optimality` reads."""
+    return {key: solve.stats[key] for key in _KEYS if key in solve.stats} | {"status": solve.status}
 
 
 def optimality(name: str, solves: Sequence[Mapping[str, Any]]) -> str:
-    """Describe the plans of one behavioural model, from the stats of their solves.
+    """Describe the plans of one behavioural model, from the `evidence` of their solves.
 
     Stats from an earlier release have no counts, and a solve without ``certify`` has no gap.
     """
     if not solves:
         return ""
+    if unsettled := sum(stats.get("status", "optimal") != "optimal" for stats in solves):
+        which = "The plan" if len(solves) == 1 else f"{unsettled} of the {len(solves)} plans"
+        return f"{which} of {name} did not settle, and may not even be locally optimal."
     unproven = [stats for stats in solves if not stats.get("certified")]
     proven = len(solves) - len(unproven)
     if len(solves) == 1:

@@ -14,7 +14,7 @@ from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality, released_first
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality, released_first
 from cvxmsbp.study.reports.formats import in_order, model_label
 
 _RELEASED_COLUMNS = (
@@ -48,7 +48,7 @@ class Comparison(Study):
     @property
     def optimality(self) -> str:
         """Whether MSBP's plan is proven optimal, or the best local optimum found."""
-        return optimality("MSBP", [self.plans["msbp"].stats])
+        return optimality("MSBP", [evidence(self.plans["msbp"])])
 
     def _printed(self) -> list[pd.DataFrame]:
         return [in_order(self.metrics, PLAN_METRICS).T]

@@ -92,6 +92,21 @@ BACKTEST_METRICS: dict[str, Metric[Record]] = {
         lambda r: float(np.mean(r.scores)) if r.scores else None),
 }
 """By name, in the order in which they are shown."""
+OUTLOOK_METRICS: dict[str, Metric[Any]] = {
+    "planned_return": Metric("Return a {period}, on the plans' own forecast", ".1%", None,
+        "what the plans were fitted to, which may be past returns"),
+    "expected_return": Metric("Expected return a {period}", ".1%", None,
+        "the average of all outcomes; any one can be far from it"),
+    "volatility": Metric("Volatility a {period}", ".1%", None,
+        "the usual size of the swing around that average: the standard deviation"),
+    "chance_of_loss": Metric("Chance of a loss in a {period}", ".0%"),
+    "tail_mean": Metric("Return in a bad {period} (worst 1 in 20)", ".1%", None,
+        "the average of the worst 5% of outcomes; a loss can be larger still"),
+    "certainty_equivalent": Metric("Certainty equivalent a {period}", ".2%", None,
+        "the sure return that these preferences find as good as the portfolio; it is below the "
+        "expected return where losses weigh more than gains"),
+}
+"""How to show the figures of `Plan.outlook` and of `Backtest.promises`."""
 # fmt: on
 
 

@@ -176,7 +176,7 @@ def heat_map(
     image = ax.imshow(values, cmap="Blues", origin="lower", aspect="auto")
     for (i, j), value in np.ndenumerate(values):
         words = f"{value:.3g}" if np.isfinite(value) else "none"
-        on_dark = np.isfinite(value) and image.norm(value) > 0.6
+        on_dark = np.isfinite(value) and np.greater(image.norm(value), 0.6)
         ax.text(j, i, words, ha="center", va="center", color="white" if on_dark else "black")
     ax.set_xticks(range(table.shape[1]), [f"{tau:g}" for tau in table.columns])
     ax.set_yticks(range(table.shape[0]), [f"{tau:g}" for tau in table.index])
@@ -286,6 +286,33 @@ def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Ax
     return _lines(result, table.fillna(0).cumsum(), "Purchases plus sales, over wealth", ax)
 
 
+def promises(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
+    """Plot what one model earned in each period, against what it had promised."""
+    ax = _axes(ax)
+    times = table.index if isinstance(table.index, pd.DatetimeIndex) else np.arange(len(table))
+    mean, swing = table["expected_return"], table["volatility"]
+    band: dict[str, Any] = {"color": _STRATEGIES[0], "label": "Outlook ± volatility"}
+    handles: list[Any] = [ax.fill_between(times, mean - swing, mean + swing, alpha=0.15, **band)]
+    ax.plot(times, mean, color=_STRATEGIES[0], linewidth=1.1)
+    if not np.allclose(table["planned_return"], mean):
+        handles += ax.plot(times, table["planned_return"], "--", color="C1", label="Own forecast")
+    handles += ax.plot(times, table["earned"], "o", color="black", markersize=4, label="Earned")
+    ax.axhline(0, color="black", linewidth=0.8)
+    ax.set(ylabel="Return, net of costs")
+    _label_times(ax, table.index, "Period")
+    in_percent(ax)
+    return _with_legend(ax, handles)
+
+
+def _label_times(ax: Axes, index: pd.Index, undated: str) -> None:
+    from matplotlib.dates import ConciseDateFormatter
+
+    if isinstance(index, pd.DatetimeIndex):
+        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
+    else:
+        ax.set(xlabel=undated)
+
+
 def _lines(
     result: Backtest, table: pd.DataFrame, label: str, ax: Axes | None, percent: bool = True
 ) -> Axes:
@@ -294,11 +321,8 @@ def _lines(
     dated = isinstance(table.index, pd.DatetimeIndex)
     times = table.index if dated else np.arange(len(table))
     handles = [ax.plot(times, table[name], linewidth=1.1, **styles[name])[0] for name in table]
-    if dated:
-        from matplotlib.dates import ConciseDateFormatter
-
-        ax.xaxis.set_major_formatter(ConciseDateFormatter(ax.xaxis.get_major_locator()))
-    ax.set(ylabel=label, xlabel="" if dated else "Rows passed")
+    _label_times(ax, table.index, "Rows passed")
+    ax.set(ylabel=label)
     if percent:
         in_percent(ax)
     return _with_legend(ax, handles)

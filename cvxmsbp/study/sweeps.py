@@ -20,7 +20,7 @@ from cvxmsbp.portfolio.market import Inputs, prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, optimality
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality
 from cvxmsbp.study.comparison import metrics_table, period_setting
 from cvxmsbp.study.parallel import workers
 
@@ -64,7 +64,8 @@ class Sweep(Study):
     @property
     def optimality(self) -> str:
         """Whether MSBP's plans are proven optimal, or the best local optima found."""
-        return optimality("MSBP", [plan.stats for key, plan in self.plans.items() if "msbp" in key])
+        own = [evidence(plan) for key, plan in self.plans.items() if "msbp" in key]
+        return optimality("MSBP", own)
 
     def table(self, kappa: float | None = None) -> pd.DataFrame:
         """Return the paper's Tables 1 and 2 at one `kappa`, by default the first.

@@ -23,6 +23,7 @@ OPEN = SEARCHED | {"certified": False, "gap": 0.0123}
         ([PROVEN], "is proven optimal."),
         ([{}], "is the best local optimum found."),
         ([SEARCHED], "found: the search met 3 local minima, and 1 start reached the best."),
+        ([SEARCHED | {"status": "user_limit"}], "may not even be locally optimal."),
         ([OPEN], "the remaining gap is 0.012."),
         ([OPEN | {"gap": float("inf")}], "1 start reached the best."),
         ([OPEN, OPEN | {"gap": 0.5}], "the remaining gap is at most 0.5."),

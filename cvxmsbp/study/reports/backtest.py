@@ -39,9 +39,13 @@ def backtest_sections(study: Backtest) -> Iterator[str]:
     """Yield the report's parts between its verdict and its settings."""
     yield html.heading("Results")
     row = length(1 / study._rows_per_year)
-    yield html.metrics_table(study.metrics, with_lengths(realised.BACKTEST_METRICS, row=row))
+    periods = {study._period_name(model) for model in study.metrics.index}
+    period = periods.pop() if len(periods) == 1 else "period"
+    yield html.metrics_table(study.metrics, with_lengths(realised.BACKTEST_METRICS, period, row))
+    if study.promises is not None:
+        yield from _promises(study, study.promises, study.promised_and_earned)
     if study.differences is not None:
-        yield from _differences(study.differences)
+        yield from _differences(study.differences, period)
     yield from _returns(study)
     yield from _risk(study)
     yield from _holdings(study)
@@ -55,7 +59,32 @@ def backtest_sections(study: Backtest) -> Iterator[str]:
         yield html.table(study.failures.set_index("date").rename(index=period_label), "settings")
 
 
-def _differences(differences: pd.DataFrame) -> Iterator[str]:
+def _promises(study: Backtest, promises: pd.DataFrame, sums: pd.DataFrame) -> Iterator[str]:
+    names = [name for name in sums.index.unique("model") if name not in BASELINES]
+    if not names:
+        return
+    yield html.heading("Promised and earned")
+    yield html.text(
+        "Each plan's outlook was made before its period began, on the equilibrium forecast with "
+        "any views. A plan on historical means was fitted to another forecast, and the first row "
+        "has what that expected. All figures are net of costs."
+    )
+    for name in names:
+        period = study._period_name(name)
+        own = promises.loc[name]
+        metrics = with_lengths(realised.OUTLOOK_METRICS, period)
+        table = html.metrics_table(sums.loc[name].T.rename(index=str.capitalize), metrics)
+        error = own["earned"].sem()
+        doubt = (
+            f"Over {len(own)} periods, chance alone moves the mean return by about "
+            f"{percent(error)}: its standard error."
+        )
+        drawing = f"Return in each {period}", partial(plots.promises, own)
+        yield html.heading(f"Plans of {model_label(name)}", 3)
+        yield html.beside(table + html.text(doubt * (len(own) > 1)), html.figures([drawing]))
+
+
+def _differences(differences: pd.DataFrame, period: str) -> Iterator[str]:
     yield html.heading("Is it more than chance?")
     yield html.text(
         "A p-value is the chance of so large a gap between two portfolios that are equally good. "
@@ -64,13 +93,13 @@ def _differences(differences: pd.DataFrame) -> Iterator[str]:
         "years show only large differences."
     )
     for metric, wording in METRICS.items():
-        show = decimal if metric == "sharpe" else fine_percent
+        show, span = (decimal, "year") if metric == "sharpe" else (fine_percent, period)
         tests = differences.xs(metric, level="metric")
         rows = {
             f"{model_label(model)} against {model_label(baseline)}": _test_cells(test, show)
             for (model, baseline), test in tests.iterrows()
         }
-        yield html.heading(f"Differences in the {wording}", 3)
+        yield html.heading(f"Differences in the {wording}, for a {span}", 3)
         yield html.table(pd.DataFrame(rows).T)
 
 

@@ -32,8 +32,11 @@ th, td { white-space: nowrap; } .wide thead th, .settings td { white-space: norm
 tbody th, th[colspan], .settings td, .settings th { text-align: left; vertical-align: top; }
 .figures { display: grid; gap: 1.5rem; margin-bottom: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); }
+.beside { display: flex; flex-wrap: wrap; gap: 0 2.5rem; } .beside > div { max-width: 100%; }
+.beside > :last-child { flex: 1 1 22rem; max-width: min(36rem, 100%); }
 figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
-@media print { .table { max-height: none; } figure { break-inside: avoid; } }
+@media print { .table { max-height: none; } figure, tr { break-inside: avoid; }
+               h2, h3 { break-after: avoid; } body { font-size: 12px; } }
 """
 
 
@@ -57,9 +60,10 @@ def text(words: str, style: str = "") -> str:
     return f'<p class="{style}">{escape(words)}</p>' if words else ""
 
 
-def bullets(title: str, sentences: list[str], style: str = "") -> str:
+def bullets(title: str, sentences: list[str], style: str = "", level: int = 2) -> str:
     """Return a list under a heading, or nothing. The style ``"warnings"`` makes it stand out."""
-    return f'{heading(title)}<ul class="{style}">{_items(sentences)}</ul>' if sentences else ""
+    items = f'<ul class="{style}">{_items(sentences)}</ul>'
+    return heading(title, level) + items if sentences else ""
 
 
 def table(cells: pd.DataFrame, style: str = "") -> str:
@@ -68,12 +72,18 @@ def table(cells: pd.DataFrame, style: str = "") -> str:
     return f'<div class="table {style}">{html}</div>'
 
 
-def glossary(names: Iterable[str], metrics: dict[str, Metric[Any]]) -> str:
-    """Return a folded list that explains the named metrics."""
+def beside(*parts: str) -> str:
+    """Set parts that are already HTML side by side, where the page is wide enough."""
+    return f'<div class="beside">{"".join(f"<div>{part}</div>" for part in parts)}</div>'
+
+
+def glossary(names: Iterable[str], metrics: dict[str, Metric[Any]], folded: bool = True) -> str:
+    """Return a list that explains the named metrics."""
     present = set(names)
     shown = [entry for name, entry in metrics.items() if name in present and entry.meaning]
     items = _items(f"{entry.label}: {entry.meaning}" for entry in shown)
-    return f"<details><summary>What the figures mean</summary><ul>{items}</ul></details>"
+    state = "" if folded else " open"
+    return f"<details{state}><summary>What the figures mean</summary><ul>{items}</ul></details>"
 
 
 def metrics_table(values: pd.DataFrame, metrics: dict[str, Metric[Any]]) -> str:

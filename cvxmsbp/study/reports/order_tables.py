@@ -8,9 +8,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._types import Floats
 from cvxmsbp.data.cash import CASH_ROW
-from cvxmsbp.portfolio.metrics import TAIL, tail_mean
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.study.reports.formats import decimal, fine_percent, money, percent
@@ -63,13 +61,14 @@ def summary(plan: Plan, orders: pd.DataFrame, currency: str | None = None) -> st
     )
 
 
-def order_table(orders: pd.DataFrame) -> pd.DataFrame:
+def order_table(orders: pd.DataFrame, currency: str | None = None) -> pd.DataFrame:
     """Return the orders with plain labels, and without the columns that need unknown prices."""
+    unit = f" ({currency})" if currency else ""
     columns: dict[str, tuple[str, Callable[[Any], str]]] = {
-        "price": ("Price", _price),
+        "price": (f"Price{unit}", _price),
         "shares_held": ("Shares held", _shares),
         "shares_to_trade": ("Shares to trade", lambda count: _shares(abs(count))),
-        "amount": ("Amount", lambda amount: decimal(abs(amount))),
+        "amount": (f"Amount{unit}", lambda amount: decimal(abs(amount))),
         "weight": ("Weight after", fine_percent),
     }
     cells = {"Order": np.array(["Sell", "Hold", "Buy"])[np.sign(orders["amount"]).astype(int) + 1]}
@@ -77,45 +76,6 @@ def order_table(orders: pd.DataFrame) -> pd.DataFrame:
         if not orders[name].hasnans:
             cells[label] = orders[name].map(show).to_numpy()
     return pd.DataFrame(cells, orders["asset"].to_numpy())
-
-
-def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
-    """Return the first period's scenarios of the return, net of costs, of a few portfolios."""
-    origin = origin_of(plan)
-    scenarios = origin.scenarios
-    if scenarios is None:
-        return {}
-
-    def returns(held: Floats) -> Floats:
-        return scenarios @ held + (1 - held.sum()) * origin.cash_return
-
-    held = weights(plan, orders)
-    kept = 1 - orders.attrs["costs"] / initial_wealth(plan)
-    found = {AFTER: kept * (1 + returns(held[AFTER].to_numpy())) - 1}
-    # An asset without data has no scenarios, and would look free of risk.
-    if origin.current.any() and origin.available[origin.current != 0].all():
-        found[BEFORE] = returns(origin.current)
-    found["1/n, before costs"] = returns(origin.available / origin.available.sum())
-    return found
-
-
-def outlook(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
-    """Return figures of `outcomes`, with a column a portfolio."""
-    origin = origin_of(plan)
-    columns = {}
-    for name, returns in outcomes(plan, orders).items():
-        equal = np.full(len(returns), 1 / len(returns))
-        chances = equal if origin.probabilities is None else origin.probabilities
-        mean = float(chances @ returns)
-        sure = origin.strategy.preferences.certainty_equivalent(returns, origin.probabilities)
-        columns[name] = {
-            "Expected return": percent(mean),
-            "Volatility": percent(float(chances @ (returns - mean) ** 2) ** 0.5),
-            "Chance of a loss": percent(chances[returns < 0].sum()),
-            f"Mean return in the worst {TAIL:.0%}": percent(tail_mean(returns, chances)),
-            "Certainty equivalent": fine_percent(sure),
-        }
-    return pd.DataFrame(columns)
 
 
 def holdings_after(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:

@@ -37,6 +37,7 @@ BACKTEST_FILES = (
     "yearly_returns.csv",
     "trades.csv",
     "differences.csv",
+    "promises.csv",
 )
 PLAN_FILES = (*_FILES, "orders.csv")
 # The signs that start a formula, and their full-width forms, which East Asian spreadsheets run too.
@@ -62,9 +63,9 @@ def save(
     """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
 
     A plan adds ``orders.csv``, and ``holdings.csv`` with the shares and the cash after the orders.
-    A backtest adds ``wealth.csv``, ``all_weights.csv``, ``yearly_returns.csv``, ``trades.csv`` and
-    ``differences.csv``, and with several strategies has a ``strategy-NAME.toml`` for each. Either
-    all the files are replaced or none, and they keep their permissions.
+    A backtest adds ``wealth.csv``, ``all_weights.csv``, ``yearly_returns.csv``, ``trades.csv``,
+    ``differences.csv`` and ``promises.csv``, and with several strategies a ``strategy-NAME.toml``
+    for each. Either all the files are replaced or none, and they keep their permissions.
 
     Parameters
     ----------
@@ -198,6 +199,8 @@ def _tables(study: Comparison | Sweep | Backtest) -> dict[str, pd.DataFrame]:
         tables["trades.csv"] = study.trades.set_index(["date", "model", "asset"])
     if study.differences is not None:
         tables["differences.csv"] = study.differences
+    if study.promises is not None:
+        tables["promises.csv"] = study.promises
     return tables
 
 

@@ -77,10 +77,10 @@ class Account:
         share = current.sum() + left / 2
         return Room(current / share, left / share, share) if share > 0 else Room(current, left)
 
-    def trade(self, weights: Floats) -> None:
+    def trade(self, weights: Floats) -> float:
         """Move to `weights` of the wealth that is left once the trades are paid for.
 
-        What they leave of it is cash.
+        What they leave of it is cash. Return the costs, over the wealth before them.
         """
         before = left = self.wealth
         for _ in range(100):
@@ -93,6 +93,7 @@ class Account:
         self.cash = idle * left if idle > _FULLY_INVESTED else 0.0
         self.traded += volume / before
         self.costs += before - left
+        return 1 - left / before
 
     def sell(self, assets: Mask) -> None:
         """Turn the marked assets into cash."""

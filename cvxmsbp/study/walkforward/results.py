@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from itertools import pairwise
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import pandas as pd
 from cvxmsbp._notes import row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.portfolio.metrics import evaluate
+from cvxmsbp.portfolio.outlook import outlook
 from cvxmsbp.study.base import optimality, released_first
 from cvxmsbp.study.differences import differences, verdict
 from cvxmsbp.study.metrics import BACKTEST_METRICS, Record, reference_of
@@ -78,7 +80,36 @@ def results(
         "failures": pd.DataFrame(failures, columns=["date", "model", "reason"]),
         "differences": tested,
         "trades": pd.concat([_trades(track, index, assets) for track in tracks], ignore_index=True),
+        **_promises(records, tracks, index),
         "_optimality": " ".join(filter(None, solves)),
+    }
+
+
+def _promises(
+    records: dict[str, Record], tracks: list[Track], index: pd.Index
+) -> dict[str, pd.DataFrame]:
+    """Set each whole period's promise beside its return, and sum both up for each model."""
+    by_date, sums = {}, {}
+    for track in tracks:
+        record = records[track.name]
+        rows = {
+            before + 1: promise | {"earned": record.wealth[last] / record.wealth[before] - 1}
+            for before, last in pairwise(record.period_ends)
+            if (promise := track.promises.get(before + 1))
+        }
+        if not rows:
+            continue
+        table = by_date[track.name] = pd.DataFrame(list(rows.values()), index[list(rows)])
+        promised = table.drop(columns="earned").mean()
+        promised["volatility"] = np.sqrt((table["volatility"] ** 2).mean())
+        earned = outlook(table["earned"].to_numpy(), None, record.preferences)
+        earned["planned_return"] = earned["expected_return"]
+        sums[track.name] = pd.DataFrame({"promised": promised, "earned": earned}, promised.index)
+    if not sums:
+        return {}
+    return {
+        "promises": pd.concat(by_date, names=["model", "date"]),
+        "promised_and_earned": pd.concat(sums, names=["model", "figure"]),
     }
 
 

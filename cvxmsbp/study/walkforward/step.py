@@ -16,13 +16,15 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates, forecasted, revised
-from cvxmsbp.data.periods import survivors, widened
+from cvxmsbp.data.forecasts import checked_views
+from cvxmsbp.data.periods import LEAST_ROWS, survivors, widened
 from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.limits.kinds import limits_among
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
+from cvxmsbp.portfolio.outlook import outlook, portfolio_returns
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
 from cvxmsbp.portfolio.trading import BASIS_POINTS, cost_rates
@@ -77,6 +79,8 @@ class Track:
     forced_losses: dict[Any, float] = field(default_factory=dict)
     solves: list[dict[str, Any]] = field(default_factory=list)
     """What is known of each traded plan's optimality."""
+    promises: dict[int, dict[str, float]] = field(default_factory=dict)
+    """What was expected of each period that had a plan, by its first row."""
 
 
 @dataclass(frozen=True)
@@ -102,6 +106,7 @@ class Walk:
     def run(self, n_jobs: int, progress: bool) -> tuple[list[Track], Notes]:
         """Walk through all the dates, and return what happened to each model."""
         schedule, terms = self.schedule, self.terms
+        self._check_forecast()
         _note_costs(self.strategy, self.returns.columns, terms.cost_rate, self.notes)
         pairs = list(product(self.taus["tau1"], self.taus["tau2"]))
         own = (self.strategy.tau1, self.strategy.tau2)
@@ -128,7 +133,7 @@ class Walk:
         """Trade every track on the rows before `period`, and hold through it."""
         date = self.returns.index[period.start]
         assets = self.returns.columns
-        market = self._market(window)
+        market, sober = self._forecasts(window)
         columns = assets.get_indexer(market.estimates.means.columns) if market else np.empty(0, int)
         live = [track for track in tracks if not track.account.ruined]
         rooms = [self._room(track, columns) for track in live]
@@ -154,7 +159,10 @@ class Walk:
                 continue
             weights = np.zeros(len(assets))
             weights[columns] = room.share * answer
-            track.account.trade(weights)
+            cost = track.account.trade(weights)
+            if market and sober is not None:
+                promise = self._promise(market, sober, weights[columns], cost)
+                track.promises[period.start] = promise
             if market and market.scores is not None and answer.any():
                 track.scores.append(mean_score(answer[None], market.scores[:1]))
         rows = self.returns.iloc[period].to_numpy()
@@ -164,25 +172,46 @@ class Walk:
             track.used_taus.append(track.taus)
             track.account.hold(rows, interest)
 
-    def _market(self, window: slice) -> Market | None:
-        """Forecast the assets that have every return in `window` and still exist, if any do."""
+    def _check_forecast(self) -> None:
+        estimator = estimator_of(self.strategy)
+        estimator.check_views(self.returns.columns, self.notes)
+        if self.terms.forecast and (estimator.prior or checked_views(estimator.views)):
+            self.notes.warn(
+                "The plans use your forecast= as it is, and not the strategy's expected_returns or "
+                "views. Those count only in the outlook.",
+                PlanWarning,
+            )
+
+    def _forecasts(self, window: slice) -> tuple[Market | None, Floats | None]:
+        """Forecast the assets that have every return in `window` and still exist, if any do.
+
+        The second result has their scenarios on the equilibrium forecast, for the outlook.
+        """
         recent = survivors(self.returns.iloc[window]).dropna(axis=1)
         if recent.empty:
-            return None
+            return None, None
+        history = self.returns.iloc[: window.stop][recent.columns]
+        lengths = self.schedule.period_rows, self.schedule.rows_per_year
+        if years := self.strategy.window_years:
+            recent = widened(history, len(recent), years * self.schedule.rows_per_year)
+        estimator = estimator_of(self.strategy)
         if self.terms.forecast is None:
-            if years := self.strategy.window_years:
-                history = self.returns.iloc[: window.stop][recent.columns]
-                recent = widened(history, len(recent), years * self.schedule.rows_per_year)
-            lengths = self.schedule.period_rows, self.schedule.rows_per_year
-            estimates = forecasted(
-                recent, self.terms.horizon, *lengths, estimator_of(self.strategy), self.notes
-            )
+            estimates = forecasted(recent, self.terms.horizon, *lengths, estimator, self.notes)
         else:
-            estimates = self.terms.forecast(
-                self.returns.iloc[: window.stop][recent.columns].copy(), self.terms.horizon
-            )
-            estimates = self._adopted(estimates, recent)
-        return Market.of(estimates, self.strategy, self.notes)
+            given = self.terms.forecast(history.copy(), self.terms.horizon)
+            estimates = self._adopted(given, recent)
+        market = Market.of(estimates, self.strategy, self.notes)
+        if len(recent) < LEAST_ROWS:
+            return market, None
+        own = recent[estimates.means.columns]
+        return market, estimator.sober().moments(own, *lengths, Notes()).scenarios
+
+    def _promise(self, market: Market, sober: Floats, w: Floats, cost: float) -> dict[str, float]:
+        """Return what a plan's own forecast expects of the weights `w`, and their outlook."""
+        interest = cash_return(self.strategy, market.estimates.years[0])
+        (planned,) = portfolio_returns(market.estimates.means.to_numpy()[:1], w, interest, cost)
+        returns = portfolio_returns(sober, w, interest, cost)
+        return {"planned_return": planned, **outlook(returns, None, self.strategy.preferences)}
 
     def _adopted(self, estimates: Any, recent: pd.DataFrame) -> Estimates:
         """Check a user's forecast, and give it the labels and dates that it may lack."""
@@ -236,7 +265,7 @@ def _decide(
         note_idle_utility(model, notes)
     if solved.status != cp.OPTIMAL:
         return _Decision(f"The solve ended with status {solved.status}.", notes)
-    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w), evidence(solved.stats))
+    return _Decision(solved.w[0], notes, _forced_loss(model, solved.w), evidence(solved))
 
 
 def _forced_loss(model: Model, w: Floats) -> float:

@@ -1,0 +1,195 @@
+"""What a plan's report tells the client: their preferences, the outlook and the worst periods."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator
+
+import numpy as np
+import pandas as pd
+from scipy.optimize import brentq
+
+from cvxmsbp._notes import Notes, row_label
+from cvxmsbp._types import Floats
+from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.data.periods import yearly_rows
+from cvxmsbp.portfolio.origin import origin_of
+from cvxmsbp.portfolio.outlook import outlook, portfolio_returns
+from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.portfolio.strategy import forward_period
+from cvxmsbp.study.metrics import OUTLOOK_METRICS
+from cvxmsbp.study.reports.formats import (
+    fine_percent,
+    length,
+    money,
+    percent,
+    readable,
+    with_lengths,
+)
+from cvxmsbp.study.reports.order_tables import AFTER, BEFORE, PLANNED, initial_wealth, weights
+
+EQUAL = "Equal weights"
+# The bets that show a client's preferences: an even one, and one that seldom comes about.
+_EVEN_STAKE = 0.1
+_RARE_STAKE = 0.2
+_RARE_CHANCE = 0.05
+# No gain is looked for beyond ten times the wealth.
+_LARGEST_GAIN = 10.0
+# Two figures within this share of each other are called about the same.
+_ALIKE = 0.1
+_WORST_PERIODS = 5
+# A smaller wealth is a unit, such as 1, and no sum of money.
+_LEAST_SUM = 100
+
+
+def preferences_in_words(preferences: Preferences, period: str) -> Iterator[str]:
+    """Describe preferences by three choices that follow from them, which suits any curves."""
+    zero = preferences.reference
+    if zero:
+        yield (
+            f"You count gains and losses from a return of {fine_percent(zero)} a {period}: to earn "
+            "less than that feels like a loss."
+        )
+
+    def even_bet(gain: float) -> float:
+        return preferences.utility([zero + gain, zero - _EVEN_STAKE])
+
+    risk = f"an even chance of losing {_EVEN_STAKE:.0%} in a {period}"
+    if even_bet(_LARGEST_GAIN) < 0:
+        yield f"Losses weigh far more with you than gains: no gain makes up for {risk}."
+    else:
+        gain = brentq(even_bet, 0, _LARGEST_GAIN)
+        feeling = _compared(
+            gain / _EVEN_STAKE,
+            more="Losses weigh more with you than gains",
+            same="Losses and gains weigh about the same with you",
+            less="Gains weigh more with you than losses",
+        )
+        yield f"{feeling}: you would take {risk} only if you stood to gain {gain:.0%}."
+
+    mean = _RARE_CHANCE * _RARE_STAKE
+    chances = [_RARE_CHANCE, 1 - _RARE_CHANCE]
+    rare = f"a 1-in-{1 / _RARE_CHANCE:.0f} chance"
+    prize = preferences.certainty_equivalent([zero + _RARE_STAKE, zero], chances) - zero
+    feeling = _compared(
+        prize / mean,
+        more="Long shots attract you",
+        same="You take long shots at about their worth",
+        less="Long shots do not attract you",
+    )
+    yield (
+        f"{feeling}: {rare} of gaining {_RARE_STAKE:.0%} earns {mean:.0%} on average, and to you "
+        f"it is as good as a sure {percent(prize)}."
+    )
+    premium = zero - preferences.certainty_equivalent([zero - _RARE_STAKE, zero], chances)
+    feeling = _compared(
+        premium / mean,
+        more="Rare large losses worry you",
+        same="You take rare large losses at about their cost",
+        less="Rare large losses worry you little",
+    )
+    yield (
+        f"{feeling}: {rare} of losing {_RARE_STAKE:.0%} costs {mean:.0%} on average, and you would "
+        f"pay {percent(premium)} to be rid of it."
+    )
+
+
+def _compared(ratio: float, *, more: str, same: str, less: str) -> str:
+    return same if abs(ratio - 1) <= _ALIKE else more if ratio > 1 else less
+
+
+def period_of(plan: Plan) -> str:
+    """Name the length of a plan's first period, such as ``quarter``."""
+    return length(origin_of(plan).years)
+
+
+def _portfolios(plan: Plan, orders: pd.DataFrame) -> dict[str, Floats]:
+    """Return the weights that the orders lead to, and those to compare them with."""
+    origin = origin_of(plan)
+    found = {AFTER: weights(plan, orders)[AFTER].to_numpy()}
+    # An asset without data has no scenarios, and would look free of risk.
+    if origin.current.any() and origin.available[origin.current != 0].all():
+        found[BEFORE] = origin.current
+    return found | {EQUAL: origin.available / origin.available.sum()}
+
+
+def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, tuple[Floats, Floats | None]]:
+    """Return each portfolio's returns in the outlook's scenarios, with their probabilities."""
+    cost = orders.attrs["costs"] / initial_wealth(plan)
+    found = {
+        name: origin_of(plan).outcomes(held, cost if name == AFTER else 0.0)
+        for name, held in _portfolios(plan, orders).items()
+    }
+    return {name: lottery for name, lottery in found.items() if lottery is not None}
+
+
+def outlooks(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
+    """Return the figures of `Plan.outlook`, with a row a portfolio. Only the orders pay costs."""
+    preferences = origin_of(plan).strategy.preferences
+    rows = {name: outlook(*both, preferences) for name, both in outcomes(plan, orders).items()}
+    if not rows and plan.outlook is not None:
+        rows = {PLANNED: plan.outlook}
+    return pd.DataFrame(rows).T
+
+
+def outlook_heading(plan: Plan) -> str:
+    """Name the outlook's horizon, and say so if it is no forecast."""
+    if origin_of(plan).sober_scenarios is None:
+        return f"The first {period_of(plan)}, in-sample"
+    return f"The outlook for the next {period_of(plan)}"
+
+
+def outlook_table(plan: Plan, figures: pd.DataFrame) -> pd.DataFrame:
+    """Turn the result of `outlooks` into text, with a labelled row a figure."""
+    return readable(figures, with_lengths(OUTLOOK_METRICS, period_of(plan)))
+
+
+def outlook_text(plan: Plan, orders: pd.DataFrame) -> str:
+    """Return the outlook as the command prints it."""
+    return f"{outlook_heading(plan)}:\n{outlook_table(plan, outlooks(plan, orders)).to_string()}"
+
+
+def worst_periods(plan: Plan, orders: pd.DataFrame) -> tuple[pd.DataFrame, pd.Series] | None:
+    """Return the portfolios' returns in the data's worst periods, and in the orders' own worst.
+
+    A period may start at any row, and no two overlap. The worst are those in which the average
+    asset lost most. That asset stands in for a missing return; ``missing`` is the weight after the
+    orders for which it did. The result is None without the data, or if they are too short.
+    """
+    origin = origin_of(plan)
+    if (history := origin.history) is None:
+        return None
+    strategy = origin.strategy
+    yearly = yearly_rows(history.index, forward_period(strategy), strategy.rows_per_year, Notes())
+    rows = max(round(origin.years * yearly), 1)
+    if len(history) < rows:
+        return None
+    history = history.reindex(columns=plan.holdings.columns)
+    filled = history.where(history.notna(), history.mean(axis=1).fillna(0.0), axis=0)
+    # Clipped, so that a bankruptcy has a finite logarithm.
+    growth = np.log((1 + filled).clip(lower=1e-12)).rolling(rows).sum().iloc[rows - 1 :]
+    assets = np.expm1(growth.to_numpy())
+    gaps = history.isna().rolling(rows).max().iloc[rows - 1 :].to_numpy()
+
+    portfolios = _portfolios(plan, orders)
+    table = pd.DataFrame(
+        {name: portfolio_returns(assets, w, origin.cash_return) for name, w in portfolios.items()}
+    )
+    table["missing"] = gaps @ np.abs(portfolios[AFTER])
+    labels = [row_label(date) for date in history.index]
+    spans = zip(labels, labels[rows - 1 :], strict=False)
+    table.index = [first if rows == 1 else f"{first} to {last}" for first, last in spans]
+    worst: list[int] = []
+    for start in np.argsort(table[EQUAL].to_numpy(), kind="stable"):
+        if len(worst) == _WORST_PERIODS or (worst and table[EQUAL].iloc[start] >= 0):
+            break
+        if all(abs(start - other) >= rows for other in worst):
+            worst.append(start)
+    return table.iloc[worst], table.iloc[table[AFTER].argmin()]
+
+
+def gain_or_loss(share: float, plan: Plan, currency: str | None, past: bool = False) -> str:
+    """Say what a return does to the wealth: ``gain 2.1% (EUR 2,100)`` or ``have lost 3.0%``."""
+    verb = (("lose", "gain"), ("have lost", "have gained"))[past][bool(share >= 0)]
+    wealth = initial_wealth(plan)
+    amount = f" ({money(abs(share) * wealth, currency, 0)})" if wealth >= _LEAST_SUM else ""
+    return f"{verb} {percent(abs(share))}{amount}"
