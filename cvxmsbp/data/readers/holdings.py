@@ -13,7 +13,7 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice
-from cvxmsbp.data.cash import CASH_ROW, cash_advice
+from cvxmsbp.data.cash import CASH_ROW, cash_advice, cash_rows
 from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import NO_HEADING, asset_table, numbers_by_asset, with_names
@@ -34,6 +34,8 @@ _WORDS = {"amounts": names.AMOUNT_WORDS, "weights": names.WEIGHT_WORDS, "shares"
 _MOST_LEVERAGE = 5
 # How far rounded figures may miss a sum or a product.
 _ROUNDING = 0.005
+# An index fund keeps less than this share in cash.
+_MOST_CASH = 0.02
 # The apostrophe with which a saved plan keeps a spreadsheet from running a name as a formula.
 _TEXT_MARK = re.compile(r"""(^|(?<=[\r\n\t;]))'(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
 
@@ -129,6 +131,10 @@ def read_weights(
         grid = read_grid(path, notes, decimal, sheet, encoding)
         positions = _positions(grid, column, None, notes)
         unit, total = positions.attrs["unit"], positions.sum()
+        if idle := [
+            r for r in cash_rows(positions.index) if abs(positions[r]) < _MOST_CASH * total
+        ]:
+            notes.warn(f"Left out {listing(idle)}, as the cash of a fund that tracks the index.")
         if unit == "shares":
             raise DataError("the file counts shares. Give each asset's weight or market value")
         if total <= 0:
@@ -136,7 +142,7 @@ def read_weights(
         share = total / 100 if _in_percent(positions) else total
         if unit == "weights" and abs(share - 1) > _ROUNDING:
             notes.warn(f"The weights add up to {share:.1%}, and were scaled to 100%.")
-    weights = positions / total
+    weights = positions.drop(idle) / positions.drop(idle).sum()
     weights.attrs = reader_attrs([path], weights.index, notes)
     return weights
 
@@ -159,9 +165,27 @@ def read_positions(
 
 
 def valued(positions: pd.Series, prices: Prices) -> pd.Series:
-    """Turn the shares that `read_positions` found into amounts, where there are prices."""
+    """Turn the shares that `read_positions` found into amounts, where there are prices.
+
+    A broker's row of money is then moved to ``attrs["cash"]``. It is known by its name, by having
+    no price, and by counting no shares, or shares that are worth 1 each.
+    """
     notes = Notes(positions.attrs["notes"])
     amounts = _valued(positions, prices, notes)
+    money = [
+        row
+        for row in (cash_rows(amounts.index) if "shares" in amounts.attrs else [])
+        if row not in pd.Series(prices).index
+        and np.isclose(positions.attrs["counts"].get(row, amounts[row]), amounts[row], _ROUNDING)
+    ]
+    if money:
+        cash = float(amounts[money].sum())
+        notes.warn(
+            f"{listing(money)} was taken as money on hand: {cash:,.2f}. Do not give it again with "
+            f"{argument('cash')}."
+        )
+        amounts = amounts.drop(money)
+        amounts.attrs |= {"cash": amounts.attrs.get("cash", 0.0) + cash, "notes": notes.sentences}
     notes.emit()
     return amounts
 

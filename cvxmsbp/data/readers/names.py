@@ -61,7 +61,7 @@ TOTAL_WORDS = _words(
 UNIT = _words("currency ccy curr unit units")
 CURRENCIES = _words("usd eur gbp chf jpy cad aud cny hkd sek nok dkk usdollar usdollars euro")
 CASH_WORDS = _words(
-    "cash sweep bargeld barbestand liquiditat liquidites especes efectivo liquidita 现金 現金"
+    "cash sweep pending bargeld barbestand liquiditat liquidites especes efectivo liquidita 现金 現金"
 )
 RISK_FREE = _words("rf rfr rfrate riskfree riskfreerate riskfreereturn tbill tbills tbillrate")
 
@@ -76,7 +76,9 @@ SCORE = _words("score esg esgscore")
 VIEW = _words("view views expectedreturn expectedreturns expected forecast return")
 WEIGHT = _words("weight weights")
 # Where a file has several of these, the earliest is what a position is worth.
-MARKET_VALUE = _words("marketvalue currentvalue positionvalue totalvalue mktvalue mktval")
+MARKET_VALUE = _words(
+    "marketvalue currentvalue mktvalmarketvalue positionvalue totalvalue mktvalue mktval"
+)
 # Words within the heading of a column of holdings, as `mentions` finds them.
 WEIGHT_WORDS = _words(
     "weight weights weighting allocation percent pct gewicht gewichtung poids peso 权重 比率"

@@ -4,6 +4,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_holdings, read_weights
+from cvxmsbp.data.readers.holdings import read_positions, valued
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 PRICES = pd.Series({"A": 500.0, "B": 20.0, "C": 1.0})
@@ -199,3 +200,17 @@ def test_a_part_of_a_benchmark_is_scaled_and_shares_are_refused(write):
         assert read_weights(write("Symbol,Weight / A,30% / B,20%")).tolist() == [0.6, 0.4]
     with pytest.raises(DataError, match="counts shares"):
         read_weights(write("Symbol,Quantity / A,30 / B,20"))
+
+
+def test_an_index_fund_s_cash_is_no_part_of_the_benchmark(write):
+    with pytest.warns(DataWarning, match="Left out USD"):
+        weights = read_weights(write("Symbol,Weight / A,59.4 / B,39.6 / USD,1"))
+    assert weights.to_dict() == pytest.approx({"A": 0.6, "B": 0.4})
+
+
+def test_the_command_takes_a_broker_s_money_as_cash(write):
+    rows = "A,3,1500 / SPAXX**,,70.5 / Cash,20,20 / Cash Cows Fund,2,110 / USD,1,41"
+    positions = read_positions(write(f"Symbol,Quantity,Current Value / {rows}"))
+    with pytest.warns(DataWarning, match=r"SPAXX\*\*, Cash was taken as money on hand: 90.50"):
+        held = valued(positions, {"A": 500, "USD": 41})
+    assert (list(held.index), held.attrs["cash"]) == (["A", "Cash Cows Fund", "USD"], 90.5)

@@ -87,7 +87,7 @@ def _marked_totals(values: Floats, marked: Mask, sparse: Mask, fewest: int) -> M
 
 def _are_whole_weights(values: Floats) -> bool:
     """Tell whether a column comes to 100% with every row, so that none can be a total."""
-    sums = np.nansum(values, axis=0)
+    sums = values.sum(axis=0)
     # Beside other columns, 100 may be a count of shares.
     in_percent = len(sums) == 1 and np.isclose(sums[0], 100, _ROUNDING)
     return bool(in_percent or np.isclose(sums, 1, _ROUNDING).any())
