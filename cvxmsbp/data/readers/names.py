@@ -76,9 +76,7 @@ SCORE = _words("score esg esgscore")
 VIEW = _words("view views expectedreturn expectedreturns expected forecast return")
 WEIGHT = _words("weight weights")
 # Where a file has several of these, the earliest is what a position is worth.
-MARKET_VALUE = _words(
-    "marketvalue currentvalue mktvalmarketvalue positionvalue totalvalue mktvalue mktval"
-)
+MARKET_VALUE = _words("marketvalue currentvalue mktvalmarketvalue positionvalue totalvalue mktval")
 # Words within the heading of a column of holdings, as `mentions` finds them.
 WEIGHT_WORDS = _words(
     "weight weights weighting allocation percent pct gewicht gewichtung poids peso 权重 比率"
