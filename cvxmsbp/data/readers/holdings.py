@@ -307,7 +307,11 @@ def _counts(table: Table, key: int, rows: pd.Series, notes: Notes) -> pd.Series 
             f"{argument('column')} to choose one."
         )
         return None
-    counts, percent = numbers_by_asset(table, key, found[0], [], notes, repeats=True)
+    try:
+        counts, percent = numbers_by_asset(table, key, found[0], [], notes, repeats=True)
+    except DataError as error:
+        notes.warn(f"The counts of shares were not used, since {error}.")
+        return None
     return None if percent else counts.set_axis(rows.index)
 
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Sequence
 
 def plain(name: str) -> str:
     """Drop case, spaces and punctuation, so that ``Adj. Close`` equals ``adj_close``."""
-    return re.sub(r"[\W_]+", "", name.casefold())
+    return re.sub(r"[\W_]+", "", unicodedata.normalize("NFKC", name).casefold())
 
 
 def unaccented(text: str) -> str:
@@ -61,7 +61,8 @@ TOTAL_WORDS = _words(
 UNIT = _words("currency ccy curr unit units")
 CURRENCIES = _words("usd eur gbp chf jpy cad aud cny hkd sek nok dkk usdollar usdollars euro")
 CASH_WORDS = _words(
-    "cash sweep pending bargeld barbestand liquiditat liquidites especes efectivo liquidita 现金 現金"
+    "cash sweep pending bargeld barbestand liquiditat liquidites especes efectivo liquidita "
+    "现金 現金"
 )
 RISK_FREE = _words("rf rfr rfrate riskfree riskfreerate riskfreereturn tbill tbills tbillrate")
 

@@ -166,6 +166,7 @@ def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
     ("text", "doubt", "amount"),
     [
         ("Symbol,Quantity,Market Value / A,3,15", r"A \(1,500, not 15\)", 1500),
+        ("Symbol,Quantity,Market Value / A,3,1545 / B,2 lots,9", "were not used", 1545),
         ("Symbol,Quantity / A,3 / A,3", "Identical rows of A", 3000),
         ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others", 3000),
         ("Symbol,View,Quantity / A,Short,3", "read as long", 1500),
@@ -214,3 +215,7 @@ def test_the_command_takes_a_broker_s_money_as_cash(write):
     with pytest.warns(DataWarning, match=r"SPAXX\*\*, Cash was taken as money on hand: 90.50"):
         held = valued(positions, {"A": 500, "USD": 41})
     assert (list(held.index), held.attrs["cash"]) == (["A", "Cash Cows Fund", "USD"], 90.5)
+
+
+def test_other_columns_show_that_a_count_s_comma_is_for_thousands(write):
+    assert read_holdings(write('Symbol,Qty,Price / C,"1,200",1.05'), prices=PRICES)["C"] == 1200

@@ -76,9 +76,9 @@ def parse_numbers(
         where = place(*divmod(int(index), cells.shape[1]))
         return DataError(f"{where} is {quoted(flat[index])}, {reason}")
 
-    mark = (
-        decimal or _evident_mark(flat) or (None if point_is_decimal else _evident_mark(neighbours))
-    )
+    mark = decimal or _evident_mark(flat)
+    if mark is None and (not point_is_decimal or any("," in cell for cell in flat)):
+        mark = _evident_mark(neighbours)
     if mark is None:
         for index, cell in enumerate(flat):
             if ("," in cell or ("." in cell and not point_is_decimal)) and is_number(cell):
