@@ -1,9 +1,11 @@
 """A program and its outcomes, laid out as the plain arrays that an engine factorises.
 
-A quadratic in an affine map z = Mx + c can be handed over in two ways.
+A quadratic in an affine map z = Mx + c can be handed over in three ways.
 
 - *Multiplied out*: its Hessian M'WM joins P. That couples all the map's variables, in a *clique*.
 - *Lifted*: z becomes new variables, tied to x by equalities, the *links*. W then acts on z alone.
+- *Row by row*: as the first, where each row is short and so couples only a few variables. That is
+  the case for a tree's leaves, and for outcomes that are themselves variables.
 
 Lifting suits a map whose rows have variables of their own, such as periods, and one with far fewer
 rows than variables, such as a factor model. Both the outcomes and the program's squares are laid
@@ -24,6 +26,7 @@ from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.sparse import SHORT_ROW
 from cvxmsbp.convex.subproblem import Metric, Point
 
 # A clique of up to this many variables is cheap whatever the alternative, and the more stable.
@@ -118,16 +121,20 @@ class Assembly:
         def is_lifted(part: AffineMap) -> bool:
             return part.is_separable or (lift_all and part.columns.size > _SMALL_CLIQUE)
 
+        placed = []
+        self._short: list[tuple[AffineMap, slice]] = []
+        for part, span in zip(outcomes.parts, outcomes.spans, strict=True):
+            is_short = part.is_separable and part.row_lengths.max() <= SHORT_ROW
+            (self._short if is_short else placed).append((part, span))
         self.cliques = [
             part.columns
-            for part in (*squares, *outcomes.parts)
+            for part in (*squares, *(part for part, _ in placed))
             if part.columns.size and not is_lifted(part)
         ]
         check_memory(
             _BYTES_AN_ENTRY * sum(columns.size**2 / 2 for columns in self.cliques),
             "The Hessian of the outcomes and the risk",
         )
-        placed = list(zip(outcomes.parts, outcomes.spans, strict=True))
         self._dense = [_Clique(part, span) for part, span in placed if not is_lifted(part)]
         self._dense_squares = [_Clique(part, slice(0)) for part in squares if not is_lifted(part)]
 
@@ -144,8 +151,8 @@ class Assembly:
     def hessian(self, metric: Metric) -> Hessian:
         """Return the Hessian of a model with this metric."""
         parts = [clique.hessian(metric) for clique in self._dense]
-        if self._lifted.size:
-            parts.append(self._lifted_hessian(metric))
+        if self._lifted.size or self._short:
+            parts.append(self._sparse_hessian(metric))
         normals = tuple(self._add_force(n, np.zeros(self.program.width)) for n in metric.normals)
         return Hessian.join(parts)._replace(normals=normals)
 
@@ -187,10 +194,38 @@ class Assembly:
         """Whether some outcomes are multiplied out, so that their penalty curves x itself."""
         return bool(self._dense)
 
+    @property
+    def short_outcomes(self) -> Indices:
+        """A row of variables, with repeats, for each outcome that is laid out row by row."""
+        return self._sparse_rows[1][self._lifted.size :] if self._short else np.empty((0, 1), int)
+
+    @cached_property
+    def _sparse_rows(self) -> tuple[Indices, Indices, Floats]:
+        """The lifted and the short outcomes, with a row of columns and of coefficients for each.
+
+        Rows are padded with zeros to a common length.
+        """
+        places = np.r_[(self._lifted, *(span for _, span in self._short))].astype(np.intp)
+        longest = max((part.row_lengths.max() for part, _ in self._short), default=1)
+        columns = np.zeros((places.size, longest), np.intp)
+        values = np.zeros(columns.shape)
+        done = self._lifted.size
+        columns[:done, 0] = self._own
+        values[:done, 0] = self._units[:done]
+        for part, _ in self._short:
+            j, entries = _entries(part)
+            filled = np.arange(longest) < part.row_lengths[:, None]
+            columns[done : done + part.size][filled] = part.columns[j]
+            values[done : done + part.size][filled] = entries
+            done += part.size
+        return places, np.where(values != 0, columns, columns[:, :1]), values
+
     def _add_force(self, pull: Floats, force: Floats) -> Floats:
         """Add to `force`, and return it, what a `pull` on the outcomes puts on the variables."""
         for clique in self._dense:
             clique.part.add_adjoint(pull[..., clique.span], force)
+        for part, span in self._short:
+            part.add_adjoint(pull[..., span], force)
         if self._lifted.size:
             force[..., self._own] += pull[..., self._lifted] * self._units[: self._lifted.size]
         return force
@@ -249,26 +284,31 @@ class Assembly:
         linear[own] += self._units[first:] * self._links.offset[first:]
         return Hessian.join(parts), linear
 
-    def _lifted_hessian(self, metric: Metric) -> Hessian:
-        """Return W on the lifted outcomes, with an extra variable for each tied block.
+    def _sparse_hessian(self, metric: Metric) -> Hessian:
+        """Return W on the lifted and the short outcomes z, with a variable for each tied block.
 
         Minimising ``sum_i p_i (z_i^2 - 2 sqrt(1 - share) z_i e + e^2)`` over the extra variable e
         leaves the block's part of W, without coupling its outcomes to each other.
         """
-        stiffness = metric.penalty[self._lifted] * self._units[: self._lifted.size] ** 2
-        share = metric.share[self._lifted]
-        tied = metric.tied[self._lifted]
-        diagonal = Hessian(self._own, self._own, np.where(tied, stiffness, stiffness * share))
+        places, columns, values = self._sparse_rows
+        penalty = metric.penalty[places]
+        share = metric.share[places]
+        tied = metric.tied[places]
+        i, j, _ = _lower_triangle(columns.shape[1])
+        products = np.where(tied, penalty, penalty * share)[:, None] * values[:, i] * values[:, j]
+        own = Hessian(columns[:, i].ravel(), columns[:, j].ravel(), products.ravel())
         if not tied.any():
-            return diagonal
-        blocks, index = np.unique(metric.block[self._lifted][tied], return_inverse=True)
+            return own
+        blocks, index = np.unique(metric.block[places][tied], return_inverse=True)
         extra = self.program.width + index
-        coupling = -stiffness[tied] * np.sqrt(1 - share[tied])
+        # The extra variables are measured in the variables' own unit.
+        unit = np.abs(values[tied]).max()
+        coupling = (-unit * penalty[tied] * np.sqrt(1 - share[tied]))[:, None] * values[tied]
         return Hessian.join(
             [
-                diagonal,
-                Hessian(extra, self._own[tied], coupling),
-                Hessian(extra, extra, stiffness[tied], blocks.size),
+                own,
+                Hessian(extra.repeat(columns.shape[1]), columns[tied].ravel(), coupling.ravel()),
+                Hessian(extra, extra, unit**2 * penalty[tied], blocks.size),
             ]
         )
 

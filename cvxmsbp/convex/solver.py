@@ -134,13 +134,24 @@ class ConvexSolver:
         for start in {id(start): start for start in starts}.values():
             pinned, own = pin(self.program, start.x, _PINNED)
             shared |= ~pinned | (own != x)
-        if shared.mean() > _LARGEST_SHARE:
+        if self._is_too_wide(shared):
             return None
         working = shared.copy()
         for start, target in zip(starts, targets, strict=True):
             pulled = start._replace(multipliers=penalty * (start.outcomes - target))
             working |= self._admit(shared, pulled, _ADMITTED_FOR_A_START)[0]
         return self._problem_for(working, x, may_shrink=True)
+
+    def _is_too_wide(self, working: Mask) -> bool:
+        return bool(self._work_shares @ working > _LARGEST_SHARE)
+
+    @cached_property
+    def _work_shares(self) -> Floats:
+        """Each variable's share of a solve's work. One that stands in many cones costs more."""
+        rows = self.program.rows
+        in_cones = rows.indices[rows.indptr[self.program.flat_rows] :]
+        work = 1 + np.bincount(in_cones, minlength=self.program.width)
+        return work / work.sum()
 
     def _admitted(self, working: Mask) -> int:
         return max(_ADMITTED, int(_ADMITTED_SHARE * np.count_nonzero(working)))
@@ -183,12 +194,12 @@ class ConvexSolver:
             last = self._problem.restriction
             wider = working | last.working | (last.fixed != x)
             size = np.count_nonzero(wider)
-            roomy = min(_KEPT_FACTOR * needed + _KEPT_SPARE, _LARGEST_SHARE * working.size)
-            if size <= roomy or not may_shrink:
+            is_roomy = size > _KEPT_FACTOR * needed + _KEPT_SPARE or self._is_too_wide(wider)
+            if not (is_roomy and may_shrink):
                 if size == last.columns.size:
                     return self._problem
                 working = wider
-        if not 0 < np.count_nonzero(working) <= _LARGEST_SHARE * working.size:
+        if not working.any() or self._is_too_wide(working):
             return None
         self._problem = RestrictedProblem(
             Restriction(self.program, self.outcomes, working, x), self.ledger

@@ -13,6 +13,7 @@ import scipy.sparse as sp
 from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian, Task
 from cvxmsbp.convex.engines import clarabel, osqp
 from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder
+from cvxmsbp.convex.engines.cholesky.cones import KINDS
 from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.engines.osqp import OSQPEngine
@@ -31,27 +32,29 @@ _CLARABEL = Choice("CLARABEL", ClarabelEngine)
 def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     """Return the engines, or raise an `InputError` if the one that was named does not fit.
 
-    A solver that is named takes the baseline and ADMM's w-steps. Otherwise OSQP takes the w-steps
-    of a quadratic program, and Clarabel those of any other. Exact solves go to our own kernels
-    where there is no cone. Clarabel is the last resort.
+    A solver that is named takes the baseline and all the w-steps. Otherwise OSQP takes ADMM's
+    w-steps on a quadratic program. Our own kernels take the rest, unless there is a kind of cone
+    that they lack. Clarabel is the last resort.
     """
-    has_cones = bool(formulation.program.cones)
-    name = options.solver or ("CLARABEL" if has_cones else "OSQP")
-    if has_cones and name in ("OSQP", NAME):
+    kinds = {cone.kind for cone in formulation.program.cones}
+    exact = (_NATIVE, _CLARABEL) if kinds <= set(KINDS) else (_CLARABEL,)
+    name = options.solver or (exact[0].name if kinds else "OSQP")
+    if (name == "OSQP" and kinds) or (name == NAME and _NATIVE not in exact):
         listed = ", ".join(
             f"{describe(item)} ({type(item).__name__})" for item in formulation.handed_over[:3]
         )
+        takes = "quadratic programs" if name == "OSQP" else f"{' and '.join(KINDS)} cones"
         raise UnfitSolverError(
-            f'solver="{name}" takes quadratic programs only, and the convex part needs cones: see '
-            f'{listed}. Use solver="CLARABEL", or leave solver unset.'
+            f'solver="{name}" takes {takes} only, and the convex part needs '
+            f'{" and ".join(sorted(kinds))} cones: see {listed}. Use solver="CLARABEL", or leave '
+            "solver unset."
         )
     chosen = _choice(name, formulation, options)
-    exact = (_CLARABEL,) if has_cones else (_NATIVE, _CLARABEL)
-    if has_cones and name == "CLARABEL" and chosen is not _CLARABEL:
-        exact = (chosen, _CLARABEL)
     if options.solver is None:
         rough = tuple(dict.fromkeys([chosen, _CLARABEL]))
         return EngineOrder(exact, rough, exact, tuple(dict.fromkeys([exact[0], *rough])))
+    if kinds and name == "CLARABEL":
+        exact = tuple(dict.fromkeys([chosen, _CLARABEL]))
     return EngineOrder(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
 
 

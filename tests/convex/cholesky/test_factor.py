@@ -2,8 +2,8 @@ import numpy as np
 import pytest
 
 from cvxmsbp.convex.assembly import Assembly, metric_root
-from cvxmsbp.convex.engines.cholesky.envelope import Envelope
-from cvxmsbp.convex.engines.cholesky.factor import factorise, substitute, symmetric_product
+from cvxmsbp.convex.engines.cholesky.factor import Pattern, factorise, substitute, symmetric_product
+from cvxmsbp.convex.engines.cholesky.layout import Envelope
 from cvxmsbp.convex.subproblem import Metric
 from cvxmsbp.plugin.reading.formulation import formulate
 from cvxmsbp.plugin.scaled import Scaled
@@ -18,11 +18,12 @@ def test_the_factor_solves_a_ragged_quasi_definite_system(size):
     matrix = lower + lower.T + np.diag(size * rng.choice([-1, 1], size))
     values = np.concatenate([matrix[i, first[i] : i + 1] for i in range(size)])
     start = np.cumsum([0, *(np.arange(size) - first + 1)])
+    pattern = Pattern(np.zeros(1, np.intp), np.empty(0, np.intp), start)
     x = rng.normal(size=size)
-    b = symmetric_product(values, start, x)
+    b = symmetric_product(values, pattern, x)
     np.testing.assert_allclose(b, matrix @ x)
-    assert factorise(values, start)
-    substitute(values, start, b)
+    assert factorise(values, pattern)
+    substitute(values, pattern, b)
     np.testing.assert_allclose(b, x)
 
 

@@ -23,6 +23,7 @@ from cvxmsbp.convex.engines.cholesky.system import (
     System,
     lagrangian_gradient,
     largest,
+    largest_diagonal,
     penalised_factor,
     row_values,
     solve_system,
@@ -64,10 +65,7 @@ def active_set(
 @kernel
 def _first_guess(system: System, x: Floats, duals: Floats) -> tuple[Floats, float]:
     """Return each row's penalty and that of a held row, and put other multipliers on a slope."""
-    curvature = 1.0
-    for j in range(x.size):
-        curvature = max(curvature, system.matrix[system.start[j + 1] - 1])
-    stiffness = _PENALTY * np.sqrt(curvature)
+    stiffness = _PENALTY * np.sqrt(largest_diagonal(system))
     lower = system.rows.lower
     upper = system.rows.upper
     values = row_values(system.rows, x)[0]

@@ -7,28 +7,26 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
 from cvxmsbp.convex.engines.base import Deadline, row_penalty
 from cvxmsbp.convex.engines.cholesky.active_set import active_set
-from cvxmsbp.convex.engines.cholesky.envelope import Envelope
+from cvxmsbp.convex.engines.cholesky.cones import Cones
 from cvxmsbp.convex.engines.cholesky.interior_point import interior_point
-from cvxmsbp.convex.engines.cholesky.sweeps import DAMPING, sweep
-from cvxmsbp.convex.engines.cholesky.system import System, penalised_factor
+from cvxmsbp.convex.engines.cholesky.layout import Placed, choose_layout
+from cvxmsbp.convex.engines.cholesky.newton import newton
+from cvxmsbp.convex.engines.cholesky.sweeps import DAMPING, first_copies, sweep
+from cvxmsbp.convex.engines.cholesky.system import penalised_factor
 from cvxmsbp.convex.subproblem import FAILED, SolveError
 
 # The name under which these kernels are chosen and counted.
 NAME = "CHOLESKY"
-# An envelope beats a general sparse factorisation while it has at most so many entries, or so
-# many times the nonzeros.
-_SMALL_ENVELOPE = 200_000
-_MOST_FILL = 20
-# The program's own matrix, that with a model, and two factors: the last and the next.
-_BYTES_AN_ENTRY = 4 * 8
-# The sweeps' penalty on an equality, over that on other rows. A long one is as good as exact.
+# The sweeps' penalty on an equality, over that on other rows. One whose multiplier is eliminated
+# last, in the factor's tail, can be as good as exact.
 _STIFFER_SHORT = 1e3
 _STIFFER_LONG = 1e10
+
+_Guess = Callable[[Iterate | None], Iterate]
 
 
 class Sweeps(NamedTuple):
@@ -40,7 +38,7 @@ class Sweeps(NamedTuple):
 
 
 class NativeEngine:
-    """An `Engine` for programs without cones.
+    """An `Engine` for programs whose cones are all among `cones.KINDS`.
 
     Attributes
     ----------
@@ -51,68 +49,65 @@ class NativeEngine:
     def __init__(self, assembly: Assembly, sweeps: Sweeps | None = None) -> None:
         self._assembly = assembly
         self._sweeps = sweeps or Sweeps()
-        self._envelope = Envelope(assembly)
+        self._cones = Cones.of(assembly.program)
+        self._layout = choose_layout(assembly, self._cones)
         self.copies = np.empty(0)
 
     def solve(self, task: Task, near: Iterate | None, deadline: Deadline) -> Iterate:
-        """Solve by the active-set method: from `near`, or else from an interior point.
+        """Solve from `near` if that works, and else from afar.
 
         It cannot show that a program is infeasible or unbounded; it just fails on one.
         """
-        self._check_fill()
-        envelope = self._envelope
-        system = self._system(task.hessian)
-        size = system.start.size - 1
-        linear = envelope.spread(task.linear, size)
+        has_cones = bool(self._assembly.program.cones)
+        placed = self._layout.place(task.hessian, for_newton=has_cones)
+        linear = placed.spread(task.linear)
+        method = self._solve_with_cones if has_cones else _solve_without_cones
 
         def guess(origin: Iterate | None) -> Iterate:
             if origin is None:
-                return Iterate(np.zeros(size), np.zeros(system.rows.offset.size))
-            return Iterate(envelope.spread(origin.x, size), origin.duals.copy())
+                return Iterate(np.zeros(placed.size), np.zeros(placed.system.rows.offset.size))
+            x = placed.spread(origin.x)
+            if task.hessian.normals:
+                x[placed.normal_slots] = np.array(task.hessian.normals) @ origin.x
+            return Iterate(x, origin.duals.copy())
 
-        if near is not None:
-            x, duals = guess(near)
-            if active_set(system, linear, x, duals, deadline):
-                return Iterate(x[envelope.slot], duals)
-        for origin in [None] if near is None else [near, None]:
-            x, duals = guess(origin)
-            if interior_point(system, linear, x, duals, origin is not None, deadline):
-                inside = Iterate(x[envelope.slot], duals.copy())
-                if active_set(system, linear, x, duals, deadline):
-                    return Iterate(x[envelope.slot], duals)
-                # A degenerate solution has no clear active set, and the interior point will do.
-                return inside
-        raise SolveError(FAILED, "the interior-point method did not converge")
+        x, duals = method(placed, linear, guess, near, deadline)
+        return Iterate(x[placed.slot], duals)
 
     def begin(self, hessian: Hessian, starts: Iterate) -> None:
         """Factorise for the sweeps, and copy each start's row values."""
-        program = self._assembly.program
-        self._x = self._envelope.spread(starts.x, self._envelope.size)
-        self._duals = starts.duals
         self.change_hessian(hessian, starts)
-        wanted = starts.duals + self._penalties * program.row_values(starts.x)
-        self.copies = (wanted - wanted.clip(program.lower, program.upper)) / self._penalties
-        self.copies = np.ascontiguousarray(self.copies)
+        self._x = self._placed.spread(starts.x)
+        self._duals = starts.duals
+        self.copies = first_copies(
+            self._placed.system, self._cones, self._penalties, self._x, self._duals
+        )
 
     def change_hessian(self, hessian: Hessian, starts: Iterate) -> None:
         """Factorise for another Hessian, and leave the sweeps' state as it is."""
-        stiffer = np.where(self._envelope.rows.own_slot >= 0, _STIFFER_LONG, _STIFFER_SHORT)
+        self._placed = self._layout.place(hessian)
+        system = self._placed.system
+        in_tail = system.rows.own_slot >= system.pattern.column_start.size - 1
+        stiffer = np.where(in_tail, _STIFFER_LONG, _STIFFER_SHORT)
         stiffer[~self._assembly.program.equalities] = 1.0
         self._penalties = stiffer * self._sweeps.penalty(self._assembly, hessian, starts)
-        self._rough_system = self._system(hessian)
-        self._factor, succeeded = penalised_factor(self._rough_system, self._penalties, DAMPING)
+        if self._assembly.program.cones:
+            # A projection needs one penalty for all of a cone's rows.
+            start = self._cones.start
+            self._penalties[start[0] :] = self._penalties[start[:-1]].repeat(np.diff(start))
+        self._factor, succeeded = penalised_factor(system, self._penalties, DAMPING)
         if not succeeded:
             raise SolveError(FAILED, "the factorisation broke down")
 
     def advance(self, linears: Floats, deadline: Deadline) -> Iterate:
         """Take a few sweeps from each start."""
         deadline.check()
-        envelope = self._envelope
         sweep(
-            self._rough_system,
+            self._placed.system,
+            self._cones,
             self._factor,
             self._penalties,
-            envelope.spread(linears, envelope.size),
+            self._placed.spread(linears),
             self._x,
             self._duals,
             self.copies,
@@ -121,15 +116,36 @@ class NativeEngine:
         )
         if not np.isfinite(self._x).all():
             raise SolveError(FAILED, "the sweeps overflowed")
-        return Iterate(self._x[:, envelope.slot], self._duals.copy())
+        return Iterate(self._x[:, self._placed.slot], self._duals.copy())
 
-    def _system(self, hessian: Hessian) -> System:
-        check_memory(_BYTES_AN_ENTRY * self._envelope.entries, "The Cholesky factor")
-        return self._envelope.system(hessian)
+    def _solve_with_cones(
+        self,
+        placed: Placed,
+        linear: Floats,
+        guess: _Guess,
+        near: Iterate | None,
+        deadline: Deadline,
+    ) -> Iterate:
+        x, duals = guess(near)
+        cones = self._cones, placed.cone_slots
+        if not newton(placed.system, *cones, linear, x, duals, near is not None, deadline):
+            raise SolveError(FAILED, "Newton's method did not converge")
+        return Iterate(x, duals)
 
-    def _check_fill(self) -> None:
-        assembly = self._assembly
-        cliques = sum(columns.size**2 for columns in assembly.cliques)
-        nonzeros = assembly.program.quadratic.nnz + assembly.program.rows.nnz + cliques
-        if self._envelope.entries > max(_MOST_FILL * nonzeros, _SMALL_ENVELOPE):
-            raise SolveError(FAILED, "its factor would be mostly fill")
+
+def _solve_without_cones(
+    placed: Placed, linear: Floats, guess: _Guess, near: Iterate | None, deadline: Deadline
+) -> Iterate:
+    """Solve by the active-set method: from `near`, or else from an interior point."""
+    system = placed.system
+    if near is not None:
+        x, duals = guess(near)
+        if active_set(system, linear, x, duals, deadline):
+            return Iterate(x, duals)
+    for origin in [None] if near is None else [near, None]:
+        x, duals = guess(origin)
+        if interior_point(system, linear, x, duals, origin is not None, deadline):
+            inside = Iterate(x.copy(), duals.copy())
+            # A degenerate solution has no clear active set, and the interior point will do.
+            return Iterate(x, duals) if active_set(system, linear, x, duals, deadline) else inside
+    raise SolveError(FAILED, "the interior-point method did not converge")

@@ -1,17 +1,23 @@
-"""The LDL' factorisation of a matrix stored by its envelope, also called a skyline solver.
+"""The LDL' factorisation of a sparse symmetric matrix, without pivoting.
 
-Row i of a lower triangle is stored densely from its first nonzero to the diagonal, at
-``values[start[i]:start[i + 1]]``. No fill falls outside that envelope. With U = LD, row by row,
+A quasi-definite matrix needs none. The unknowns are split in two, and either part may be empty.
+
+The *head* comes first, and is stored by sparse columns. Eliminating column j, with the pivot D_j
+and the entries a below it, subtracts ``a a' / D_j`` from the rest of the matrix.
+
+The *tail* is stored by its envelope, as in a skyline solver: each row of its lower triangle is
+dense from its first nonzero to the diagonal. No fill falls outside that. With U = LD, row by row,
 
     U_ij = A_ij - sum_{k<j} U_ik L_jk,        L_ij = U_ij / D_j,
     D_i  = A_ii - sum_{k<i} U_ik L_ik.
 
-A quasi-definite matrix needs no pivoting. For m periods of n assets a factorisation costs
-O(m n^3) and a solve O(m n^2), all in contiguous loops. A row's *origin* is where its column 0
-would be stored.
+For m periods of n assets that costs O(m n^3) and a solve O(m n^2), all in contiguous loops. A
+row's *origin* is where its column 0 would be stored.
 """
 
 from __future__ import annotations
+
+from typing import NamedTuple
 
 import numpy as np
 
@@ -21,6 +27,22 @@ from cvxmsbp._types import Floats, Indices
 # A pivot below this share of its diagonal entry is all rounding. It is raised to that, and the
 # callers' own iterations correct the error.
 _LEAST_PIVOT = 1e-15
+# A column of the head is dense if it has this many entries in the tail, and this share of them.
+# Such columns are subtracted in groups, by one matrix product, at about 20 times the pace.
+_DENSE_ENTRIES = 12
+_DENSE_SHARE = 0.2
+_GROUP = 128
+
+
+class Pattern(NamedTuple):
+    """Where the entries of a matrix and its factor are stored: the head's, and then the tail's."""
+
+    column_start: Indices
+    """Where each column of the head begins, with its diagonal entry, and where the last ends."""
+    rows: Indices
+    """The row of each entry of the head. They ascend within a column."""
+    row_start: Indices
+    """Where each row of the tail begins, and where the last ends."""
 
 
 @kernel
@@ -41,18 +63,27 @@ def _add_multiple(a: Floats, i: int, factor: float, b: Floats, j: int, length: i
 
 
 @kernel
-def entry_at(start: Indices, i: int | np.intp, j: int | np.intp) -> int:
+def entry_at(pattern: Pattern, i: int | np.intp, j: int | np.intp) -> int:
     """Return where (i, j) of a symmetric matrix is stored."""
-    return start[max(i, j) + 1] - 1 - abs(i - j)
+    head = pattern.column_start.size - 1
+    row, column = max(i, j), min(i, j)
+    if column >= head:
+        return pattern.row_start[row - head + 1] - 1 - (row - column)
+    # This first guess is right where the column ends in consecutive rows, and else too early.
+    last = pattern.column_start[column + 1] - 1
+    at = max(last - (pattern.rows[last] - row), pattern.column_start[column])
+    while pattern.rows[at] < row:
+        at += 1
+    return at
 
 
 @kernel
 def add_entries(
-    values: Floats, start: Indices, slot: Indices, i: Indices, j: Indices, entries: Floats
+    values: Floats, pattern: Pattern, slot: Indices, i: Indices, j: Indices, entries: Floats
 ) -> None:
     """Add triplets from one triangle of a symmetric matrix, renumbered by `slot`."""
     for k in range(entries.size):
-        values[entry_at(start, slot[i[k]], slot[j[k]])] += entries[k]
+        values[entry_at(pattern, slot[i[k]], slot[j[k]])] += entries[k]
 
 
 @kernel
@@ -97,11 +128,8 @@ def _subtract_column(panel: Floats, values: Floats, at: int, j: int, begin: int,
 
 
 @kernel
-def factorise(values: Floats, start: Indices) -> bool:
-    """Overwrite a quasi-definite matrix with L, and its diagonal with 1 / D; False on failure.
-
-    Rows are eliminated four at a time, in a panel that pads them to a common length.
-    """
+def _factorise_tail(values: Floats, start: Indices) -> bool:
+    """Eliminate rows four at a time, in a panel that pads them to a common length."""
     size = start.size - 1
     origin = np.empty(size, np.intp)
     first = np.empty(size, np.intp)
@@ -148,24 +176,108 @@ def factorise(values: Floats, start: Indices) -> bool:
 
 
 @kernel
-def substitute(factor: Floats, start: Indices, b: Floats) -> None:
-    """Overwrite `b` with the solution of the factorised system."""
-    for i in range(b.size):
-        length = start[i + 1] - start[i] - 1
-        b[i] -= _dot(factor, start[i], b, i - length, length)
-    for i in range(b.size):
-        b[i] *= factor[start[i + 1] - 1]
-    for i in range(b.size - 1, 0, -1):
-        length = start[i + 1] - start[i] - 1
-        _add_multiple(b, i - length, -b[i], factor, start[i], length)
+def _factorise_head(values: Floats, pattern: Pattern) -> bool:
+    """Eliminate the head's columns one by one, which leaves the tail as their Schur complement."""
+    start, rows, row_start = pattern
+    head = start.size - 1
+    tail = row_start.size - 1
+    diagonal = np.empty(head)
+    for j in range(head):
+        diagonal[j] = values[start[j]]
+    columns = np.zeros((min(_GROUP, head), tail))
+    scaled = np.zeros((min(_GROUP, head), tail))
+    waiting = 0
+    for j in range(head):
+        pivot = values[start[j]]
+        if abs(pivot) < _LEAST_PIVOT * abs(diagonal[j]):
+            pivot = _LEAST_PIVOT * diagonal[j]
+        if pivot == 0 or not np.isfinite(pivot):
+            return False
+        inverse = 1 / pivot
+        values[start[j]] = inverse
+        end = start[j + 1]
+        split = start[j] + 1
+        while split < end and rows[split] < head:
+            if values[split] != 0:
+                multiple = values[split] * inverse
+                at = start[rows[split]]
+                for k in range(split, end):
+                    while rows[at] != rows[k]:
+                        at += 1
+                    values[at] -= multiple * values[k]
+            split += 1
+        if end - split < max(_DENSE_ENTRIES, _DENSE_SHARE * tail):
+            for a in range(split, end):
+                multiple = values[a] * inverse
+                origin = row_start[rows[a] - head + 1] - 1 - rows[a]
+                for k in range(np.uint64(split), np.uint64(a + 1)):
+                    values[np.uint64(origin + rows[k])] -= multiple * values[k]
+        elif _dot(values, split, values, split, end - split) > 0:
+            for k in range(split, end):
+                columns[waiting, rows[k] - head] = values[k]
+                scaled[waiting, rows[k] - head] = values[k] * inverse
+            waiting += 1
+        for k in range(np.uint64(start[j] + 1), np.uint64(end)):
+            values[k] *= inverse
+        if waiting == _GROUP or (waiting and j + 1 == head):
+            product = np.dot(scaled[:waiting].T, columns[:waiting]).ravel()
+            for i in range(tail):
+                _add_multiple(values, row_start[i], -1.0, product, i * tail, i + 1)
+            columns.fill(0.0)
+            scaled.fill(0.0)
+            waiting = 0
+    return True
 
 
 @kernel
-def symmetric_product(values: Floats, start: Indices, x: Floats) -> Floats:
-    """Return the product of a symmetric matrix and `x`."""
-    product = np.zeros(x.size)
-    for i in range(x.size):
+def factorise(values: Floats, pattern: Pattern) -> bool:
+    """Overwrite a matrix with L, and its diagonal with 1 / D; return False on failure.
+
+    After a head, the tail must be stored in full.
+    """
+    return _factorise_head(values, pattern) and _factorise_tail(values, pattern.row_start)
+
+
+@kernel
+def substitute(factor: Floats, pattern: Pattern, b: Floats) -> None:
+    """Overwrite `b` with the solution of the factorised system."""
+    columns, rows, start = pattern.column_start, pattern.rows, pattern.row_start
+    head = columns.size - 1
+    for j in range(head):
+        own = b[j]
+        if own != 0:
+            for k in range(np.uint64(columns[j] + 1), np.uint64(columns[j + 1])):
+                b[np.uint64(rows[k])] -= factor[k] * own
+    tail = b[head : b.size]
+    for i in range(tail.size):
         length = start[i + 1] - start[i] - 1
-        product[i] = _dot(values, start[i], x, i - length, length + 1)
-        _add_multiple(product, i - length, x[i], values, start[i], length)
+        tail[i] -= _dot(factor, start[i], tail, i - length, length)
+    for i in range(tail.size):
+        tail[i] *= factor[start[i + 1] - 1]
+    for i in range(tail.size - 1, 0, -1):
+        length = start[i + 1] - start[i] - 1
+        _add_multiple(tail, i - length, -tail[i], factor, start[i], length)
+    for j in range(head - 1, -1, -1):
+        total = b[j] * factor[columns[j]]
+        for at in range(np.uint64(columns[j] + 1), np.uint64(columns[j + 1])):
+            total -= factor[at] * b[np.uint64(rows[at])]
+        b[j] = total
+
+
+@kernel
+def symmetric_product(values: Floats, pattern: Pattern, x: Floats) -> Floats:
+    """Return the product of a symmetric matrix and `x`."""
+    columns, rows, start = pattern.column_start, pattern.rows, pattern.row_start
+    head = columns.size - 1
+    product = np.zeros(x.size)
+    for i in range(start.size - 1):
+        length = start[i + 1] - start[i] - 1
+        product[head + i] = _dot(values, start[i], x, head + i - length, length + 1)
+        _add_multiple(product, head + i - length, x[head + i], values, start[i], length)
+    for j in range(head):
+        total = values[columns[j]] * x[j]
+        for k in range(np.uint64(columns[j] + 1), np.uint64(columns[j + 1])):
+            total += values[k] * x[np.uint64(rows[k])]
+            product[np.uint64(rows[k])] += values[k] * x[j]
+        product[j] += total
     return product

@@ -40,7 +40,8 @@ _DIVERGED = 1e15
 # These keep the system regular where a row is an equality, or nothing curves a variable.
 _DUAL_DAMPING = 1e-10
 _PRIMAL_DAMPING = 1e-8
-# A short equality's penalty joins the matrix, where a larger one would drown the other entries.
+# The penalty of an equality that is short, or in the factor's head, joins the matrix. There a
+# larger one would drown the other entries.
 _SHORT_DAMPING = 1e-8
 _STEP_FRACTION = 0.995
 _GOING = 1
@@ -106,13 +107,15 @@ def _step(system: System, linear: Floats, x: Floats, duals: Floats, barrier: _Ba
     residual = largest(gradient) / force_size
     if not (residual < np.inf and max(x_size, force_size) < _DIVERGED):
         return _BROKE_DOWN
+    own_slot = system.rows.own_slot
+    head = system.pattern.column_start.size - 1
     mu = 0.0
     pairs = 0
     for i in range(height):
         residual = max(residual, abs(values[i] + parts[i, 0] - parts[i, 1]) / sizes[i])
         mu += parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]
         pairs += sides[i]
-        substituted = sides[i] == 0 and system.rows.own_slot[i] < 0
+        substituted = sides[i] == 0 and own_slot[i] < head
         damping = _SHORT_DAMPING if substituted else _DUAL_DAMPING
         penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + damping)
     mu /= max(pairs, 1)

@@ -1,12 +1,16 @@
-"""Order the unknowns of a linear system so that its envelope is narrow.
+"""Two orders of elimination for the unknowns of a linear system.
 
-The variables are ordered by breadth-first search from a far end of their graph, as in the reverse
-Cuthill-McKee method. Variables are neighbours if P, a clique or a short row couples them. A chain
-of periods then comes out period by period if each period is a clique, and asset by asset if not.
+`ordering_keys` keeps the envelope narrow, which suits dense blocks and chains of periods. It is
+the reverse Cuthill-McKee method: a breadth-first search from a far end of the variables' graph.
+Variables are neighbours if P, a clique or a short row couples them. A chain then comes out period
+by period if each period is a clique, and asset by asset if not. Three kinds of unknown would widen
+every row if they took part. Each follows the last variable that it touches instead: a long row's
+multiplier, a *hub* that many short rows share, such as the wealth in a cap, and a variable without
+neighbours, such as a lifted outcome.
 
-Three kinds of unknown would widen every row if they took part. Each follows the last variable
-that it touches instead: a long row's multiplier, a *hub* that many short rows share, such as the
-wealth in a cap, and a variable without neighbours, such as a lifted outcome.
+`minimum_degree` keeps the fill low in any other graph. It eliminates a tree from the leaves to the
+root, and the auxiliary variables of cones before the variables that they share. See George and Liu
+(1989), "The evolution of the minimum degree ordering algorithm".
 """
 
 from __future__ import annotations
@@ -19,6 +23,10 @@ from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
 
 # A variable is a hub if it stands in more short rows than this with other variables.
 _HUB = 24
+# Each round of elimination allows this many times the neighbours of the one before.
+_DEGREE_GROWTH = 1.5
+# An unknown that touches more than this share of the others is left for the dense tail.
+_DENSE_SHARE = 0.8
 
 
 @kernel
@@ -133,3 +141,66 @@ def ordering_keys(
         for k in range(rows.start[i], rows.start[i + 1]):
             row_keys[i] = max(row_keys[i], keys[rows.columns[k]] // 3 * 3 + 2)
     return keys, row_keys
+
+
+@kernel
+def minimum_degree(start: Indices, members: Indices, size: int) -> tuple[Indices, Indices]:
+    """Eliminate unknowns with few neighbours, until the rest are all but fully coupled.
+
+    The graph is given as groups, ``members[start[g]:start[g + 1]]``, each coupled in full.
+    Eliminating an unknown merges its groups into a new one, which is its column of the factor.
+    The columns are returned in the same form and in order, each with its own unknown first.
+    """
+    first, groups = _groups_of(start, members, size)
+    given = start.size - 1
+    merged_into = np.arange(given + size)
+    bounds = np.concatenate((start, np.zeros(size, np.intp)))
+    pool = np.concatenate((members, np.empty(members.size + size, np.intp)))
+    # Each count of neighbours has a number of its own, with which it marks what it has seen.
+    mark = 0
+    seen = np.zeros(size, np.intp)
+    opened = np.zeros(given + size, np.intp)
+    least_degree = np.zeros(size, np.intp)
+    new = given
+    limit = 2.0
+    while True:
+        before = new
+        for j in range(size):
+            most = min(limit, _DENSE_SHARE * (size - 1 - new + given))
+            if least_degree[j] > most:
+                continue
+            if bounds[new] + size > pool.size:
+                pool = np.concatenate((pool, pool))
+            mark += 1
+            pool[bounds[new]] = j
+            seen[j] = mark
+            degree = 0
+            for k in range(first[j], first[j + 1]):
+                group = groups[k]
+                while merged_into[group] != group:
+                    merged_into[group] = merged_into[merged_into[group]]
+                    group = merged_into[group]
+                groups[k] = group
+                if opened[group] != mark:
+                    opened[group] = mark
+                    # A new group begins with the unknown that was eliminated.
+                    for at in range(bounds[group] + (group >= given), bounds[group + 1]):
+                        if seen[pool[at]] != mark:
+                            seen[pool[at]] = mark
+                            degree += 1
+                            pool[bounds[new] + degree] = pool[at]
+                    if degree > 2 * most:
+                        break
+            least_degree[j] = degree
+            if degree <= most:
+                for k in range(first[j], first[j + 1]):
+                    merged_into[groups[k]] = new
+                bounds[new + 1] = bounds[new] + degree + 1
+                for at in range(bounds[new] + 1, bounds[new + 1]):
+                    least_degree[pool[at]] = max(least_degree[pool[at]], degree) - 1
+                least_degree[j] = size
+                new += 1
+        if new == before:
+            if limit >= size - new + given:
+                return bounds[given : new + 1], pool[members.size : bounds[new]]
+            limit *= _DEGREE_GROWTH

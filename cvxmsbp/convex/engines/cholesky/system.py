@@ -20,6 +20,7 @@ from numpy.typing import NDArray
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.engines.cholesky.factor import (
+    Pattern,
     entry_at,
     factorise,
     substitute,
@@ -45,15 +46,16 @@ class Rows(NamedTuple):
 
 
 class System(NamedTuple):
-    """H, stored by its envelope as in `factor`, and the rows."""
+    """H, stored as in `factor`, and the rows."""
 
     matrix: Floats
-    start: Indices
+    pattern: Pattern
     rows: Rows
 
 
 @kernel
-def _row_products(rows: Rows, x: Floats) -> Floats:
+def row_products(rows: Rows, x: Floats) -> Floats:
+    """Return Ax."""
     start = rows.start
     slots = rows.slots
     entries = rows.values
@@ -90,12 +92,24 @@ def largest(values: Floats) -> float:
 
 
 @kernel
-def penalised_factor(system: System, penalties: Floats, damping: float) -> tuple[Floats, bool]:
-    """Factorise the system with `damping` added to H's diagonal; say whether that succeeded."""
-    start = system.start
-    factor = system.matrix.copy()
-    for i in range(start.size - 1):
-        factor[start[i + 1] - 1] += damping
+def largest_diagonal(system: System) -> float:
+    """Return the largest diagonal entry of H, or 1 if that is more."""
+    pattern = system.pattern
+    result = 1.0
+    for j in range(pattern.column_start.size + pattern.row_start.size - 2):
+        result = max(result, system.matrix[entry_at(pattern, j, j)])
+    return result
+
+
+@kernel
+def penalised_matrix(system: System, penalties: Floats, damping: float) -> Floats:
+    """Return the matrix of the system, with `damping` added to the variables' diagonal entries."""
+    pattern = system.pattern
+    matrix = system.matrix.copy()
+    for j in range(pattern.column_start.size + pattern.row_start.size - 2):
+        at = entry_at(pattern, j, j)
+        if matrix[at] >= 0:
+            matrix[at] += damping
     ends = system.rows.start
     slots = system.rows.slots
     entries = system.rows.values
@@ -105,16 +119,23 @@ def penalised_factor(system: System, penalties: Floats, damping: float) -> tuple
         penalty = penalties[i]
         if own >= 0:
             # Without a penalty the row's equation is just v = 0.
-            diagonal = start[own + 1] - 1
-            factor[diagonal] = -1 / penalty if penalty > 0 else -1.0
-            for k in range(ends[i], ends[i + 1]):
-                factor[diagonal - own + np.intp(slots[k])] = entries[k] if penalty > 0 else 0.0
+            matrix[entry_at(pattern, own, own)] = -1 / penalty if penalty > 0 else -1.0
+            if penalty > 0:
+                for k in range(ends[i], ends[i + 1]):
+                    matrix[entry_at(pattern, own, np.intp(slots[k]))] = entries[k]
         elif penalty > 0:
             for k in range(np.intp(ends[i]), np.intp(ends[i + 1])):
                 for other in range(np.intp(ends[i]), k + 1):
-                    at = entry_at(start, np.intp(slots[k]), np.intp(slots[other]))
-                    factor[at] += penalty * entries[k] * entries[other]
-    return factor, factorise(factor, start)
+                    at = entry_at(pattern, np.intp(slots[k]), np.intp(slots[other]))
+                    matrix[at] += penalty * entries[k] * entries[other]
+    return matrix
+
+
+@kernel
+def penalised_factor(system: System, penalties: Floats, damping: float) -> tuple[Floats, bool]:
+    """Factorise that matrix, and say whether that succeeded."""
+    factor = penalised_matrix(system, penalties, damping)
+    return factor, factorise(factor, system.pattern)
 
 
 @kernel
@@ -134,8 +155,8 @@ def solve_system(
         else:
             x[own_slot[i]] = -shift[i] if penalties[i] > 0 else 0.0
     _add_rows(rows, v, x)
-    substitute(factor, system.start, x)
-    products = _row_products(rows, x)
+    substitute(factor, system.pattern, x)
+    products = row_products(rows, x)
     for i in range(shift.size):
         if own_slot[i] < 0:
             v[i] = penalties[i] * (products[i] + shift[i])
@@ -148,7 +169,7 @@ def solve_system(
 @kernel
 def row_values(rows: Rows, x: Floats) -> tuple[Floats, Floats]:
     """Return t = Ax + b, and for each row the size by which its t is judged."""
-    values = _row_products(rows, x)
+    values = row_products(rows, x)
     ends = rows.start
     slots = rows.slots
     offset = rows.offset
@@ -167,7 +188,7 @@ def lagrangian_gradient(
     system: System, linear: Floats, x: Floats, duals: Floats
 ) -> tuple[Floats, float]:
     """Return ``Hx + linear + A'duals``, and the size by which it is judged."""
-    gradient = symmetric_product(system.matrix, system.start, x)
+    gradient = symmetric_product(system.matrix, system.pattern, x)
     for j in range(x.size):
         gradient[j] += linear[j]
     _add_rows(system.rows, duals, gradient)
