@@ -35,27 +35,33 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     A solver that is named takes the baseline and all the w-steps. Otherwise OSQP takes ADMM's
     w-steps on a quadratic program. Our own kernels take the rest, unless there is a kind of cone
     that they lack. Clarabel is the last resort.
+
+    Settings for a solver that is not named are OSQP's, or with cones Clarabel's.
     """
     kinds = {cone.kind for cone in formulation.program.cones}
     exact = (_NATIVE, _CLARABEL) if kinds <= set(KINDS) else (_CLARABEL,)
-    name = options.solver or (exact[0].name if kinds else "OSQP")
-    if (name == "OSQP" and kinds) or (name == NAME and _NATIVE not in exact):
+    name = options.solver or ("CLARABEL" if kinds else "OSQP")
+    only_quadratic = name == "OSQP" or options.schedule == "paper"
+    if kinds and (only_quadratic or (name == NAME and _NATIVE not in exact)):
         listed = ", ".join(
             f"{describe(item)} ({type(item).__name__})" for item in formulation.handed_over[:3]
         )
-        takes = "quadratic programs" if name == "OSQP" else f"{' and '.join(KINDS)} cones"
+        takes = "quadratic programs" if only_quadratic else f"{' and '.join(KINDS)} cones"
+        option, value = ("schedule", "paper") if options.schedule == "paper" else ("solver", name)
         raise UnfitSolverError(
-            f'solver="{name}" takes {takes} only, and the convex part needs '
-            f'{" and ".join(sorted(kinds))} cones: see {listed}. Use solver="CLARABEL", or leave '
-            "solver unset."
+            f'{option}="{value}" takes {takes} only, and the convex part needs cones '
+            f'({", ".join(sorted(kinds))}): see {listed}. Use solver="CLARABEL", or leave {option} '
+            "unset."
         )
     chosen = _choice(name, formulation, options)
-    if options.solver is None:
-        rough = tuple(dict.fromkeys([chosen, _CLARABEL]))
-        return EngineOrder(exact, rough, exact, tuple(dict.fromkeys([exact[0], *rough])))
+    if not (options.solver or options.solver_options or options.solver_verbose):
+        rough = exact if kinds else (chosen, _CLARABEL)
+        return EngineOrder(exact, rough, exact, screening=_distinct(exact[0], *rough))
     if kinds and name == "CLARABEL":
-        exact = tuple(dict.fromkeys([chosen, _CLARABEL]))
-    return EngineOrder(tuple(dict.fromkeys([chosen, *exact])), (chosen,), exact)
+        exact = _distinct(chosen, _CLARABEL)
+    if options.solver is None:
+        return EngineOrder(exact, _distinct(chosen, _CLARABEL), exact)
+    return EngineOrder(_distinct(chosen, *exact), (chosen,), exact)
 
 
 def with_clarabel(engines: EngineOrder) -> EngineOrder:
@@ -71,6 +77,10 @@ def load_kernels() -> None:
     slopes = np.zeros(1), np.full(1, np.inf)
     program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes)
     NativeEngine(Assembly(program, nothing)).solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
+
+
+def _distinct(*choices: Choice) -> tuple[Choice, ...]:
+    return tuple(dict.fromkeys(choices))
 
 
 def _choice(name: str, formulation: Formulation, options: Options) -> Choice:

@@ -194,17 +194,18 @@ def test_bad_options_are_refused(options, message):
 
 def test_good_solver_options_reach_the_solver():
     problem, _ = on_simplex(R)
-    solve(problem, starts=1)
+    solve(problem, starts=1, solver="OSQP")
     usual = stats(problem)["history"]["objective"][0]
     solve(problem, starts=1, solver_options={"max_iter": 200})
     assert stats(problem)["history"]["objective"][0] != usual
 
 
-@pytest.mark.parametrize(("solver", "message"), [("CHOLESKY", "Pnorm"), ("OSQP", "needs cones")])
+@pytest.mark.parametrize(("solver", "message"), [("CHOLESKY", "PowCone3D"), ("OSQP", "needs cones")])
 def test_a_solver_that_does_not_fit_says_why(solver, message):
     problem, w = on_simplex(R)
+    rules = [cp.norm2(w) <= 1, cp.PowCone3D(w[0], w[1], w[2], 0.3)]
     with pytest.raises(ProblemError, match=message):
-        solve(cp.Problem(problem.objective, [cp.norm2(w) <= 1]), solver=solver)
+        solve(cp.Problem(problem.objective, rules), solver=solver)
 
 
 @pytest.mark.parametrize(
