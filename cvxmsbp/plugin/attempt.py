@@ -5,6 +5,7 @@ from __future__ import annotations
 from dataclasses import dataclass, field
 from functools import partial
 
+from cvxmsbp._types import Floats
 from cvxmsbp.admm.paper import run_paper_schedule
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.convex import certificates
@@ -12,14 +13,26 @@ from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.check import FEASIBLE_AT_ALL, Answer, judge, shows_unbounded
+from cvxmsbp.plugin.check import (
+    FEASIBLE_AT_ALL,
+    Answer,
+    falls_for_ever,
+    judge,
+    ray_of_gains,
+    shows_unbounded,
+)
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.scaled import Scaled, survey
-from cvxmsbp.plugin.warm_start import plan_search
+from cvxmsbp.plugin.warm_start import integer_guess, plan_search
+from cvxmsbp.search.integer.relaxation import Integers, Relaxations
+from cvxmsbp.search.integer.tree import DEFAULT_NODES, IntegerSearch
 from cvxmsbp.search.multistart import Search, convex_run, with_grace
 from cvxmsbp.search.proof.tree import Proof
 
 FLOOR_NOT_REACHED = "floor_not_reached"
+NO_WHOLE_POINT = "no_integer_point"
+RELAXATION_UNBOUNDED = "infeasible_or_unbounded"
+GAINS_OUTGROW = "gains_outgrow_losses"
 
 
 @dataclass
@@ -34,7 +47,13 @@ class Attempt:
     answer: Answer | None = None
     runs: list[Run] = field(default_factory=list)
     search: Search | None = None
+    integer_search: IntegerSearch | None = None
     proof: Proof | None = None
+
+    @property
+    def is_settled(self) -> bool:
+        """Whether nothing suggests that another attempt would end otherwise."""
+        return self.doubt is None and self.reason not in (STALLED, RAN_AWAY)
 
     @property
     def is_feasible(self) -> bool:
@@ -48,6 +67,8 @@ def attempt(
     """Solve, and check whatever is claimed."""
     grace = with_grace(limits.deadline)
     solver = ConvexSolver(scaled.program, scaled.outcomes, engines, ledger, grace)
+    if scaled.formulation.integers.size:
+        return _attempt_integers(scaled, solver, options, limits)
     try:
         if not scaled.utilities.parts:
             run = convex_run(solver.baseline())
@@ -63,12 +84,40 @@ def attempt(
             race.record(run_paper_schedule(solver, race.y_step, scaled.scaling, limits))
     except SolveError as error:
         return _without_answer(scaled, error, with_grace(limits.deadline))
-    if race.best is None:
-        if search.closest is None:
-            return Attempt(scaled, FAILED, "no start reached a feasible point")
-        return Attempt(scaled, FLOOR_NOT_REACHED, runs=race.runs, search=search)
-    reason = TIME_LIMIT if limits.reached(0) else race.best.stop
-    return conclude(Attempt(scaled, reason, None, race.best, None, race.runs, search), limits)
+    found = of_search(scaled, search)
+    if found.best is not None and limits.reached(0):
+        found.reason = TIME_LIMIT
+    return conclude(found, limits)
+
+
+def of_search(scaled: Scaled, search: Search) -> Attempt:
+    """Return where a search stands, unchecked."""
+    race = search.race
+    if race.best is not None:
+        return Attempt(scaled, race.best.stop, best=race.best, runs=race.runs, search=search)
+    if search.closest is None:
+        return Attempt(scaled, FAILED, "no start reached a feasible point")
+    return Attempt(scaled, FLOOR_NOT_REACHED, runs=race.runs, search=search)
+
+
+def of_integer_search(scaled: Scaled, tree: IntegerSearch) -> Attempt:
+    """Return where a tree stands, unchecked. Its answer solves the problem with fixed integers."""
+    if tree.best is None or tree.leaf is None:
+        if tree.stop is not None:
+            doubt = f"{tree.stop} was reached before any point with whole values"
+            return Attempt(scaled, tree.stop, doubt, integer_search=tree)
+        if tree.is_infeasible():
+            return Attempt(scaled, INFEASIBLE, integer_search=tree)
+        return Attempt(scaled, NO_WHOLE_POINT, integer_search=tree)
+    program, best = tree.leaf.with_fixing_rows(tree.best)
+    search = tree.leaf.search
+    runs = (
+        [best if run is tree.leaf.own_best else run for run in search.race.runs]
+        if search
+        else [best]
+    )
+    reason = tree.stop or best.stop
+    return Attempt(scaled.restricted_to(program), reason, None, best, None, runs, search, tree)
 
 
 def conclude(found: Attempt, limits: Limits) -> Attempt:
@@ -76,17 +125,45 @@ def conclude(found: Attempt, limits: Limits) -> Attempt:
     best = found.best
     if best is None:
         return found
+    scaled = found.scaled
+    deadline = with_grace(limits.deadline)
     if best.stop in (RAN_AWAY, FAILED, STALLED):
-        if shows_unbounded(found.scaled, best.point.x, with_grace(limits.deadline)):
-            return Attempt(found.scaled, UNBOUNDED)
+        if shows_unbounded(scaled, best.point.x, deadline):
+            return Attempt(scaled, UNBOUNDED)
         if best.stop == FAILED:
             found.doubt = "an exact solve failed"
-    found.answer = judge(found.scaled, best)
+    found.answer = judge(scaled, best)
     found.doubt = found.answer.doubt or found.doubt
+    if found.doubt is None and (ray := ray_of_gains(scaled, best.point.x, deadline)) is not None:
+        if falls_for_ever(scaled, best.point.x, ray):
+            return Attempt(scaled, UNBOUNDED)
+        found.reason = GAINS_OUTGROW
     return found
 
 
-def _without_answer(scaled: Scaled, error: SolveError, deadline: Deadline) -> Attempt:
+def _attempt_integers(
+    scaled: Scaled, solver: ConvexSolver, options: Options, limits: Limits
+) -> Attempt:
+    if options.schedule == "paper":
+        raise ProblemError('schedule="paper" takes no integer variables. Leave schedule unset.')
+    columns = scaled.formulation.integers
+    integers = Integers(columns, scaled.scaling.units[columns])
+    problem = Relaxations(solver, scaled.utilities, partial(survey, scaled), integers)
+    tree = IntegerSearch(problem, limits, plan_search(scaled, options))
+    try:
+        tree.run(options.max_nodes or DEFAULT_NODES, integer_guess(scaled, options))
+        found = of_integer_search(scaled, tree)
+    except SolveError as error:
+        far = tree.runaway.point.x if tree.runaway else None
+        found = _without_answer(scaled, error, with_grace(limits.deadline), far)
+        # A ray of the relaxation does not show that any point has whole values.
+        return Attempt(scaled, RELAXATION_UNBOUNDED) if found.reason == UNBOUNDED else found
+    return conclude(found, limits)
+
+
+def _without_answer(
+    scaled: Scaled, error: SolveError, deadline: Deadline, far: Floats | None = None
+) -> Attempt:
     """Look for evidence that there is no answer, whatever the engine claimed."""
     if error.claim == TIME_LIMIT:
         return Attempt(scaled, TIME_LIMIT, "time_limit was reached before any feasible point")
@@ -95,7 +172,7 @@ def _without_answer(scaled: Scaled, error: SolveError, deadline: Deadline) -> At
             return Attempt(scaled, INFEASIBLE)
     except SolveError:
         pass
-    if shows_unbounded(scaled, None, deadline):
+    if shows_unbounded(scaled, far, deadline):
         return Attempt(scaled, UNBOUNDED)
     unproven = "" if error.claim == FAILED else ", and there is no evidence for that"
     return Attempt(scaled, FAILED, f"{error}{unproven}")

@@ -10,23 +10,25 @@ from typing import Any
 import numpy as np
 
 from cvxmsbp.admm.run import CONVERGED, Limits, Run
-from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.attempt import Attempt, conclude
+from cvxmsbp.plugin.attempt import Attempt, conclude, of_integer_search, of_search
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
+from cvxmsbp.search.integer.tree import MAX_NODES
 from cvxmsbp.search.proof import tree
-from cvxmsbp.search.proof.prove import MOST_IN_A_TERM, MOST_OUTCOMES, prove
-from cvxmsbp.search.proof.tree import Proof
+from cvxmsbp.search.proof.prove import (
+    MOST_IN_A_TERM,
+    MOST_OUTCOMES,
+    prove_convex,
+    prove_search,
+)
 
 _DEFAULT_SECONDS = 60.0
 _SECONDS_BETWEEN_LINES = 1.0
-# A floor is out of reach if the best margin misses by this share of the utility's size.
-_OUT_OF_REACH = 1e-6
 # Up to so many outcomes, the proof finds the best answer about as soon as the search would.
 _QUICKLY_PROVEN = 8
 
@@ -37,6 +39,7 @@ _LEAST_TERMS = 1e-3
 
 _EXPLANATIONS = {
     TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
+    MAX_NODES: "the gap was still open at max_nodes. Raise it, or gap_tol.",
     tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {MOST_IN_A_TERM} in "
     f"one utility, and {MOST_OUTCOMES} in all.",
     tree.NO_BOX: "neither the constraints nor the costs are shown to limit the outcomes. Limit the "
@@ -59,52 +62,35 @@ def check_provable(formulation: Formulation) -> None:
 
 def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     """Return the attempt with its proof, and with any better answer that the proof met."""
-    scaled = found.scaled
-    search = found.search
-    if search is None:
-        if found.best is not None:
-            x, duals, _, multipliers, *_ = found.best.point
-            bound = Bounder(scaled.program, scaled.outcomes).bound(x, duals, multipliers)
-            found.proof = Proof(bound.least, tree.CLOSED)
-        return found
+    scaled = found.scaled.relaxed
     if options.time_limit is None:
         limits = replace(limits, deadline=Deadline(time.perf_counter() + _DEFAULT_SECONDS))
+    tolerance = partial(allowed_gap, scaled, options.gap_tol)
+    unit = sense(scaled.formulation.problem) * scaled.scaling.cost_unit
+    if found.integer_search is not None:
+        printer = _Printer(unit, options.verbose)
+        most = options.max_nodes or np.inf
+        proof = found.integer_search.prove(limits, most, tolerance, printer.show)
+        better = of_integer_search(scaled, found.integer_search)
+    elif found.search is not None:
+        printer = _Printer(unit, options.verbose)
+        if found.best is not None and found.best.point.outcomes.size > _QUICKLY_PROVEN:
+            # A good answer narrows the box, and the search finds one far sooner than the proof.
+            found.search.race.allow(limits)
+            found.search.widen()
+        proof = prove_search(found.search, limits, tolerance, printer.show)
+        better = of_search(scaled, found.search)
+    else:
+        return replace(found, proof=found.best and prove_convex(scaled.program, found.best.point))
 
-    if search.race.best is None and search.approach is not None:
-        approach = search.approach
-        approach.race.allow(limits)
-        margin = _OUT_OF_REACH * approach.race.y_step.scale
-        proof = prove(
-            approach.race, approach.convex_solution, lambda run: max(run.objective / 2, margin)
-        )
-        search.race.allow(limits)
-        search.descend_from_approach()
-        if proof.bound > margin:
-            return replace(found, reason=INFEASIBLE)
-    if search.race.best is None:
-        return found
-
-    search.race.allow(limits)
-    if search.baseline.outcomes.size > _QUICKLY_PROVEN:
-        # A good answer narrows the box, and the search finds one far sooner than the proof.
-        search.widen()
-    unit = scaled.scaling.cost_unit
-    printer = _Printer(sense(scaled.formulation.problem) * unit, options.verbose)
-    proof = prove(
-        search.race,
-        search.convex_solution,
-        partial(allowed_gap, scaled, options.gap_tol),
-        printer.show,
-    )
-    best = search.race.best
-    printer.show(proof.nodes, proof.bound, best.objective, last=True)
-    if best is not found.best:
-        # The cuts came from the same engines, so a doubt stands until every check has passed.
-        doubt = None if best.stop == CONVERGED else found.doubt
-        better = Attempt(scaled, best.stop, doubt, best, None, search.race.runs, search)
-        found = conclude(better, limits)
-    found.proof = proof
-    return found
+    if better.best is None:
+        return replace(found, reason=INFEASIBLE, doubt=None) if proof.bound == np.inf else found
+    printer.show(proof.nodes, proof.bound, better.best.objective, last=True)
+    if found.best is not None and found.integer_search is None and better.best is found.best:
+        return replace(found, proof=proof)
+    # The cuts came from the same engines, so a doubt stands until every check has passed.
+    better.doubt = None if better.best.stop == CONVERGED else found.doubt
+    return replace(conclude(better, limits), proof=proof)
 
 
 def allowed_gap(scaled: Scaled, gap_tol: float, run: Run) -> float:
@@ -124,8 +110,9 @@ def allowed_gap(scaled: Scaled, gap_tol: float, run: Run) -> float:
 
 def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     """Return the stats of the proof. Without one, nothing is certified."""
+    nodes = found.integer_search.nodes if found.integer_search else 0
     if found.proof is None or found.answer is None or found.best is None:
-        return {"certified": False, "bound": None, "gap": None, "nodes": 0}
+        return {"certified": False, "bound": None, "gap": None, "nodes": nodes}
     objective = found.answer.objective
     # A doubt about the convex solves is one about the cuts as well.
     bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit

@@ -11,16 +11,18 @@ the unit of any variable, nor on a factor on the constraint.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
+import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import CONVERGED, Run
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.maps import Stack
+from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.polish import snapped
 from cvxmsbp.convex.subproblem import Point, SolveError
 from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind
@@ -45,6 +47,8 @@ _STEADY = 0.99
 # So far along a ray only the asymptotic slopes count, and those within this share are zero.
 _INFINITELY_FAR = 1e60
 _FLAT_SLOPE = 1e-8
+# So many outcomes are pushed up one at a time, in the search for a ray that raises any.
+_PUSHED_OUTCOMES = 16
 
 
 class Answer(NamedTuple):
@@ -116,11 +120,60 @@ def shows_unbounded(scaled: Scaled, far: Floats | None, deadline: Deadline) -> b
         searches = [(scaled.outcomes, None)] + ([] if far is None else [(nothing, far)])
         for still, hint in searches:
             rays = certificates.find_rays(program, still, hint, deadline)
-            if any(_falls_for_ever(scaled, start, ray) for ray in rays):
+            if any(falls_for_ever(scaled, start, ray) for ray in rays):
                 return True
     except SolveError:
         pass
     return False
+
+
+def ray_of_gains(scaled: Scaled, x: Floats, deadline: Deadline) -> Floats | None:
+    """Return a feasible ray from `x` along which the gains must outgrow the losses and the costs.
+
+    Under a larger exponent for gains than for losses, any ray will do that costs nothing and
+    raises one outcome. The objective may first rise for a very long way, so no search finds it.
+    """
+    program = scaled.program
+    placed = [
+        (t, span, t.utility.preferences.value.curves) for t, span in scaled.utilities.in_objective
+    ]
+    powers = [
+        (t, span, curves) for t, span, curves in placed if curves and not curves[0].exponential
+    ]
+    if not any(gain.shape > loss.shape for _, _, (gain, loss) in powers):
+        return None
+    held = np.isfinite(program.ranges[1] - program.ranges[0])
+    held[program.rows[program.priced & (program.row_lengths == 1)].indices] = True
+    if all(held[term.outcomes.columns].all() for term, _, _ in powers):
+        return None
+
+    def outgrows(ray: Floats) -> bool:
+        changes = scaled.outcomes.apply(ray) - scaled.outcomes.offset
+        changes[np.abs(changes) <= _FLAT_SLOPE * np.abs(changes).max()] = 0.0
+        gains = [gain.shape for _, span, (gain, _) in powers if changes[span].max() > 0]
+        losses = [loss.shape for _, span, (_, loss) in powers if changes[span].min() < 0]
+        if max(gains, default=0) <= max(losses, default=0):
+            return False
+        far = scaled.evaluation(x + _RAY_LENGTHS[-1] * max(1.0, np.abs(x).max()) * ray)
+        return largest_violation(scaled.formulation.problem, far) <= MAX_VIOLATION
+
+    # A ray costs nothing if it leaves the l1 terms and the linear cost as they are.
+    costs = sp.vstack([program.rows[program.priced], sp.csr_matrix(program.linear)], format="csr")
+    still = Stack([AffineMap(np.arange(program.width), costs, np.zeros(costs.shape[0]))], x.size)
+    count = scaled.outcomes.offset.size
+    mixed = np.cos(np.arange(1, count + 1) ** 2)
+    found_any = False
+    for k, push in enumerate([mixed, -mixed, *np.eye(min(count, _PUSHED_OUTCOMES), count)]):
+        hint = scaled.outcomes.adjoint(push)
+        with suppress(SolveError):
+            rays = certificates.find_rays(program, still, hint, deadline) if hint.any() else []
+            if (ray := next(filter(outgrows, rays), None)) is not None:
+                return ray
+            found_any |= bool(rays)
+        # If no ray follows an arbitrary push either way, none moves the outcomes at all.
+        if k and not found_any:
+            break
+    return None
 
 
 def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
@@ -136,7 +189,8 @@ def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
         yield clean
 
 
-def _falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
+def falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
+    """Return whether the user's objective keeps falling along a ray, within the constraints."""
     program = scaled.program
     problem = scaled.formulation.problem
     # A linear cost, however slight, ends the fall of a utility that grows more slowly.

@@ -1,13 +1,7 @@
-"""The solve method: attempt the problem until an attempt passes its checks, and write it back.
+"""The solve method: read the problem, attempt it until an attempt passes its checks, write it back.
 
-After a failed check come, each only where it would change something:
-
-1. the problem scaled by the sizes in the doubted answer,
-2. Clarabel for every exact solve,
-3. the *plain* reading, in which CVXPY compiles every expression.
-
-If all fail, the best feasible answer gets an inaccurate status. Without one, that is an error.
-An answer that passes at once may still get the second look of `far_end`.
+After the first attempt, each of `REMEDIES` may ask for another. If none passes, the best feasible
+answer gets an inaccurate status. Without one, that is an error.
 """
 
 from __future__ import annotations
@@ -17,24 +11,22 @@ import time
 import cvxpy as cp
 import numpy as np
 
-from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits
+from cvxmsbp.admm.run import Limits
 from cvxmsbp.convex.engines.base import Deadline, Ledger
+from cvxmsbp.convex.subproblem import TIME_LIMIT
 from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
 from cvxmsbp.plugin.certify import certify, check_provable
 from cvxmsbp.plugin.check import MAX_VIOLATION
-from cvxmsbp.plugin.engines import choose_engines, load_kernels, with_clarabel
+from cvxmsbp.plugin.engines import choose_engines, load_kernels
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
-from cvxmsbp.plugin.remedies import far_sizes, refutes
+from cvxmsbp.plugin.remedies import compile_with_cvxpy, refutes, rescale, use_clarabel
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.solution import Times, print_summary, warn, write_back
+from cvxmsbp.search.integer.tree import MAX_NODES
 
-# Scaling anew is worth an attempt if it moves some unit by this factor.
-_WORTH_RESCALING = 8.0
-# Entries below this share of their unit may be an engine's dust, which says nothing of size.
-_DUST = 1e-9
-_UNSETTLED = (STALLED, RAN_AWAY)
+REMEDIES = (rescale, use_clarabel, compile_with_cvxpy)
 
 
 def solve_problem(problem: cp.Problem, options: Options) -> float:
@@ -52,7 +44,7 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
         if options.certify:
             check_provable(formulation)
         ready = time.perf_counter()
-        found = _attempts(formulation, options, limits, ledger)
+        found = _best_attempt(formulation, options, limits, ledger)
         if options.certify:
             found = certify(found, options, limits)
     except MemoryError as error:
@@ -66,64 +58,33 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
     return problem.value
 
 
-def _attempts(
+def _best_attempt(
     formulation: Formulation, options: Options, limits: Limits, ledger: Ledger
 ) -> Attempt:
     engines = choose_engines(formulation, options)
     tried = [attempt(Scaled(formulation), engines, options, limits, ledger)]
+    for remedy in REMEDIES:
+        last = tried[-1]
+        if limits.reached(0) or (retry := remedy(last, engines)) is None:
+            continue
+        found = attempt(retry.scaled, retry.engines, options, limits, ledger)
+        if last.is_settled and not refutes(found, last):
+            continue
+        why = "a distant point was better" if last.is_settled else last.doubt or last.reason
+        ledger.fallbacks[f"{why}, so {retry.change}"] += 1
+        if retry.warns and found.doubt is None:
+            warn(f"msbp_admm: {why}, so {retry.change}, in the plain, slower way.", FallbackWarning)
+        tried = [found] if last.is_settled else [*tried, found]
+        engines = retry.engines
 
-    def retry(scaled: Scaled, remedy: str) -> None:
-        ledger.fallbacks[f"{tried[-1].doubt or tried[-1].reason}, so {remedy}"] += 1
-        tried.append(attempt(scaled, engines, options, limits, ledger))
-
-    def in_doubt() -> bool:
-        return tried[-1].doubt is not None and not limits.reached(0)
-
-    if in_doubt() or tried[-1].reason in _UNSETTLED:
-        if rescaled := _rescaled(tried[-1]):
-            retry(rescaled, "the problem was scaled by the sizes in that answer")
-    elif not limits.reached(0) and (sizes := far_sizes(tried[-1])) is not None:
-        second = attempt(Scaled(formulation, sizes), engines, options, limits, ledger)
-        if refutes(second, tried[-1]):
-            ledger.fallbacks["a slight slope led far off, so the problem was scaled to that"] += 1
-            tried[-1] = second
-    if in_doubt() and engines != with_clarabel(engines):
-        engines = with_clarabel(engines)
-        retry(tried[-1].scaled, "CLARABEL took every exact solve")
-    if in_doubt() and tried[-1].answer is not None and tried[-1].answer.misread:
-        plain = formulate(formulation.problem, plain=True)
-        engines = with_clarabel(choose_engines(plain, Options()))
-        retry(Scaled(plain), "CVXPY compiled every expression")
-        if tried[-1].doubt is None:
-            message = f"msbp_admm: {ledger.sentences()[-1]}, in the plain, slower way."
-            warn(message, FallbackWarning)
-
-    sound = [found for found in tried if found.doubt is None]
-    feasible = [found for found in tried if found.is_feasible]
-    if sound:
-        return min(reversed(sound), key=lambda found: found.reason in _UNSETTLED)
-    if feasible:
+    if sound := [found for found in tried if found.doubt is None]:
+        return max(reversed(sound), key=lambda found: found.is_settled)
+    if feasible := [found for found in tried if found.is_feasible]:
         return min(feasible, key=_rank)
-    raise cp.SolverError(
-        f"msbp_admm found no feasible point: {tried[0].doubt}. Rescale the problem so that its "
-        "variables are near 1, or choose another solver."
-    )
-
-
-def _rescaled(found: Attempt) -> Scaled | None:
-    """Scale each variable by its largest entry in an answer, if that changes enough."""
-    if found.best is None:
-        return None
-    formulation = found.scaled.formulation
-    units = found.scaled.scaling.units
-    x = np.abs(found.best.point.x)
-    sizes = np.maximum(x, _DUST) * units
-    observed = np.where(x > 1, sizes, 0.0)
-    for form in formulation.variables.values():
-        observed[form.columns] = sizes[form.columns].max(initial=0)
-    rescaled = Scaled(formulation, observed)
-    moved = np.abs(np.log(rescaled.scaling.units / units)).max()
-    return rescaled if moved >= np.log(_WORTH_RESCALING) else None
+    advice = "Rescale the problem so that its variables are near 1, or choose another solver."
+    if tried[0].reason in (TIME_LIMIT, MAX_NODES):
+        advice = "Raise that limit."
+    raise cp.SolverError(f"msbp_admm found no feasible point: {tried[0].doubt}. {advice}")
 
 
 def _rank(found: Attempt) -> tuple[float, float]:

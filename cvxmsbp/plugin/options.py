@@ -27,6 +27,7 @@ class Options:
     seed: int = 0
     warm_start: bool | None = None
     max_iter: int = 1000
+    max_nodes: int | None = None
     time_limit: float | None = None
     primal_tol: float = 1e-6
     dual_tol: float = 1e-5
@@ -69,6 +70,8 @@ class Options:
     def __post_init__(self) -> None:
         if self.starts is not None:
             integer("starts", self.starts, at_least=1)
+        if self.max_nodes is not None:
+            integer("max_nodes", self.max_nodes, at_least=1)
         if self.time_limit is not None:
             number("time_limit", self.time_limit, at_least=0)
         integer("seed", self.seed, at_least=0)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
+from copy import copy
 from dataclasses import replace
 from typing import Any
 
@@ -15,6 +16,7 @@ from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Term, Utilities
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.offsets import without_common_part
+from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.evaluation import Evaluation, flat, holding
@@ -40,6 +42,7 @@ class Scaled:
 
     def __init__(self, formulation: Formulation, observed: Floats | None = None) -> None:
         self.formulation = formulation
+        self._relaxed: Scaled | None = None
         utilities, self._multiples = _without_common_parts(formulation)
         self.scaling = scaling = Scaling(formulation.program, utilities.terms, observed)
         self.program = scaling.program
@@ -48,9 +51,25 @@ class Scaled:
         self.outcome_units = np.ones(self.outcomes.offset.size)
         self.outcome_units[self.utilities.thresholds] = [f.unit for f in self.utilities.floors]
 
+    @property
+    def relaxed(self) -> Scaled:
+        """The problem without the rows that `restricted_to` added."""
+        return self._relaxed or self
+
+    def restricted_to(self, program: Program) -> Scaled:
+        """Return the problem whose `program` also has rows that fix the integer variables."""
+        fixed = copy(self)
+        fixed.program = program
+        fixed._relaxed = self
+        return fixed
+
     def values(self, x: Floats) -> dict[int, Floats]:
         """Return each variable's value at the scaled `x`, by its id."""
-        return self.formulation.values(x * self.scaling.units)
+        x = x * self.scaling.units
+        if self._relaxed is not None:
+            # Adding zero turns -0 into 0.
+            x[self.formulation.integers] = x[self.formulation.integers].round() + 0.0
+        return self.formulation.values(x)
 
     def evaluation(self, x: Floats) -> Evaluation:
         """Return the user's expressions at the scaled `x`."""

@@ -17,12 +17,19 @@ from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED,
 from cvxmsbp.convex.engines.base import Ledger
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
 from cvxmsbp.errors import ConvergenceWarning
-from cvxmsbp.plugin.attempt import FLOOR_NOT_REACHED, Attempt
+from cvxmsbp.plugin.attempt import (
+    FLOOR_NOT_REACHED,
+    GAINS_OUTGROW,
+    NO_WHOLE_POINT,
+    RELAXATION_UNBOUNDED,
+    Attempt,
+)
 from cvxmsbp.plugin.certify import proof_stats, why_not_certified
 from cvxmsbp.plugin.evaluation import attributes, describe
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.warm_start import state_of
+from cvxmsbp.search.integer.tree import MAX_NODES
 from cvxmsbp.search.tally import tally
 
 _INACCURATE = "inaccurate"
@@ -32,6 +39,9 @@ _NEARLY = 100
 _EXPLANATIONS = {
     MAX_ITER: "max_iter was reached. Raise it.",
     TIME_LIMIT: "time_limit was reached. Raise it, or lower starts.",
+    MAX_NODES: "max_nodes was reached, and other whole values may be better. Raise it.",
+    GAINS_OUTGROW: "the gain exponent exceeds the loss exponent and the leverage is free, so the "
+    "problem is unbounded and this is only a local optimum. Limit the leverage.",
     STALLED: "the residuals stopped falling. Rescale the problem, or try another solver.",
     FAILED: "the inner solver failed. Rescale the problem, or try another solver.",
     RAN_AWAY: "the objective kept improving as the outcomes grew, so there may be no best point. "
@@ -68,8 +78,9 @@ def write_back(
 
     answer = found.answer
     stats["violation"] = answer.violation
-    if found.search is not None:
-        stats["_resume"] = state_of(scaled, found.search.baseline, found.best, answer.values)
+    is_continuous = found.integer_search is None
+    baseline = found.search.baseline if found.search and is_continuous else None
+    stats["_resume"] = state_of(scaled, baseline, found.best, answer.values)
     doubts = [*scaled.formulation.doubts, *([f"{found.doubt}."] if found.doubt else [])]
     reason = stats["reason"] = _INACCURATE if doubts and found.reason == CONVERGED else found.reason
     last = Iteration("", np.nan, stats["primal_residual"], stats["dual_residual"], np.nan)
@@ -78,7 +89,8 @@ def write_back(
         status = cp.OPTIMAL_INACCURATE
 
     value = sense(problem) * answer.objective
-    _unpack(problem, Solution(status, value, answer.values, scaled.duals(found.best), details))
+    duals = scaled.duals(found.best) if is_continuous else {}
+    _unpack(problem, Solution(status, value, answer.values, duals, details))
     for variable in problem.variables():
         if "diag" in attributes(variable):
             variable.save_value(sp.diags(answer.values[variable.id].diagonal()))
@@ -170,8 +182,21 @@ def _write_no_answer(
         reached = (outcomes[utilities.thresholds] - utilities.shortfalls(outcomes)) * units
         stats["best_utility"] = reached.tolist()
     unproven = found.reason == FLOOR_NOT_REACHED
-    status = cp.INFEASIBLE_INACCURATE if unproven else found.reason
+    status = (
+        cp.INFEASIBLE_INACCURATE if unproven or found.reason == NO_WHOLE_POINT else found.reason
+    )
     _unpack(problem, Solution(status, value, {}, {}, details))
+    if found.reason == NO_WHOLE_POINT:
+        warn(
+            f"msbp_admm ended with status {status}: it found no feasible point with whole values, "
+            "and has no proof that there is none. Loosen the constraints, or ask for a proof with "
+            "certify=True."
+        )
+    if found.reason == RELAXATION_UNBOUNDED:
+        warn(
+            f"msbp_admm ended with status {status}: the objective improves without end if the "
+            "integer variables may take fractions. Bound the variables."
+        )
     if unproven:
         limit = limits.reached(max((len(run.history) for run in found.runs), default=0))
         listed = "; ".join(
@@ -192,7 +217,8 @@ def _unpack(problem: cp.Problem, solution: Solution) -> None:
     )
     status = solution.status
     # An inexact status is set in a second step, or CVXPY would add a vaguer warning of its own.
-    solution.status = cp.OPTIMAL if status == cp.USER_LIMIT else status.removesuffix("_inaccurate")
+    exact = {cp.USER_LIMIT: cp.OPTIMAL, RELAXATION_UNBOUNDED: cp.INFEASIBLE}
+    solution.status = exact.get(status, status.removesuffix("_inaccurate"))
     problem.unpack_results(solution, chain, None)
     if solution.status != status:
         solution.status = status

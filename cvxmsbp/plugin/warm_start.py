@@ -8,7 +8,6 @@ from __future__ import annotations
 
 from typing import Any
 
-import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._types import Floats
@@ -24,46 +23,71 @@ _ARRAYS = ("x", "duals", "outcomes", "multipliers")
 
 
 def state_of(
-    scaled: Scaled, baseline: Point, best: Run, values: dict[int, Floats]
+    scaled: Scaled, baseline: Point | None, best: Run, values: dict[int, Floats]
 ) -> dict[str, Any]:
-    """Return the state to keep with an answer whose variables have `values`."""
+    """Return the state to keep with an answer whose variables have `values`.
+
+    Without a `baseline` it only serves to tell those values from any that the user sets.
+    """
+    variables = scaled.formulation.problem.variables()
+    state = {"values": [flat(values[v.id], v.shape).copy() for v in variables]}
+    if baseline is None:
+        return state
     units = _units(scaled)
 
     def unscaled(point: Point) -> dict[str, Floats]:
         return {name: getattr(point, name) * units[name] for name in _ARRAYS}
 
-    return {
+    return state | {
         "version": _VERSION,
         "baseline": unscaled(baseline),
         "point": unscaled(best.point),
         "multipliers": best.multipliers * units["multipliers"],
-        "values": [
-            flat(values[v.id], v.shape).copy() for v in scaled.formulation.problem.variables()
-        ],
     }
 
 
 def plan_search(scaled: Scaled, options: Options) -> SearchRequest:
     """Return what to search, with the user's start and the earlier answer where they are wanted."""
-    problem = scaled.formulation.problem
-    stats = getattr(problem.solver_stats, "extra_stats", None)
-    state = stats.get("_resume") if isinstance(stats, dict) else None
-    state = state if isinstance(state, dict) else {}
-    given = None if options.warm_start is False else _given(scaled, problem, state)
-    earlier = _earlier(scaled, state) if options.warm_start else None
+    values = _start_values(scaled, options)
+    given = true_outcomes(scaled, values) if values and scaled.utilities.parts else None
+    earlier = _earlier(scaled, _state(scaled)) if options.warm_start else None
     return SearchRequest(options.starts, options.seed, given, earlier)
 
 
-def _given(scaled: Scaled, problem: cp.Problem, state: dict[str, Any]) -> Floats | None:
-    """Return the outcomes at the variables' values, unless the last solve left those."""
-    variables = problem.variables()
+def integer_guess(scaled: Scaled, options: Options) -> Floats | None:
+    """Return the values from which the integer variables start, if they all have one."""
+    formulation = scaled.formulation
+    x = np.full(formulation.program.width, np.nan)
+    for key, value in _start_values(scaled, options).items():
+        form = formulation.variables[key]
+        x[form.columns] = value.ravel(order="F")[form.owners]
+    guess = x[formulation.integers]
+    return guess if np.isfinite(guess).all() else None
+
+
+def _state(scaled: Scaled) -> dict[str, Any]:
+    stats = getattr(scaled.formulation.problem.solver_stats, "extra_stats", None)
+    state = stats.get("_resume") if isinstance(stats, dict) else None
+    return state if isinstance(state, dict) else {}
+
+
+def _start_values(scaled: Scaled, options: Options) -> dict[int, Floats]:
+    """Return the variables' values, by their ids, if they are to be a start.
+
+    Values that the last solve left are not, but for a warm start with integer variables.
+    """
+    if options.warm_start is False:
+        return {}
+    variables = scaled.formulation.problem.variables()
     values = {v.id: dense(value) for v in variables if (value := stored_value(v)) is not None}
-    left = state.get("values")
+    if options.warm_start and scaled.formulation.integers.size:
+        return values
+    left = _state(scaled).get("values")
     if isinstance(left, list) and len(left) == len(values) == len(variables):
         now = (flat(values[variable.id], variable.shape) for variable in variables)
         if all(map(np.array_equal, now, left)):
-            return None
-    return true_outcomes(scaled, values) if values else None
+            return {}
+    return values
 
 
 def _earlier(scaled: Scaled, state: dict[str, Any]) -> Earlier | None:

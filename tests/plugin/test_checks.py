@@ -203,3 +203,21 @@ def test_a_problem_beyond_the_free_memory_is_refused(monkeypatch):
     monkeypatch.setattr(_memory, "free_memory", lambda: 1e7)
     with pytest.raises(ProblemError, match="GB of memory"):
         solve(on_simplex(scenarios(1000, 1000))[0])
+
+
+@pytest.mark.parametrize("loss_exponent", [0.6, 0.879])
+def test_gains_that_outgrow_losses_are_not_called_optimal_under_free_leverage(loss_exponent):
+    w = cp.Variable(6)
+    utility = CPTUtility(R @ w, Preferences(PowerValue(0.88, loss_exponent, 9)))
+    problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1])
+    if loss_exponent == 0.6:
+        assert (solve(problem, starts=1), problem.status) == (np.inf, "unbounded")
+    else:
+        # The objective only turns at a leverage far beyond any that can be evaluated.
+        with pytest.warns(ConvergenceWarning, match="unbounded"):
+            solve(problem, starts=1)
+        assert problem.status == "user_limit"
+    for cost in (cp.sum_squares(w), cp.norm1(w - 0.1), cp.norm2(w)):
+        held = cp.Problem(cp.Maximize(utility - 0.01 * cost), problem.constraints)
+        solve(held, starts=1)
+        assert held.status == "optimal"

@@ -144,7 +144,6 @@ def test_the_papers_schedule_says_that_it_stopped_short():
 
 def refused(w):
     utility, simplex = CPTUtility(R @ w), [cp.sum(w) == 1, w >= 0]
-    count = cp.Variable(integer=True)
     return {
         "wrong sign": (utility, simplex),
         "in the constraint": (cp.sum_squares(w), [utility <= 0]),
@@ -153,7 +152,7 @@ def refused(w):
         "affine or concave": (-CPTUtility(R @ w + cp.norm1(w)), simplex),
         "must be DCP": (-utility - cp.norm1(w), simplex),
         "is not DCP": (-utility, [cp.norm2(w) >= 1]),
-        "integer": (count - utility, [*simplex, count >= 0]),
+        "FiniteSet": (-utility, [*simplex, cp.FiniteSet(w[0], [0, 0.5])]),
         "NaN": (-CPTUtility(np.where(R > 0.03, np.nan, R) @ w), simplex),
         "infinite": (-utility, [*simplex, w <= np.inf]),
         "division by zero": (-utility / cp.Parameter(value=0.0), simplex),

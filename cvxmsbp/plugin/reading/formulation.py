@@ -17,7 +17,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
@@ -68,6 +68,8 @@ class Formulation:
     """One for each of ``utilities.floors``."""
     variables: dict[int, Form]
     """Each variable's entries in the program's columns, by its id."""
+    integers: Indices
+    """The columns that take whole values."""
     duals: Callable[[Floats], dict[int, Any]]
     """From the rows' multipliers to the dual values of the other constraints, by their ids."""
     domain: Form
@@ -107,6 +109,7 @@ class _Builder:
         self._upper = [np.empty(0)]
         self._height = 0
         self._first_rows: dict[int, int] = {}
+        self._integers = [np.empty(0, np.intp)]
         self._doubts: list[str] = []
 
     def build(self) -> Formulation:
@@ -166,6 +169,7 @@ class _Builder:
             arguments=arguments,
             floors=on_utility,
             variables={variable.id: reader.read(variable) for variable in problem.variables()},
+            integers=np.unique(np.concatenate(self._integers)),
             duals=duals,
             domain=stack(self._handover.domains).renumbered(place),
             handed_over=self._handover.items,
@@ -225,6 +229,14 @@ class _Builder:
             elif name == "bounds":
                 for bound, sign in zip(variable.bounds, (-1.0, 1.0), strict=True):
                     self._add_bound(variable, bound, sign)
+            elif name in ("integer", "boolean"):
+                chosen = _marked_entries(variable, name)
+                self._integers.append(
+                    self._reader.read(variable).take(np.flatnonzero(chosen)).columns
+                )
+                if name == "boolean":
+                    self._add_bound(variable, np.where(chosen, 0.0, -np.inf), -1.0)
+                    self._add_bound(variable, np.where(chosen, 1.0, np.inf), 1.0)
             elif name in ("PSD", "NSD"):
                 self._handover.constrain(cp.PSD(variable if name == "PSD" else -variable))
 
@@ -320,6 +332,14 @@ class _Builder:
         data = program.quadratic.data, program.linear, rows.values, rows.offset
         check_finite("The problem", *data, *squares, program.squares.offset)
         return program
+
+
+def _marked_entries(variable: cp.Variable, attribute: str) -> Mask:
+    """Return which entries are "integer" or "boolean", column by column. It may be only some."""
+    setting = variable.attributes[attribute]
+    marked = np.zeros(variable.shape or 1, dtype=bool)
+    marked[... if np.isscalar(setting) else tuple(setting)] = True
+    return marked.ravel(order="F")
 
 
 def _term(atom: CPTUtility, weight: float, form: Form) -> tuple[Term, Argument]:

@@ -12,7 +12,7 @@ from cvxpy.atoms.atom import Atom
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.evaluation import attributes, describe, kind, stored_value
+from cvxmsbp.plugin.evaluation import describe, kind, stored_value
 from cvxmsbp.plugin.reading.forms import Form, check_size
 from cvxmsbp.plugin.reading.reader import Reader
 
@@ -81,12 +81,6 @@ def check_problem(problem: cp.Problem) -> None:
     """Refuse variables, data and constraints that the method cannot take."""
     variables = problem.variables()
     check_size(sum(variable.size for variable in variables), "variable entries")
-    for variable in variables:
-        if {"integer", "boolean"} & set(attributes(variable)):
-            raise ProblemError(
-                f"The variable {variable.name()} is integer or boolean, and msbp_admm takes "
-                "continuous variables only. Relax it, and use an l1 penalty for sparsity."
-            )
     data = [*problem.parameters(), *problem.constants()]
     if any(leaf.is_complex() for leaf in (*variables, *data)):
         raise ProblemError(
@@ -98,7 +92,8 @@ def check_problem(problem: cp.Problem) -> None:
     for constraint in problem.constraints:
         if isinstance(constraint, cp.FiniteSet):
             raise ProblemError(
-                "FiniteSet needs integer variables, which msbp_admm does not take. Use a range."
+                "msbp_admm does not take FiniteSet. Write `x == values @ z` and `cp.sum(z) == 1`, "
+                "for a boolean variable z."
             )
         if not constraint.is_dcp() and not holds_atom(constraint):
             raise ProblemError(

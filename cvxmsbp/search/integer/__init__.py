@@ -1,0 +1,5 @@
+"""Integer variables, by branch and bound on the relaxation.
+
+- `relaxation` solves the problem within a *node*, a range for each integer variable.
+- `tree` splits the nodes. It is the way in.
+"""
