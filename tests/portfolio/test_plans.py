@@ -116,7 +116,7 @@ def test_cone_constraints_hold_and_leave_no_dust():
     )
     result = plan(RETURNS, Strategy(constraints=limits))
     w = result.holdings.to_numpy()
-    assert result.stats["w_step"] == "CLARABEL"
+    assert result.stats["w_step"] == "CHOLESKY"
     assert np.linalg.norm(w[0]) <= 0.4 + 1e-8
     assert not result.holdings["AMD"].any()
     assert w[w != 0].min() > 1e-6
