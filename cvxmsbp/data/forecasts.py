@@ -104,9 +104,12 @@ def are_bills(covariance: Floats, years: float) -> Mask:
     return np.diag(covariance) < _BILL_VOLATILITY**2 * years
 
 
-def cash_rate(prior: Equilibrium, offered: list[float]) -> float:
-    """Return the prior's yearly rate of cash, given the riskless rates that are on offer."""
-    return max(offered, default=_USUAL_RATE) if prior.risk_free is None else prior.risk_free
+def riskless_rate(prior: Equilibrium, bills: Floats, cash_rate: float | None) -> float:
+    """Return the prior's yearly rate: the stated one, or else the best of the bills' and cash's."""
+    if prior.risk_free is not None:
+        return prior.risk_free
+    offered = [*bills] if cash_rate is None else [*bills, cash_rate]
+    return max(offered, default=_USUAL_RATE)
 
 
 def equilibrium_means(

@@ -35,9 +35,9 @@ from cvxmsbp.cpt.probabilities import check_probabilities
 from cvxmsbp.data.forecasts import (
     Equilibrium,
     are_bills,
-    cash_rate,
     checked_views,
     equilibrium_means,
+    riskless_rate,
     whole_period_scenarios,
     with_views,
 )
@@ -144,33 +144,28 @@ class Estimator:
         stated = checked_views(self.views)
         views = np.where(available, [stated.get(asset, np.nan) for asset in block], np.nan)
         if (prior := self.prior) is None:
-            mean = with_views(
-                self._history(block, values, rows, chances, notes), sample, views, years
-            )
+            mean = self._history(block, values, rows, chances, notes)
+            mean = with_views(mean, sample, views, years)
             return Moments(mean, covariance, mean + np.sqrt(rows) * centred, available, chances)
 
         # A bill's mean is known well, and its last year is the best guide to it.
         risky = ~are_bills(sample, years)
-        latest = _compounded(values[-max(round(yearly), 1) :], yearly, None)
-        yields = np.where(np.isnan(views), latest, views)
-        offered = [
-            *yields[available & ~risky],
-            *([] if self.cash_rate is None else [self.cash_rate]),
-        ]
+        last_year = _compounded(values[-max(round(yearly), 1) :], yearly, None)
+        yields = np.where(np.isnan(views), last_year, views)
         mean = (1 + yields) ** years - 1
         mean[risky] = equilibrium_means(
             prior,
             sample[np.ix_(risky, risky)],
             _compounded(values[:, risky], rows, chances),
-            rate=cash_rate(prior, offered),
+            rate=riskless_rate(prior, yields[available & ~risky], self.cash_rate),
             years=years,
+            # Unequal weights count for this many equal rows.
             years_seen=1 / float(weights @ weights) / yearly,
         )
         mean = with_views(mean, sample, views, years)
         shocks = np.sqrt(len(values) * unbiased)[:, None] * centred
-        return Moments(
-            mean, covariance, whole_period_scenarios(mean, shocks, rows), available, None
-        )
+        scenarios = whole_period_scenarios(mean, shocks, rows)
+        return Moments(mean, covariance, scenarios, available, None)
 
     def _history(
         self, block: pd.DataFrame, values: Floats, rows: float, chances: Floats | None, notes: Notes
