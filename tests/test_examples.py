@@ -13,7 +13,8 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.cli import main
-from cvxmsbp.data import example_returns
+from cvxmsbp.data import example_prices, example_returns
+from cvxmsbp.study.reports import html
 from tests.problems import default_utility
 
 ROOT = Path(__file__).parent.parent
@@ -27,6 +28,12 @@ matplotlib.use("agg")
 @pytest.fixture(autouse=True)
 def scratch(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+
+
+@pytest.fixture
+def no_figures(monkeypatch):
+    """Leave out a report's figures, which walk_forward.py and the tests of studies draw."""
+    monkeypatch.setattr(html, "_figure", lambda *_: "")
 
 
 @pytest.mark.parametrize(
@@ -45,6 +52,16 @@ def test_example(script, arguments, words, file, capsys):
     runpy.run_path(ROOT / "examples" / f"{script}.py")["main"](*arguments)
     assert words in " ".join(capsys.readouterr().out.split())
     assert file is None or Path(file).stat().st_size > 1000
+
+
+def test_the_promises_of_any_file_are_measured():
+    SMALL.to_csv("dated.csv")
+    SMALL.reset_index(drop=True).to_csv("undated.csv", index=False)
+    promises = runpy.run_path(ROOT / "examples" / "promises.py")["main"]
+    table = promises(["dated.csv", "undated.csv", "--cap", "0.3", "--rows-per-year", "252"])
+    earned = (1 + SMALL["2022-10":]).prod().mean() / 1.001 - 1
+    assert table.at[("dated.csv", "equal_weight"), "earned"] == pytest.approx(earned)
+    assert table["quarters"].tolist() == [1] * 6
 
 
 def test_the_scenario_tree_is_no_worse_than_a_grid_of_its_decisions(capsys):
@@ -100,31 +117,83 @@ def blocks(page, languages="python"):
     return re.findall(rf"^```({languages})\n(.*?)^```", text, re.M | re.S)
 
 
-def run_page(page, languages="python"):
-    namespace = {}
-    for language, block in blocks(page, languages):
-        if language == "sh":
-            assert main(shlex.split(block)[1:]) == 0
-        else:
-            exec(compile(block, page.name, "exec"), namespace)
-    return namespace
+def run_block(language, block, namespace):
+    """Run Python, or the lines of a shell block that call the command."""
+    if language == "python":
+        exec(compile(block, "<manual>", "exec"), namespace)
+        return
+    for line in block.replace("\\\n", " ").splitlines():
+        program, *words = shlex.split(line, comments=True)
+        if Path(program).name == "cvxmsbp":
+            assert main(words) == 0
+
+
+def same_word(shown, printed):
+    """Figures may differ in the last digit shown, or by 1%, as they do between machines."""
+    pair = [re.fullmatch(r"\(?(-?[\d,]*\d(?:\.(\d+))?)(\D*)", word) for word in (shown, printed)]
+    if not all(pair) or pair[0][3] != pair[1][3]:
+        return shown == printed
+    ours, theirs = (float(match[1].replace(",", "")) for match in pair)
+    digit = 10.0 ** -len(pair[0][2] or "") if pair[0][2] or "%" in shown else 0
+    return theirs == pytest.approx(ours, rel=0.01, abs=1.01 * digit)
+
+
+def shows(text, printed):
+    """Whether each passage of `text` between its ellipses was printed, in that order."""
+    words = printed.split()
+    for passage in map(str.split, text.split("...")):
+        starts = range(len(words) - len(passage) + 1)
+        start = next((k for k in starts if all(map(same_word, passage, words[k:]))), None)
+        if start is None:
+            return False
+        words = words[start + len(passage) :]
+    return True
+
+
+def test_a_stale_figure_is_noticed():
+    assert shows("client 0.142 ... 1,254.95 (0.00%).", "a client 0.143 b 1,255.00 (0.00%).")
+    assert not shows("client 0.142", "client 0.148")
+    assert not shows("Buy 9 assets", "Buy 10 assets")
 
 
 TUTORIAL = ROOT / "docs" / "tutorial.md"
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 
 
+@pytest.mark.usefixtures("no_figures")
 @pytest.mark.parametrize(
     "page", [page for page in PAGES if blocks(page) and page != TUTORIAL], ids=lambda p: p.name
 )
 def test_the_manuals_code_runs(page):
-    run_page(page)
+    namespace = {}
+    for language, block in blocks(page):
+        run_block(language, block, namespace)
 
 
-def test_the_tutorial_runs_and_its_claims_hold():
-    made = run_page(TUTORIAL, "python|sh")
+@pytest.mark.usefixtures("no_figures")
+def test_the_readmes_commands_run_on_real_prices(capsys):
+    example_prices().loc["2021":].to_csv("prices.csv")
+    for language, block in blocks(ROOT / "README.md", "sh"):
+        run_block(language, block, {})
+    said = capsys.readouterr()
+    assert "The outlook for the next quarter" in said.out
+    assert "past winners" not in said.err
+    assert pd.read_csv("today/orders.csv")["shares_to_trade"].gt(0).all()
+    assert Path("results/promises.csv").exists()
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_the_tutorial_prints_what_it_shows_and_its_claims_hold(capsys):
+    made, printed = {}, ""
+    for language, block in blocks(TUTORIAL, "python|sh|text"):
+        if language == "text":
+            assert shows(block, printed), f"The tutorial has\n{block}\nbut it prints\n{printed}"
+        else:
+            run_block(language, block, made)
+            printed = "".join(capsys.readouterr())
+    assert made["strategy"].expected_returns == "equilibrium"
     assert made["client"].value.loss_aversion == pytest.approx(3, abs=0.1)
-    assert made["result"].metrics["certainty_equivalent"].idxmax() == "equal_weight"
+    assert made["result"].metrics["annual_return"].idxmax() == "equal_weight"
     assert not made["result"].differences["significant"].any()
     orders = pd.read_csv("today/orders.csv")
     spent = orders["shares_to_trade"] * orders["price"]

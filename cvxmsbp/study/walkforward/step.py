@@ -24,7 +24,7 @@ from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.money import period_growth, solve_models
-from cvxmsbp.portfolio.outlook import outlook, portfolio_returns
+from cvxmsbp.portfolio.outlook import outlook, portfolio_returns, sober_returns
 from cvxmsbp.portfolio.plans import note_idle_utility
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, estimator_of
 from cvxmsbp.portfolio.trading import BASIS_POINTS, cost_rates
@@ -36,6 +36,8 @@ from cvxmsbp.study.walkforward.baselines import minimum_variance
 from cvxmsbp.study.walkforward.schedule import Schedule
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
+# Scenarios on the equilibrium forecast, and the number of rows behind them.
+_Sober = tuple[Floats, int]
 OPTIMISED = ("msbp", "fused_lasso")
 """The models that have taus, and keep to the strategy's limits."""
 
@@ -182,10 +184,10 @@ class Walk:
                 PlanWarning,
             )
 
-    def _forecasts(self, window: slice) -> tuple[Market | None, Floats | None]:
+    def _forecasts(self, window: slice) -> tuple[Market | None, _Sober | None]:
         """Forecast the assets that have every return in `window` and still exist, if any do.
 
-        The second result has their scenarios on the equilibrium forecast, for the outlook.
+        The second result is for the outlook.
         """
         recent = survivors(self.returns.iloc[window]).dropna(axis=1)
         if recent.empty:
@@ -204,13 +206,13 @@ class Walk:
         if len(recent) < LEAST_ROWS:
             return market, None
         own = recent[estimates.means.columns]
-        return market, estimator.sober().moments(own, *lengths, Notes()).scenarios
+        return market, (estimator.sober().moments(own, *lengths, Notes()).scenarios, len(own))
 
-    def _promise(self, market: Market, sober: Floats, w: Floats, cost: float) -> dict[str, float]:
+    def _promise(self, market: Market, sober: _Sober, w: Floats, cost: float) -> dict[str, float]:
         """Return what a plan's own forecast expects of the weights `w`, and their outlook."""
         interest = cash_return(self.strategy, market.estimates.years[0])
         (planned,) = portfolio_returns(market.estimates.means.to_numpy()[:1], w, interest, cost)
-        returns = portfolio_returns(sober, w, interest, cost)
+        returns = sober_returns(*sober, w, interest, cost)
         return {"planned_return": planned, **outlook(returns, None, self.strategy.preferences)}
 
     def _adopted(self, estimates: Any, recent: pd.DataFrame) -> Estimates:
