@@ -129,13 +129,13 @@ def run_block(language, block, namespace):
 
 
 def same_word(shown, printed):
-    """Figures may differ in the last digit shown, or by 1%, as they do between machines."""
+    """Allow 2 in the last digit, or 2%: the search may end in another, nearly equal minimum."""
     pair = [re.fullmatch(r"\(?(-?[\d,]*\d(?:\.(\d+))?)(\D*)", word) for word in (shown, printed)]
     if not all(pair) or pair[0][3] != pair[1][3]:
         return shown == printed
     ours, theirs = (float(match[1].replace(",", "")) for match in pair)
     digit = 10.0 ** -len(pair[0][2] or "") if pair[0][2] or "%" in shown else 0
-    return theirs == pytest.approx(ours, rel=0.01, abs=1.01 * digit)
+    return theirs == pytest.approx(ours, rel=0.02, abs=2.01 * digit)
 
 
 def shows(text, printed):

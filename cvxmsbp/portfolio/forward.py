@@ -132,6 +132,7 @@ def plan_forward(
         lookback=lookback,
         sober_scenarios=sober.scenarios[0],
         history=table,
+        rows_seen=len(window),
     )
     weights, cost = result.holdings.to_numpy()[0] / wealth, result.costs.iloc[0] / wealth
     outcomes: Any = origin_of(result).outcomes(weights, cost)

@@ -19,7 +19,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.kinds import kinds_of
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.outlook import portfolio_returns
+from cvxmsbp.portfolio.outlook import portfolio_returns, sober_returns
 from cvxmsbp.portfolio.strategy import Strategy
 
 
@@ -81,6 +81,8 @@ class Origin:
     """For a forward plan, equally likely returns on the equilibrium forecast with any views."""
     history: pd.DataFrame | None = None
     """The whole table of returns that the plan was given, if it was given one."""
+    rows_seen: int = 0
+    """The number of rows behind `sober_scenarios`."""
 
     def outcomes(self, weights: Floats, cost: float = 0.0) -> tuple[Floats, Floats | None] | None:
         """Return a portfolio's returns in the outlook's scenarios, and their probabilities.
@@ -88,12 +90,12 @@ class Origin:
         Those are the sober scenarios, or else the ones that the plan was fitted to, if any. The
         `weights`, shape (n,), are of what is left once the share `cost` of the wealth is paid.
         """
-        is_sober = self.sober_scenarios is not None
-        scenarios = self.sober_scenarios if is_sober else self.scenarios
-        if scenarios is None:
+        terms = weights, self.cash_return, cost
+        if self.sober_scenarios is not None:
+            return sober_returns(self.sober_scenarios, self.rows_seen, *terms), None
+        if self.scenarios is None:
             return None
-        returns = portfolio_returns(scenarios, weights, self.cash_return, cost)
-        return returns, None if is_sober else self.probabilities
+        return portfolio_returns(self.scenarios, *terms), self.probabilities
 
     @classmethod
     def of(cls, model: Model) -> Origin:
