@@ -3,7 +3,6 @@
 from __future__ import annotations
 
 import os
-import re
 import sys
 import warnings
 from argparse import Namespace
@@ -23,23 +22,6 @@ from cvxmsbp.study.reports.save import BACKTEST_FILES, output_paths, write_resul
 
 __all__ = ["main"]
 
-_HINT = re.compile(
-    r"(?<![\w-])(kind|column|keep|dayfirst|decimal|sheet|encoding|period|covariance|rows_per_year"
-    r"|missing|esg|wealth_floor|wealth|terminal|lookback|groups|group_limits|max_gap|on_failure"
-    r"|cap|leverage|esg_floor|utility|utility_weight|max_holdings|min_position|position_floor"
-    r"|max_turnover|cash_rate|half_life|window_years|cash|lot)=(?=([\w\"'])?)"
-)
-# Hints whose flags are not their names and values.
-_SWITCHES = {
-    "dayfirst=True": "--dayfirst",
-    "dayfirst=False": "--no-dayfirst",
-    "compound=True": "--compound",
-    "long_only=True": "--long-only",
-    "terminal_is_floor=True": "--terminal-is-floor",
-    'unit="shares"': "--holdings-unit shares",
-    'unit="amounts"': "--holdings-unit amounts",
-    "terminal=None": "--terminal none",
-}
 _INPUT_FILES = (
     "file",
     "esg",
@@ -86,7 +68,7 @@ def _main(argv: Sequence[str] | None) -> int:
     except KeyboardInterrupt:
         return _fail("interrupted", 130)
     for message in dict.fromkeys(str(warning.message) for warning in caught):
-        _write(f"cvxmsbp: warning: {_in_flags(message)}", sys.stderr)
+        _write(f"cvxmsbp: warning: {_one_line(message)}", sys.stderr)
     _write(output, sys.stdout)
     return 0
 
@@ -137,7 +119,7 @@ def _run(arguments: Namespace) -> str:
 
     lines = [
         f"{arguments.file or 'Example data'}: {study.settings['data']}.",
-        *map(_in_flags, study.notes),
+        *study.notes,
         str(study),
     ]
     if arguments.out:
@@ -156,17 +138,9 @@ def _selected_returns(arguments: Namespace) -> pd.DataFrame:
 
 
 def _fail(error: object, status: int) -> int:
-    _write(f"cvxmsbp: error: {_in_flags(str(error) or type(error).__name__)}", sys.stderr)
+    _write(f"cvxmsbp: error: {_one_line(str(error) or type(error).__name__)}", sys.stderr)
     return status
 
 
-def _in_flags(message: str) -> str:
-    """Put a message on one line, with the library's ``name=value`` hints written as flags."""
-    for hint, switch in _SWITCHES.items():
-        message = message.replace(hint, switch)
-
-    def flag(match: re.Match[str]) -> str:
-        name = {"missing": "esg_missing", "group_limits": "group_limit"}.get(match[1], match[1])
-        return f"--{name.replace('_', '-')}{' ' * bool(match[2])}"
-
-    return " ".join(re.sub(_HINT, flag, message).split())
+def _one_line(message: str) -> str:
+    return " ".join(line.strip() for line in message.splitlines())
