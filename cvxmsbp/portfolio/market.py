@@ -56,7 +56,7 @@ class Market:
             if strategy.half_life is not None:
                 notes.warn(
                     "half_life weighs the rows of a forecast, so it has no effect on a plan of the "
-                    "returns' own periods. Plan on forecast(returns, half_life=...) instead."
+                    "returns' own periods. Give it to forecast(), or plan forward."
                 )
             period = strategy.period or "year"
             data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
@@ -146,7 +146,9 @@ def _note_benchmark(strategy: Strategy, estimates: Estimates, notes: Notes) -> N
 
 def cash_in(holdings: Any) -> float:
     """Return the cash that `read_holdings` found beside the positions of a plan's own file."""
-    return float(getattr(holdings, "attrs", {}).get("cash", 0.0))
+    attrs = getattr(holdings, "attrs", {})
+    # A column taken from a table of orders inherits its "cash", but only a reader states a unit.
+    return float(attrs.get("cash", 0.0)) if "unit" in attrs else 0.0
 
 
 def held_amounts(holdings: Any, assets: pd.Index, notes: Notes) -> Floats:

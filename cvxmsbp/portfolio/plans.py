@@ -322,13 +322,18 @@ def planned_loss(result: Plan) -> tuple[Any, float] | None:
     return (losses.idxmax(), losses.max()) if losses.max() >= MATERIAL else None
 
 
-def note_faults(result: Plan, name: str, notes: Notes) -> None:
+def note_faults(result: Plan, name: str, notes: Notes, is_alone: bool = False) -> None:
     """Note a solve that did not settle, and a loss that an optimised plan has chosen."""
+    which = "plan" if is_alone else f"{name} plan"
     if result.status not in ("optimal", "fixed"):
-        notes.warn(f"The {name} plan has status {result.status}.", ConvergenceWarning)
+        notes.warn(
+            f"The search for the best {which} did not settle, and has status {result.status}. A "
+            "better one may exist.",
+            ConvergenceWarning,
+        )
     if name != "equal_weight" and (loss := planned_loss(result)):
         notes.warn(
-            f"The {name} plan loses {loss[1]:.1%} by design in period {period_label(loss[0])}, and "
+            f"The {which} loses {loss[1]:.1%} by design in period {period_label(loss[0])}, and "
             f"its lowest wealth is {result.metrics['lowest_wealth']:.1%} of the initial one. A "
             f"{argument('wealth_floor')} limits that.",
             PlanWarning,

@@ -51,7 +51,11 @@ _ORDER_PRICE = 10.0
 # A planned trade below this is a solver's rounding.
 _NO_TRADE = 1e-2
 # So is an order below this, where fractions of a share can be traded.
-_DUST = 1e-6
+_DUST = 3e-4
+# Unless a limit needs them, no orders are made that lessen the sum of the misses by less than this
+# and their own largest lot. So small a step gains next to nothing. Without the band, the rounding
+# and the costs just paid would make a second plan on the same data trade again.
+_BAND = 100.0
 # A miss is itself a few basis points, so closing the last percent of it is not worth the time.
 _GAP = 0.01
 # Nor is this much of a miss, however small the whole.
@@ -62,7 +66,7 @@ _SECONDS = 10.0
 # What floating point alone can add to a sum of amounts.
 _NOISE = 5e-8
 # If the rounded answer passes a linear limit, that limit is drawn in by these, in turn.
-_MARGINS = (1e-4, 1e-2)
+_MARGINS = (1e-3, 1e-2)
 # The distance from a curved limit that a conic solver can still tell from none.
 _NEAR = 1e-3
 # Each round of finding the costs shrinks their error by the cost rate, which is at most a tenth.
@@ -115,12 +119,32 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
             shares = program.solve(notes)
         if shares is None:
             raise NoPlanError(_why_none(book, program))
+        if _is_trifling(book, shares) and _Program(book, wider, True).may_stay():
+            notes.add(
+                "What is held meets the limits, and is too near the plan to be worth trading."
+            )
+            return book.held
     except cp.SolverError as error:
         raise NoPlanError(
             f"There may be orders that meet the limits, but the rounding found none. {error} Try "
             f"another lot size: {argument('lot', 0)} allows fractions of a share."
         ) from error
     return shares
+
+
+def _is_trifling(book: Book, shares: Floats) -> bool:
+    """Return whether the orders come hardly nearer the plan, and invest next to no cash."""
+    after = book.worth * shares
+    traded = np.abs(after - book.before) > _DUST
+    if not traded.any() or abs(after.sum() - book.before.sum()) >= _ORDER_PRICE:
+        return False
+    steps = np.zeros(1) if book.lots is None else (book.worth * book.lots)[traded]
+    band = _BAND + max(steps.max(), _WEALTH * (book.limits.min_trade or 0.0) / book.wealth)
+    if book.limits.max_turnover is not None:
+        # Orders that a low limit keeps small are no trifle.
+        band = min(band, _WEALTH * book.limits.max_turnover / 2)
+    target = _targets(book)
+    return bool(np.abs(book.before - target).sum() - np.abs(after - target).sum() < band)
 
 
 class _Program:
@@ -216,6 +240,12 @@ class _Program:
                 drawn_in += [row.expr <= -margin * (row.expr.value > _NOISE) for row in broken]
         raise cp.SolverError("The limits leave less room than the solver's tolerance.")
 
+    def may_stay(self) -> bool:
+        """Return whether what is held meets every limit, without any order."""
+        if np.delete(self.book.held, self.chosen).any():
+            return False
+        return self.optimise(cp.Minimize(0), self.limits, [self.amounts == self.before])[1]
+
     def optimise(
         self, objective: cp.Objective, limits: Sequence[Limit], more: Sequence[cp.Constraint] = ()
     ) -> tuple[str, bool]:
@@ -223,6 +253,9 @@ class _Program:
         self.sets = [CurvedSet(self._point, limit.constraints) for limit in limits]
         rows = [*self.rules, *more, *(row for each in self.sets for row in each.linear)]
         options = {"mip_rel_gap": _GAP, "mip_abs_gap": _ABSOLUTE_GAP, "time_limit": _SECONDS}
+        if self.book.lots is None:
+            # A binary variable that is nearly 0 must not allow an order above `_DUST`.
+            options["mip_feasibility_tolerance"] = _DUST / (3 * _WEALTH)
         return solve_with_cuts(objective, rows, self.sets, options, _NEAR, self._settle)
 
     @property

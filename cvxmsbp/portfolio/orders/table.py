@@ -24,6 +24,7 @@ from cvxmsbp.portfolio.orders.rounding import Book, rounded_shares
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.strategy import Constraints
 from cvxmsbp.portfolio.trading import cost_rates
+from cvxmsbp.portfolio.trials import DUST
 
 if TYPE_CHECKING:
     from cvxmsbp.portfolio.plans import Plan
@@ -43,6 +44,7 @@ def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame
     assets = plan.holdings.columns
     wealth = float(plan.wealth["start"].iloc[0])
     planned = plan.holdings.to_numpy() / wealth
+    planned[np.abs(planned) < DUST] = 0.0
     involved = (planned[0] != 0) | (origin.current != 0)
     quotes = _quotes(prices, assets[involved])
     # Without prices, a share is one unit of money. The other assets' prices are never used.
