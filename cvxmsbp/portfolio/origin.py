@@ -84,15 +84,19 @@ class Origin:
     rows_seen: int = 0
     """The number of rows behind `sober_scenarios`."""
 
-    def outcomes(self, weights: Floats, cost: float = 0.0) -> tuple[Floats, Floats | None] | None:
+    def outcomes(
+        self, weights: Floats, cost: float = 0.0, fitted: bool = True
+    ) -> tuple[Floats, Floats | None] | None:
         """Return a portfolio's returns in the outlook's scenarios, and their probabilities.
 
         Those are the sober scenarios, or else the ones that the plan was fitted to, if any. The
         `weights`, shape (n,), are of what is left once the share `cost` of the wealth is paid.
+        The outlook allows for the optimism of weights that were `fitted`, as 1/n was not.
         """
         terms = weights, self.cash_return, cost
         if self.sober_scenarios is not None:
-            return sober_returns(self.sober_scenarios, self.rows_seen, *terms), None
+            rows = self.rows_seen if fitted else None
+            return sober_returns(self.sober_scenarios, rows, *terms), None
         if self.scenarios is None:
             return None
         return portfolio_returns(self.scenarios, *terms), self.probabilities

@@ -41,12 +41,15 @@ def portfolio_returns(
 
 
 def sober_returns(
-    scenarios: Floats, rows_seen: int, weights: Floats, cash_return: float, cost: float = 0.0
+    scenarios: Floats, rows_seen: int | None, weights: Floats, cash_return: float, cost: float = 0.0
 ) -> Floats:
     """Return `portfolio_returns`, spread by as much as fitted `weights` understate their risk.
 
-    The `scenarios` are equally likely, and were estimated from `rows_seen` rows.
+    The `scenarios` are equally likely, and were estimated from `rows_seen` rows. That is None for
+    weights that were fitted to no rows, such as 1/n.
     """
+    if rows_seen is None:
+        return portfolio_returns(scenarios, weights, cash_return, cost)
     mean = scenarios.mean(axis=0)
     spread = mean + risk_optimism(scenarios, weights, rows_seen) * (scenarios - mean)
     return portfolio_returns(np.maximum(spread, -1), weights, cash_return, cost)

@@ -116,7 +116,7 @@ def outcomes(plan: Plan, orders: pd.DataFrame) -> dict[str, tuple[Floats, Floats
     """Return each portfolio's returns in the outlook's scenarios, with their probabilities."""
     cost = orders.attrs["costs"] / initial_wealth(plan)
     found = {
-        name: origin_of(plan).outcomes(held, cost if name == AFTER else 0.0)
+        name: origin_of(plan).outcomes(held, cost if name == AFTER else 0.0, fitted=name != EQUAL)
         for name, held in _portfolios(plan, orders).items()
     }
     return {name: lottery for name, lottery in found.items() if lottery is not None}

@@ -36,8 +36,8 @@ from cvxmsbp.study.walkforward.baselines import minimum_variance
 from cvxmsbp.study.walkforward.schedule import Schedule
 
 Forecaster = Callable[[pd.DataFrame, int], Estimates]
-# Scenarios on the equilibrium forecast, and the number of rows behind them.
-_Sober = tuple[Floats, int]
+# Scenarios on the equilibrium forecast, and the number of rows that weights were fitted to.
+_Sober = tuple[Floats, int | None]
 OPTIMISED = ("msbp", "fused_lasso")
 """The models that have taus, and keep to the strategy's limits."""
 
@@ -163,7 +163,8 @@ class Walk:
             weights[columns] = room.share * answer
             cost = track.account.trade(weights)
             if market and sober is not None:
-                promise = self._promise(market, sober, weights[columns], cost)
+                own = (sober[0], None) if track.model == "equal_weight" else sober
+                promise = self._promise(market, own, weights[columns], cost)
                 track.promises[period.start] = promise
             if market and market.scores is not None and answer.any():
                 track.scores.append(mean_score(answer[None], market.scores[:1]))
