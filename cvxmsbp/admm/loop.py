@@ -8,8 +8,9 @@ augmented Lagrangian is
 One iteration minimises it over x (the *w-step*), then over y (the *y-step*), and then sets
 u <- u + p (Gx - y).
 
-A *linearised* y-step takes y = Gx, and u from the utility's gradient there. It ignores ties, so it
-cannot settle, but it finds a basin at a tenth of the cost.
+A *linearised* y-step replaces the utility by its tangent at Gx, which makes the iteration a
+projected gradient step of length 1 / p. It ignores ties, so it cannot settle, but it finds a basin
+at a tenth of the cost.
 """
 
 from __future__ import annotations
@@ -61,9 +62,8 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
     penalty = plan.level * y_step.unit
     y = np.array([run.y for run in runs])
     multipliers = np.array([run.multipliers for run in runs])
-    linearised = plan.linearised and not y_step.utilities.floors
     steps = w_step.batch(
-        [run.point for run in runs], y - multipliers / penalty, penalty, linearised
+        [run.point for run in runs], y - multipliers / penalty, penalty, plan.linearised
     )
     for _ in range(count):
         targets = y - multipliers / penalty
@@ -73,18 +73,20 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
             if error.claim != TIME_LIMIT:
                 raise
             return
-        if linearised:
-            y = outcomes
-            utilities, multipliers = y_step.tangent(outcomes)
+        if plan.linearised:
+            y, multipliers, utilities = y_step.linearised(outcomes, multipliers, plan.level)
         else:
             shifted = outcomes + multipliers / penalty
             y = np.array([y_step.prox(row, plan.level, rough=True).y for row in shifted])
             multipliers = penalty * (shifted - y)
             utilities = y_step.priced_utility(outcomes, multipliers)
-        primal, dual = y_step.residuals(outcomes, y, multipliers, penalty * (outcomes - targets))
-        phase = "linearised" if linearised else "admm"
+        left_over = multipliers - penalty * (outcomes - targets)
+        primal, dual = y_step.residuals(outcomes, y, multipliers, left_over)
+        phase = "linearised" if plan.linearised else "admm"
         lines = zip((costs - utilities).tolist(), primal.tolist(), dual.tolist(), strict=True)
-        for run, line in zip(runs, lines, strict=True):
+        for run, line, reached in zip(runs, lines, outcomes, strict=True):
+            if not run.history:
+                run.origin = reached
             run.history.append(Iteration(phase, *line, plan.level))
 
     for k, (run, point) in enumerate(zip(runs, steps.points(), strict=True)):

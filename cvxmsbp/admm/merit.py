@@ -107,6 +107,6 @@ class Merit:
             length = low.length + width * min(max(part, _TRIAL_RANGE[0]), _TRIAL_RANGE[1])
             middle = trial(length, self.at(start.outcomes + length * change))
             low, high = (low, middle) if middle.value > low.value else (middle, high)
-            if low.slope >= _FLAT_ENOUGH * descent:
+            if low.slope >= _FLAT_ENOUGH * descent or low.length == high.length:
                 break
         return low

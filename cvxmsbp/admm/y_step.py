@@ -156,6 +156,34 @@ class YStep:
             self._tangent(placed, price, outcomes, gradient)
         return total, gradient
 
+    def linearised(
+        self, outcomes: Floats, multipliers: Floats, level: float
+    ) -> tuple[Floats, Floats, Floats]:
+        """Take the y-step of each row with every utility replaced by its tangent at `outcomes`.
+
+        Return y, the new multipliers, and the `priced_utility`. A floor becomes a half-space with
+        the normal g, and projecting onto it changes its multiplier mu in closed form:
+
+            mu <- max(0, mu + (s - F) / (1 / p_s + sum_i g_i^2 / p_i)).
+        """
+        updated = np.empty_like(outcomes)
+        utility = self._tangent(self.utilities.in_objective, 1.0, outcomes, updated)
+        if not self.utilities.floors:
+            return outcomes, updated, utility
+        y = outcomes.copy()
+        penalty = level * self.unit
+        for placed, place in self.utilities.in_floors:
+            own = np.r_[(*(span for _, span in placed), place)]
+            shortfall = outcomes[:, place] - self._tangent(placed, 1.0, outcomes, updated)
+            updated[:, place] = 1.0
+            normal = updated[:, own]
+            before = multipliers[:, place]
+            price = np.maximum(before + shortfall / (normal**2 @ (1 / penalty[own])), 0.0)
+            y[:, own] -= (price - before)[:, None] * normal / penalty[own]
+            updated[:, own] = price[:, None] * normal
+            utility = utility - price * shortfall
+        return y, updated, utility
+
     def prox(self, point: Floats, level: float, rough: bool = False) -> Proximal:
         """Solve the problem above; if `rough`, with two digits of each floor's multiplier."""
         tolerance = _ROUGH_ROOT_TOLERANCE if rough else _ROOT_TOLERANCE
@@ -170,24 +198,37 @@ class YStep:
         return found._replace(minimum=minimum, normals=tuple(normals))
 
     def residuals(
-        self, outcomes: Floats, y: Floats, multipliers: Floats, expected: Floats
+        self, outcomes: Floats, y: Floats, multipliers: Floats, left_over: Floats
     ) -> tuple[Any, Any]:
         """Return the scaled primal and dual residuals, for each row of the arguments.
 
         The primal one is the distance between the two steps' outcomes, over the outcomes' size.
-        The y-step gives `multipliers`, where the w-step `expected` others. The dual residual is
-        the force that their difference leaves on the variables, over the utility's own force.
+        The y-step's `multipliers` exceed those that the w-step assumed by `left_over`. The dual
+        residual is the force that this leaves on the variables, over the utility's own force.
         """
         apart = (outcomes - y) / self.size
         away = (y - self.reference) / self.size
         primal = np.vecdot(apart, apart) / np.maximum(np.vecdot(away, away), y.shape[-1])
-        left = self._stack.adjoint(multipliers - expected)
+        left = self._stack.adjoint(left_over)
         force: Any = self._force
         if self.utilities.terms:
             # Outcomes that run off flatten the utility, which must not pass for convergence.
             pulls = multipliers * self._reach
             force = np.sqrt(np.vecdot(pulls, pulls)).clip(_LEAST_FORCE * force, force)
         return np.sqrt(primal), np.sqrt(np.vecdot(left, left)) / force
+
+    def departures(self, outcomes: Floats) -> Floats:
+        """Return, for each outcome, how far its term has left the reference point, from 0 to 1.
+
+        Where all of a term's outcomes are on the reference point, as when the benchmark itself is
+        held, the utility has no gradient. A force that is left over there can only act over the
+        distance to that point, so the dual residual discounts it by that distance.
+        """
+        shares = np.ones(outcomes.size)
+        gains = (outcomes - self.reference) / self.size
+        for _, span in self.utilities.placed:
+            shares[span] = min(root_mean_square(gains[span]) / _NEAREST, 1.0)
+        return shares
 
     def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
         total = np.zeros(outcomes.shape[:-1])

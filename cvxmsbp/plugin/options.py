@@ -3,13 +3,14 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, fields
+from dataclasses import dataclass, field, fields
 from typing import Any
 
 import cvxpy as cp
 
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.errors import InputError, UnfitSolverError
+from cvxmsbp.search.settings import SearchSettings
 
 OWN_ENGINES = ("OSQP", "CLARABEL", "CHOLESKY")
 # Keywords of `Problem.solve` that only concern CVXPY's own compiler, and so change nothing here.
@@ -37,11 +38,13 @@ class Options:
     verbose: bool = False
     solver_verbose: bool = False
     solver_options: Mapping[str, Any] | None = None
+    search: SearchSettings = field(default_factory=SearchSettings)
+    """For the benchmarks, which call `solve_problem`. It is no keyword of ``solve``."""
 
     @classmethod
     def from_call(cls, solver: object, given: Mapping[str, Any]) -> Options:
         """Return the options of a call, or raise an `InputError`."""
-        known = [field.name for field in fields(cls)]
+        known = [option.name for option in fields(cls) if option.name != "search"]
         for mode in _OTHER_MODES:
             if given.get(mode):
                 raise InputError(f"msbp_admm cannot solve with {mode}=True. Leave it out.")

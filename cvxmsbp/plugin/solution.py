@@ -30,7 +30,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.warm_start import state_of
 from cvxmsbp.search.integer.tree import MAX_NODES
-from cvxmsbp.search.tally import tally
+from cvxmsbp.search.tally import FEW_PLACES, tally
 
 _INACCURATE = "inaccurate"
 # A run that ends within this factor of the tolerances is inaccurate rather than unfinished.
@@ -119,7 +119,10 @@ def print_summary(problem: cp.Problem) -> None:
         + " (best)" * start["best"]
         for start in stats["starts"]
     ]
-    lines.append(f"{stats['minima']} distinct minima; {stats['hits']} starts reached the best")
+    counts = "{minima} distinct minima from {places} places; {hits} starts reached the best"
+    lines.append(counts.format(**stats))
+    if stats["places"] < FEW_PLACES:
+        lines.append("So few places were tried that a better minimum may well exist.")
     lines.append(f"{'phase':<14}{'objective':>16}{'primal':>12}{'dual':>12}{'penalty':>12}")
     lines += [
         "{:<14}{:>16.8g}{:>12.1e}{:>12.1e}{:>12.3g}".format(*row)
@@ -141,7 +144,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     if history and best and best.reported is not None:
         last = history[best.reported]
     baseline = search.baseline_objective if search else best.objective if best else None
-    minima, hits = tally(search.race) if search else (len(found.runs),) * 2
+    places, minima, hits = tally(search.race) if search else (len(found.runs),) * 3
     return {
         "reason": found.reason,
         "w_step": ledger.rough_engine or ledger.baseline_engine or "CLARABEL",
@@ -161,6 +164,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
             }
             for run in found.runs
         ],
+        "places": places,
         "minima": minima,
         "hits": hits,
         "baseline_objective": None if baseline is None else unit * baseline,

@@ -51,7 +51,7 @@ def plan_search(scaled: Scaled, options: Options) -> SearchRequest:
     values = _start_values(scaled, options)
     given = true_outcomes(scaled, values) if values and scaled.utilities.parts else None
     earlier = _earlier(scaled, _state(scaled)) if options.warm_start else None
-    return SearchRequest(options.starts, options.seed, given, earlier)
+    return SearchRequest(options.starts, options.seed, given, earlier, options.search)
 
 
 def integer_guess(scaled: Scaled, options: Options) -> Floats | None:

@@ -1,93 +1,138 @@
-"""*Flips*: starts that carry one outcome of a minimum across the reference point, exactly.
+"""*Flips*: starts that change which outcomes of a minimum are losses, exactly.
 
-The value function's cusp parts minima that differ in little but one outcome's sign. They lie so
+The value function's cusp parts minima that differ in little but some outcomes' signs. They lie so
 close that rough iterations blur them. So a flip is one exact solve of the finish's own model, with
-that outcome untied and held stiffly on its other side. The best flips are then finished.
+some outcomes untied and held stiffly on their other side. The best flips are then finished.
+
+- Each of the outcomes nearest to the reference point crosses it alone.
+- Where outcomes have variables of their own, any pattern of signs can be bought, and the best one
+  puts the losses where outcomes are dearest. So the outcomes are ranked by what raising them costs,
+  and the dearest n become the losses, for n = the present number and that plus or minus 1, 2, 4...
 """
 
 from __future__ import annotations
 
 from dataclasses import replace
+from functools import cached_property
 
 import numpy as np
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Metric, Model, SolveError
 from cvxmsbp.search.race import NEAR_LEVEL, Race
 
-# The outcomes nearest to the reference point are tried: at most so many, and so few that their
-# number times the problem's coefficients stays under the work.
+# At most so many outcomes are tried alone, and so few that their number times the problem's
+# coefficients stays under the work.
 _MOST_TRIED = 32
 _WORK = 80_000
-_FINISHED = 3
-# Among more outcomes than this, one sign weighs too little to be worth the solves.
+# Among more outcomes than this, one sign weighs too little to be worth a solve.
 _MOST_OUTCOMES = 128
+# The best so many flips of a minimum are finished, if they trail by at most so many times one
+# outcome's share of the utility.
+_FINISHED = 3
+_PROMISING = 5.0
 # The level that holds the untied outcomes that are not flipped.
 _DAMPING = 1.0
-# In shares of the outcomes' size: a loss begins here, is lifted to here, and a gain falls to here.
+# Distances from the reference point, in shares of the outcomes' size. Below this lies a loss.
 _LOSS = -1e-4
-_LIFTED = 1e-3
+# A loss is lifted just past the cusp, by as much as the stiff pull may fall short.
+_LIFTED = 1 / NEAR_LEVEL
+# A gain is lowered to a typical loss, since a small one would be drawn back to the cusp.
 _LOWERED = -1.0
+# Prices that differ by less than this share of the outcomes' size are tied.
+_DIGITS = 6
 
 
 class Flips:
-    """Flips the minima of a race, each pattern of signs once."""
+    """Flips the best answer of a race, each pattern of signs once."""
 
-    def __init__(self, race: Race, coefficients: int) -> None:
+    def __init__(self, race: Race, coefficients: int, shared: bool) -> None:
         self._race = race
         few = race.y_step.size.size <= _MOST_OUTCOMES
-        self._tried = min(_WORK // coefficients, _MOST_TRIED) if few else 0
+        self._most_tried = min(_WORK // coefficients, _MOST_TRIED) if few else 0
+        self._shared = shared
         self._flipped: set[bytes] = set()
         self._count = 0
 
-    def run(self, widely: bool, most: int | None) -> int:
-        """Flip the best answer until that stops helping, and return the number of starts made.
-
-        If `widely`, the first contender not yet flipped will do in its place.
-        """
+    def run(self, most: int | None) -> int:
+        """Flip the best answer until that stops helping, and return the number of starts made."""
         race = self._race
         before = self._count
-        parents = race.contenders()[: None if widely else 1]
-        while self._tried >= _FINISHED and (parent := next(filter(self._is_new, parents), None)):
+        margin = _PROMISING * race.y_step.scale / race.y_step.size.size
+        while race.settings.flips and (parent := race.best) and not race.is_over:
             left = _FINISHED if most is None else min(most - (self._count - before), _FINISHED)
-            if race.is_over or left <= 0:
+            signs = (self._gains(parent) < _LOSS).tobytes()
+            if left <= 0 or signs in self._flipped:
                 break
-            self._flipped.add(self._signs(parent))
+            self._flipped.add(signs)
             for run in self._starts(parent)[:left]:
-                self._count += 1
-                run.name = f"flip {self._count}"
-                race.run_near(run, parent)
-            parents = race.contenders()[:1]
+                if run.objective <= parent.objective + margin:
+                    self._count += 1
+                    run.name = f"flip {self._count}"
+                    race.run_near(run, parent)
         return self._count - before
 
     def _starts(self, parent: Run) -> list[Run]:
         """Return the flips of `parent`, from best to worst."""
-        y_step = self._race.y_step
-        merit = Merit(y_step, NEAR_LEVEL, parent.multipliers)
-        metric = merit.metric(merit.at(parent.point.outcomes).prox, _DAMPING, NEAR_LEVEL)
-        nearest = np.argsort(np.abs(self._gains(parent)), kind="stable")
-        outcomes = nearest[~np.isin(nearest, y_step.utilities.thresholds)][: self._tried]
         try:
-            runs = [self._start(parent, _holding(metric, i), i) for i in outcomes]
+            crossings = self._singles(parent) + ([] if self._shared else self._cuts(parent))
+            if not crossings:
+                return []
+            merit = Merit(self._race.y_step, NEAR_LEVEL, parent.multipliers)
+            metric = merit.metric(merit.at(parent.point.outcomes).prox, _DAMPING, NEAR_LEVEL)
+            distinct = {np.sort(crossing).tobytes(): crossing for crossing in crossings}
+            runs = [self._start(parent, metric, crossing) for crossing in distinct.values()]
         except SolveError:
             # The parent stands, and the ledger has any engine's failure.
             return []
         return sorted(runs, key=lambda run: run.objective)
 
-    def _start(self, parent: Run, metric: Metric, i: int) -> Run:
+    def _singles(self, parent: Run) -> list[Indices]:
+        """Return the outcomes nearest to the reference point, each alone."""
+        race = self._race
+        count = min(self._most_tried, race.settings.flips * race.basins())
+        order = np.argsort(np.abs(self._gains(parent)), kind="stable")
+        return list(order[~np.isin(order, race.y_step.utilities.thresholds)][:count, None])
+
+    def _cuts(self, parent: Run) -> list[Indices]:
+        """Return, for each number of losses, the outcomes that must cross to make them dearest."""
+        gains = self._gains(parent)
+        losing = gains < _LOSS
+        crossings = []
+        for _, span in self._race.y_step.utilities.placed:
+            order = span.start + np.lexsort((gains[span], self._cheapness[span]))
+            steps = 2 ** np.arange(order.size.bit_length() - 1)
+            counts = losing[span].sum() + np.concatenate([[0], steps, -steps])
+            crossings += [order[(np.arange(order.size) < n) != losing[order]] for n in counts]
+        return [crossing for crossing in crossings if crossing.size]
+
+    @cached_property
+    def _cheapness(self) -> Floats:
+        """How far each outcome rises from the reference point, when all are pulled up alike."""
+        race = self._race
+        y_step = race.y_step
+        pull = Model(y_step.reference, -y_step.unit * y_step.size, Metric.diagonal(y_step.unit))
+        raised = race.solver.solve(pull, race.best and race.best.point, far=True).outcomes
+        return ((raised - y_step.reference) / y_step.size).round(_DIGITS)
+
+    def _start(self, parent: Run, metric: Metric, crossing: Indices) -> Run:
         solver = self._race.solver
         y_step = self._race.y_step
-        is_lifted = self._gains(parent)[i] < _LOSS
+        is_lifted = self._gains(parent)[crossing] < _LOSS
         aim = parent.point.outcomes.copy()
-        aim[i] = y_step.reference[i] + y_step.size[i] * (_LIFTED if is_lifted else _LOWERED)
-        point = solver.solve(Model(aim, parent.multipliers, metric), parent.point)
+        beyond = y_step.size[crossing] * np.where(is_lifted, _LIFTED, _LOWERED)
+        aim[crossing] = y_step.reference[crossing] + beyond
+        model = Model(aim, parent.multipliers, _holding(metric, crossing))
+        point = solver.solve(model, parent.point)
         point = point._replace(cost=solver.program.cost(point.x))
-        # The cusp bears whatever force holds a lifted outcome, where a loss has only its slope.
-        forces = point.multipliers if is_lifted else y_step.tangent(aim, parent.multipliers)[1]
+        # The subdifferential is unbounded at the reference point, so a lifted outcome keeps the
+        # solve's multiplier. A lowered one has only the slope of a loss.
         multipliers = parent.multipliers.copy()
-        multipliers[i] = forces[i]
+        multipliers[crossing] = point.multipliers[crossing]
+        if (lowered := crossing[~is_lifted]).size:
+            multipliers[lowered] = y_step.tangent(aim, parent.multipliers)[1][lowered]
         utility = float(y_step.priced_utility(point.outcomes, multipliers))
         return Run("flip", point, point.outcomes, multipliers, point.cost - utility)
 
@@ -95,20 +140,13 @@ class Flips:
         y_step = self._race.y_step
         return (run.point.outcomes - y_step.reference) / y_step.size
 
-    def _signs(self, run: Run) -> bytes:
-        return (self._gains(run) < _LOSS).tobytes()
 
-    def _is_new(self, run: Run) -> bool:
-        return self._signs(run) not in self._flipped
-
-
-def _holding(metric: Metric, outcome: int) -> Metric:
-    """Return the metric with `outcome` out of its block, and under the whole penalty."""
-    block = metric.block.copy()
-    members = np.flatnonzero(block == block[outcome])
-    others = members[members != outcome]
-    block[others] = others[:1]
-    block[outcome] = outcome
-    share = metric.share.copy()
-    share[outcome] = 1.0
-    return replace(metric, block=block, share=share)
+def _holding(metric: Metric, held: Indices) -> Metric:
+    """Return the metric with the `held` outcomes out of their blocks, under the whole penalty."""
+    stays = np.ones(metric.block.size, dtype=bool)
+    stays[held] = False
+    # Any member that stays can stand for its block.
+    leaders = np.arange(stays.size)
+    leaders[metric.block[stays]] = np.flatnonzero(stays)
+    block = np.where(stays, leaders[metric.block], np.arange(stays.size))
+    return replace(metric, block=block, share=np.where(stays, metric.share, 1.0))

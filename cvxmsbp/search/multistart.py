@@ -16,9 +16,10 @@ from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, Point, SolveError
-from cvxmsbp.search.explore import explore
+from cvxmsbp.search.budget import explore
 from cvxmsbp.search.floors import Margins, attained_thresholds, lowered_thresholds
 from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race, nearest
+from cvxmsbp.search.settings import SearchSettings
 from cvxmsbp.search.starts import Linearisation
 
 # The first feasible point gets at least so many seconds, whatever the time limit.
@@ -48,6 +49,7 @@ class SearchRequest(NamedTuple):
     given: Floats | None = None
     """The outcomes at the values that the user gave the variables."""
     earlier: Earlier | None = None
+    settings: SearchSettings = SearchSettings()
 
 
 class Search:
@@ -79,7 +81,7 @@ class Search:
         self._survey = survey(baseline)
         self.baseline = baseline._replace(outcomes=self._survey.outcomes)
         y_step = YStep(utilities, solver.outcomes, self.baseline.outcomes, baseline.multipliers)
-        self.race = Race(solver, y_step, limits)
+        self.race = Race(solver, y_step, limits, plan.settings)
         objective = y_step.objective(baseline.cost, self.baseline.outcomes)
         stands_alone = baseline is self.convex_solution and objective < np.inf
         self.baseline_objective = objective if stands_alone else None
@@ -151,7 +153,7 @@ class Search:
         def survey(point: Point) -> Linearisation:
             return margins.narrowed(self._survey_at(margins.widened(point.x)))
 
-        plan = SearchRequest(self._plan.starts, self._plan.seed)
+        plan = self._plan._replace(given=None, earlier=None)
         self.approach = Search(margins.solver, margins.utilities, race.limits, survey, plan)
         self.approach.run()
         self.descend_from_approach()

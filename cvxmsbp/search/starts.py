@@ -1,12 +1,23 @@
-"""*Informed* starts: guesses from the shape of the problem, before anything has been found.
+"""Where runs begin. A start is a vector of outcomes to aim at.
 
-A start is a vector of outcomes to aim at. The first w-step finds the nearest that the constraints
-allow, so no start needs to know them.
+The first w-step finds the nearest outcomes that the constraints allow, so no start needs to know
+them. *Informed* starts are guesses from the shape of the problem:
 
-- Where the outcomes share their variables, as scenarios do, a start puts the whole budget in one
-  variable. The variables are tried in the order of the utility that this gives.
+- Where the outcomes share their variables, as scenarios do, a start is a vertex: one variable has
+  the whole budget or is as short as it may be, or none holds anything. The vertices are tried in
+  the order of their utility.
 - Where each outcome has variables of its own, as a period does, a start gives one outcome the
   whole gain or loss.
+
+*Moves* are made from an answer, by changing which outcomes get the heavy decision weights. That is
+what local minima differ in. With outcomes counted from the reference point:
+
+    swap      one of the few best outcomes trades places with another, usually a good one
+    jackpot   any one outcome becomes one to three times the largest
+    sign      some outcomes near the reference point cross it, by about the outcomes' size
+    exchange  a loss trades places with a better outcome, usually one that is not much better
+    noise     every outcome moves by about the outcomes' size
+    blend     the outcomes move part of the way to an informed start
 """
 
 from __future__ import annotations
@@ -18,7 +29,8 @@ import numpy as np
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Term
 from cvxmsbp.admm.y_step import YStep
-from cvxmsbp.convex.maps import AffineMap
+from cvxmsbp.convex.maps import AffineMap, root_mean_square
+from cvxmsbp.convex.program import Program
 
 # The budget is at least this, in scaled variables.
 _LEAST_BUDGET = 0.5
@@ -29,6 +41,33 @@ _EXTREME_RANGE = (1.0, 4.0)
 _OWN_SHARE = 0.1
 # An answer is like a start within this share of its own length.
 _ALIKE = 0.5
+# The kinds take turns, so that every generation has each of them.
+_CYCLE = (
+    "swap",
+    "jackpot",
+    "blend",
+    "swap",
+    "sign",
+    "blend",
+    "jackpot",
+    "noise",
+    "swap",
+    "exchange",
+    "blend",
+    "noise",
+)
+# Mean ranks of a swap's first outcome, of its partner as a share of all, and of a blend's start.
+_SWAPPED_RANK = 1.0
+_PARTNER_SHARE = 0.2
+_BLENDED_RANK = 6.0
+_JACKPOT_RANGE = (1.0, 3.0)
+_CROSSING_RANGE = (0.3, 1.5)
+_NOISE_RANGE = (0.3, 1.5)
+_BLEND_RANGE = (0.15, 0.8)
+# Outcomes that are all but zero still move by this share of their typical size.
+_LEAST_SIZE = 0.3
+# Outcomes within this share of their size are tied, with each other or with the reference point.
+_TIED = 1e-3
 
 
 class Linearisation(NamedTuple):
@@ -51,18 +90,20 @@ class InformedStarts:
         Whether some term's outcomes share their variables.
     """
 
-    def __init__(self, y_step: YStep, x: Floats, survey: Linearisation) -> None:
-        self._baseline = survey.outcomes
+    def __init__(
+        self, y_step: YStep, program: Program, x: Floats, linearisation: Linearisation
+    ) -> None:
+        self._baseline = linearisation.outcomes
         self._families: list[tuple[slice, _OneVariable | _OneOutcome]] = []
         utilities = y_step.utilities
-        tangents = dict(zip(map(id, utilities.parts), survey.tangents, strict=True))
+        tangents = dict(zip(map(id, utilities.parts), linearisation.tangents, strict=True))
         for term, span in utilities.placed:
             part = tangents[id(term.outcomes)]
             if part.row_lengths.sum() <= part.columns.size * max(1, _OWN_SHARE * part.size):
-                own = _OneOutcome(term, part, survey.outcomes[span], y_step.size[span][0])
+                own = _OneOutcome(term, part, linearisation.outcomes[span], y_step.size[span][0])
                 self._families.append((span, own))
             else:
-                self._families.append((span, _OneVariable(term, part, x)))
+                self._families.append((span, _OneVariable(term, part, x, program.ranges[0])))
         self.available = max(family.order.size for _, family in self._families)
         self.shared = any(isinstance(family, _OneVariable) for _, family in self._families)
 
@@ -82,21 +123,28 @@ class InformedStarts:
 
 
 class _OneVariable:
-    def __init__(self, term: Term, part: AffineMap, x: Floats) -> None:
+    def __init__(self, term: Term, part: AffineMap, x: Floats, lower: Floats) -> None:
         self._part = part
         # Where the variables are trades, the budget shows only in the outcomes of not trading.
         implied = 2 * float(part.offset.std()) / part.entry_size
-        self._budget = max(float(np.abs(x[part.columns]).sum()), implied, _LEAST_BUDGET)
-        pieces = 1 + part.size * part.columns.size // _ENTRIES_AT_A_TIME
-        chunks = np.array_split(np.arange(part.columns.size), pieces)
+        budget = max(float(np.abs(x[part.columns]).sum()), implied, _LEAST_BUDGET)
+        every = np.arange(part.columns.size)
+        lowest = np.maximum(lower[part.columns], -budget)
+        shorts = np.flatnonzero(lowest < 0)
+        # Each variable takes the budget, or goes as short as it may. Last, none holds anything.
+        self._columns = np.concatenate([every, shorts, [0]])
+        self._amounts = np.concatenate([np.full(every.size, budget), lowest[shorts], [0.0]])
+        pieces = 1 + part.size * self._columns.size // _ENTRIES_AT_A_TIME
+        chunks = np.array_split(np.arange(self._columns.size), pieces)
         scores = [term.utility.values(self._all_in(chunk)) for chunk in chunks]
         self.order: Indices = np.argsort(-np.concatenate(scores), kind="stable")
 
-    def start(self, variable: int) -> Floats:
-        return self._all_in(np.array([variable]))[0]
+    def start(self, choice: int) -> Floats:
+        return self._all_in(np.array([choice]))[0]
 
-    def _all_in(self, columns: Indices) -> Floats:
-        return self._budget * np.ascontiguousarray(self._part.dense(columns).T) + self._part.offset
+    def _all_in(self, choices: Indices) -> Floats:
+        columns = self._part.dense(self._columns[choices]) * self._amounts[choices]
+        return np.ascontiguousarray(columns.T) + self._part.offset
 
 
 class _OneOutcome:
@@ -113,3 +161,55 @@ class _OneOutcome:
         outcomes = np.full(self.order.size, self._others)
         outcomes[outcome] += self._extreme
         return outcomes
+
+
+class Moves:
+    """Draws moves, from a seed."""
+
+    def __init__(self, informed: InformedStarts, seed: int) -> None:
+        self._informed = informed
+        self._random = np.random.default_rng(seed)
+        self._count = 0
+
+    def draw(self, y_step: YStep, outcomes: Floats) -> tuple[str, Floats]:
+        """Return the next move's name, and `outcomes` after it."""
+        random = self._random
+        kind = _CYCLE[self._count % len(_CYCLE)]
+        self._count += 1
+        name = f"{kind} {self._count}"
+        if kind == "blend":
+            other = self._informed.ranked(int(random.exponential(_BLENDED_RANK)))
+            return name, outcomes + random.uniform(*_BLEND_RANGE) * (other - outcomes)
+
+        placed = y_step.utilities.placed
+        term, span = placed[random.integers(len(placed))]
+        gains = outcomes[span] - term.reference
+        count = gains.size
+        size = max(root_mean_square(gains), _LEAST_SIZE * float(y_step.size[span][0]))
+        if kind == "swap":
+            self._trade_places(gains, int(random.exponential(_SWAPPED_RANK)) % count, size)
+        elif kind == "exchange":
+            losses = max(int(np.count_nonzero(gains < -_TIED * size)), 1)
+            gains = -gains
+            self._trade_places(gains, int(random.integers(losses)), size)
+            gains = -gains
+        elif kind == "jackpot":
+            gains[random.integers(count)] = random.uniform(*_JACKPOT_RANGE) * max(gains.max(), size)
+        elif kind == "sign":
+            crossing = np.argsort(np.abs(gains) * random.random(count))[: random.geometric(0.5)]
+            side = np.where(gains[crossing] > _TIED * size, -1.0, 1.0)
+            gains[crossing] = side * size * random.uniform(*_CROSSING_RANGE)
+        else:
+            gains += size * random.uniform(*_NOISE_RANGE) * random.normal(size=count)
+        moved = outcomes.copy()
+        moved[span] = gains + term.reference
+        return name, moved
+
+    def _trade_places(self, gains: Floats, rank: int, size: float) -> None:
+        """Swap the outcome of that rank from the top with a lower one, in place."""
+        order = np.argsort(-gains)
+        first = order[rank]
+        lower = order[gains[order] < gains[first] - _TIED * size]
+        if lower.size:
+            second = lower[int(self._random.exponential(_PARTNER_SHARE * gains.size)) % lower.size]
+            gains[[first, second]] = gains[[second, first]]

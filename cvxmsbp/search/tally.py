@@ -1,32 +1,55 @@
-"""How sure a search is: the distinct minima that it met, and the starts that reached the best."""
+"""How sure a search is: where it looked, which minima it met, and how often the best."""
 
 from __future__ import annotations
 
+from dataclasses import replace
 from itertools import compress
+from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Mask
 from cvxmsbp.admm.run import Run
-from cvxmsbp.search.race import SAME_BASIN, UNKNOWN, Race
+from cvxmsbp.search.race import OTHER_BASIN, Race
 
 # A ridge between two answers is looked for at these shares of the way.
 _ON_THE_WAY = (0.1, 0.5)
+# Runs whose outcomes are within this share of their size count as one answer.
+_SAME_ANSWER = 0.03
+# With fewer places tried than this, meeting a single minimum is no sign that there is no other.
+FEW_PLACES = 5
 
 
-def tally(race: Race) -> tuple[int, int]:
-    """Return the number of distinct minima that were met, and of starts in the best."""
+class Tally(NamedTuple):
+    """The counts that the stats report."""
+
+    places: int
+    """The places, far from each other, to which the starts' first w-steps led."""
+    minima: int
+    """The distinct minima that were met."""
+    hits: int
+    """The starts that ended in the best."""
+
+
+def tally(race: Race) -> Tally:
+    """Count what a race has seen."""
     best = race.best
     if best is None:
-        return 0, 0
+        return Tally(0, 0, 0)
     # Finalists count wherever they differ. Rough runs only count if they are far apart.
-    rough = race.distinct([run for run in race.runs if not run.point.exact], UNKNOWN)
+    rough = race.distinct([run for run in race.runs if not run.point.exact], OTHER_BASIN)
     if rough:
-        rough = list(compress(rough, race.distances(rough, race.minima).min(axis=1) > UNKNOWN))
+        rough = list(compress(rough, race.distances(rough, race.minima).min(axis=1) > OTHER_BASIN))
     ends = [*race.minima, *rough]
-    apart = race.distances(ends, [best])[:, 0] > SAME_BASIN
+    apart = race.distances(ends, [best])[:, 0] > _SAME_ANSWER
     others = int((apart & _behind_a_ridge(race, ends, best)).sum())
-    return 1 + others, int((race.distances(race.runs, [best]) <= SAME_BASIN).sum())
+    hits = int((race.distances(race.runs, [best]) <= _SAME_ANSWER).sum())
+    origins = [
+        replace(run, point=run.point._replace(outcomes=run.origin))
+        for run in race.runs
+        if run.origin is not None
+    ]
+    return Tally(max(len(race.distinct(origins, OTHER_BASIN)), 1), 1 + others, hits)
 
 
 def _behind_a_ridge(race: Race, runs: list[Run], best: Run) -> Mask:

@@ -15,6 +15,7 @@ from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.search.tally import FEW_PLACES
 from cvxmsbp.study.reports.formats import short_number
 
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
@@ -129,6 +130,8 @@ def optimality(name: str, solves: Sequence[Mapping[str, Any]]) -> str:
         minima = _counted([s["minima"] for s in unproven], "local minimum", "local minima")
         hits = _counted([s["hits"] for s in unproven], "start", "starts")
         facts.append(f"the search met {minima}, and {hits} reached the best")
+        if min(stats.get("places", FEW_PLACES) for stats in unproven) < FEW_PLACES:
+            facts.append("it tried few distinct places, so those counts say little")
     gaps = [stats.get("gap") for stats in unproven]
     if all(gap is not None and np.isfinite(gap) for gap in gaps):
         bound = "at most " if len(gaps) > 1 else ""

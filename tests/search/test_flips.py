@@ -19,7 +19,7 @@ def test_the_default_search_reaches_a_proven_optimum_across_the_cusp(seed):
     assert found >= stats(problem)["bound"] - 1e-4
 
 
-@pytest.mark.parametrize("starts", [24, 25, 40, 100])
+@pytest.mark.parametrize("starts", [25, 26, 40, 100])
 def test_flips_count_among_the_starts_that_were_asked_for(starts):
     problem, _ = on_simplex(scenarios(8, 6, 50), STEEP)
     solve(problem, starts=starts)

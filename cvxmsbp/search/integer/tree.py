@@ -71,7 +71,7 @@ class IntegerSearch:
         self._problem = problem
         self._limits = limits
         self._request = request
-        self._descent = SearchRequest(1, request.seed)
+        self._descent = SearchRequest(1, request.seed, settings=request.settings)
         self._tried: set[bytes] = set()
         self._unsolved: list[Relaxation] = []
         self._margin = _WORTHWHILE_IF_CONVEX
