@@ -12,8 +12,8 @@ from cvxpy.expressions.expression import Expression
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import (
     Preferences,
-    check_outcome_shape,
     check_preferences,
+    outcome_axis,
     tangents,
 )
 from cvxmsbp.cpt.probabilities import (
@@ -28,26 +28,34 @@ _DEFAULT = Preferences()
 
 
 class CPTUtility(Atom):
-    """The cumulative prospect theory utility of some outcomes: a scalar expression.
+    """The cumulative prospect theory utility of some outcomes.
 
-    It rises with every outcome and is neither convex nor concave. Subtract it in `cp.Minimize`
-    or add it in `cp.Maximize`, and call ``problem.solve(method="msbp_admm")``.
+    It rises with every outcome and is neither convex nor concave. Put it wherever DCP would accept
+    a concave, nondecreasing function, and call ``problem.solve(method="msbp_admm")``.
 
     Parameters
     ----------
-    outcomes : cvxpy.Expression, shape (N,)
+    outcomes : cvxpy.Expression, shape (N,), or a matrix with `axis`
         Affine or concave, in the unit of ``preferences.reference``.
     preferences : Preferences
     probabilities : array_like or cvxpy.Parameter, shape (N,), optional
         Equal by default. They sum to 1, and zeros are allowed. A Parameter, or an expression of
         Parameters, is read and checked whenever the utility is used.
+    axis : {0, 1}, optional
+        The axis of a matrix along which the N outcomes lie. The atom is then a vector, with a
+        utility for each column if it is 0, or for each row if it is 1. Otherwise it is a scalar.
     """
 
-    # Atoms pickled before there were probabilities have no such attribute of their own.
+    # Atoms pickled before there were probabilities or an axis have no such attributes.
     probabilities: Any = None
+    axis: int | None = None
 
     def __init__(
-        self, outcomes: Any, preferences: Preferences = _DEFAULT, probabilities: Any = None
+        self,
+        outcomes: Any,
+        preferences: Preferences = _DEFAULT,
+        probabilities: Any = None,
+        axis: int | None = None,
     ) -> None:
         check_preferences(preferences)
         self.preferences = preferences
@@ -60,9 +68,15 @@ class CPTUtility(Atom):
                     "of expressions with cp.hstack, and call .to_numpy() on pandas objects before "
                     "combining them with variables."
                 ) from error
-        check_outcome_shape(outcomes.shape)
-        self.probabilities = _accept(probabilities, outcomes.size)
+        self.axis = outcome_axis(outcomes.shape, axis)
+        count = outcomes.size if self.axis is None else outcomes.shape[self.axis]
+        self.probabilities = _accept(probabilities, count)
         super().__init__(outcomes)
+
+    @property
+    def _count(self) -> int:
+        """The number of outcomes in each utility."""
+        return self.args[0].size // self.size
 
     def current_probabilities(self) -> Floats | None:
         """Return the probabilities as they stand now, shape (N,), or None if none were given."""
@@ -77,7 +91,7 @@ class CPTUtility(Atom):
                         "value. Set its .value first."
                     )
             given = given.value
-        return check_probabilities(given, self.args[0].size)
+        return check_probabilities(given, self._count)
 
     def parameters(self) -> list[Any]:
         """Return the Parameters in the outcomes and in the probabilities."""
@@ -95,33 +109,37 @@ class CPTUtility(Atom):
             copied.probabilities = self.probabilities.tree_copy(id_objects)
         return copied
 
-    def numeric(self, values: list[Any]) -> float:
+    def numeric(self, values: list[Any]) -> Any:
         """Return the utility of the argument's value."""
-        return self.preferences.utility(values[0], self.current_probabilities())
+        return self.preferences.utility(values[0], self.current_probabilities(), self.axis)
 
     def _grad(self, values: list[Any]) -> list[sp.csc_matrix]:
-        outcomes = np.asarray(values[0], dtype=float).ravel()
-        kept, chances = possible(self.current_probabilities(), outcomes.size)
+        # Row k has the places of utility k's outcomes, in CVXPY's column-major order.
+        places = np.arange(self.args[0].size).reshape(self.args[0].shape, order="F")
+        places = (places.T if self.axis == 0 else places).reshape(self.size, self._count)
+        kept, chances = possible(self.current_probabilities(), self._count)
+        places = np.ascontiguousarray(places[:, kept])
+        outcomes = np.asarray(values[0], dtype=float).ravel(order="F")[places]
         unequal = weigher(self.preferences.weighting, chances)
-        gradient = np.zeros(outcomes.size)
-        gradient[kept] = tangents(self.preferences, outcomes[kept], unequal=unequal)[1]
-        return [sp.csc_matrix(gradient[:, None])]
+        slopes = tangents(self.preferences, outcomes, unequal=unequal)[1]
+        where = places.ravel(), np.arange(self.size).repeat(places.shape[1])
+        return [sp.csc_matrix((slopes.ravel(), where), shape=(self.args[0].size, self.size))]
 
     def get_data(self) -> list[Any]:
         """Return what a copy needs besides the argument."""
-        return [self.preferences, self.probabilities]
+        return [self.preferences, self.probabilities, self.axis]
 
     def name(self) -> str:
         """Return a short name. CVXPY's DCP error quotes it, so it carries the remedy."""
-        return f'CPTUtility({self.args[0].size} outcomes; solve with method="msbp_admm")'
+        return f'CPTUtility({self._count} outcomes; solve with method="msbp_admm")'
 
     def format_labeled(self) -> str:
         """Return the label if there is one, else the name."""
         return getattr(self, "label", None) or self.name()
 
-    def shape_from_args(self) -> tuple[()]:
-        """Return the shape of a scalar."""
-        return ()
+    def shape_from_args(self) -> tuple[int, ...]:
+        """Return the shape of a scalar, or of the argument without its `axis`."""
+        return () if self.axis is None else (self.args[0].shape[1 - self.axis],)
 
     def sign_from_args(self) -> tuple[bool, bool]:
         """Return that the sign is unknown."""

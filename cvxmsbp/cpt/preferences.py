@@ -2,13 +2,15 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats
-from cvxmsbp._validate import number
+from cvxmsbp._validate import integer, number
 from cvxmsbp.cpt.probabilities import Weigher, possible, weigher
 from cvxmsbp.cpt.value import PowerValue, ValueFunction
 from cvxmsbp.cpt.weighting import TverskyKahneman, Weighting, decision_weights
@@ -42,31 +44,48 @@ class Preferences:
                 "weighting must be a TverskyKahneman(...), a Prelec(...), a LinearInLogOdds(...) "
                 f"or a CustomWeighting(gain, loss); got {self.weighting!r}."
             )
+        # Every CVXPY expression has `parameters`. The solver's layers import no CVXPY.
+        if hasattr(self.reference, "parameters") or np.ndim(self.reference):
+            raise InputError(
+                "reference must be one number. For a vector or a Parameter, such as a benchmark's "
+                "returns, subtract it from the outcomes: CPTUtility(outcomes - reference)."
+            )
         number("reference", self.reference)
 
-    def utility(self, outcomes: ArrayLike, probabilities: ArrayLike | None = None) -> float:
-        """Return the CPT utility of a lottery.
+    def utility(
+        self, outcomes: ArrayLike, probabilities: ArrayLike | None = None, axis: int | None = None
+    ) -> Any:
+        """Return the CPT utility of a lottery, or of each column or row of a table.
 
         Parameters
         ----------
-        outcomes : array_like, shape (N,)
+        outcomes : array_like, shape (N,), or a matrix with `axis`
             In any order. NaN among them gives NaN.
         probabilities : array_like, shape (N,), optional
             Equal by default. They sum to 1, and an outcome of probability 0 is ignored.
+        axis : {0, 1}, optional
+            The axis of a matrix along which the N outcomes lie: 0 for a lottery in each column.
+
+        Returns
+        -------
+        float, or for a matrix an ndarray, or for a DataFrame a Series with its labels
         """
-        outcomes, chances = _lottery(outcomes, probabilities)
-        return float(utilities(self, outcomes, weigher(self.weighting, chances)))
+        rows, chances, labelled = _lotteries(outcomes, probabilities, axis)
+        return labelled(utilities(self, rows, weigher(self.weighting, chances)))
 
     def certainty_equivalent(
-        self, outcomes: ArrayLike, probabilities: ArrayLike | None = None
-    ) -> float:
+        self, outcomes: ArrayLike, probabilities: ArrayLike | None = None, axis: int | None = None
+    ) -> Any:
         """Return the sure outcome c with ``utility([c]) == utility(outcomes, probabilities)``.
 
-        The arguments are those of `utility`. The result is in the outcomes' unit, and includes the
-        reference point.
+        The arguments and the shape of the result are those of `utility`. The result is in the
+        outcomes' unit, and includes the reference point.
         """
-        outcomes, chances = _lottery(outcomes, probabilities)
-        utility = self.utility(outcomes, chances)
+        rows, chances, labelled = _lotteries(outcomes, probabilities, axis)
+        values = utilities(self, rows, weigher(self.weighting, chances)).tolist()
+        return labelled(np.array(list(map(self._sure_outcome, values, rows))))
+
+    def _sure_outcome(self, utility: float, outcomes: Floats) -> float:
         if np.isnan(utility):
             return utility
         losses = utility < 0
@@ -75,12 +94,41 @@ class Preferences:
         return float(self.reference + sign * self.value.distance(abs(utility), losses, farthest))
 
 
-def _lottery(outcomes: ArrayLike, probabilities: ArrayLike | None) -> tuple[Floats, Floats | None]:
-    """Check a user's lottery, and return its possible outcomes with their probabilities."""
-    outcomes = np.asarray(outcomes, dtype=float)
-    check_outcome_shape(outcomes.shape)
-    kept, chances = possible(probabilities, outcomes.size)
-    return outcomes.ravel()[kept], chances
+def _lotteries(
+    outcomes: Any, probabilities: ArrayLike | None, axis: int | None
+) -> tuple[Floats, Floats | None, Callable[[Floats], Any]]:
+    """Check a user's lotteries.
+
+    Return a row of possible outcomes for each, their probabilities, and the function that gives
+    one result for each row the user's own shape and labels.
+    """
+    array = np.asarray(outcomes, dtype=float)
+    axis = outcome_axis(array.shape, axis)
+    rows = array.reshape(1, -1) if axis is None else array.T if axis == 0 else array
+    kept, chances = possible(probabilities, rows.shape[1])
+
+    def labelled(results: Floats) -> Any:
+        if axis is None:
+            return float(results[0])
+        if not hasattr(outcomes, "iloc"):
+            return results
+        first = outcomes.iloc[0] if axis == 0 else outcomes.iloc[:, 0]
+        return type(first)(results, first.index)
+
+    return rows.compress(kept, axis=1), chances, labelled
+
+
+def outcome_axis(shape: tuple[int, ...], axis: int | None) -> int | None:
+    """Return the axis of a matrix of outcomes as 0 or 1, or None if they are one lottery."""
+    if axis is None:
+        check_outcome_shape(shape)
+        return None
+    if len(shape) not in (1, 2) or 0 in shape:
+        raise InputError(
+            f"With an axis, the outcomes must be a matrix with some entries; got shape {shape}."
+        )
+    axis = integer("axis", axis, at_least=-len(shape), at_most=len(shape) - 1)
+    return axis % 2 if len(shape) == 2 else None
 
 
 def check_preferences(preferences: object) -> None:
@@ -96,8 +144,8 @@ def check_outcome_shape(shape: tuple[int, ...]) -> None:
     """Refuse outcomes that are empty or have more than one long axis."""
     if 0 in shape or sum(length > 1 for length in shape) > 1:
         raise InputError(
-            f"The outcomes must be a vector with at least one entry; got shape {shape}. Use one "
-            "utility for each row or column, or flatten the outcomes to rank them together."
+            f"The outcomes must be a vector with at least one entry; got shape {shape}. Give "
+            "axis=0 for a utility of each column, or flatten the outcomes to rank them together."
         )
 
 

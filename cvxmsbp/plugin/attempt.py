@@ -7,7 +7,7 @@ from functools import partial
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.paper import run_paper_schedule
-from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Limits, Run
+from cvxmsbp.admm.run import CONVERGED, MAX_ITER, RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
@@ -25,7 +25,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.scaled import Scaled, survey
 from cvxmsbp.plugin.warm_start import integer_guess, plan_search
 from cvxmsbp.search.integer.relaxation import Integers, Relaxations
-from cvxmsbp.search.integer.tree import DEFAULT_NODES, IntegerSearch
+from cvxmsbp.search.integer.tree import IntegerSearch
 from cvxmsbp.search.multistart import Search, convex_run, with_grace
 from cvxmsbp.search.proof.tree import Proof
 
@@ -127,7 +127,9 @@ def conclude(found: Attempt, limits: Limits) -> Attempt:
         return found
     scaled = found.scaled
     deadline = with_grace(limits.deadline)
-    if best.stop in (RAN_AWAY, FAILED, STALLED):
+    # Under floors the outcomes run away so slowly that the iterations are used up first.
+    is_suspect = best.stop == MAX_ITER and bool(scaled.utilities.floors)
+    if is_suspect or best.stop in (RAN_AWAY, FAILED, STALLED):
         if shows_unbounded(scaled, best.point.x, deadline):
             return Attempt(scaled, UNBOUNDED)
         if best.stop == FAILED:
@@ -151,7 +153,7 @@ def _attempt_integers(
     problem = Relaxations(solver, scaled.utilities, partial(survey, scaled), integers)
     tree = IntegerSearch(problem, limits, plan_search(scaled, options))
     try:
-        tree.run(options.max_nodes or DEFAULT_NODES, integer_guess(scaled, options))
+        tree.run(options.max_nodes, integer_guess(scaled, options))
         found = of_integer_search(scaled, tree)
     except SolveError as error:
         far = tree.runaway.point.x if tree.runaway else None

@@ -101,7 +101,9 @@ def judge(scaled: Scaled, run: Run) -> Answer:
         return answer._replace(doubt=doubt, misread=misread)
     if run.stop != CONVERGED:
         return answer
-    if abs(answer.objective - claimed) > allowed:
+    # A lifted atom may lie a residual above its variable, which only makes the answer better.
+    least = -np.inf if scaled.formulation.lifted.stand_ins else -allowed
+    if not least <= answer.objective - claimed <= allowed:
         doubt = f"the objective differs from the solver's by {answer.objective - claimed:.1e}"
         return answer._replace(doubt=doubt, misread=True)
     error = certificates.stationarity_error(scaled.program, scaled.outcomes, point)

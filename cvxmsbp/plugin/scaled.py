@@ -96,8 +96,15 @@ class Scaled:
 
 
 def true_outcomes(scaled: Scaled, values: Mapping[int, Floats]) -> Floats | None:
-    """Return the outcomes where the variables have `values`, if those give finite ones."""
+    """Return the outcomes where the variables have `values`, if those give finite ones.
+
+    A lifted atom's variable that has no value takes the atom's.
+    """
+    values = dict(values)
     at = Evaluation(values)
+    for t, atom in scaled.formulation.lifted.stand_ins:
+        if t.id not in values and all(variable.id in values for variable in atom.variables()):
+            values[t.id] = at.value(atom)
     parts = []
     for expression, entries in scaled.formulation.arguments:
         if any(variable.id not in values for variable in expression.variables()):
@@ -117,7 +124,7 @@ def survey(scaled: Scaled, point: Point) -> Linearisation:
     outcomes = true_outcomes(scaled, values)
     if outcomes is None:
         return Linearisation(point.outcomes, parts)
-    with holding(scaled.formulation.problem.variables(), values):
+    with holding(scaled.formulation.lifted.problem.variables(), values):
         tangents = [
             _tangent(scaled, argument, point.x, outcomes[span]) or part
             for argument, part, span in zip(arguments, parts, scaled.outcomes.spans, strict=True)

@@ -167,6 +167,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
         "places": places,
         "minima": minima,
         "hits": hits,
+        "tree_finished": found.integer_search and found.integer_search.is_exhaustive,
         "baseline_objective": None if baseline is None else unit * baseline,
         "_resume": None,
     }

@@ -146,9 +146,11 @@ def refused(w):
     utility, simplex = CPTUtility(R @ w), [cp.sum(w) == 1, w >= 0]
     return {
         "wrong sign": (utility, simplex),
-        "in the constraint": (cp.sum_squares(w), [utility <= 0]),
-        "inside the nonlinear": (-cp.minimum(utility, CPTUtility(w)), simplex),
-        "nonlinear term": (-utility * w[0], simplex),
+        "no floor": (cp.sum_squares(w), [utility <= 0]),
+        "minimum.* is not DCP where": (cp.minimum(utility, CPTUtility(w)), simplex),
+        "nondecreasing.*abs": (cp.abs(utility), simplex),
+        "is not DCP where it stands": (-utility * w[0], simplex),
+        "Read so": (cp.sum_squares(w), [cp.hstack([utility, w[0]]) == 0]),
         "affine or concave": (-CPTUtility(R @ w + cp.norm1(w)), simplex),
         "must be DCP": (-utility - cp.norm1(w), simplex),
         "is not DCP": (-utility, [cp.norm2(w) >= 1]),
@@ -199,7 +201,9 @@ def test_good_solver_options_reach_the_solver():
     assert stats(problem)["history"]["objective"][0] != usual
 
 
-@pytest.mark.parametrize(("solver", "message"), [("CHOLESKY", "PowCone3D"), ("OSQP", "needs cones")])
+@pytest.mark.parametrize(
+    ("solver", "message"), [("CHOLESKY", "PowCone3D"), ("OSQP", "needs cones")]
+)
 def test_a_solver_that_does_not_fit_says_why(solver, message):
     problem, w = on_simplex(R)
     rules = [cp.norm2(w) <= 1, cp.PowCone3D(w[0], w[1], w[2], 0.3)]

@@ -105,7 +105,7 @@ def test_a_floor_just_under_the_highest_utility_is_met():
 @pytest.mark.parametrize("wrong", [lambda u: u <= 0, lambda u: u == 0, lambda u: -2 * u >= 0])
 def test_the_wrong_direction_is_refused(wrong):
     w = cp.Variable(6)
-    with pytest.raises(ProblemError, match="no floor"):
+    with pytest.raises(ProblemError, match="is not DCP"):
         solve(cp.Problem(cp.Minimize(cp.sum_squares(w)), [wrong(CPTUtility(R @ w))]))
 
 

@@ -27,6 +27,7 @@ from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.evaluation import attributes, describe, flat, kind
 from cvxmsbp.plugin.reading.forms import Form, add, selection, stack
 from cvxmsbp.plugin.reading.handover import Compiled, Handover
+from cvxmsbp.plugin.reading.lifting import Lifted, lift
 from cvxmsbp.plugin.reading.quadratics import Curvature, QuadraticCosts, curvature_of
 from cvxmsbp.plugin.reading.reader import L1_ATOMS, Leaf, Reader, reduction_targets
 from cvxmsbp.plugin.reading.split import (
@@ -60,6 +61,9 @@ class Formulation:
     """A problem as arrays in the user's units, and the way back."""
 
     problem: cp.Problem
+    """As the user wrote it."""
+    lifted: Lifted
+    """The problem that was read. It has the user's variables, and may have more."""
     program: Program
     utilities: Utilities
     arguments: list[Argument]
@@ -82,7 +86,7 @@ class Formulation:
         """Return each variable's value at the program's `x`, by its id."""
         return {
             variable.id: self.variables[variable.id].apply(x).reshape(variable.shape, order="F")
-            for variable in self.problem.variables()
+            for variable in self.lifted.problem.variables()
         }
 
 
@@ -92,14 +96,14 @@ def formulate(problem: cp.Problem, plain: bool = False) -> Formulation:
     With `plain`, CVXPY compiles every expression, and only the atoms' weights are read here.
     """
     check_problem(problem)
-    return _Builder(problem, plain).build()
+    return _Builder(lift(problem), plain).build(problem)
 
 
 class _Builder:
-    def __init__(self, problem: cp.Problem, plain: bool) -> None:
-        self._problem = problem
+    def __init__(self, lifted: Lifted, plain: bool) -> None:
+        self._lifted = lifted
         self._plain = plain
-        self._reader = Reader(problem.variables())
+        self._reader = Reader(lifted.problem.variables())
         self._handover = Handover(self._reader, self._read)
         self._quadratics = QuadraticCosts()
         self._curvatures: dict[int, tuple[Any, Curvature]] = {}
@@ -112,8 +116,8 @@ class _Builder:
         self._integers = [np.empty(0, np.intp)]
         self._doubts: list[str] = []
 
-    def build(self) -> Formulation:
-        problem = self._problem
+    def build(self, original: cp.Problem) -> Formulation:
+        problem = self._lifted.problem
         reader = self._reader
         objective = part_objective(problem, reader)
         on_utility = [c for c in problem.constraints if not c.is_dcp() and holds_atom(c)]
@@ -163,7 +167,8 @@ class _Builder:
             return found
 
         return Formulation(
-            problem=problem,
+            problem=original,
+            lifted=self._lifted,
             program=self._program(place, int(used.sum()), compiled),
             utilities=Utilities(in_objective, tuple(in_floors)),
             arguments=arguments,

@@ -144,11 +144,8 @@ class Reader:
             targets = np.arange(size) if name == "abs" else reduction_targets(node)
             parts = selection(self._new_leaf(node, 2 * size))
             return parts.add_into(np.tile(targets, 2), node.size)
-        if any(arg.is_constant() for arg in node.args):
-            if name == "multiply" or (name == "divexpression" and node.args[1].is_constant()):
-                return self._scaled(node)
-            if name == "mulexpression" and all(arg.ndim in (1, 2) for arg in node.args):
-                return self._product(node)
+        if is_linear(node):
+            return self._product(node) if name == "mulexpression" else self._scaled(node)
         return selection(self._new_leaf(node, node.size))
 
     def _broadcast(self, node: cp.Expression, shape: tuple[int, ...]) -> Form:
@@ -212,6 +209,17 @@ class Reader:
         if left.is_constant():
             return product
         return product.take(_numbered((width, height)).T.ravel(order="F"))
+
+
+def is_linear(node: cp.Expression) -> bool:
+    """Return whether `node` is one of the linear atoms that the reader looks into."""
+    name = kind(node)
+    if name in REARRANGING or name in ("addexpression", "negexpression", "sum"):
+        return True
+    if name == "divexpression":
+        return node.args[1].is_constant()
+    is_product = name == "mulexpression" and all(arg.ndim in (1, 2) for arg in node.args)
+    return (is_product or name == "multiply") and any(arg.is_constant() for arg in node.args)
 
 
 def reduction_targets(node: cp.Expression) -> Indices:

@@ -16,6 +16,8 @@ from cvxmsbp.plugin.evaluation import describe, kind, stored_value
 from cvxmsbp.plugin.reading.forms import Form, check_size
 from cvxmsbp.plugin.reading.reader import Reader
 
+RULE = "CPTUtility may stand wherever DCP would accept a concave, nondecreasing function."
+
 _OWN_PACKAGES = ("cvxmsbp", "cvxpy", "builtins", "abc")
 # A subclass that replaces one of these would report a utility other than the one optimised.
 _FORMULAS = ("__call__", "utility", "numeric", "terms", "_terms", "_weights")
@@ -57,16 +59,14 @@ def part_objective(problem: cp.Problem, reader: Reader) -> Parted:
 
 def part_floor(constraint: cp.Constraint, reader: Reader) -> Parted:
     """Part a constraint that holds an atom, turned so that it is at most zero."""
-    if kind(constraint) in ("inequality", "nonneg") and constraint.size == 1:
-        excess = constraint.expr if kind(constraint) == "inequality" else -constraint.expr
-        parted = _part(excess, reader, "A constraint")
-        if all(weight > 0 for _, weight in parted.atoms) and parted.convex.is_convex():
-            return parted
-    raise ProblemError(
-        f"CPTUtility stands in the constraint {describe(constraint)}, which is no floor on "
-        "utility. Write `CPTUtility(...) >= c`, one for each floor. The left side may be a sum "
-        "with positive weights, and c may be affine."
-    )
+    excess = constraint.expr if kind(constraint) == "inequality" else -constraint.expr
+    parted = _part(excess, reader, "A constraint")
+    if not (all(weight > 0 for _, weight in parted.atoms) and parted.convex.is_convex()):
+        raise ProblemError(
+            f"{RULE} Read so, the constraint {describe(constraint)} is not DCP: it is no floor on "
+            "utility, such as `CPTUtility(...) >= c` for a convex c."
+        )
+    return parted
 
 
 def check_finite(subject: str, *arrays: Floats) -> None:
@@ -128,22 +128,17 @@ def _part(expression: cp.Expression, reader: Reader, subject: str) -> Parted:
     kept = np.ones(form.columns.size, dtype=bool)
     for leaf in reader.leaves(form):
         if isinstance(leaf.node, CPTUtility):
-            _check_atom(leaf.node)
             own = form.columns == leaf.columns[0]
             kept &= ~own
             if weight := -float(form.values[own].sum()):
                 atoms.append((leaf.node, weight))
-        elif holds_atom(leaf.node):
-            raise ProblemError(
-                f"CPTUtility stands inside the nonlinear term {describe(leaf.node)}. It may only "
-                "be added, and multiplied by constants or Parameters."
-            )
     rest = Form(np.array([kept.sum()]), form.columns[kept], form.values[kept], form.offset)
-    return Parted(_without_atoms(expression), rest, atoms)
+    return Parted(without_atoms(expression), rest, atoms)
 
 
-def _check_atom(atom: CPTUtility) -> None:
-    if not atom.args[0].is_concave():
+def check_atom(atom: CPTUtility, argument: cp.Expression) -> None:
+    """Refuse an atom that cannot be optimised. `argument` is its own, with any atoms replaced."""
+    if not argument.is_concave():
         raise ProblemError(
             f"The argument of CPTUtility must be affine or concave, and {describe(atom.args[0])} "
             "is not. Subtract convex costs from the outcomes; do not add them."
@@ -168,11 +163,12 @@ def _culprit(parted: Parted, reader: Reader) -> cp.Expression:
     return parted.convex
 
 
-def _without_atoms(node: cp.Expression) -> cp.Expression:
-    if isinstance(node, CPTUtility):
-        return cp.Constant(node.value if node.is_constant() else 0.0)
-    if not isinstance(node, Atom) or node.is_affine():
+def without_atoms(node: cp.Expression) -> cp.Expression:
+    """Return `node` with zero in the place of each atom that keeps it from being DCP."""
+    if not isinstance(node, Atom) or node.is_dcp():
         return node
-    args = [_without_atoms(arg) for arg in node.args]
+    if isinstance(node, CPTUtility):
+        return cp.Constant(0.0)
+    args = [without_atoms(arg) for arg in node.args]
     unchanged = all(new is old for new, old in zip(args, node.args, strict=True))
     return node if unchanged else node.copy(args)

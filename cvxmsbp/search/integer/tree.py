@@ -34,11 +34,21 @@ from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress,
 MAX_NODES = "max_nodes"
 # The relaxations that a search may solve, unless the user says otherwise.
 DEFAULT_NODES = 1000
+# The default search also ends after so many nodes in a row without a better incumbent. A wide
+# problem gets fewer, since its nodes are dearer. On hundreds of stocks the longest wait for a
+# better one was about 60 nodes.
+_PATIENCE_TIMES_WIDTH = 30_000
+_LEAST_PATIENCE = 80
 
 # Without a proof, a node is dropped unless it might gain this share of the utility's size, which
 # is the usual gap of mixed-integer solvers. Without one, it is a share of the objective's unit.
 _WORTHWHILE = 1e-4
 _WORTHWHILE_IF_CONVEX = 1e-6
+# At these residuals a descent has taken a fifth of its steps, and its objective is seldom off by
+# more than so many times that gap.
+_ROUGH_PRIMAL = 2e-2
+_ROUGH_DUAL = 5e-2
+_ROUGH_ERROR = 10.0
 
 
 class Node(NamedTuple):
@@ -63,6 +73,8 @@ class IntegerSearch:
         The answer of the whole relaxation, if its outcomes grew without end.
     nodes : int
         The number of relaxations solved.
+    is_exhaustive : bool
+        Whether the search left no node that might beat the incumbent, by its local solves.
     stop : str or None
         The limit that left nodes open, if one did.
     """
@@ -80,10 +92,12 @@ class IntegerSearch:
         self.best: Run | None = None
         self.leaf: Relaxation | None = None
         self.runaway: Run | None = None
+        self._improved_at = 0
+        self.is_exhaustive = False
         self.nodes = 0
         self.stop: str | None = None
 
-    def run(self, max_nodes: int, guess: Floats | None) -> None:
+    def run(self, max_nodes: int | None, guess: Floats | None) -> None:
         """Search. `guess` has values of the integer variables to try first.
 
         Raises `SolveError` if the relaxation of the whole problem has no answer.
@@ -104,7 +118,14 @@ class IntegerSearch:
             self._try_if_whole(best)
             return self._split(Node(relaxation.node, best.objective, best))
 
-        self._walk(work_on, cutoff, max_nodes)
+        if max_nodes is None:
+            patience = max(
+                _PATIENCE_TIMES_WIDTH / self._problem.solver.program.width, _LEAST_PATIENCE
+            )
+            self._walk(work_on, cutoff, DEFAULT_NODES, patience)
+        else:
+            self._walk(work_on, cutoff, max_nodes)
+        self.is_exhaustive = self._least_open >= cutoff()
         if self.leaf and self.leaf.search and self._request.starts != 1:
             # The incumbent's continuous variables have had only a descent.
             self.leaf.search.widen()
@@ -158,6 +179,7 @@ class IntegerSearch:
 
         self._walk(work_on, cutoff, self.nodes + max_nodes)
         bound = min(closed, self._least_open, self._incumbent)
+        self.is_exhaustive |= bound >= cutoff()
         return Proof(bound, CLOSED if bound >= cutoff() else self.stop or stop, self.nodes)
 
     @property
@@ -169,6 +191,7 @@ class IntegerSearch:
         work_on: Callable[[Node, Relaxation], list[Node]],
         cutoff: Callable[[], float],
         max_nodes: float,
+        patience: float = np.inf,
     ) -> None:
         """Work on every node whose bound is under the cutoff, until a limit is reached."""
         endless = np.full(self._problem.columns.size, np.inf)
@@ -177,7 +200,7 @@ class IntegerSearch:
         dive = [Node(Ranges(-endless, endless))]
         grace = with_grace(self._limits.deadline)
         self.stop = None
-        while dive or (heap and heap[0][0] < cutoff()):
+        while dive or (heap and heap[0][0] < cutoff() and not self._is_idle(patience)):
             node = dive.pop() if dive else heapq.heappop(heap)[2]
             self._least_open = heap[0][0] if heap else np.inf
             # The first answer gets some time and some nodes, whatever the limits.
@@ -199,6 +222,9 @@ class IntegerSearch:
             for child in children[len(dive) :]:
                 heapq.heappush(heap, (child.bound, -next(order), child))
         self._least_open = heap[0][0] if heap else np.inf
+
+    def _is_idle(self, patience: float) -> bool:
+        return self.best is not None and self.nodes >= self._improved_at + patience
 
     def _split(self, node: Node) -> list[Node]:
         """Return the two halves of a node, the upper one first; none if it is a leaf."""
@@ -240,14 +266,18 @@ class IntegerSearch:
         return best
 
     def _solve(
-        self,
-        relaxation: Relaxation,
-        parent: Run | None,
-        for_proof: bool = False,
+        self, relaxation: Relaxation, parent: Run | None, for_proof: bool = False
     ) -> Run | None:
+        """Descend from `parent`: roughly, unless the answer may become the incumbent."""
         self.nodes += 1
+        exact = self._node_limits
+        rough = replace(exact, primal_tol=_ROUGH_PRIMAL, dual_tol=_ROUGH_DUAL)
         try:
-            relaxation.solve(self._node_limits, self._descent, parent, for_proof)
+            relaxation.solve(exact if for_proof else rough, self._descent, parent, for_proof)
+            if relaxation.is_leaf and relaxation.search and not for_proof:
+                first = relaxation.best()
+                if first and first.objective < self._incumbent + _ROUGH_ERROR * self._margin:
+                    relaxation.solve(exact, self._descent, first)
         except SolveError as error:
             if error.claim == TIME_LIMIT:
                 raise
@@ -281,6 +311,7 @@ class IntegerSearch:
             if best is not None and best.objective < self._incumbent:
                 self.best = best
                 self.leaf = relaxation
+                self._improved_at = self.nodes
 
     def _try_if_whole(self, run: Run | None) -> None:
         if run is not None and run.objective < self._incumbent:
