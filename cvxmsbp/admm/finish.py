@@ -146,7 +146,7 @@ def _steps(
     while True:
         point = solver.solve(model, run.point, far=cost == np.inf)
         there = merit.at(point.outcomes)
-        left_over = y_step.departures(point.outcomes) * (there.gradient - point.multipliers)
+        left_over = y_step.discounted(point.outcomes, there.gradient - point.multipliers)
         residuals = y_step.residuals(point.outcomes, there.prox.y, there.gradient, left_over)
         primal, dual = map(float, residuals)
         settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)

@@ -217,18 +217,25 @@ class YStep:
             force = np.sqrt(np.vecdot(pulls, pulls)).clip(_LEAST_FORCE * force, force)
         return np.sqrt(primal), np.sqrt(np.vecdot(left, left)) / force
 
-    def departures(self, outcomes: Floats) -> Floats:
-        """Return, for each outcome, how far its term has left the reference point, from 0 to 1.
+    def discounted(self, outcomes: Floats, left_over: Floats) -> Floats:
+        """Return the part of some left-over multipliers that counts against stationarity.
 
-        Where all of a term's outcomes are on the reference point, as when the benchmark itself is
-        held, the utility has no gradient. A force that is left over there can only act over the
-        distance to that point, so the dual residual discounts it by that distance.
+        The utility has no gradient where all of a term's outcomes are equal, as in cash, and it
+        looks the same at every scale around such a point. Steps that contract onto it always leave
+        a force, but one that can only act over the distance that remains. So the forces that part
+        the outcomes are discounted by their spread, and their common force by their distance from
+        the reference point.
         """
-        shares = np.ones(outcomes.size)
+        counted = left_over.copy()
         gains = (outcomes - self.reference) / self.size
-        for _, span in self.utilities.placed:
-            shares[span] = min(root_mean_square(gains[span]) / _NEAREST, 1.0)
-        return shares
+        for term, span in self.utilities.placed:
+            own = gains[span]
+            spread = root_mean_square(own - own.sum() / own.size) / _NEAREST
+            if spread < 1:
+                common = left_over[span].sum() * term.utility.probabilities
+                distance = min(root_mean_square(own) / _NEAREST, 1.0)
+                counted[span] = spread * (left_over[span] - common) + distance * common
+        return counted
 
     def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
         total = np.zeros(outcomes.shape[:-1])

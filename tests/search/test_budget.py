@@ -29,7 +29,7 @@ def test_the_search_reaches_a_trees_proven_optimum(up, down):
 
 def test_effort_follows_the_minima_that_are_found():
     rugged = binomial_tree(4, 0.2, -0.1)
-    concave, _ = on_simplex(scenarios(), KINKED)
+    concave, _ = on_simplex(scenarios(200, 20), KINKED)
     solve(rugged)
     solve(concave)
     assert stats(concave)["minima"] == 1
