@@ -117,7 +117,7 @@ def plan_forward(
     notes.adopt(inputs.notes)
     model = Model(inputs.market, strategy, inputs.current)
     result = make_plans(model, ["msbp"], wealth, risk_free, notes)["msbp"]
-    note_faults(result, "msbp", notes)
+    note_faults(result, "msbp", notes, is_alone=True)
     _note_concentration(result, strategy, notes)
     sober = estimates
     if estimator.prior is None:
