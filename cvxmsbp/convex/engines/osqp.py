@@ -35,6 +35,9 @@ _EXACT = _QUIET | {"eps_abs": 1e-8, "eps_rel": 1e-8, "max_iter": 5000}
 # The program is scaled and known to be feasible. Nothing here depends on the clock.
 _ROUGH = _QUIET | {
     "scaling": 0,
+    # A warm start forgets the rows' copies. At OSQP's own over-relaxation of 1.6, what that does
+    # to an equality outlasts a few iterations, and grows from one solve to the next.
+    "alpha": 1.2,
     "adaptive_rho": False,
     "check_termination": 0,
     "eps_prim_inf": 1e-15,
@@ -84,7 +87,8 @@ class OSQPEngine:
         """Set OSQP up once; later only its Hessian's values and its step size change."""
         rho = row_penalty(self._assembly, hessian, starts)
         rho *= _STIFFER_COUPLED if self._coupled else 1.0
-        self._state = self._epigraph.lift(starts)
+        # OSQP ignores an array's strides, so each start's row must be contiguous.
+        self._state = Iterate(*map(np.ascontiguousarray, self._epigraph.lift(starts)))
         with _failures_as_errors():
             if self._rough_solver is None:
                 iterations = _ITERATIONS_COUPLED if self._coupled else _ITERATIONS_ON_BOUNDS
