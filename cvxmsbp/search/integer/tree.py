@@ -27,6 +27,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import RAN_AWAY, Limits, Run
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.search.integer.relaxation import WHOLE, Ranges, Relaxation, Relaxations
+from cvxmsbp.search.integer.rounding import nearest_whole
 from cvxmsbp.search.multistart import SearchRequest, with_grace
 from cvxmsbp.search.proof.prove import prove_convex, prove_search
 from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress, Proof, Tolerance
@@ -93,6 +94,8 @@ class IntegerSearch:
         self.leaf: Relaxation | None = None
         self.runaway: Run | None = None
         self._improved_at = 0
+        self._unrounded: Run | None = None
+        self._seems_infeasible = False
         self.is_exhaustive = False
         self.nodes = 0
         self.stop: str | None = None
@@ -133,7 +136,7 @@ class IntegerSearch:
 
     def is_infeasible(self) -> bool:
         """Return whether every node was dropped on evidence that it holds no point."""
-        finished = self.best is None and self.stop is None
+        finished = self.best is None and self.is_exhaustive
         return finished and all(relaxation.is_empty() for relaxation in self._unsolved)
 
     def prove(
@@ -201,6 +204,7 @@ class IntegerSearch:
         grace = with_grace(self._limits.deadline)
         self.stop = None
         while dive or (heap and heap[0][0] < cutoff() and not self._is_idle(patience)):
+            is_stranded = not dive and self.best is None
             node = dive.pop() if dive else heapq.heappop(heap)[2]
             self._least_open = heap[0][0] if heap else np.inf
             # The first answer gets some time and some nodes, whatever the limits.
@@ -210,6 +214,8 @@ class IntegerSearch:
                 self._deadline.check()
                 if self.nodes >= (max_nodes if self.best else max(max_nodes, DEFAULT_NODES)):
                     raise SolveError(MAX_NODES)
+                if is_stranded:
+                    self._round_root()
                 relaxation = self._problem.within(node.ranges)
                 children = work_on(node, relaxation) if relaxation else []
             except SolveError as error:
@@ -224,7 +230,19 @@ class IntegerSearch:
         self._least_open = heap[0][0] if heap else np.inf
 
     def _is_idle(self, patience: float) -> bool:
-        return self.best is not None and self.nodes >= self._improved_at + patience
+        is_settled = self.best is not None or self._seems_infeasible
+        return is_settled and self.nodes >= self._improved_at + patience
+
+    def _round_root(self) -> None:
+        """Try the whole values nearest to the root's answer, once."""
+        root, self._unrounded = self._unrounded, None
+        if root is not None:
+            try:
+                guess = nearest_whole(self._problem, root.point.x)
+            except SolveError as error:
+                self._seems_infeasible = error.claim == INFEASIBLE
+            else:
+                self._try(guess, root)
 
     def _split(self, node: Node) -> list[Node]:
         """Return the two halves of a node, the upper one first; none if it is a leaf."""
@@ -254,7 +272,7 @@ class IntegerSearch:
             if error.claim != INFEASIBLE:
                 raise
             return None
-        best = relaxation.best()
+        best = self._unrounded = relaxation.best()
         if best is not None:
             self._unsolved.clear()
             if best.stop == RAN_AWAY:

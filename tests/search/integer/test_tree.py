@@ -100,6 +100,28 @@ def test_an_endless_tree_without_a_whole_point_ends_in_an_error(monkeypatch):
         solve(problem, max_nodes=5)
 
 
+def test_a_tree_too_large_to_show_that_no_point_is_whole_says_so(monkeypatch):
+    monkeypatch.setattr(tree, "_PATIENCE_TIMES_WIDTH", 0)
+    monkeypatch.setattr(tree, "_LEAST_PATIENCE", 5)
+    z = cp.Variable(21, boolean=True)
+    problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [2 * cp.sum(z) == 21])
+    with pytest.warns(ConvergenceWarning, match="no proof"):
+        solve(problem)
+    assert problem.status == "infeasible_inaccurate"
+
+
+def test_names_that_a_turnover_limit_ties_together_are_found_where_diving_fails():
+    # Two of the five old names must go, which takes all the turnover, so no new name fits.
+    returns, old = scenarios(20, 25) + 0.02 * (np.arange(25) >= 5), 0.2 * (np.arange(25) < 5)
+    w, held = cp.Variable(25, nonneg=True), cp.Variable(25, boolean=True)
+    rules = [cp.sum(w) == 1, w <= 0.4 * held, cp.sum(held) <= 3, cp.norm1(w - old) <= 0.81]
+    problem = cp.Problem(cp.Maximize(CPTUtility(returns @ w)), rules)
+    with pytest.warns(ConvergenceWarning, match="max_nodes"):
+        solve(problem, starts=1, max_nodes=1)
+    assert (held.value[:5].sum(), held.value[5:].sum()) == (3, 0)
+    assert stats(problem)["nodes"] < 10
+
+
 def test_a_warm_start_begins_with_the_last_whole_values():
     problem, _, best = equal_holdings(scenarios(40, 12), 2)
     solve(problem, starts=1)
