@@ -94,7 +94,7 @@ PLAN_METRICS: dict[str, Metric[_Planned]] = {
         "the sure gain in each period, over the initial wealth, that has the same utility"),
     "risk": Metric("Risk", "", lambda p: p.variances.sum(),
         "the sum of the periods' variances, on financial returns"),
-    "sharpe": Metric("Sharpe ratio", ".2f", _Planned.sharpe,
+    "sharpe": Metric("Sharpe ratio, yearly", ".2f", _Planned.sharpe,
         "yearly excess return over yearly volatility"),
     "density": Metric("Positions held", ".1%", lambda p: _material_share(p.w),
         "the density: the share of positions above 0.1% of the wealth"),

@@ -115,17 +115,18 @@ class Backtest(Study):
         yearly = self.metrics.at["equal_weight", "volatility"]
         return round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
 
-    def _period_name(self, model: str) -> str:
-        """Name the length of a model's periods. The baselines have the first strategy's."""
+    def _period_name(self, model: str | None = None) -> str:
+        """Name the length of a strategy's periods, or else the length that they all share."""
         period = self.settings["period"]
         if isinstance(period, dict):
-            period = period.get(model, next(iter(period.values())))
+            period = period.get(model, "period")
         return period if isinstance(period, str) else length(period / self._rows_per_year)
 
     def _printed(self) -> list[pd.DataFrame]:
         tables = [in_order(self.metrics, realised.BACKTEST_METRICS).T]
         if (both := self.promised_and_earned) is not None:
-            tables.append(both[~both.index.isin(BASELINES, level="model")])
+            own = both[~both.index.isin(BASELINES, level="model")]
+            tables.append(own.rename_axis(columns=f"a {self._period_name()}"))
         if self.differences is not None:
             tables.append(self.differences.drop(columns="significant"))
         return [table for table in tables if len(table)]

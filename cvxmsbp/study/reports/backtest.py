@@ -39,8 +39,7 @@ def backtest_sections(study: Backtest) -> Iterator[str]:
     """Yield the report's parts between its verdict and its settings."""
     yield html.heading("Results")
     row = length(1 / study._rows_per_year)
-    periods = {study._period_name(model) for model in study.metrics.index}
-    period = periods.pop() if len(periods) == 1 else "period"
+    period = study._period_name()
     yield html.metrics_table(study.metrics, with_lengths(realised.BACKTEST_METRICS, period, row))
     if study.promises is not None:
         yield from _promises(study, study.promises, study.promised_and_earned)

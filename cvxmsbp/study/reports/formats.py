@@ -89,9 +89,9 @@ def with_lengths(
 
 
 def length(years: float) -> str:
-    """Name a length of time so that it can follow "a": ``quarter`` or ``period of 2 weeks``."""
+    """Name a length of time so that it can follow "a": ``quarter`` or ``2-week period``."""
     for unit, per_year in _UNITS.items():
         count = round(years * per_year)
         if count and math.isclose(count, years * per_year, rel_tol=0.1):
-            return unit if count == 1 else f"period of {count} {unit}s"
-    return f"period of {years:.3g} years"
+            return unit if count == 1 else f"{count}-{unit.split()[-1]} period"
+    return f"{years:.3g}-year period"

@@ -45,10 +45,9 @@ def summary(plan: Plan, orders: pd.DataFrame, currency: str | None = None) -> st
     ]
     cash = orders.attrs["cash"]
     costs = orders.attrs["costs"]
-    ending = (
-        f"{_assets((orders['weight'] != 0).sum())} and {money(cash, currency)} in cash "
-        f"({fine_percent(cash / (wealth - costs))})"
-    )
+    count = (orders["weight"] != 0).sum()
+    ending = f"{money(cash, currency)} in cash ({fine_percent(cash / (wealth - costs))})"
+    ending = f"{_assets(count)} and {ending}" if count else "cash only"
     if not parts:
         return (
             f"There is nothing to trade. The wealth of {money(wealth, currency)} stays in {ending}."

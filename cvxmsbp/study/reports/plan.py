@@ -10,7 +10,7 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._notes import listing
+from cvxmsbp._notes import listing, row_label
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.labels import period_label
@@ -135,9 +135,15 @@ def _worst_periods(plan: Plan, orders: pd.DataFrame, currency: str | None) -> It
     table, own = found
     period = client.period_of(plan)
     yield html.heading("In the worst periods of the past")
+    history: Any = origin_of(plan).history
+    figures = client.outlooks(plan, orders)
+    mild = AFTER in figures.index and own[AFTER] > figures.at[AFTER, "tail_mean"]
     yield html.text(
-        f"Held through its own worst {period} in the data, {own.name}, this portfolio would "
-        f"{client.gain_or_loss(own[AFTER], plan, currency, past=True)}.",
+        f"The data run from {row_label(history.index[0])} to {row_label(history.index[-1])}. Held "
+        f"through its own worst {period} in them, {own.name}, this portfolio would "
+        f"{client.gain_or_loss(own[AFTER], plan, currency, past=True)}."
+        + f" That is milder than the bad {period} above, so take no comfort from it."
+        * bool(mild),
         "verdict",
     )
     yield html.text(

@@ -75,6 +75,8 @@ def schedule_of(
 def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
     report_suspects(returns, returns.index, notes)
     check_assets(strategy.constraints, returns.columns)
+    if strategy.constraints.min_trade:
+        notes.add("The least order is an amount of money, which a backtest does not apply.")
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:
         notes.warn(
             "The ESG scores have no dates, so the backtest may look ahead: it uses them before "

@@ -116,3 +116,9 @@ def test_a_plan_in_sample_shows_no_forecast(tmp_path):
     assert "expected returns only" in said
     assert "On average, expect" not in said
     assert "worst periods" not in said
+
+
+def test_calm_data_give_no_false_comfort(today, tmp_path):
+    calm = plan_forward(RETURNS["2021":], prudent_strategy(cap=0.3), horizon=1)
+    assert "take no comfort" in words_of(calm, tmp_path)
+    assert "take no comfort" not in words_of(today, tmp_path)
