@@ -2,14 +2,16 @@
 
 With piecewise linear preferences and no probability weighting the utility is concave. Each problem
 is posed twice: plainly for CVXPY, and for the plugin with its variables, constraints and objective
-each in a unit of its own.
+each in a unit of its own. The family "sum" has one utility, "function" a function of two, and
+"integer" boolean variables, for which CVXPY solves every choice.
 
-    python -m tests.concave 10000
+    python -m tests.concave FAMILY 10000
 """
 
 import sys
 import warnings
 from collections import Counter
+from itertools import product
 
 import cvxpy as cp
 import numpy as np
@@ -64,10 +66,22 @@ BENDS = [
     lambda y, w: cp.minimum(y, 0.02),
     lambda y, w: cp.log1p(y),
 ]
+# Each function gives the objective's term, and constraints.
+FUNCTIONS = [
+    lambda u, v: (cp.minimum(u, v), []),
+    lambda u, v: (cp.sum(cp.log(cp.hstack([u, v]) + 0.5)) / 4, []),
+    lambda u, v: (cp.geo_mean(cp.hstack([u, v]) + 0.5), []),
+    lambda u, v: (u - 10 * cp.square(cp.pos(0.01 - v)), []),
+    lambda u, v: (u + v / 2, [cp.hstack([u, v]) >= -0.03]),
+    lambda u, v: (u, [cp.sqrt(v + 0.1) >= 0.27]),
+]
 
 
-def pose(seed, plugin):
-    """Return a problem, and what 1 in its objective is in the plain one."""
+def pose(seed, plugin, family="sum", choice=None):
+    """Return a problem, and what 1 in its objective is in the plain one.
+
+    `choice` has the values of the booleans in the plain problem.
+    """
     rng = np.random.default_rng([seed, 0])
     units = np.random.default_rng([seed, 1])
     rescale = plugin and units.random() < 0.6
@@ -101,31 +115,53 @@ def pose(seed, plugin):
     outcomes = BENDS[rng.integers(len(BENDS))](returns @ w, w)
     aversion, reference = rng.choice([1.0, 2.25, 4.0]), rng.choice([0.0, 0.01])
     chances = rng.dirichlet(np.full(rows, 3.0)) if rng.random() < 0.25 else None
-    if plugin:
-        kinked = Preferences(PowerValue(1, 1, aversion), TverskyKahneman(1, 1), reference)
-        utility = CPTUtility(outcomes, kinked, probabilities=chances)
-    else:
+
+    def utility_of(outcomes):
+        if plugin:
+            kinked = Preferences(PowerValue(1, 1, aversion), TverskyKahneman(1, 1), reference)
+            return CPTUtility(outcomes, kinked, probabilities=chances)
         values = cp.minimum(outcomes - reference, aversion * (outcomes - reference))
-        utility = cp.mean(values) if chances is None else chances @ values
+        return cp.mean(values) if chances is None else chances @ values
+
+    utility = utility_of(outcomes)
+    if family == "function":
+        other = utility_of(rng.normal(0.005, 0.03, (rows, size)) @ w)
+        utility, floors = FUNCTIONS[rng.integers(len(FUNCTIONS))](utility, other)
+        rules += floors
+    if family == "integer":
+        held, factor = cp.Variable(3, boolean=True) if plugin else np.array(choice), unit(-3, 6)
+        low, high = rng.uniform([0.05, 0.3], [0.3, 0.9])
+        rules += [factor * w[:3] >= factor * low * held, factor * w[:3] <= factor * high * held]
+        cost = cost + rng.uniform(0, 0.003) * cp.sum(held)
     factor = unit(-3, 6)
     return cp.Problem(cp.Maximize(factor * (utility - cost)), rules), 1 / factor
 
 
-def verdict(seed):
-    """Return "agrees", "no answer", "false", or "no reference" where CVXPY itself is unsure."""
-    plain = pose(seed, plugin=False)[0]
+def reference(seed, family, choice):
+    """Return the plain problem, solved, or None where CVXPY itself is unsure."""
+    plain = pose(seed, False, family, choice)[0]
     with warnings.catch_warnings():
         warnings.simplefilter("ignore")
         try:
             plain.solve(solver="CLARABEL", ignore_dpp=True, use_quad_obj=False)
         except cp.SolverError:
-            return "no reference"
+            return None
     if plain.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED) or np.isnan(plain.value):
-        return "no reference"
+        return None
     if plain.status == cp.OPTIMAL and np.abs(plain.variables()[0].value).max() > 1e6:
         # Clarabel stops anywhere on a logarithm that grows for ever, or up to a bound of 1e9.
+        return None
+    return plain
+
+
+def verdict(seed, family="sum"):
+    """Return "agrees", "no answer", "false", or "no reference" where CVXPY itself is unsure."""
+    choices = product([0.0, 1.0], repeat=3) if family == "integer" else [None]
+    plains = [reference(seed, family, choice) for choice in choices]
+    if None in plains:
         return "no reference"
-    problem, unit = pose(seed, plugin=True)
+    plain = max(plains, key=lambda plain: plain.value)
+    problem, unit = pose(seed, True, family)
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", FallbackWarning)
@@ -133,6 +169,8 @@ def verdict(seed):
             problem.solve(method="msbp_admm", starts=2)
         except cp.SolverError:
             return "no answer"
+    if problem.status.endswith("_or_unbounded"):
+        return "false" if plain.status == cp.OPTIMAL else "agrees"
     if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):
         return "no answer"
     close = np.isclose(unit * problem.value, plain.value, rtol=1e-5, atol=1e-6)
@@ -141,8 +179,8 @@ def verdict(seed):
 
 if __name__ == "__main__":
     counts = Counter()
-    for seed in range(*map(int, sys.argv[1:])):
-        counts[found := verdict(seed)] += 1
+    for seed in range(*map(int, sys.argv[2:])):
+        counts[found := verdict(seed, sys.argv[1])] += 1
         if found in ("false", "no answer"):
             print(seed, found, flush=True)  # noqa: T201
     print(dict(counts))  # noqa: T201
