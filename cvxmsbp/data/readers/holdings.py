@@ -225,7 +225,10 @@ def _valued(positions: pd.Series, prices: Prices, notes: Notes) -> pd.Series:
             remedy += f", or {argument('unit', 'weights')} to read the weights"
         raise DataError(f"the shares of {listing(lacking)} have no positive price. {remedy}")
     if unit != "shares":
-        notes.add(f"The file's counts of shares, at the prices given, replaced its {unit}.")
+        # The notes on the other column no longer describe the result.
+        outdated = ("The values were taken from", "The holdings were read as")
+        notes.sentences[:] = [note for note in notes.sentences if not note.startswith(outdated)]
+        notes.add("The holdings were read as shares.")
     amounts.attrs = {**positions.attrs, "unit": "shares", "shares": counts.to_dict()}
     return amounts.rename(positions.name)
 

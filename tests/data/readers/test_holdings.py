@@ -154,6 +154,8 @@ def test_counts_are_the_truth_with_their_sides_over_all_accounts(write, text):
     holdings = read_holdings(write(text), prices=PRICES)
     assert holdings.to_dict() == {"A": 1500, "B": -4600}
     assert holdings.attrs["shares"] == {"A": 3, "B": -230}
+    told = [note for note in holdings.attrs["notes"] if note.startswith("The holdings were")]
+    assert told == ["The holdings were read as shares."]
 
 
 def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
