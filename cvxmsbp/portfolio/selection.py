@@ -20,8 +20,10 @@ from __future__ import annotations
 
 import math
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import NamedTuple
 
+import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices, Mask
@@ -50,6 +52,9 @@ _TINY_MARKET = 20
 # The names that join the working set in each round, and the most rounds.
 _ENTERING = 20
 _ROUNDS = 6
+# The rounds also end once the set has this many times `max_holdings`, and gains this share.
+_SURPLUS = 2
+_SLIGHT = 0.05
 # Each step of shrinking drops this share of the excess, so the last names go one by one.
 _DROPPED_SHARE = 1 / 3
 # How many names are tried in turn as the one to drop, and as the one to add.
@@ -112,7 +117,8 @@ class _Selection:
         if len(pool) > _TINY_MARKET:
             pool = np.union1d((relaxed or best).names, self.held)
             effort = _QUICK
-        if relaxed is not None:
+        # Among more names than this, a few solves never get from the root to a plan.
+        if relaxed is not None and len(pool) <= _SMALL_MARKET:
             until = self.trials.count + effort.branching
             best = self._branch(relaxed, pool, self.forced, best, until)
         best = self._swap(best, self.trials.count + effort.swapping)
@@ -142,7 +148,10 @@ class _Selection:
             wider = self.trials.solve([*trial.names, *joiners[:_ENTERING]], trial)
             if wider is None or not _improves(wider, trial.objective):
                 break
-            trial = wider
+            gain, trial = trial.objective - wider.objective, wider
+            # The names that would still join are too small to outlast the shrinking.
+            if len(trial.names) > _SURPLUS * self.most and gain < _SLIGHT * abs(trial.objective):
+                break
         return trial
 
     def _shrink(self, trial: Trial | None) -> Trial | None:
@@ -277,7 +286,8 @@ class _Selection:
             if len(best.names)
             else np.flatnonzero(self.model.market.estimates.available.any(axis=0))[: self.most]
         )
-        return self.trials.finish(best, names, sides) or best
+        rough = replace(best, solved=best.solved._replace(status=cp.OPTIMAL_INACCURATE))
+        return self.trials.finish(best, names, sides) or rough
 
     def _rescue(self, relaxed: Trial | None) -> Trial:
         """Return a trial that meets every limit, from ever harder mixed-integer programs."""

@@ -18,6 +18,7 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.atoms.affine.binary_operators import MulExpression
 
 from cvxmsbp._messages import muted
 from cvxmsbp._types import Floats, Indices
@@ -35,8 +36,16 @@ DUST = 1e-7
 _NUDGE = 1e-8
 # An unsettled solve that breaks its constraints by more than this is no plan.
 _VIOLATION = 1e-6
-# A trial is one local descent, from the answer before it.
-_WARM = {"starts": 1, "warm_start": None, "certify": False, "verbose": False}
+# A trial is one local descent, from the answer before it. It only ranks sets of names, and at these
+# tolerances its objective is right to about four digits, in a fraction of the steps.
+_WARM = {
+    "starts": 1,
+    "warm_start": None,
+    "certify": False,
+    "verbose": False,
+    "primal_tol": 1e-2,
+    "dual_tol": 1e-2,
+}
 
 
 @dataclass(frozen=True, eq=False)
@@ -164,14 +173,35 @@ def _gradient(term: cp.Expression, w: cp.Variable) -> Floats:
 
     The slopes only rank the names to try, so a term that is left out costs no correctness.
     """
+    products: list[tuple[cp.Variable, cp.Expression]] = []
     try:
-        gradient = term.grad.get(w)
+        gradients = _without_products(term, products).grad
     except (NotImplementedError, ValueError):
-        gradient = None
-    if gradient is None:
-        return np.zeros(w.shape)
-    gradient = gradient.toarray() if sp.issparse(gradient) else np.array(gradient)
-    return np.nan_to_num(gradient).reshape(w.shape, order="F")
+        gradients = {}
+
+    def dense(variable: cp.Variable) -> Floats:
+        found = gradients.get(variable)
+        found = found.toarray() if sp.issparse(found) else found
+        flat = np.zeros(variable.size) if found is None else np.nan_to_num(found)
+        return np.reshape(flat, variable.shape, order="F")
+
+    # The chain rule through each product A @ x.
+    inner = [(dense(u) @ product.args[0].value) @ product.args[1] for u, product in products]
+    return dense(w) + (_gradient(sum(inner), w) if inner else 0.0)
+
+
+def _without_products(node: Any, products: list[tuple[cp.Variable, cp.Expression]]) -> Any:
+    """Put a variable in place of each matrix times a vector, and list the pairs in `products`.
+
+    CVXPY would build a sparse Jacobian of each, which for a whole market takes longer than a trial.
+    """
+    if not node.args or node.is_constant():
+        return node
+    is_product = type(node) is MulExpression and node.args[0].is_constant()
+    if is_product and (node.args[0].ndim, node.args[1].ndim) == (2, 1):
+        products.append((cp.Variable(node.shape, value=node.value), node))
+        return products[-1][0]
+    return node.copy([_without_products(arg, products) for arg in node.args])
 
 
 def _rounding(model: Model, sides: Floats) -> list[Limit]:

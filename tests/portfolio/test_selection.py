@@ -6,7 +6,7 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import linprog
+from scipy.optimize import approx_fprime, linprog
 
 from cvxmsbp import Preferences
 from cvxmsbp.cpt.preferences import utilities
@@ -16,6 +16,7 @@ from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.rescue import feasible_names
+from cvxmsbp.portfolio.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")
 
@@ -112,6 +113,19 @@ def test_limits_that_do_not_bind_need_no_heuristic():
     assert not result.is_heuristic
     assert not result.limits.loc["max_holdings=6", "binds"]
     np.testing.assert_allclose(result.holdings, plan(estimates, mandate()).holdings, atol=1e-6)
+
+
+def test_a_slope_is_the_objectives_own():
+    strategy = mandate(max_holdings=2)
+    model = Model(prepare(market(6, 0), strategy, None, None).market, strategy, None)
+    slopes = Trials(model, "msbp").slopes(None)
+    objective = model.problem(behavioural=True).objective
+
+    def at(w):
+        model.assign(w[None], 0.0)
+        return objective.value
+
+    np.testing.assert_allclose(slopes, approx_fprime(np.full(6, 1 / 6), at), atol=1e-5)
 
 
 def test_one_more_name_is_priced():
