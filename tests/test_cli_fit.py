@@ -145,3 +145,6 @@ def test_out_writes_a_strategy_and_replaces_nothing(table, capsys):
     assert saved.weighting.loss == pytest.approx(printed.weighting.loss, rel=1e-3)
     assert main(["fit", "answers.csv", "--out", "client.toml"]) == 2
     assert "exists" in capsys.readouterr().err
+    assert main(["fit", "answers.csv", "--strategy", "prudent", "--out", "sober.toml"]) == 0
+    assert capsys.readouterr().out.startswith("--strategy prudent ")
+    assert 'expected_returns = "equilibrium"' in Path("sober.toml").read_text()

@@ -4,7 +4,8 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp.cli import main
+from cvxmsbp.cli import inputs, main
+from cvxmsbp.cli.arguments import parse
 from cvxmsbp.data import forecast
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio import load_strategy, plan, plan_forward, trading_strategy
@@ -172,3 +173,74 @@ def test_a_folder_holds_its_strategies_and_keeps_the_users_own(tmp_path):
     save(backtest(RETURNS, strategies, lookback=1, horizon=1, tau2=0.02), tmp_path)
     used = load_strategy(tmp_path / "strategy-a_b.toml")
     assert (used.constraints.cap, used.tau2) == (0.5, 0.02)
+
+
+def test_the_next_plan_starts_from_this_ones_shares_and_cash(run):
+    line = "prices.csv --strategy prudent --cap 40% --cost-bps 10 --min-trade 500"
+    status, said = run(f"{line} --cash 50000 --title Smith --currency EUR --out a")
+    assert status == 0
+    assert said.index("Smith") < said.index("Chance of a loss") < said.index("Shares to trade")
+    assert "past winners" not in said
+    wealth = 50_000 - 0.001 * pd.read_csv("a/orders.csv")["amount"].abs().sum()
+    again = run(f"{line} --holdings a/holdings.csv")[1]
+    assert f"There is nothing to trade. The wealth of {wealth:,.2f}" in again
+    assert (
+        f"wealth of {wealth + 5000:,.2f}" in run(f"{line} --holdings a/holdings.csv --cash 5000")[1]
+    )
+
+
+def test_views_steer_the_plan_and_past_means_are_warned_of(run):
+    said = run("prices.csv --views v.csv --cap 60% --out a", v_csv="asset,view\nA,-30%\nB,300%")[1]
+    assert said.count("--strategy prudent") == 1
+    weights = pd.read_csv("a/orders.csv", index_col="asset")["weight"]
+    assert "A" not in weights
+    assert weights["B"] > 0.59
+    assert load_strategy("a/strategy.toml").views == {"A": -0.3, "B": 3}
+
+
+@pytest.mark.parametrize(
+    ("limits", "words", "field", "value"),
+    [
+        ("", "--cap 0.7%", "cap", 0.007),
+        ("", "--cap 10% --cap A=0", "cap", {"*": 0.1, "A": 0}),
+        ("cap = 0.2", "--cap A=0", "cap", {"*": 0.2, "A": 0}),
+        ("cap = {A = 0.2}", "--cap 0.1", "cap", 0.1),
+        ('cap = {"*" = 0.2, A = 0}', "--cap 0.1", "cap", {"*": 0.1, "A": 0}),
+        ('cap = {"*" = 0.2, A = 0}', "--cap A=none", "cap", 0.2),
+        ('cap = {"*" = 0.2, A = 0}', "--cap none", "cap", None),
+        ("", "--position-floor -5%", "position_floor", -0.05),
+        ("group_limits = {x = [0.1, 0.2]}", "--groups g.csv", "group_limits", {"x": [0.1, 0.2]}),
+        (
+            "group_limits = 0.6",
+            "--groups g.csv --group-limit y=5%:20%",
+            "group_limits",
+            {"x": 0.6, "y": (0.05, 0.2)},
+        ),
+        ("groups = {A = 'x'}", "--group-limit 10%:", "group_limits", {"x": (0.1, None)}),
+        ("groups = {A = 'x'}\ngroup_limits = 1", "--group-limit none", "groups", None),
+        ("max_tracking_error = 0.1", "--benchmark-weights b.csv", "max_tracking_error", 0.1),
+    ],
+)
+def test_flags_merge_with_a_files_limits(run, limits, words, field, value):
+    Path("s.toml").write_text(f"version = 1\n[constraints]\n{limits}")
+    Path("g.csv").write_text("asset,sector\nA,x\nB,y")
+    Path("b.csv").write_text("asset,weight\nA,0.6\nB,0.4")
+    strategy = inputs.strategy(parse(["plan", "--strategy", "s.toml", *words.split()]))
+    assert getattr(strategy.constraints, field) == value
+
+
+def test_messages_name_flags_and_keep_the_users_own_words(run, capsys):
+    assert "--cap 15 stands for 1500%" in run("prices.csv --cap 15 --reference 5")[1]
+    assert "No plan meets --cap 0.1" in run("prices.csv --cap 10%")[1]
+    assert "name cap=" in run("prices.csv --position-floor cap==0.1")[1]
+    assert main(["plan", "period=2024/two  spaces.csv"]) == 2
+    assert "period=2024/two  spaces.csv" in capsys.readouterr().err
+
+
+def test_help_lists_an_advisers_options_first(capsys):
+    with pytest.raises(SystemExit):
+        main(["plan", "--help"])
+    text = capsys.readouterr().out
+    flags = "--strategy", "--holdings", "--cap", "--views", "--encoding", "--tau1", "--solver"
+    places = [text.index(f"\n  {flag} ") for flag in flags]
+    assert places == sorted(places)

@@ -86,6 +86,10 @@ def test_keys_left_out_are_the_presets_and_changes_override(tmp_path):
         ("version = 1\n[solve_options]\nstart = 3", "no option start"),
         ("version = 1\n[esg]\nlow = 3", "lacks scores"),
         ("version = ", "not TOML"),
+        ("version = 1\n[constraints]\ncap = {BRK.B = 0.1}", 'in quotes: "BRK.B"'),
+        ("version = 1\n[views]\nA = 0.1\nBT.A.L = 0.1", 'in quotes: "BT.A.L"'),
+        ("version = 1\n[constraints.groups]\nA = 'x'\nBRK.B = 'y'", 'in quotes: "BRK.B"'),
+        ("version = 1\n[constraints.groups]\nBP.L = 'x'\nVOD.L = 'y'", 'in quotes: "BP.L"'),
     ],
 )
 def test_mistakes_are_named(text, message, tmp_path):

@@ -72,7 +72,7 @@ CASES = {
     "max_holdings": Case(2, "--max-holdings 2", np.count_nonzero),
     "min_position": Case(0.3, "--min-position 30%", smallest, True),
     "min_trade": Case(
-        4000, "--min-trade 4000", lambda w: WEALTH * smallest((w - 0.2)[w != 0].abs()), True
+        7000, "--min-trade 7000", lambda w: WEALTH * smallest((w - 0.2)[w != 0].abs()), True
     ),
 }
 
