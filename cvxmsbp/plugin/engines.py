@@ -18,7 +18,7 @@ from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.program import Cone, Program
 from cvxmsbp.errors import InputError, UnfitSolverError
 from cvxmsbp.plugin.evaluation import describe
 from cvxmsbp.plugin.external import ExternalEngine, solve_quietly
@@ -70,12 +70,13 @@ def with_clarabel(engines: EngineOrder) -> EngineOrder:
 
 
 @cache
-def load_kernels() -> None:
+def load_kernels(with_cones: bool = False) -> None:
     """Compile the kernels of a first solve, which on a new machine would use up a time limit."""
     one = sp.identity(1, format="csr")
     nothing = Stack([], 1)
     slopes = np.zeros(1), np.full(1, np.inf)
-    program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes)
+    cones = (Cone("second-order", 1),) if with_cones else ()
+    program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes, cones)
     NativeEngine(Assembly(program, nothing)).solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
 
 

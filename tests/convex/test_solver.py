@@ -13,7 +13,7 @@ from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, SolveError
-from tests.convex.programs import draw, least_by_cvxpy, objective
+from tests.convex.programs import draw, least_by_cvxpy, objective, with_cones
 
 ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
 
@@ -63,9 +63,32 @@ def test_a_working_set_gives_the_whole_programs_solution(seed):
     assert_solves(solver.solve(model, solver.baseline(), far=True), program, outcomes, model)
 
 
-@pytest.mark.parametrize("name", ENGINES)
-def test_rough_steps_converge_to_the_exact_one(name):
+@pytest.mark.parametrize(("seed", "width"), [(s, None) for s in range(12)] + [(0, 150), (2, 150)])
+def test_cones_from_afar_and_from_nearby(seed, width):
+    program, outcomes, model = draw(seed, width)
+    program = with_cones(program, seed)
+    solver = alone("native", program, outcomes)
+    point = solver.baseline()
+    for pull in (1.0, 1.02):
+        moved = model._replace(gradient=pull * model.gradient)
+        point = solver.solve(moved, point)
+        assert_solves(point, program, outcomes, moved)
+        assert certificates.duality_gap(program, point) < 1e-7
+        s = -program.row_values(point.x)
+        for cone, span in program.cone_spans():
+            if cone.kind == "exponential":
+                assert s[span][1] * np.exp(s[span][0] / s[span][1]) <= s[span][2] + 1e-8
+            else:
+                assert np.linalg.norm(s[span][1:]) <= s[span][0] + 1e-8
+    assert np.abs(point.duals[program.flat_rows :]).max() > 1e-3
+
+
+@pytest.mark.parametrize(
+    ("name", "cones"), [*((n, None) for n in ENGINES), ("native", 0), ("native", 2)]
+)
+def test_rough_steps_converge_to_the_exact_one(name, cones):
     program, outcomes, model = draw(1)
+    program = program if cones is None else with_cones(program, cones)
     solver = alone(name, program, outcomes)
     penalty, targets = model.metric.penalty, model.centre[None]
     batch = solver.batch([solver.baseline()], targets, penalty)

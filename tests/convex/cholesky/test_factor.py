@@ -2,6 +2,7 @@ import numpy as np
 import pytest
 
 from cvxmsbp.convex.assembly import Assembly, metric_root
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms
 from cvxmsbp.convex.engines.cholesky.factor import Pattern, factorise, substitute, symmetric_product
 from cvxmsbp.convex.engines.cholesky.layout import Envelope
 from cvxmsbp.convex.subproblem import Metric
@@ -40,4 +41,5 @@ def test_the_root_gives_the_metrics_hessian():
 @pytest.mark.parametrize("periods", [6, 60])
 def test_the_factor_grows_linearly_with_the_periods(periods):
     scaled = Scaled(formulate(msbp(*moments(periods, 30))[0]))
-    assert Envelope(Assembly(scaled.program, scaled.outcomes)).entries < 1.4 * periods * 30**2
+    assembly = Assembly(scaled.program, scaled.outcomes)
+    assert Envelope(assembly, ConeTerms(assembly.program)).entries < 1.4 * periods * 30**2

@@ -1,5 +1,6 @@
-"""Our own engine for programs without cones, which users know as ``"CHOLESKY"``.
+"""Our own engine, which users know as ``"CHOLESKY"``.
 
-Its three methods (`sweeps`, `interior_point`, `active_set`) solve one kind of linear system
-(`system`) with one factorisation (`factor`). Only `engine` is used from outside this package.
+It takes quadratic programs, with second-order and exponential cones. Its methods (`sweeps`,
+`interior_point`, `active_set`, and with cones `newton`) solve one kind of linear system (`system`,
+`cone_terms`) with one factorisation (`factor`, in the order of `layout`).
 """

@@ -11,12 +11,18 @@ from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
 from cvxmsbp.convex.engines.base import Deadline, row_penalty
 from cvxmsbp.convex.engines.cholesky.active_set import active_set
-from cvxmsbp.convex.engines.cholesky.cones import Cones
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms, conic_factor
+from cvxmsbp.convex.engines.cholesky.cones import empty_jacobian
 from cvxmsbp.convex.engines.cholesky.interior_point import interior_point
-from cvxmsbp.convex.engines.cholesky.layout import Placed, choose_layout
-from cvxmsbp.convex.engines.cholesky.newton import newton
+from cvxmsbp.convex.engines.cholesky.layout import choose_layout
+from cvxmsbp.convex.engines.cholesky.newton import (
+    FROM_THE_INTERIOR,
+    TO_THE_END,
+    TRIAL,
+    Effort,
+    newton,
+)
 from cvxmsbp.convex.engines.cholesky.sweeps import DAMPING, first_copies, sweep
-from cvxmsbp.convex.engines.cholesky.system import penalised_factor
 from cvxmsbp.convex.subproblem import FAILED, SolveError
 
 # The name under which these kernels are chosen and counted.
@@ -25,8 +31,6 @@ NAME = "CHOLESKY"
 # last, in the factor's tail, can be as good as exact.
 _STIFFER_SHORT = 1e3
 _STIFFER_LONG = 1e10
-
-_Guess = Callable[[Iterate | None], Iterate]
 
 
 class Sweeps(NamedTuple):
@@ -49,30 +53,52 @@ class NativeEngine:
     def __init__(self, assembly: Assembly, sweeps: Sweeps | None = None) -> None:
         self._assembly = assembly
         self._sweeps = sweeps or Sweeps()
-        self._cones = Cones.of(assembly.program)
-        self._layout = choose_layout(assembly, self._cones)
+        terms = ConeTerms(assembly.program)
+        self._cones = terms.cones
+        self._layout = choose_layout(assembly, terms)
         self.copies = np.empty(0)
 
     def solve(self, task: Task, near: Iterate | None, deadline: Deadline) -> Iterate:
-        """Solve from `near` if that works, and else from afar.
+        """Solve by a Newton method: from `near`, or else from an interior point.
 
-        It cannot show that a program is infeasible or unbounded; it just fails on one.
+        The interior-point method lacks exponential cones, so there `newton` goes all the way.
+        No method can show that a program is infeasible or unbounded; they just fail on one.
         """
-        has_cones = bool(self._assembly.program.cones)
-        placed = self._layout.place(task.hessian, for_newton=has_cones)
-        linear = placed.spread(task.linear)
-        method = self._solve_with_cones if has_cones else _solve_without_cones
+        placed = self._layout.place(task.hessian)
+        system = placed.system
+        posed = system, self._cones, placed.cone_slots, placed.spread(task.linear)
 
         def guess(origin: Iterate | None) -> Iterate:
             if origin is None:
-                return Iterate(np.zeros(placed.size), np.zeros(placed.system.rows.offset.size))
+                return Iterate(np.zeros(placed.size), np.zeros(system.rows.offset.size))
             x = placed.spread(origin.x)
             if task.hessian.normals:
                 x[placed.normal_slots] = np.array(task.hessian.normals) @ origin.x
             return Iterate(x, origin.duals.copy())
 
-        x, duals = method(placed, linear, guess, near, deadline)
-        return Iterate(x[placed.slot], duals)
+        def refined(start: Iterate, effort: Effort) -> Iterate | None:
+            if self._assembly.program.cones:
+                solved = newton(*posed, *start, effort, deadline)
+            else:
+                solved = active_set(system, posed[-1], *start, deadline)
+            return Iterate(start.x[placed.slot], start.duals) if solved else None
+
+        if self._cones.is_exponential.any():
+            if found := refined(guess(near), TO_THE_END):
+                return found
+            raise SolveError(FAILED, "Newton's method did not converge")
+        if near is not None and (found := refined(guess(near), TRIAL)):
+            return found
+        for origin in [None] if near is None else [near, None]:
+            x, duals = start = guess(origin)
+            if interior_point(*posed, x, duals, origin is not None, deadline):
+                inside = Iterate(x[placed.slot], duals.copy())
+                if found := refined(start, FROM_THE_INTERIOR):
+                    return found
+                # A degenerate solution has no clear active set, and the interior point will do.
+                if not self._assembly.program.cones:
+                    return inside
+        raise SolveError(FAILED, "the interior-point method did not converge")
 
     def begin(self, hessian: Hessian, starts: Iterate) -> None:
         """Factorise for the sweeps, and copy each start's row values."""
@@ -95,7 +121,10 @@ class NativeEngine:
             # A projection needs one penalty for all of a cone's rows.
             start = self._cones.start
             self._penalties[start[0] :] = self._penalties[start[:-1]].repeat(np.diff(start))
-        self._factor, succeeded = penalised_factor(system, self._penalties, DAMPING)
+        jacobian = empty_jacobian(self._cones, stiffer.size)
+        jacobian.diagonal[:] = self._penalties
+        cones = self._cones, self._placed.cone_slots
+        self._factor, succeeded = conic_factor(system, *cones, jacobian, 1.0, DAMPING)
         if not succeeded:
             raise SolveError(FAILED, "the factorisation broke down")
 
@@ -105,6 +134,7 @@ class NativeEngine:
         sweep(
             self._placed.system,
             self._cones,
+            self._placed.cone_slots.own,
             self._factor,
             self._penalties,
             self._placed.spread(linears),
@@ -117,35 +147,3 @@ class NativeEngine:
         if not np.isfinite(self._x).all():
             raise SolveError(FAILED, "the sweeps overflowed")
         return Iterate(self._x[:, self._placed.slot], self._duals.copy())
-
-    def _solve_with_cones(
-        self,
-        placed: Placed,
-        linear: Floats,
-        guess: _Guess,
-        near: Iterate | None,
-        deadline: Deadline,
-    ) -> Iterate:
-        x, duals = guess(near)
-        cones = self._cones, placed.cone_slots
-        if not newton(placed.system, *cones, linear, x, duals, near is not None, deadline):
-            raise SolveError(FAILED, "Newton's method did not converge")
-        return Iterate(x, duals)
-
-
-def _solve_without_cones(
-    placed: Placed, linear: Floats, guess: _Guess, near: Iterate | None, deadline: Deadline
-) -> Iterate:
-    """Solve by the active-set method: from `near`, or else from an interior point."""
-    system = placed.system
-    if near is not None:
-        x, duals = guess(near)
-        if active_set(system, linear, x, duals, deadline):
-            return Iterate(x, duals)
-    for origin in [None] if near is None else [near, None]:
-        x, duals = guess(origin)
-        if interior_point(system, linear, x, duals, origin is not None, deadline):
-            inside = Iterate(x.copy(), duals.copy())
-            # A degenerate solution has no clear active set, and the interior point will do.
-            return Iterate(x, duals) if active_set(system, linear, x, duals, deadline) else inside
-    raise SolveError(FAILED, "the interior-point method did not converge")

@@ -8,6 +8,7 @@ s_0 = u - lower below it, and s_1 = upper - u above. The method follows the path
 as mu falls to zero. A side on which the room is infinite has no part: an inequality has one side,
 and an equality none. Eliminating the parts from Newton's equations leaves the common linear
 system, with the penalty 1 / (p_0 / s_0 + p_1 / s_1). Priced rows thus need no new variables.
+For second-order cones, see `nesterov_todd`.
 """
 
 from __future__ import annotations
@@ -19,11 +20,20 @@ import numpy as np
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.engines.base import Deadline
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, conic_factor
+from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian
+from cvxmsbp.convex.engines.cholesky.nesterov_todd import (
+    cone_scaling,
+    cone_shrinkage,
+    corrector_aim,
+    move_inside,
+    scaled,
+)
 from cvxmsbp.convex.engines.cholesky.system import (
     System,
+    add_rows,
     lagrangian_gradient,
     largest,
-    penalised_factor,
     row_values,
     solve_system,
 )
@@ -32,8 +42,6 @@ _MOST_ITERATIONS = 60
 # How far the first parts are from zero, and the first multipliers from their slopes.
 _COLD_START = (0.3, 1.0)
 _WARM_START = (3e-3, 0.05)
-_RESIDUAL_TOLERANCE = 1e-9
-_MU_TOLERANCE = 1e-11
 # The tolerance on mu grows with x, up to this size.
 _LARGE_X = 1e3
 _DIVERGED = 1e15
@@ -43,26 +51,46 @@ _PRIMAL_DAMPING = 1e-8
 # The penalty of an equality that is short, or in the factor's head, joins the matrix. There a
 # larger one would drown the other entries.
 _SHORT_DAMPING = 1e-8
-_STEP_FRACTION = 0.995
 _GOING = 1
 _SOLVED = 0
 _BROKE_DOWN = -1
+
+
+class _Settings(NamedTuple):
+    residual_tolerance: float
+    mu_tolerance: float
+    step_fraction: float
+
+
+_FLAT = _Settings(1e-9, 1e-11, 0.995)
+# Rounding spoils a cone's scaling near its boundary, so steps are shorter, and `newton` must
+# take the last ones.
+_CONIC = _Settings(1e-5, 1e-10, 0.95)
 
 
 class _Barrier(NamedTuple):
     sides: Indices
     parts: Floats
     room: Floats
+    slack: Floats
 
 
 def interior_point(
-    system: System, linear: Floats, x: Floats, duals: Floats, warm: bool, deadline: Deadline
+    system: System,
+    cones: Cones,
+    cone_slots: ConeSlots,
+    linear: Floats,
+    x: Floats,
+    duals: Floats,
+    warm: bool,
+    deadline: Deadline,
 ) -> bool:
     """Solve in place, if `warm` from just inside `x` and `duals`; return whether that succeeded."""
-    barrier = _Barrier(*_start(system, x, duals, *(_WARM_START if warm else _COLD_START)))
+    barrier = _Barrier(*_start(system, cones, x, duals, *(_WARM_START if warm else _COLD_START)))
+    settings = _CONIC if cones.is_exponential.size else _FLAT
     for _ in range(_MOST_ITERATIONS):
         deadline.check()
-        state = _step(system, linear, x, duals, barrier)
+        state = _step(system, cones, cone_slots, linear, x, duals, barrier, settings)
         if state != _GOING:
             return state == _SOLVED
     return False
@@ -70,8 +98,8 @@ def interior_point(
 
 @kernel
 def _start(
-    system: System, x: Floats, duals: Floats, margin: float, inward: float
-) -> tuple[Indices, Floats, Floats]:
+    system: System, cones: Cones, x: Floats, duals: Floats, margin: float, inward: float
+) -> tuple[Indices, Floats, Floats, Floats]:
     """Move the multipliers inside their slopes, and return the fields of a `_Barrier`."""
     lower = system.rows.lower
     upper = system.rows.upper
@@ -91,65 +119,102 @@ def _start(
             room[i, 0] = duals[i]
         for side in range(sides[i]):
             parts[i, side] = max((2 * side - 1) * values[i], 0.0) + margin
-    return sides, parts, room
+    slack = np.zeros(duals.size)
+    for i in range(cones.start[0], duals.size):
+        slack[i] = -values[i]
+    move_inside(cones.start, slack, margin)
+    move_inside(cones.start, duals, inward)
+    return sides, parts, room, slack
 
 
 @kernel
-def _step(system: System, linear: Floats, x: Floats, duals: Floats, barrier: _Barrier) -> int:
+def _step(
+    system: System,
+    cones: Cones,
+    cone_slots: ConeSlots,
+    linear: Floats,
+    x: Floats,
+    duals: Floats,
+    barrier: _Barrier,
+    settings: _Settings,
+) -> int:
     """Take one step unless the point is a solution, and return one of the three codes."""
-    sides, parts, room = barrier
+    sides, parts, room, slack = barrier
     height = duals.size
+    flat = cones.start[0]
     values, sizes = row_values(system.rows, x)
     gradient, force_size = lagrangian_gradient(system, linear, x, duals)
     x_size = max(1.0, largest(x))
 
-    penalties = np.empty(height)
+    jacobian = empty_jacobian(cones, height)
+    penalties = jacobian.diagonal
     residual = largest(gradient) / force_size
     if not (residual < np.inf and max(x_size, force_size) < _DIVERGED):
         return _BROKE_DOWN
     own_slot = system.rows.own_slot
     head = system.pattern.column_start.size - 1
     mu = 0.0
-    pairs = 0
+    pairs = cones.start.size - 1
     for i in range(height):
-        residual = max(residual, abs(values[i] + parts[i, 0] - parts[i, 1]) / sizes[i])
-        mu += parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]
+        residual = max(residual, abs(values[i] + parts[i, 0] - parts[i, 1] + slack[i]) / sizes[i])
+        mu += parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1] + slack[i] * duals[i]
         pairs += sides[i]
         substituted = sides[i] == 0 and own_slot[i] < head
         damping = _SHORT_DAMPING if substituted else _DUAL_DAMPING
         penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + damping)
     mu /= max(pairs, 1)
-    if residual <= _RESIDUAL_TOLERANCE and mu <= _MU_TOLERANCE * min(x_size, _LARGE_X):
+    centred = mu <= settings.mu_tolerance * min(x_size, _LARGE_X)
+    if centred and residual <= settings.residual_tolerance:
         return _SOLVED
-    factor, succeeded = penalised_factor(system, penalties, _PRIMAL_DAMPING / x_size)
+    scaling = cone_scaling(cones.start, slack, duals, jacobian)
+    damping = _PRIMAL_DAMPING / x_size
+    factor, succeeded = conic_factor(system, cones, cone_slots, jacobian, 1.0, damping)
     if not succeeded:
         return _BROKE_DOWN
 
     # The predictor aims every product p s at zero, and the corrector at a share of mu.
     aims = np.zeros((height, 2))
     moves = np.zeros((height, 2))
-    shift = np.empty(height)
+    shift = np.zeros(height)
+    aim = np.zeros(height)
+    sliding = np.zeros(height)
     for corrector in range(2):
-        for i in range(height):
+        for i in range(flat):
             shift[i] = values[i] + aims[i, 0] / room[i, 0] - aims[i, 1] / room[i, 1]
-        step, _, change = solve_system(system, factor, penalties, gradient, shift)
-        shrinkage = 0.0
+        for i in range(flat, height):
+            aim[i] += values[i]
+        force = gradient.copy()
+        add_rows(system.rows, scaled(scaling, aim, -2.0), force)
+        step, products, change = solve_system(system, factor, penalties, force, shift)
+        for i in range(flat, height):
+            sliding[i] = -products[i] - values[i] - slack[i]
+            aim[i] += products[i]
+        on_cones = scaled(scaling, aim, -2.0)
+        for i in range(flat, height):
+            change[i] = on_cones[i]
+        shrinkage = max(
+            cone_shrinkage(cones.start, slack, sliding), cone_shrinkage(cones.start, duals, change)
+        )
         for i in range(height):
             for side in range(sides[i]):
                 widening = (1 - 2 * side) * change[i] / room[i, side]
                 moves[i, side] = aims[i, side] / room[i, side] - parts[i, side] * (1 + widening)
                 shrinkage = max(shrinkage, -widening, -moves[i, side] / parts[i, side])
-        length = 1 / max(1.0, shrinkage / _STEP_FRACTION)
+        length = 1 / max(1.0, shrinkage / settings.step_fraction)
         if not corrector:
+            aim = corrector_aim(scaling, duals, sliding, change, (1 - length) ** 3 * mu)
             for i in range(height):
                 for side in range(sides[i]):
                     second_order = (1 - 2 * side) * change[i] * moves[i, side]
                     aims[i, side] = (1 - length) ** 3 * mu - second_order
 
+    for slot in cone_slots.own:
+        step[slot] = 0.0
     for j in range(x.size):
         x[j] += length * step[j]
     for i in range(height):
         duals[i] += length * change[i]
+        slack[i] += length * sliding[i]
         for side in range(sides[i]):
             parts[i, side] += length * moves[i, side]
             room[i, side] += length * (1 - 2 * side) * change[i]

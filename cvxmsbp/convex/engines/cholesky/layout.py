@@ -1,7 +1,8 @@
 """Where each entry of an assembly's linear systems is stored.
 
 Each unknown gets a *slot*, its place in the order of elimination. The unknowns are the variables,
-a Hessian's extra ones, the multipliers of the long rows, and two more for each cone (see `newton`).
+a Hessian's extra ones, the multipliers of the long rows, and two more for each cone (see
+`cone_terms`).
 """
 
 from __future__ import annotations
@@ -10,16 +11,15 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.assembly import Assembly, Hessian
-from cvxmsbp.convex.engines.cholesky.cones import Cones
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, ConeTerms
 from cvxmsbp.convex.engines.cholesky.factor import Pattern, add_entries
 from cvxmsbp.convex.engines.cholesky.ordering import minimum_degree, ordering_keys
-from cvxmsbp.convex.engines.cholesky.system import Rows, System
+from cvxmsbp.convex.engines.cholesky.system import CARRIED, Rows, System
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
 
@@ -41,8 +41,7 @@ class Placed(NamedTuple):
     """The slot of each of the assembly's variables."""
     normal_slots: Indices
     """The slots of the Hessian's normals."""
-    cone_slots: Indices
-    """The first slot of each cone, and then the second of each."""
+    cone_slots: ConeSlots
 
     def spread(self, x: Floats) -> Floats:
         """Return `x`, or each of its rows, in the slots."""
@@ -51,20 +50,22 @@ class Placed(NamedTuple):
         return spread
 
 
-def choose_layout(assembly: Assembly, cones: Cones) -> Envelope | Sparse:
-    """Return an envelope, unless it would be mostly fill."""
+def choose_layout(assembly: Assembly, terms: ConeTerms) -> Envelope | Sparse:
+    """Return an envelope for a program made of cliques, unless it would be mostly fill."""
     program = assembly.program
-    if not (program.cones or assembly.short_outcomes.size):
-        envelope = Envelope(assembly)
+    if len(terms.cliques) == terms.count and not assembly.short_outcomes.size:
+        envelope = Envelope(assembly, terms)
         cliques = sum(columns.size**2 for columns in assembly.cliques)
         nonzeros = program.quadratic.nnz + program.rows.nnz + cliques
         if envelope.entries <= max(_MOST_FILL * nonzeros, _SMALL_ENVELOPE):
             return envelope
-    return Sparse(assembly, cones)
+    return Sparse(assembly, terms)
 
 
 class Envelope:
     """A factor without a head, in one order for every Hessian. Extra variables come last.
+
+    Every cone must be multiplied out.
 
     Attributes
     ----------
@@ -72,32 +73,35 @@ class Envelope:
         The number of stored entries, without those of extra variables.
     """
 
-    def __init__(self, assembly: Assembly) -> None:
+    def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
         program = assembly.program
         self._base = assembly.base
-        clique_start = np.cumsum([0, *(columns.size for columns in assembly.cliques)])
-        members = np.concatenate([np.empty(0, np.intp), *assembly.cliques])
+        cliques = [*assembly.cliques, *terms.cliques]
+        clique_start = np.cumsum([0, *(columns.size for columns in cliques)])
+        members = np.concatenate([np.empty(0, np.intp), *cliques])
         keys, row_keys = ordering_keys(
             Compressed.of(program.quadratic), Compressed.of(program.rows), clique_start, members
         )
-        long_rows = np.flatnonzero(program.row_lengths > SHORT_ROW)
-        order = np.concatenate([keys, row_keys[long_rows]]).argsort(kind="stable")
+        long_rows = np.flatnonzero((program.row_lengths > SHORT_ROW) & ~terms.carried)
+        cone_keys = [keys[columns].max() for columns in terms.cliques]
+        order = np.concatenate([keys, row_keys[long_rows], 2 * cone_keys]).argsort(kind="stable")
         self._size = order.size
         slots = np.empty(self._size, np.intp)
         slots[order] = np.arange(self._size)
         self._slot = slots[: program.width]
-        self._rows = _rows_in_slots(program, self._slot, long_rows, slots[program.width :])
+        self._rows, self._cone_slots = _in_slots(program, terms, long_rows, slots)
 
         first = np.arange(self._size)
-        for columns in assembly.cliques:
+        for columns in cliques:
             own = self._slot[columns]
             first[own] = np.minimum(first[own], own.min())
+        first[self._cone_slots.own] = 2 * [self._slot[columns].min() for columns in terms.cliques]
         _reach_back(first, self._slot, self._base.rows, self._base.columns)
         _reach_back_over_rows(first, self._rows)
         self._start = np.concatenate([[0], (np.arange(self._size) - first + 1).cumsum()])
         self.entries = int(self._start[-1])
 
-    def place(self, hessian: Hessian, for_newton: bool = False) -> Placed:
+    def place(self, hessian: Hessian) -> Placed:
         """Return the system of the program's curvature plus `hessian`."""
         start = self._start
         slot = self._slot
@@ -115,7 +119,7 @@ class Envelope:
         values = np.concatenate([self._base_values, np.zeros(start[-1] - self.entries)])
         add_entries(values, pattern, slot, hessian.rows, hessian.columns, hessian.values)
         system = System(values, pattern, self._rows)
-        return Placed(system, size, self._slot, slot[slot.size - normals :], _NO_HEAD[1])
+        return Placed(system, size, self._slot, slot[slot.size - normals :], self._cone_slots)
 
     @cached_property
     def _base_values(self) -> Floats:
@@ -124,96 +128,90 @@ class Envelope:
         return values
 
 
+class _Order(NamedTuple):
+    """What `Sparse` keeps for as long as a Hessian's extra variables have the same `pairs`."""
+
+    pairs: Indices
+    slots: Indices
+    pattern: Pattern
+    rows: Rows
+    cone_slots: ConeSlots
+
+
 class Sparse:
     """A factor with a sparse head and a dense tail. Each new set of ties gets a new order."""
 
-    def __init__(self, assembly: Assembly, cones: Cones) -> None:
+    def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
         self._assembly = assembly
-        self._cones = cones
-        self._long_rows = np.flatnonzero(assembly.program.row_lengths > SHORT_ROW)
-        self._latest: dict[bool, tuple[Indices, Indices, Pattern, Rows]] = {}
-
-    def place(self, hessian: Hessian, for_newton: bool = False) -> Placed:
-        """Return the system of the program's curvature plus `hessian`.
-
-        Only a system `for_newton` has slots for the cones.
-        """
-        assembly = self._assembly
+        self._terms = terms
         program = assembly.program
-        normals = len(hessian.normals)
-        hessian = _with_normals_as_variables(hessian, program.width)
-        variables = program.width + hessian.extra
-        multipliers = variables + self._long_rows.size
-        size = multipliers + 2 * len(program.cones) * for_newton
+        lengths = np.where(terms.carried, 0, program.row_lengths)
+        self._long_rows = np.flatnonzero(lengths > SHORT_ROW)
+        self._latest: dict[bool, _Order] = {}
 
-        added = hessian.rows >= program.width
+        # The groups of variables that are coupled in full.
+        columns = program.rows.indices.astype(np.intp)
+        quadratic = program.quadratic
+        owners = np.arange(program.width).repeat(np.diff(quadratic.indptr))
+        curved = np.column_stack([owners, quadratic.indices])[owners > quadratic.indices]
+        outcomes = assembly.short_outcomes
+        cliques = [*assembly.cliques, *terms.cliques]
+        couples = (lengths > 1) & (lengths <= SHORT_ROW)
+        self._lengths = np.concatenate(
+            [
+                np.array([clique.size for clique in cliques], np.intp),
+                np.full(len(curved), 2),
+                np.full(len(outcomes), outcomes.shape[1]),
+                lengths[couples],
+            ]
+        )
+        members = curved.ravel(), outcomes.ravel(), columns[couples[program.owners]]
+        self._members = np.concatenate([*cliques, *members])
+
+        # The pairs of a multiplier's number and a variable.
+        count = self._long_rows.size
+        owners = np.arange(count).repeat(lengths[self._long_rows])
+        of_rows = np.column_stack([owners, columns[lengths[program.owners] > SHORT_ROW]])
+        self._multipliers = np.concatenate([of_rows, terms.pairs + np.array([count, 0])])
+
+    def place(self, hessian: Hessian) -> Placed:
+        """Return the system of the program's curvature plus `hessian`."""
+        width = self._assembly.program.width
+        normals = len(hessian.normals)
+        hessian = _with_normals_as_variables(hessian, width)
+        variables = width + hessian.extra
+        added = hessian.rows >= width
         pairs = np.column_stack([hessian.rows[added], hessian.columns[added]])
-        latest = self._latest.get(for_newton)
-        if latest is None or not np.array_equal(latest[0], pairs):
-            slots, pattern = _ordered(*self._graph(pairs, variables, for_newton), size)
-            rows = _rows_in_slots(program, slots, self._long_rows, slots[variables:multipliers])
-            latest = self._latest[for_newton] = pairs, slots, pattern, rows
-        _, slots, pattern, rows = latest
+        order = self._latest.get(hessian.extra > 0)
+        if order is None or not np.array_equal(order.pairs, pairs):
+            order = self._latest[hessian.extra > 0] = self._order(pairs, variables)
+        _, slots, pattern, rows, cone_slots = order
 
         check_memory(_BYTES_AN_ENTRY * pattern.row_start[-1], "The Cholesky factor")
         values = np.zeros(pattern.row_start[-1])
-        for part in (assembly.base, hessian):
+        for part in (self._assembly.base, hessian):
             add_entries(values, pattern, slots, part.rows, part.columns, part.values)
-        own = slots[: program.width], slots[variables - normals : variables], slots[multipliers:]
-        return Placed(System(values, pattern, rows), size, *own)
+        own = slots[:width], slots[variables - normals : variables]
+        return Placed(System(values, pattern, rows), slots.size, *own, cone_slots)
 
-    def _graph(self, pairs: Indices, variables: int, for_newton: bool) -> tuple[Indices, Indices]:
-        """Return the lengths and the members of the groups of unknowns that are coupled."""
-        lengths, members, of_rows, of_cones = self._fixed_graph
-        shift = np.array([variables, 0])
-        pairs = np.concatenate([pairs, of_rows + shift, *[of_cones + shift] * for_newton])
-        lengths = np.concatenate([lengths, np.full(len(pairs), 2)])
-        return lengths, np.concatenate([members, pairs.ravel()])
-
-    @cached_property
-    def _fixed_graph(self) -> tuple[Indices, Indices, Indices, Indices]:
-        """The groups of variables, and the pairs of a multiplier's number and a variable."""
-        assembly = self._assembly
-        program = assembly.program
-        columns = program.rows.indices.astype(np.intp)
-        quadratic = sp.tril(program.quadratic, -1, format="coo")
-        outcomes = assembly.short_outcomes
-        couples = (program.row_lengths > 1) & (program.row_lengths <= SHORT_ROW)
-        lengths = [
-            np.array([clique.size for clique in assembly.cliques], np.intp),
-            np.full(quadratic.nnz, 2),
-            np.full(len(outcomes), outcomes.shape[1]),
-            program.row_lengths[couples],
-        ]
-        members = [
-            *assembly.cliques,
-            np.column_stack([quadratic.row, quadratic.col]).ravel(),
-            outcomes.ravel(),
-            columns[couples[program.owners]],
-        ]
-
-        count = self._long_rows.size
-        owners = np.arange(count).repeat(program.row_lengths[self._long_rows])
-        is_long = program.row_lengths[program.owners] > SHORT_ROW
-        of_rows = np.column_stack([owners, columns[is_long]])
-        bounds = program.rows.indptr[self._cones.start]
-        owners = count + np.arange(2 * bounds.size - 2).repeat(np.tile(np.diff(bounds), 2))
-        of_cones = np.column_stack([owners, np.tile(columns[bounds[0] :], 2)])
-        return np.concatenate(lengths), np.concatenate(members), of_rows, of_cones
-
-
-def _ordered(lengths: Indices, members: Indices, size: int) -> tuple[Indices, Pattern]:
-    """Return each unknown's slot, and the factor's pattern."""
-    start, unknowns = minimum_degree(np.concatenate([[0], lengths.cumsum()]), members, size)
-    start = start - start[0]
-    head = start.size - 1
-    slots = np.full(size, -1)
-    slots[unknowns[start[:-1]]] = np.arange(head)
-    slots[slots < 0] = np.arange(head, size)
-    columns = sp.csr_matrix((np.empty(unknowns.size, bool), slots[unknowns], start), (head, size))
-    columns.sort_indices()
-    row_start = start[-1] + np.arange(size - head + 1).cumsum()
-    return slots, Pattern(start, columns.indices.astype(np.intp), row_start)
+    def _order(self, pairs: Indices, variables: int) -> _Order:
+        size = variables + self._long_rows.size + 2 * self._terms.count
+        of_multipliers = self._multipliers.copy()
+        of_multipliers[:, 0] += variables
+        lengths = [[0], self._lengths, np.full(len(pairs) + len(of_multipliers), 2)]
+        members = np.concatenate([self._members, pairs.ravel(), of_multipliers.ravel()])
+        start, unknowns = minimum_degree(np.concatenate(lengths).cumsum(), members, variables, size)
+        start = start - start[0]
+        head = start.size - 1
+        slots = np.full(size, -1)
+        slots[unknowns[start[:-1]]] = np.arange(head)
+        slots[slots < 0] = np.arange(head, size)
+        # A column's own slot is its first, so sorting them all by column and slot keeps it so.
+        shifts = (size * np.arange(head)).repeat(np.diff(start))
+        rows = np.sort(slots[unknowns] + shifts) - shifts
+        pattern = Pattern(start, rows, start[-1] + np.arange(size - head + 1).cumsum())
+        placed = _in_slots(self._assembly.program, self._terms, self._long_rows, slots)
+        return _Order(pairs, slots, pattern, *placed)
 
 
 def _with_normals_as_variables(hessian: Hessian, width: int) -> Hessian:
@@ -231,12 +229,17 @@ def _with_normals_as_variables(hessian: Hessian, width: int) -> Hessian:
     )
 
 
-def _rows_in_slots(program: Program, slot: Indices, long_rows: Indices, own: Indices) -> Rows:
-    own_slot = np.full(program.offset.size, -1)
-    own_slot[long_rows] = own
+def _in_slots(
+    program: Program, terms: ConeTerms, long_rows: Indices, slots: Indices
+) -> tuple[Rows, ConeSlots]:
+    """Return the rows and the cones, where `slots` ends in those of the long rows and the cones."""
+    cones = slots.size - 2 * terms.count
+    own_slot = np.where(terms.carried, CARRIED, -1)
+    own_slot[long_rows] = slots[cones - long_rows.size : cones]
     matrix = program.rows
-    columns = matrix.indptr.astype(np.uint64), slot[matrix.indices].astype(np.uint64)
-    return Rows(*columns, matrix.data, program.offset, program.lower, program.upper, own_slot)
+    columns = matrix.indptr.astype(np.uint64), slots[matrix.indices].astype(np.uint64)
+    rows = Rows(*columns, matrix.data, program.offset, program.lower, program.upper, own_slot)
+    return rows, terms.in_slots(slots, slots[cones:])
 
 
 @kernel

@@ -8,22 +8,20 @@ convex in x, and its gradient is
 A step solves ``(H + r A'JA + damping) d = -gradient``, where J is P's Jacobian, and searches the
 line for the minimum. Once the gradient is small beside the change that is due in u, that change is
 made and r grows. This converges from any point, and from a good guess in a few steps.
-
-J's diagonal is a penalty on each row, as in `system`. Each cone's two outer products are two more
-rows of that system, so a cone of any size keeps it sparse.
 """
 
 from __future__ import annotations
 
+from typing import NamedTuple
+
 import numpy as np
 
 from cvxmsbp._jit import kernel
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.engines.cholesky.cones import Cones, Jacobian, empty_jacobian, project
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, conic_factor
+from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian, project
 from cvxmsbp.convex.engines.cholesky.factor import (
-    entry_at,
-    factorise,
     substitute,
     symmetric_product,
 )
@@ -32,16 +30,12 @@ from cvxmsbp.convex.engines.cholesky.system import (
     lagrangian_gradient,
     largest,
     largest_diagonal,
-    penalised_matrix,
     row_products,
     row_values,
 )
 
-_MOST_STEPS = 200
-# The penalty's range, in multiples of the root of H's largest entry, and its growth. A faster one
-# costs more steps than it saves, since a stiff penalty on a curved boundary allows only short ones.
-_COLD_PENALTY = 1.0
-_WARM_PENALTY = 10.0
+# Penalties are multiples of the root of H's largest entry. A faster growth costs more steps than it
+# saves, since a stiff penalty on a curved boundary allows only short ones.
 _HIGHEST_PENALTY = 1e6
 _GROWTH = 4.0
 # The damping, as a share of the gradient, limits a step along which nothing curves.
@@ -59,24 +53,42 @@ _SOLVED = 0.0
 _BROKE_DOWN = -1.0
 
 
+class Effort(NamedTuple):
+    """The first penalty, the most steps in all, and the most at one penalty."""
+
+    penalty: float
+    steps: int
+    patience: int
+
+
+# A trial gives up once it has cost what the interior-point method would.
+TRIAL = Effort(10.0, 20, 3)
+FROM_THE_INTERIOR = Effort(1e3, 60, 60)
+TO_THE_END = Effort(10.0, 300, 300)
+
+
 def newton(
     system: System,
     cones: Cones,
-    cone_slots: Indices,
+    cone_slots: ConeSlots,
     linear: Floats,
     x: Floats,
     duals: Floats,
-    warm: bool,
+    effort: Effort,
     deadline: Deadline,
 ) -> bool:
     """Solve in place, and return whether that succeeded."""
     unit = np.sqrt(largest_diagonal(system))
-    penalty = unit * (_WARM_PENALTY if warm else _COLD_PENALTY)
-    highest = unit * _HIGHEST_PENALTY
-    for _ in range(_MOST_STEPS):
+    penalty = unit * effort.penalty
+    waited = 0
+    for _ in range(effort.steps):
         deadline.check()
-        penalty = _step(system, cones, cone_slots, linear, x, duals, penalty, highest)
-        if penalty in (_SOLVED, _BROKE_DOWN):
+        before = penalty
+        penalty = _step(
+            system, cones, cone_slots, linear, x, duals, penalty, unit * _HIGHEST_PENALTY
+        )
+        waited = 0 if penalty > before else waited + 1
+        if penalty in (_SOLVED, _BROKE_DOWN) or waited > effort.patience:
             break
     return penalty == _SOLVED
 
@@ -85,7 +97,7 @@ def newton(
 def _step(
     system: System,
     cones: Cones,
-    cone_slots: Indices,
+    cone_slots: ConeSlots,
     linear: Floats,
     x: Floats,
     duals: Floats,
@@ -111,7 +123,9 @@ def _step(
         for i in range(duals.size):
             due = max(due, abs(forces[i] - duals[i]))
             feasible &= abs(forces[i] - duals[i]) <= _VALUE_TOLERANCE * penalty * sizes[i]
-        stationary = error <= _GRADIENT_TOLERANCE * force_size + _ROUNDING * penalty
+        stationary = error <= _GRADIENT_TOLERANCE * force_size + _ROUNDING * penalty * largest(
+            sizes
+        )
         if updated or not (stationary or error <= due / np.sqrt(penalty)):
             break
         for i in range(duals.size):
@@ -122,15 +136,15 @@ def _step(
             penalty = min(_GROWTH * penalty, highest)
 
     damping = max(_DAMPING * min(error, 1.0) / max(1.0, largest(x)), _LEAST_DAMPING)
-    factor = _newton_matrix(system, cones, cone_slots, jacobian, penalty, damping)
-    if not factorise(factor, system.pattern):
+    factor, succeeded = conic_factor(system, cones, cone_slots, jacobian, penalty, damping)
+    if not succeeded:
         return _BROKE_DOWN
     step = np.empty(x.size)
     for j in range(x.size):
         step[j] = -gradient[j]
     substitute(factor, system.pattern, step)
     # The multipliers' slots are no part of x.
-    for slot in cone_slots:
+    for slot in cone_slots.own:
         step[slot] = 0.0
     for slot in rows.own_slot:
         if slot >= 0:
@@ -180,30 +194,3 @@ def _line_search(
             high, high_slope = length, slope
         length = low + (high - low) * max(low_slope / (low_slope - high_slope), _LEAST_ADVANCE)
     return length
-
-
-@kernel
-def _newton_matrix(
-    system: System,
-    cones: Cones,
-    cone_slots: Indices,
-    jacobian: Jacobian,
-    penalty: float,
-    damping: float,
-) -> Floats:
-    """Return the system's matrix. An outer product ``w v v'`` is the row ``sqrt|w| v'A``."""
-    pattern = system.pattern
-    ends, slots, entries = system.rows.start, system.rows.slots, system.rows.values
-    matrix = penalised_matrix(system, penalty * jacobian.diagonal, damping)
-    count = cones.start.size - 1
-    for side in range(2):
-        for cone in range(count):
-            own = cone_slots[side * count + cone]
-            weight = penalty * jacobian.weights[side, cone]
-            matrix[entry_at(pattern, own, own)] = 1.0 if weight < 0 else -1.0
-            if weight != 0:
-                for i in range(cones.start[cone], cones.start[cone + 1]):
-                    factor = np.sqrt(abs(weight)) * jacobian.vectors[side, i]
-                    for k in range(ends[i], ends[i + 1]):
-                        matrix[entry_at(pattern, own, np.intp(slots[k]))] += factor * entries[k]
-    return matrix

@@ -25,8 +25,11 @@ from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
 _HUB = 24
 # Each round of elimination allows this many times the neighbours of the one before.
 _DEGREE_GROWTH = 1.5
-# An unknown that touches more than this share of the others is left for the dense tail.
-_DENSE_SHARE = 0.8
+# A variable that touches more than this share of the other unknowns is left for the dense tail,
+# whose loops are about eight times as fast. A multiplier touches only variables, so its column can
+# go into a matrix product, and may be longer.
+_VARIABLE_SHARE = 0.35
+_MULTIPLIER_SHARE = 0.8
 
 
 @kernel
@@ -144,9 +147,12 @@ def ordering_keys(
 
 
 @kernel
-def minimum_degree(start: Indices, members: Indices, size: int) -> tuple[Indices, Indices]:
+def minimum_degree(
+    start: Indices, members: Indices, variables: int, size: int
+) -> tuple[Indices, Indices]:
     """Eliminate unknowns with few neighbours, until the rest are all but fully coupled.
 
+    Of the `size` unknowns, so many `variables` come first, and the rest are multipliers.
     The graph is given as groups, ``members[start[g]:start[g + 1]]``, each coupled in full.
     Eliminating an unknown merges its groups into a new one, which is its column of the factor.
     The columns are returned in the same form and in order, each with its own unknown first.
@@ -166,7 +172,8 @@ def minimum_degree(start: Indices, members: Indices, size: int) -> tuple[Indices
     while True:
         before = new
         for j in range(size):
-            most = min(limit, _DENSE_SHARE * (size - 1 - new + given))
+            share = _VARIABLE_SHARE if j < variables else _MULTIPLIER_SHARE
+            most = min(limit, share * (size - 1 - new + given))
             if least_degree[j] > most:
                 continue
             if bounds[new] + size > pool.size:

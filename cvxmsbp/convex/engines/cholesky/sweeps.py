@@ -16,7 +16,7 @@ from __future__ import annotations
 import numpy as np
 
 from cvxmsbp._jit import kernel
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian, project
 from cvxmsbp.convex.engines.cholesky.system import System, row_products, solve_system
 
@@ -46,6 +46,7 @@ def first_copies(
 def sweep(
     system: System,
     cones: Cones,
+    cone_slots: Indices,
     factor: Floats,
     penalties: Floats,
     linears: Floats,
@@ -71,6 +72,8 @@ def sweep(
             for i in range(shift.size):
                 shift[i] = offset[i] - copy[i] + dual[i] / penalties[i]
             point, products, wanted = solve_system(system, factor, penalties, force, shift)
+            for slot in cone_slots:
+                point[slot] = 0.0
             for i in range(shift.size):
                 # An equality is solved exactly, so it keeps the force that the system gave it.
                 if lower[i] > -np.inf or i >= cones.start[0]:

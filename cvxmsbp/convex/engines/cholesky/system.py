@@ -29,6 +29,8 @@ from cvxmsbp.convex.engines.cholesky.factor import (
 
 # The gradient's rounding is about this much of the linear term, over the tolerance on it.
 _LINEAR_SHARE = 1e-6
+# Marks a row whose penalty is added to the matrix by `cone_terms`.
+CARRIED = -2
 
 
 class Rows(NamedTuple):
@@ -42,7 +44,7 @@ class Rows(NamedTuple):
     lower: Floats
     upper: Floats
     own_slot: Indices
-    """The slot of a long row's multiplier, and -1 for a short row."""
+    """The slot of a long row's multiplier, -1 for a short row, or `CARRIED`."""
 
 
 class System(NamedTuple):
@@ -69,7 +71,8 @@ def row_products(rows: Rows, x: Floats) -> Floats:
 
 
 @kernel
-def _add_rows(rows: Rows, factors: Floats, total: Floats) -> None:
+def add_rows(rows: Rows, factors: Floats, total: Floats) -> None:
+    """Add ``A' factors`` to `total`."""
     start = rows.start
     slots = rows.slots
     entries = rows.values
@@ -123,7 +126,7 @@ def penalised_matrix(system: System, penalties: Floats, damping: float) -> Float
             if penalty > 0:
                 for k in range(ends[i], ends[i + 1]):
                     matrix[entry_at(pattern, own, np.intp(slots[k]))] = entries[k]
-        elif penalty > 0:
+        elif penalty > 0 and own != CARRIED:
             for k in range(np.intp(ends[i]), np.intp(ends[i + 1])):
                 for other in range(np.intp(ends[i]), k + 1):
                     at = entry_at(pattern, np.intp(slots[k]), np.intp(slots[other]))
@@ -154,7 +157,7 @@ def solve_system(
             v[i] = -penalties[i] * shift[i]
         else:
             x[own_slot[i]] = -shift[i] if penalties[i] > 0 else 0.0
-    _add_rows(rows, v, x)
+    add_rows(rows, v, x)
     substitute(factor, system.pattern, x)
     products = row_products(rows, x)
     for i in range(shift.size):
@@ -191,5 +194,5 @@ def lagrangian_gradient(
     gradient = symmetric_product(system.matrix, system.pattern, x)
     for j in range(x.size):
         gradient[j] += linear[j]
-    _add_rows(system.rows, duals, gradient)
+    add_rows(system.rows, duals, gradient)
     return gradient, 1 + largest(duals) + _LINEAR_SHARE * largest(linear)
