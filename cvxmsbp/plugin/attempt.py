@@ -13,15 +13,9 @@ from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.check import (
-    FEASIBLE_AT_ALL,
-    Answer,
-    falls_for_ever,
-    judge,
-    ray_of_gains,
-    shows_unbounded,
-)
+from cvxmsbp.plugin.check import FEASIBLE_AT_ALL, Answer, judge
 from cvxmsbp.plugin.options import Options
+from cvxmsbp.plugin.rays import falls_for_ever, ray_of_gains, shows_unbounded
 from cvxmsbp.plugin.scaled import Scaled, survey
 from cvxmsbp.plugin.warm_start import integer_guess, plan_search
 from cvxmsbp.search.integer.relaxation import Integers, Relaxations

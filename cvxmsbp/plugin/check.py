@@ -1,8 +1,7 @@
 """Judge what a search claims, on the user's own expressions.
 
-- An answer must meet every constraint and attribute, have a finite objective that equals the
-  program's, and satisfy the optimality conditions of its last convex solve.
-- `unbounded` needs a ray along which the user's objective keeps falling.
+An answer must meet every constraint and attribute, have a finite objective that equals the
+program's, and satisfy the optimality conditions of its last convex solve.
 
 Each entry's violation is relative to the size of that entry's own terms. So it does not depend on
 the unit of any variable, nor on a factor on the constraint.
@@ -11,44 +10,38 @@ the unit of any variable, nor on a factor on the constraint.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import CONVERGED, Run
 from cvxmsbp.convex import certificates
-from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.polish import snapped
-from cvxmsbp.convex.subproblem import Point, SolveError
+from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
 
-# Relative violations: what `optimal` allows, what any answer may have, and what snapping may add.
+# The relative violation that `optimal` allows.
 MAX_VIOLATION = 1e-6
+# Beyond this one, a point is not given to the user at all.
 FEASIBLE_AT_ALL = 1e-4
+# Setting entries exactly on their bounds may add this one.
 _HARMLESS = 1e-9
-# Errors in the objective that are allowed: a share of its terms, and a floor in the scaled unit
-# that is capped in the user's.
+# The objective may be off by this share of its terms, plus the smaller of two floors: one in the
+# scaled unit, and one in the user's.
 _OBJECTIVE_SHARE = 1e-6
 _SCALED_FLOOR = 1e-8
 _USERS_FLOOR = 1e-8
-# Removing dust may cost this share of the terms, besides that floor. Beside a large convex part, a
-# larger share could undo all that the utility gained.
+# Setting entries on their bounds may cost this share of the terms, besides that floor. Beside a
+# large convex part, a larger share could undo all that the utility gained.
 _SNAPPING_SHARE = 1e-9
-# A ray is followed to these multiples of the start. Each fall must be this share of the last.
-_RAY_LENGTHS = 10.0 ** np.arange(4, 13, 2)
-_STEADY = 0.99
-# So far along a ray only the asymptotic slopes count, and those within this share are zero.
-_INFINITELY_FAR = 1e60
-_FLAT_SLOPE = 1e-8
-# So many outcomes are pushed up one at a time, in the search for a ray that raises any.
-_PUSHED_OUTCOMES = 16
+# Below this share of the two sides, a violation needs no closer look at their terms.
+_ROUNDING = 1e-13
+# Curved cones are tested by moving the point inward by each of these shares of its terms.
+_SHIFTS = (0.0, *10.0 ** np.arange(-14, 0))
 
 
 class Answer(NamedTuple):
@@ -64,7 +57,7 @@ class Answer(NamedTuple):
 
 
 def judge(scaled: Scaled, run: Run) -> Answer:
-    """Return the run's point with its dust removed, and checked."""
+    """Return the run's point with entries that are all but on a bound set on it, and checked."""
     problem = scaled.formulation.problem
     objective = problem.objective.args[0]
     cost_unit = scaled.scaling.cost_unit
@@ -113,73 +106,8 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     return answer
 
 
-def shows_unbounded(scaled: Scaled, far: Floats | None, deadline: Deadline) -> bool:
-    """Return whether a ray shows the problem to be unbounded. `far` is where a run ran off to."""
-    program = scaled.program
-    nothing = Stack([], program.width)
-    try:
-        start = certificates.feasible_point(program, deadline)
-        searches = [(scaled.outcomes, None)] + ([] if far is None else [(nothing, far)])
-        for still, hint in searches:
-            rays = certificates.find_rays(program, still, hint, deadline)
-            if any(falls_for_ever(scaled, start, ray) for ray in rays):
-                return True
-    except SolveError:
-        pass
-    return False
-
-
-def ray_of_gains(scaled: Scaled, x: Floats, deadline: Deadline) -> Floats | None:
-    """Return a feasible ray from `x` along which the gains must outgrow the losses and the costs.
-
-    Under a larger exponent for gains than for losses, any ray will do that costs nothing and
-    raises one outcome. The objective may first rise for a very long way, so no search finds it.
-    """
-    program = scaled.program
-    placed = [
-        (t, span, t.utility.preferences.value.curves) for t, span in scaled.utilities.in_objective
-    ]
-    powers = [
-        (t, span, curves) for t, span, curves in placed if curves and not curves[0].exponential
-    ]
-    if not any(gain.shape > loss.shape for _, _, (gain, loss) in powers):
-        return None
-    held = np.isfinite(program.ranges[1] - program.ranges[0])
-    held[program.rows[program.priced & (program.row_lengths == 1)].indices] = True
-    if all(held[term.outcomes.columns].all() for term, _, _ in powers):
-        return None
-
-    def outgrows(ray: Floats) -> bool:
-        changes = scaled.outcomes.apply(ray) - scaled.outcomes.offset
-        changes[np.abs(changes) <= _FLAT_SLOPE * np.abs(changes).max()] = 0.0
-        gains = [gain.shape for _, span, (gain, _) in powers if changes[span].max() > 0]
-        losses = [loss.shape for _, span, (_, loss) in powers if changes[span].min() < 0]
-        if max(gains, default=0) <= max(losses, default=0):
-            return False
-        far = scaled.evaluation(x + _RAY_LENGTHS[-1] * max(1.0, np.abs(x).max()) * ray)
-        return largest_violation(scaled.formulation.problem, far) <= MAX_VIOLATION
-
-    # A ray costs nothing if it leaves the l1 terms and the linear cost as they are.
-    costs = sp.vstack([program.rows[program.priced], sp.csr_matrix(program.linear)], format="csr")
-    still = Stack([AffineMap(np.arange(program.width), costs, np.zeros(costs.shape[0]))], x.size)
-    count = scaled.outcomes.offset.size
-    mixed = np.cos(np.arange(1, count + 1) ** 2)
-    found_any = False
-    for k, push in enumerate([mixed, -mixed, *np.eye(min(count, _PUSHED_OUTCOMES), count)]):
-        hint = scaled.outcomes.adjoint(push)
-        with suppress(SolveError):
-            rays = certificates.find_rays(program, still, hint, deadline) if hint.any() else []
-            if (ray := next(filter(outgrows, rays), None)) is not None:
-                return ray
-            found_any |= bool(rays)
-        # If no ray follows an arbitrary push either way, none moves the outcomes at all.
-        if k and not found_any:
-            break
-    return None
-
-
 def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
-    """Yield x with less and less dust removed, each within the bounds of the atoms' domains."""
+    """Yield x with ever fewer entries set on their bounds, each within the atoms' domains."""
     domain = scaled.formulation.domain
     bounds = domain.take(np.flatnonzero(domain.lengths == 1))
     slopes = bounds.values * scaled.scaling.units[bounds.columns]
@@ -189,34 +117,6 @@ def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
         clean = clean.copy()
         clean[bounds.columns[outside]] = -bounds.offset[outside] / slopes[outside]
         yield clean
-
-
-def falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
-    """Return whether the user's objective keeps falling along a ray, within the constraints."""
-    program = scaled.program
-    problem = scaled.formulation.problem
-    # A linear cost, however slight, ends the fall of a utility that grows more slowly.
-    kinks = program.upper[program.priced] @ np.abs((program.rows @ ray)[program.priced])
-    gross = np.abs(program.linear) @ np.abs(ray) + kinks
-    gain = scaled.utilities.value(scaled.outcomes.apply(_INFINITELY_FAR * ray)) / _INFINITELY_FAR
-    if program.linear @ ray + kinks - gain > _FLAT_SLOPE * gross:
-        return False
-
-    values = []
-    for length in _RAY_LENGTHS * max(1.0, np.abs(start).max()):
-        at = scaled.evaluation(start + length * ray)
-        if largest_violation(problem, at) > MAX_VIOLATION:
-            return False
-        values.append(sense(problem) * float(np.sum(at.value(problem.objective.args[0]))))
-    with np.errstate(invalid="ignore"):
-        falls = -np.diff(values)
-    return bool(falls[0] > 0 and (falls[1:] >= _STEADY * falls[:-1]).all())
-
-
-# Below this share of the two sides, a violation needs no closer look at their terms.
-_ROUNDING = 1e-13
-# Curved cones are tested by moving the point inward by each of these shares of its terms.
-_SHIFTS = (0.0, *10.0 ** np.arange(-14, 0))
 
 
 def largest_violation(problem: cp.Problem, at: Evaluation) -> float:

@@ -7,12 +7,16 @@ import numpy as np
 import pytest
 
 from cvxmsbp import CPTUtility, PowerValue, Preferences, _memory
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.cholesky.engine import NativeEngine
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.subproblem import INFEASIBLE, UNBOUNDED, SolveError
 from cvxmsbp.errors import ConvergenceWarning, InputError, ProblemError
 from cvxmsbp.plugin.check import largest_violation
 from cvxmsbp.plugin.evaluation import Evaluation
+from cvxmsbp.plugin.rays import shows_unbounded
+from cvxmsbp.plugin.reading.formulation import formulate
+from cvxmsbp.plugin.scaled import Scaled
 from tests.problems import moments, msbp, on_simplex, scenarios, solve, stats
 
 R = scenarios()
@@ -221,3 +225,27 @@ def test_gains_that_outgrow_losses_are_not_called_optimal_under_free_leverage(lo
         held = cp.Problem(cp.Maximize(utility - 0.01 * cost), problem.constraints)
         solve(held, starts=1)
         assert held.status == "optimal"
+
+
+def test_a_worst_case_of_gains_that_outgrow_losses_is_not_called_optimal():
+    w, bold = cp.Variable(6), Preferences(PowerValue(0.88, 0.879, 9))
+    worst = cp.minimum(CPTUtility(R[:20] @ w, bold), CPTUtility(R[20:] @ w, bold))
+    with pytest.warns(ConvergenceWarning, match="unbounded"):
+        solve(cp.Problem(cp.Maximize(worst), [cp.sum(w) == 1]), starts=1)
+    capped = cp.Problem(cp.Maximize(cp.minimum(worst, -1)), [cp.sum(w) == 1])
+    assert solve(capped, starts=1, warm_start=False) == pytest.approx(-1)
+
+
+@pytest.mark.parametrize("cone", [False, True])
+@pytest.mark.parametrize("apart", [1e-7, 1e-9])
+def test_a_long_thin_set_is_not_called_unbounded(apart, cone):
+    x = cp.Variable(2)
+    y = np.array([[1, 1], [1, 1 + apart]]) @ x
+    rules = [cp.norm2(y) <= 1] if cone else [y <= 1, y >= -1]
+    for utility in (CPTUtility(y[1] - y[0]), *([] if cone else [CPTUtility(x[0])])):
+        problem = cp.Problem(cp.Maximize(utility), rules)
+        scaled = Scaled(formulate(problem))
+        for sign in (1, -1):
+            far = np.zeros(scaled.program.width)
+            far[:2] = sign, -sign
+            assert not shows_unbounded(scaled, far, Deadline())

@@ -38,7 +38,7 @@ def lift(problem: cp.Problem) -> Lifted:
     stand_ins: list[tuple[cp.Variable, CPTUtility]] = []
 
     def stand_in(atom: CPTUtility) -> cp.Expression:
-        stand_ins.append((cp.Variable(name=atom.name()), atom))
+        stand_ins.append((cp.Variable(name=f"utility_{len(stand_ins) + 1}"), atom))
         return stand_ins[-1][0]
 
     lifter = _Rewriter(stand_in)
