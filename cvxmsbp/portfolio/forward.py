@@ -15,6 +15,7 @@ from cvxmsbp.data.estimates import Estimates, latest_forecast
 from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.portfolio.assets import by_asset
 from cvxmsbp.portfolio.limits.kinds import Cap
 from cvxmsbp.portfolio.market import cash_in, held_amounts, prepare
 from cvxmsbp.portfolio.model import Model
@@ -136,7 +137,9 @@ def plan_forward(
     )
     weights, cost = result.holdings.to_numpy()[0] / wealth, result.costs.iloc[0] / wealth
     outcomes: Any = origin_of(result).outcomes(weights, cost)
-    return replace(result, outlook=outlook(*outcomes, strategy.preferences).rename("forecast"))
+    return replace(
+        result, outlook=outlook(outcomes[0], None, strategy.preferences).rename("forecast")
+    )
 
 
 def _note_history(estimates: Estimates, strategy: Strategy, notes: Notes) -> None:
@@ -156,7 +159,12 @@ def _note_concentration(result: Plan, strategy: Strategy, notes: Notes) -> None:
     """Warn of the largest position that is to be traded now, of those that no cap limits."""
     sizes = result.holdings.iloc[0].abs() / result.wealth["start"].iloc[0]
     threshold = max(_CONCENTRATED, _TIMES_EQUAL_WEIGHT / len(sizes))
-    sizes = sizes[np.isinf(Cap(strategy.constraints).levels(sizes.index))]
+    limits = strategy.constraints
+    free = np.isinf(Cap(limits).levels(sizes.index))
+    if limits.max_tracking_error is not None:
+        # What the benchmark itself holds is the user's own choice.
+        free &= sizes > threshold + by_asset(limits.benchmark_weights, sizes.index, 0.0, "Weights")
+    sizes = sizes[free]
     if sizes.max() > threshold:
         notes.warn(
             f"The plan is concentrated: {sizes.idxmax()} is {sizes.max():.0%} of the wealth, and "

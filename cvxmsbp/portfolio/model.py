@@ -221,10 +221,10 @@ class Model:
     def _rebuilt(
         self, financial: bool = False, columns: Indices | None = None, **changes: Any
     ) -> Model:
-        taus = {"tau1": float(self.tau1.value), "tau2": float(self.tau2.value)}
+        changes |= {"tau1": float(self.tau1.value), "tau2": float(self.tau2.value)}
         return Model(
             self.market,
-            replace(self.strategy, **taus, **changes),
+            replace(self.strategy, **changes),
             self.current,
             financial=financial or not self.blended_budget,
             baseline_solver=self.baseline_solver,

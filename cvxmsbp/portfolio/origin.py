@@ -139,7 +139,7 @@ class Origin:
             assets,
             self.available[None],
             self.means[None],
-            [self.covariance],
+            [] if self.covariance is None else [self.covariance],
             np.array([self.years]),
             self.strategy.esg,
             scores,

@@ -296,7 +296,7 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
     origin = Origin.of(model)
     variance = w[0] @ (kept_covariances(financial)[0] @ w[0])
     normal = (1 - costs[0]) * (1 + normal_returns(end[0] - 1, variance)) - 1, None
-    outcomes = origin.outcomes(w[0], costs[0]) or normal
+    returns, chances = origin.outcomes(w[0], costs[0]) or normal
     return Plan(
         holdings=pd.DataFrame(wealth * w, periods, assets),
         trades=pd.DataFrame(trades),
@@ -312,7 +312,7 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
             pd.DataFrame(w, periods, assets).div(start, axis=0), model.strategy.constraints.groups
         ),
         risk_shares=pd.DataFrame(risk_shares(w, financial), periods, assets),
-        outlook=outlook(*outcomes, model.strategy.preferences).rename("in-sample"),
+        outlook=outlook(returns, chances, model.strategy.preferences).rename("in-sample"),
     )
 
 

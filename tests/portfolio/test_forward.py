@@ -95,7 +95,7 @@ def test_planning_again_makes_no_order_but_a_deposit_does(limits, lot):
         assert again.orders(PRICES, lot)["amount"].any() == bool(deposit)
 
 
-@pytest.mark.filterwarnings("ignore:In whole lots")
+@pytest.mark.filterwarnings("ignore:In orders of")
 def test_a_small_breach_of_a_limit_is_mended_by_an_order_of_the_least_size():
     held = pd.Series([3010.0, 3000, 3000, 990, 0], NAMES)
     strategy = prudent_strategy(cap=0.3, min_trade=200, tau2=1.0)

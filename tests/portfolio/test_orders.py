@@ -164,6 +164,13 @@ def test_lots_too_coarse_are_explained():
         planned({"A": 0.5, "B": 0.5}, 1000, cap=0.5, position_floor=0.1).orders(prices)
 
 
+def test_nothing_is_sold_that_no_order_could_reinvest():
+    held = dict.fromkeys("ABCD", 250)
+    made = planned({"A": 0.35, "B": 0.35, "C": 0.3, "D": 0}, 1000, held, cap=0.35, min_trade=200)
+    with pytest.warns(PlanWarning, match="A lower min_trade="):
+        assert not made.orders(None)["amount"].any()
+
+
 def test_prices_are_checked_and_their_age_is_told():
     made = planned({"A": 0.5, "B": 0.5, "C": 0}, 1000)
     today = pd.Timestamp.today().normalize()

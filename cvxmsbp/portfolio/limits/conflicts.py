@@ -12,6 +12,7 @@ Junker, "QuickXplain: preferred explanations and relaxations for over-constraine
 from __future__ import annotations
 
 import cvxpy as cp
+import numpy as np
 from cvxpy.error import DCPError
 
 from cvxmsbp._messages import argument
@@ -21,6 +22,9 @@ from cvxmsbp.portfolio.limits.kinds import kinds_of
 from cvxmsbp.portfolio.limits.positions import Limit, rows_of
 from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.portfolio.model import Model
+
+# A floor of so many times the wealth is hardly meant.
+_NO_FRACTION = 2
 
 
 def has_conflict(model: Model) -> bool:
@@ -37,7 +41,7 @@ def why_infeasible(model: Model) -> str:
         return (
             f"No plan meets {_wordings(conflict)}{together}{whatever}. "
             f"Loosen {'one of these' if together else 'that'}.{_forced_trades(model, conflict)}"
-            f"{_least_risk(model, conflict)}"
+            f"{_least_risk(model, conflict)}{_typed_percent(model, conflict)}"
         )
     if model.terminal is None or not _is_infeasible(model, [model.terminal, *model.limits]):
         return (
@@ -114,7 +118,17 @@ def _least_risk(model: Model, conflict: list[Limit]) -> str:
             others = [other for other in model.limits if other is not limit]
             least, status = _optimum(model, cp.Minimize(limit.bounds[0].figure), others)
             if status == cp.OPTIMAL and least > limit.bounds[0].level:
-                return f" Under the other limits, {limit.name} cannot be below {least:.2%}."
+                return f" Under the other limits, that risk cannot be below {least:.2%} a year."
+    return ""
+
+
+def _typed_percent(model: Model, conflict: list[Limit]) -> str:
+    """Point at a floor so high that it was probably meant as a percentage."""
+    fractions = {k.name for k in kinds_of(model.strategy.constraints) if k.unit == "fraction"}
+    for limit in (limit for limit in conflict if limit.name in fractions):
+        bound = limit.bounds[0]
+        if bound.relation == ">=" and (level := np.max(bound.level)) >= _NO_FRACTION:
+            return f" {level:g} stands for {level:.0%}. For {level:g}%, write {level / 100:g}."
     return ""
 
 

@@ -274,7 +274,7 @@ class Cap(_KindByAsset):
         capped = np.broadcast_to(np.isfinite(caps), p.w.shape)
         if not capped.any():
             return
-        longs, shorts = (p.each(sign * capped, "<=", caps) for sign in (1.0, -1.0))
+        longs, shorts = (p.each(np.where(capped, sign, 0.0), "<=", caps) for sign in (1.0, -1.0))
         if self.given.long_only:
             yield Limit(self.name, self.wording, [longs], implied=[shorts])
         else:

@@ -39,6 +39,8 @@ from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit
 from cvxmsbp.portfolio.origin import Origin
 from cvxmsbp.portfolio.strategy import Constraints
 
+# Rounding that leaves this share of the wealth idle, or moves a weight so far, is worth a warning.
+NOTABLE = 0.02
 # Money is counted in basis points of the wealth, which suits the solver's absolute tolerances.
 _WEALTH = 1e4
 # The slope of f is 1, and rises by `_STEEPER` at each of these misses.
@@ -105,8 +107,8 @@ class Book:
 def rounded_shares(book: Book, notes: Notes) -> Floats:
     """Return the shares to hold, shape (n,), or raise a `NoPlanError`."""
     wanted = book.planned[0] != 0
-    # Only if all else fails is some of an asset kept that the plan sells, or are the later
-    # periods, which the user's own constraints may tie to the first, allowed to change.
+    # Some of an asset that the plan sells is kept only if the orders would otherwise fail, or leave
+    # much idle. Then too the later periods may change, which `extra` can tie to the first.
     wider = wanted | ((book.held != 0) & book.origin.available)
     if book.limits.long_only:
         wider &= wanted | (book.held > 0)
@@ -114,7 +116,8 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
     try:
         program = _Program(book, wanted, later_as_planned=True)
         shares = program.solve(notes)
-        if shares is None and ((wider & ~wanted).any() or book.limits.extra is not None):
+        is_poor = shares is None or _targets(book).sum() - book.worth @ shares >= NOTABLE * _WEALTH
+        if is_poor and ((wider & ~wanted).any() or book.limits.extra is not None):
             program = _Program(book, wider, later_as_planned=False)
             shares = program.solve(notes)
         if shares is None:

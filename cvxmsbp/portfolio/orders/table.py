@@ -11,6 +11,7 @@ import numpy as np
 import pandas as pd
 from pandas.util import hash_pandas_object
 
+from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import number
@@ -20,7 +21,7 @@ from cvxmsbp.data.readers.quotes import last_rows
 from cvxmsbp.errors import DataError, InputError, PlanWarning
 from cvxmsbp.portfolio.assets import by_asset
 from cvxmsbp.portfolio.limits.positions import Choices, Positions
-from cvxmsbp.portfolio.orders.rounding import Book, rounded_shares
+from cvxmsbp.portfolio.orders.rounding import NOTABLE, Book, rounded_shares
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.strategy import Constraints
 from cvxmsbp.portfolio.trading import cost_rates
@@ -34,8 +35,6 @@ _COLUMNS = ("asset", "price", "shares_held", "shares_to_trade", "amount", "weigh
 _DIGITS = 12
 # A weekend between two holidays is shorter than this.
 _STALE_DAYS = 5
-# Rounding that leaves this share of the wealth idle, or moves a weight so far, is worth a warning.
-_NOTABLE = 0.02
 
 
 def make_orders(plan: Plan, prices: Any, lot: Any, notes: Notes) -> pd.DataFrame:
@@ -189,15 +188,19 @@ def _note_misses(book: Book, weights: Floats, notes: Notes) -> None:
     misses = weights - book.planned[0]
     worst = np.abs(misses).argmax()
     remedy = "Smaller lots, or fewer holdings, would come nearer the plan."
-    if -misses.sum() >= _NOTABLE:
+    steps = "whole lots"
+    if least := book.limits.min_trade:
+        remedy = f"A lower {argument('min_trade')} or smaller lots would come nearer the plan."
+        steps = f"orders of at least {least:,.10g}"
+    if -misses.sum() >= NOTABLE:
         notes.warn(
-            f"The orders leave {-misses.sum():.1%} of the wealth idle: whole lots of the plan's "
+            f"The orders leave {-misses.sum():.1%} of the wealth idle: {steps} of the plan's "
             f"assets fit the money and the limits poorly. {remedy}",
             PlanWarning,
         )
-    elif abs(misses[worst]) >= _NOTABLE:
+    elif abs(misses[worst]) >= NOTABLE:
         notes.warn(
-            f"In whole lots {book.assets[worst]} is {weights[worst]:.1%} of the wealth, where the "
+            f"In {steps} {book.assets[worst]} is {weights[worst]:.1%} of the wealth, where the "
             f"plan has {book.planned[0, worst]:.1%}. {remedy}",
             PlanWarning,
         )

@@ -99,7 +99,7 @@ def test_every_field_is_a_kind_or_a_table_of_one():
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.name in CASES])
-@pytest.mark.filterwarnings("ignore:In whole lots")
+@pytest.mark.filterwarnings("ignore:In (whole lots|orders of)")
 def test_a_kind_reaches_all_five_places(kind, unlimited, tmp_path, monkeypatch):
     case = CASES[kind.name]
     level = {"long_only": 0, "group_limits": 0.3}.get(kind.name, case.value)
@@ -205,6 +205,11 @@ def test_an_impossible_volatility_is_told_the_least_one():
     least = (1 / np.linalg.inv(YEARLY).sum()) ** 0.5
     with pytest.raises(NoPlanError, match=f"cannot be below {least:.2%}"):
         plan(ESTIMATES, strategy_with(long_only=False, max_volatility=0.01))
+
+
+def test_a_floor_typed_as_a_percentage_is_pointed_out():
+    with pytest.raises(NoPlanError, match=r"For 95%, write 0\.95"):
+        plan(ESTIMATES, strategy_with(wealth_floor=95))
 
 
 def test_a_cap_for_the_others_beside_an_exclusion():
