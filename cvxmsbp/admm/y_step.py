@@ -41,6 +41,8 @@ _LEAST_FORCE = 1e-6
 FLOOR_TOLERANCE = 1e-8
 # A threshold is held more stiffly than its utility's outcomes, which move in concert.
 _THRESHOLD_STIFFNESS = 3.0
+# A floor's price is taken to double over this share of its utility's size.
+_PRICE_DOUBLES = 0.05
 _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
 _ROUGH_ROOT_TOLERANCE = 0.02
@@ -141,8 +143,7 @@ class YStep:
         value = utilities.value(outcomes)
         if not utilities.floors:
             return value
-        prices = multipliers[..., utilities.thresholds]
-        return value - np.vecdot(prices, utilities.shortfalls(outcomes))
+        return value - self._charge(utilities.shortfalls(outcomes), multipliers)
 
     def tangent(self, outcomes: Floats, like: Floats | None = None) -> tuple[Floats, Floats]:
         """Return the objective's utility, and multipliers from the gradient, at each row.
@@ -172,7 +173,8 @@ class YStep:
             return outcomes, updated, utility
         y = outcomes.copy()
         penalty = level * self.unit
-        for placed, place in self.utilities.in_floors:
+        shortfalls = np.empty((len(outcomes), self.prices.size))
+        for k, (placed, place) in enumerate(self.utilities.in_floors):
             own = np.r_[(*(span for _, span in placed), place)]
             shortfall = outcomes[:, place] - self._tangent(placed, 1.0, outcomes, updated)
             updated[:, place] = 1.0
@@ -181,8 +183,8 @@ class YStep:
             price = np.maximum(before + shortfall / (normal**2 @ (1 / penalty[own])), 0.0)
             y[:, own] -= (price - before)[:, None] * normal / penalty[own]
             updated[:, own] = price[:, None] * normal
-            utility = utility - price * shortfall
-        return y, updated, utility
+            shortfalls[:, k] = shortfall
+        return y, updated, utility - self._charge(shortfalls, updated)
 
     def prox(self, point: Floats, level: float, rough: bool = False) -> Proximal:
         """Solve the problem above; if `rough`, with two digits of each floor's multiplier."""
@@ -236,6 +238,15 @@ class YStep:
                 distance = min(root_mean_square(own) / _NEAREST, 1.0)
                 counted[span] = spread * (left_over[span] - common) + distance * common
         return counted
+
+    def _charge(self, shortfalls: Floats, multipliers: Floats) -> Floats:
+        """Estimate what it would cost to meet the floors, as an augmented Lagrangian does.
+
+        The multipliers alone would flatter a rough run whose weight is still on the wrong floor.
+        """
+        places = self.utilities.thresholds
+        rises = self.prices * np.maximum(shortfalls, 0) / (_PRICE_DOUBLES * self.size[places])
+        return np.vecdot(multipliers[..., places] + rises / 2, shortfalls)
 
     def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
         total = np.zeros(outcomes.shape[:-1])

@@ -222,7 +222,6 @@ class Race:
         ratios = np.append(new.size / old.size, new.prices / old.prices)
         if np.abs(np.log(ratios)).max() > np.log(_MISMEASURED):
             self._y_step = new
-            self._rough_error = 0.0
         if ratios.min() < _OVERRATED and best.stop == CONVERGED:
             self._best = None
             best.stop = DROPPED
