@@ -6,7 +6,7 @@ binds outcomes that the y-step has tied. It repeats:
 
 1. Minimise f(x) plus the quadratic model of E. This is one exact convex solve, so any convex
    constraints will do, and its point meets them.
-2. Search the line to that point. The damping falls after a whole step, and rises otherwise.
+2. Search the line to that point. The `damping` falls after a whole step, and rises otherwise.
 3. Once the dual residual has settled, update the multipliers and raise the level.
 
 See Li, Sun and Toh (2018), "A highly efficient semismooth Newton augmented Lagrangian method for
@@ -21,24 +21,20 @@ from dataclasses import replace
 
 import numpy as np
 
+from cvxmsbp.admm.damping import Damping
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Iteration, Limits, Run
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Model, SolveError
 
+# Beyond this level the penalty drowns the rest of the linear system in rounding.
 _HIGHEST_LEVEL = 1e8
-_LEAST_DAMPING = 1e-12
-# A run has stalled after so many steps that neither gain this share of the utility's size nor
-# bring the residual down to this share.
+# A run has stalled after so many steps without progress.
 _PATIENCE = 40
+# Progress is a gain of this share of the utility's size, or a residual down to this share.
 _GAIN = 1e-9
 _PROGRESS = 0.9
-# The damping's factor after a whole step, a shortened one, and one shorter than the last figure.
-_AFTER_WHOLE = 1 / 3
-_AFTER_SHORTENED = 2.0
-_AFTER_SHORT = 4.0
-_SHORT = 0.1
 # A level has settled when the dual residual is within this factor of what the primal one implies.
 _SETTLED = 3.0
 # The level's factor doubles, within this range, for as long as each level settles in a few steps.
@@ -46,9 +42,11 @@ _GROWTH_RANGE = (3.0, 30.0)
 _FEW_STEPS = 2
 # A floor that is still missed counts in the primal residual, up to this many times the rest.
 _MOST_FOR_A_FLOOR = 100.0
+# The level stays at least this many times a floor's multiplier over its typical one.
 _OVER_PRICE = 3.0
-# In shares of an outcome's size: how near its cusp it counts as on it, and the least lift.
+# An outcome within this share of its size above the reference point belongs on it.
 _AT_THE_CUSP = 1e-6
+# An outcome is lifted at least this share of its size beyond that, which outlasts rounding.
 _LEAST_MARGIN = 1e-11
 
 
@@ -71,7 +69,7 @@ def finish(
     has_floors = bool(y_step.utilities.floors)
     objective = np.inf
     try:
-        for whole_step in _steps(run, solver, y_step, limits, level, damping):
+        for whole_step in _steps(run, solver, y_step, limits, level, Damping(y_step, damping)):
             last = run.history[-1]
             point = run.point
             objective = (
@@ -133,14 +131,14 @@ def _lift_onto_cusps(run: Run, solver: ConvexSolver, y_step: YStep) -> None:
 
 
 def _steps(
-    run: Run, solver: ConvexSolver, y_step: YStep, limits: Limits, level: float, damping: float
+    run: Run, solver: ConvexSolver, y_step: YStep, limits: Limits, level: float, damping: Damping
 ) -> Iterator[bool]:
     """Take one step for each item; yield whether the line search took all of it."""
     merit = Merit(y_step, level, run.multipliers)
     here = merit.at(run.point.outcomes)
     # A rough point may be infeasible, so its cost counts as infinite.
     cost = run.point.cost if run.point.exact else np.inf
-    model = merit.model(here, damping)
+    model = merit.model(here, damping.levels(here.prox.block))
     growth = _GROWTH_RANGE[0] / 2
     steps_at_level = 0
     while True:
@@ -178,16 +176,13 @@ def _steps(
         yield whole
 
         steps_at_level += 1 if whole else _FEW_STEPS + 1
-        damping *= (
-            _AFTER_WHOLE if whole else _AFTER_SHORT if 0 < length < _SHORT else _AFTER_SHORTENED
-        )
-        damping = min(max(damping, _LEAST_DAMPING), merit.level)
+        damping.update(length, merit.level, point.outcomes - model.centre, left_over)
         # A floor's multiplier weighs its utility, which must not outgrow the penalty.
         prices = there.gradient[y_step.utilities.thresholds] / y_step.prices
         wanted = _OVER_PRICE * prices.max(initial=0)
         outgrown = merit.level < min(wanted, _HIGHEST_LEVEL)
         if not (outgrown or (whole and settled and primal > limits.primal_tol)):
-            model = merit.model(here, damping)
+            model = merit.model(here, damping.levels(here.prox.block))
             continue
 
         least, most = _GROWTH_RANGE
@@ -199,5 +194,6 @@ def _steps(
         old_level = merit.level
         merit = Merit(y_step, min(growth * old_level, _HIGHEST_LEVEL), there.gradient)
         # Under the new multipliers the old y is still its own prox, with the same ties.
-        model = Model(there.prox.y, there.gradient, merit.metric(there.prox, damping, old_level))
+        metric = merit.metric(there.prox, damping.levels(there.prox.block), old_level)
+        model = Model(there.prox.y, there.gradient, metric)
         here = merit.at(here.outcomes)

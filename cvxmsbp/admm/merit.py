@@ -65,7 +65,7 @@ class Merit:
         prox = self._y_step.prox(shifted, self.level)
         return Probe(outcomes, prox, self._penalty * (shifted - prox.y))
 
-    def metric(self, prox: Proximal, damping: float, level: float) -> Metric:
+    def metric(self, prox: Proximal, damping: float | Floats, level: float) -> Metric:
         """Return the Hessian, from a prox taken at `level`.
 
         Concave curvature is left out, and `damping` is the level that holds untied outcomes.
@@ -74,7 +74,7 @@ class Merit:
         normals = tuple(normal * np.sqrt(self.level / level) for normal in prox.normals)
         return Metric(self._penalty, prox.block, bend / (1 + bend), normals)
 
-    def model(self, probe: Probe, damping: float) -> Model:
+    def model(self, probe: Probe, damping: float | Floats) -> Model:
         """Return the quadratic model of E at `probe`."""
         return Model(probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level))
 

@@ -1,7 +1,7 @@
 """Which starts race when, and how many: iterated local search, in *generations*.
 
 The baseline and the informed starts are the first generation. Each later one is made of moves from
-the best answer so far, and is followed by `flips`.
+the best answer so far, and is followed by `crossover` and `flips`.
 
 By default the search ends after some generations that gain nothing: one for each basin that rivals
 the best. So it soon leaves a problem whose starts all fall into one basin, and stays on a rugged
@@ -12,7 +12,9 @@ from __future__ import annotations
 
 import itertools
 
+from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Point
+from cvxmsbp.search.crossover import recombine
 from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.race import Race
 from cvxmsbp.search.starts import InformedStarts, Linearisation, Moves
@@ -54,6 +56,7 @@ def explore(
     left = max(min(most, _MOST_MOVES), 1) if count is None else count - len(aims)
     moves = Moves(starts, seed)
     flips = Flips(race, coefficients, starts.shared)
+    crossed: dict[int, Run] = {}
     fruitless = 0
     for generation in itertools.count(1):
         race.remeasure()
@@ -66,10 +69,15 @@ def explore(
         aims = [moves.draw(race.y_step, before.point.outcomes) for _ in range(number)]
         race.run(before.point, aims, schedules[generation % len(schedules)])
         left -= number
-        if count is None:
-            flips.run(None)
-        else:
-            left -= flips.run(left)
+        # A number of starts that the user asked for counts those of every kind.
+        spare = _MOST_MOVES if count is None else left
+        donors = [run for run in race.minima if id(run) not in crossed]
+        crossed |= {id(run): run for run in donors}
+        made = int(
+            settings.crossover and not starts.shared and spare > 0 and recombine(race, donors)
+        )
+        made += flips.run(spare - made)
+        left -= 0 if count is None else made
         gain = before.objective - (race.best or before).objective
         fruitless = 0 if gain > _WORTHWHILE * race.y_step.scale else fruitless + 1
 

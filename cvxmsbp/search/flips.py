@@ -56,13 +56,13 @@ class Flips:
         self._flipped: set[bytes] = set()
         self._count = 0
 
-    def run(self, most: int | None) -> int:
+    def run(self, most: int) -> int:
         """Flip the best answer until that stops helping, and return the number of starts made."""
         race = self._race
         before = self._count
         margin = _PROMISING * race.y_step.scale / race.y_step.size.size
         while race.settings.flips and (parent := race.best) and not race.is_over:
-            left = _FINISHED if most is None else min(most - (self._count - before), _FINISHED)
+            left = min(most - (self._count - before), _FINISHED)
             signs = (self._gains(parent) < _LOSS).tobytes()
             if left <= 0 or signs in self._flipped:
                 break
