@@ -16,9 +16,9 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.portfolio.cardinality.selection import solve_selecting
 from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.selection import solve_selecting
 from cvxmsbp.portfolio.solve import Solved
 
 

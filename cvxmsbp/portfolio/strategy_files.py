@@ -1,6 +1,11 @@
 """Strategies as TOML files that people can edit. docs/orders.md describes the format.
 
-The keys are the fields of the dataclasses, so a new field needs no work here.
+The keys are the fields of the dataclasses, so a new field needs no work here. TOML lacks three
+things that strategies have:
+
+- None is written as ``"none"``.
+- A key must be text, so a table with other labels is a list of ``{key = ..., value = ...}``.
+- A tuple is a list, and becomes a tuple again where it is a label.
 """
 
 from __future__ import annotations
@@ -8,12 +13,14 @@ from __future__ import annotations
 import difflib
 import os
 import tomllib
-from collections.abc import Collection, Iterator
+from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
 from dataclasses import MISSING, fields
+from numbers import Integral, Real
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 import tomli_w
 
@@ -26,15 +33,15 @@ from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import PRESETS, Constraints, Strategy, changed, checked_strategy
-from cvxmsbp.portfolio.toml_text import NONE, UnwritableError, plain, restored
 
 _VERSION = 1
+_NONE = "none"
 _SECTIONS = (Constraints, Preferences, ESG, Equilibrium)
 # The tables that have a number for each asset.
 _BY_ASSET = ("cap", "position_floor", "benchmark_weights", "cost_bps", "views")
 _HEADING = (
     "# A cvxmsbp strategy. Its keys are the arguments of Strategy and Constraints.\n"
-    f'# "{NONE}" turns a setting off. A key that is left out has the trading preset\'s value.'
+    f'# "{_NONE}" turns a setting off. A key that is left out has the trading preset\'s value.'
 )
 
 
@@ -139,12 +146,12 @@ def _table(item: Any, unwritten: list[str]) -> dict[str, Any]:
                 table[name] = {"kind": _kind(name, value), **_table(value, unwritten)}
             elif isinstance(item, ESG) and isinstance(value, pd.DataFrame):
                 dates = [date.isoformat().removesuffix("T00:00:00") for date in value.index]
-                table[name] = plain(value.set_axis(dates).T)
+                table[name] = _plain(value.set_axis(dates).T)
             elif name == "groups" and isinstance(value, pd.Series | dict):
-                table[name] = plain(pd.Series(value).dropna())
+                table[name] = _plain(pd.Series(value).dropna())
             elif name != "extra" or value is not None:
-                table[name] = plain(value)
-        except UnwritableError:
+                table[name] = _plain(value)
+        except _UnwritableError:
             # Only fields of a strategy or its constraints can be passed to `load_strategy`.
             if not isinstance(item, Strategy | Constraints):
                 raise
@@ -156,7 +163,7 @@ def _kind(part: str, curve: object) -> str:
     for kind, cls in CURVES[part].items():
         if type(curve) is cls:
             return kind
-    raise UnwritableError(f"a {type(curve).__name__}")
+    raise _UnwritableError(f"a {type(curve).__name__}")
 
 
 def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
@@ -193,9 +200,9 @@ def _check_version(version: Any) -> None:
 def _limits(table: Any) -> dict[str, Any]:
     _check_keys(table, [name for name in _names(Constraints) if name != "extra"], "constraints")
     _check_names(table)
-    limits = restored(table)
+    limits = _restored(table)
     if isinstance(limits.get("groups"), dict):
-        groups = restored(table["groups"], keep_text=True)
+        groups = _restored(table["groups"], keep_text=True)
         # Several groupings of one asset each are tickers such as VOD.L and BP.L.
         if len(groups) > 1 and all(isinstance(g, dict) and len(g) == 1 for g in groups.values()):
             _refuse_dots(groups)
@@ -207,7 +214,7 @@ def _expected_returns(value: Any) -> Any:
     if not isinstance(value, dict):
         return value
     _check_keys(value, _names(Equilibrium), "expected_returns")
-    return Equilibrium(**restored(value))
+    return Equilibrium(**_restored(value))
 
 
 def _preferences(table: Any) -> Preferences:
@@ -228,11 +235,11 @@ def _curve(part: str, table: Any) -> Any:
 
 
 def _esg(table: Any) -> ESG | None:
-    if table == NONE:
+    if table == _NONE:
         return None
     _check_keys(table, _names(ESG), "esg")
     _check_complete(table, ESG, "esg")
-    settings = restored(table)
+    settings = _restored(table)
     _check_table(settings["scores"], "esg.scores")
     scores = _labelled(settings["scores"])
     if isinstance(scores, pd.DataFrame):
@@ -307,3 +314,51 @@ def _check_complete(table: dict[str, Any], cls: type, section: str) -> None:
 
 def _as_arguments(names: list[str]) -> str:
     return series(f"{name}=" for name in names)
+
+
+class _UnwritableError(TypeError):
+    """A value, such as a function, has no form in TOML."""
+
+
+def _plain(value: Any) -> Any:
+    """Return a value as the dicts, lists, numbers and strings that TOML has."""
+    if value is None:
+        return _NONE
+    if isinstance(value, np.generic | np.ndarray):
+        return _plain(value.tolist())
+    if isinstance(value, bool | str):
+        return value
+    if isinstance(value, Real):
+        return int(value) if isinstance(value, Integral) else float(value)
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    if isinstance(value, pd.DataFrame):
+        return _plain({name: column.dropna() for name, column in value.items()})
+    if isinstance(value, Mapping | pd.Series):
+        keys = list(value.keys())
+        if len(set(keys)) < len(keys):
+            raise _UnwritableError("a table that repeats a label")
+        if all(isinstance(key, str) for key in keys):
+            return {key: _plain(item) for key, item in value.items()}
+        return [{"key": _plain(key), "value": _plain(item)} for key, item in value.items()]
+    raise _UnwritableError(f"a {type(value).__name__}")
+
+
+def _restored(value: Any, *, keep_text: bool = False) -> Any:
+    """Undo `_plain`, with dicts for all tables. With `keep_text`, ``"none"`` is only a word."""
+    if isinstance(value, dict):
+        return {key: _restored(item, keep_text=keep_text) for key, item in value.items()}
+    if isinstance(value, list) and value and all(map(_is_entry, value)):
+        table = {_label(entry["key"]): entry["value"] for entry in value}
+        return _restored(table, keep_text=keep_text)
+    if isinstance(value, list):
+        return [_restored(item, keep_text=keep_text) for item in value]
+    return None if value == _NONE and not keep_text else value
+
+
+def _is_entry(item: Any) -> bool:
+    return isinstance(item, dict) and item.keys() == {"key", "value"}
+
+
+def _label(key: Any) -> Any:
+    return tuple(map(_label, key)) if isinstance(key, list) else key

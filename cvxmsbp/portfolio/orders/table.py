@@ -20,12 +20,12 @@ from cvxmsbp.data.quality import calendar
 from cvxmsbp.data.readers.quotes import last_rows
 from cvxmsbp.errors import DataError, InputError, PlanWarning
 from cvxmsbp.portfolio.assets import by_asset
+from cvxmsbp.portfolio.cardinality.trials import DUST
 from cvxmsbp.portfolio.limits.positions import Choices, Positions
 from cvxmsbp.portfolio.orders.rounding import NOTABLE, Book, rounded_shares
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.strategy import Constraints
 from cvxmsbp.portfolio.trading import cost_rates
-from cvxmsbp.portfolio.trials import DUST
 
 if TYPE_CHECKING:
     from cvxmsbp.portfolio.plans import Plan

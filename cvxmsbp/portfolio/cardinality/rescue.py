@@ -15,10 +15,10 @@ import numpy as np
 from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.cardinality.trials import DUST, FREE
 from cvxmsbp.portfolio.integer import CurvedSet, solve_with_cuts
 from cvxmsbp.portfolio.limits.kinds import MaxHoldings, MinPosition
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.trials import DUST, FREE
 
 # Any solution will do, as the swaps improve on it.
 _OPTIONS = {"time_limit": 10.0, "mip_rel_gap": 0.5}

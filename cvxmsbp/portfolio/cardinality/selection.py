@@ -1,6 +1,6 @@
 """Choose the names that a plan holds, under `max_holdings` and `min_position`. A heuristic.
 
-`portfolio.trials` defines trials, names, sides and reduced gradients. The steps are:
+`trials` defines trials, names, sides and reduced gradients. The steps are:
 
 1. Relax. Solve without the two limits. In a large market, do so on a working set: the names
    held so far, and those with the best reduced gradients, until no more help.
@@ -12,7 +12,7 @@
 5. Swap. Add a name with a good reduced gradient and drop another, while that helps.
 6. Finish. Run the strategy's whole search on the names that were chosen.
 
-Where steps 1 to 3 meet no plan, `portfolio.rescue` supplies names. The answer meets every limit,
+Where steps 1 to 3 meet no plan, `rescue` supplies names. The answer meets every limit,
 but nothing shows that its names are the best.
 """
 
@@ -28,14 +28,14 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.errors import NoPlanError
+from cvxmsbp.portfolio.cardinality.rescue import feasible_names, no_names
+from cvxmsbp.portfolio.cardinality.trials import DUST, FREE, Trial, Trials
 from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
 from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, position_floors
 from cvxmsbp.portfolio.limits.positions import STEP
 from cvxmsbp.portfolio.limits.shadow_prices import Price
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.solve import Solved, solve_model
-from cvxmsbp.portfolio.trials import DUST, FREE, Trial, Trials
 
 
 class _Effort(NamedTuple):

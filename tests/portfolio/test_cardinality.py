@@ -13,10 +13,10 @@ from cvxmsbp.cpt.preferences import utilities
 from cvxmsbp.data import Estimates
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
+from cvxmsbp.portfolio.cardinality.rescue import feasible_names
+from cvxmsbp.portfolio.cardinality.trials import Trials
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.rescue import feasible_names
-from cvxmsbp.portfolio.trials import Trials
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")
 
