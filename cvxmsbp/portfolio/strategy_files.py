@@ -182,7 +182,7 @@ def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
     settings = _limits(document.pop("constraints", {}))
     _check_names(document)
     readers = {"preferences": _preferences, "esg": _esg, "expected_returns": _expected_returns}
-    settings |= {name: readers.get(name, restored)(value) for name, value in document.items()}
+    settings |= {name: readers.get(name, _restored)(value) for name, value in document.items()}
     if "constraints" in changes:
         settings = {name: settings[name] for name in document}
     return changed(PRESETS[preset](), **settings | changes)
