@@ -102,5 +102,7 @@ def least_by_cvxpy(program, outcomes, model):
     cost += program.upper[program.priced] @ cp.abs(t[program.priced])
     cost += cp.quad_form(change, cp.psd_wrap(metric)) / 2
     rules = [t[program.equalities] == 0, t[program.inequalities] <= 0, *memberships(program, t)]
-    tight = {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11}
+    tight = (
+        {"tol_gap_abs": 1e-11, "tol_gap_rel": 1e-11} if not program.cones else {"tol_gap_rel": 1e-9}
+    )
     return cp.Problem(cp.Minimize(cost), rules).solve(solver="CLARABEL", **tight)

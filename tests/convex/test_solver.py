@@ -51,7 +51,7 @@ def test_the_active_set_method_without_the_interior_point_method(monkeypatch, se
     program, outcomes, model = draw(seed)
     solver = alone("native", program, outcomes)
     near = solver.solve(model, None)
-    monkeypatch.setattr(native, "interior_point", lambda *_: False)
+    monkeypatch.setattr(native, "interior_point", lambda *_: np.inf)
     moved = model._replace(gradient=1.02 * model.gradient)
     assert_solves(solver.solve(moved, near), program, outcomes, moved)
 

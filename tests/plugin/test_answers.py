@@ -76,7 +76,9 @@ def test_concave_preferences_match_cvxpy_under_any_constraints(restrict, attribu
     assert solve(problem, starts=3) == pytest.approx(expected, abs=1e-7)
     assert problem.status == "optimal"
     assert constraints[0].dual_value == pytest.approx(dual, abs=2e-5)
-    assert stats(problem)["w_step"] == ("OSQP" if restrict is leverage else "CHOLESKY")
+    assert stats(problem)["w_step"] == {leverage: "OSQP", semidefinite: "CLARABEL"}.get(
+        restrict, "CHOLESKY"
+    )
 
 
 @pytest.mark.parametrize("solver", FAST)

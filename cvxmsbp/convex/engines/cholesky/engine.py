@@ -13,10 +13,11 @@ from cvxmsbp.convex.engines.base import Deadline, row_penalty
 from cvxmsbp.convex.engines.cholesky.active_set import active_set
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms, conic_factor
 from cvxmsbp.convex.engines.cholesky.cones import empty_jacobian
-from cvxmsbp.convex.engines.cholesky.interior_point import interior_point
+from cvxmsbp.convex.engines.cholesky.interior_point import ACCURATE, interior_point
 from cvxmsbp.convex.engines.cholesky.layout import choose_layout
 from cvxmsbp.convex.engines.cholesky.newton import (
     FROM_THE_INTERIOR,
+    POLISH,
     TO_THE_END,
     TRIAL,
     Effort,
@@ -91,13 +92,13 @@ class NativeEngine:
             return found
         for origin in [None] if near is None else [near, None]:
             x, duals = start = guess(origin)
-            if interior_point(*posed, x, duals, origin is not None, deadline):
-                inside = Iterate(x[placed.slot], duals.copy())
-                if found := refined(start, FROM_THE_INTERIOR):
-                    return found
+            residual = interior_point(*posed, x, duals, origin is not None, deadline)
+            if residual <= ACCURATE:
                 # A degenerate solution has no clear active set, and the interior point will do.
-                if not self._assembly.program.cones:
-                    return inside
+                inside = Iterate(x[placed.slot], duals.copy())
+                return refined(start, POLISH) or inside
+            if residual < np.inf and (found := refined(start, FROM_THE_INTERIOR)):
+                return found
         raise SolveError(FAILED, "the interior-point method did not converge")
 
     def begin(self, hessian: Hessian, starts: Iterate) -> None:

@@ -42,8 +42,9 @@ _MOST_ITERATIONS = 60
 # How far the first parts are from zero, and the first multipliers from their slopes.
 _COLD_START = (0.3, 1.0)
 _WARM_START = (3e-3, 0.05)
-# The tolerance on mu grows with x, up to this size.
-_LARGE_X = 1e3
+# A point with no larger residual can stand as a solution.
+ACCURATE = 1e-8
+_MU_TOLERANCE = 1e-11
 _DIVERGED = 1e15
 # These keep the system regular where a row is an equality, or nothing curves a variable.
 _DUAL_DAMPING = 1e-10
@@ -51,21 +52,20 @@ _PRIMAL_DAMPING = 1e-8
 # The penalty of an equality that is short, or in the factor's head, joins the matrix. There a
 # larger one would drown the other entries.
 _SHORT_DAMPING = 1e-8
-_GOING = 1
-_SOLVED = 0
-_BROKE_DOWN = -1
+_GOING = -1.0
 
 
 class _Settings(NamedTuple):
     residual_tolerance: float
-    mu_tolerance: float
+    large_x: float
+    """The tolerance on mu grows with x, up to this size."""
     step_fraction: float
 
 
-_FLAT = _Settings(1e-9, 1e-11, 0.995)
-# Rounding spoils a cone's scaling near its boundary, so steps are shorter, and `newton` must
-# take the last ones.
-_CONIC = _Settings(1e-5, 1e-10, 0.95)
+_FLAT = _Settings(ACCURATE / 10, 1e3, 0.995)
+# Rounding spoils a cone's scaling near its boundary. So steps are shorter, and the method ends
+# with whatever residual is left, for `newton` to remove.
+_CONIC = _Settings(1e-5, 10.0, 0.95)
 
 
 class _Barrier(NamedTuple):
@@ -84,16 +84,19 @@ def interior_point(
     duals: Floats,
     warm: bool,
     deadline: Deadline,
-) -> bool:
-    """Solve in place, if `warm` from just inside `x` and `duals`; return whether that succeeded."""
+) -> float:
+    """Solve in place, if `warm` from just inside `x` and `duals`.
+
+    Return the relative residual that is left, which is infinite after a failure.
+    """
     barrier = _Barrier(*_start(system, cones, x, duals, *(_WARM_START if warm else _COLD_START)))
     settings = _CONIC if cones.is_exponential.size else _FLAT
     for _ in range(_MOST_ITERATIONS):
         deadline.check()
         state = _step(system, cones, cone_slots, linear, x, duals, barrier, settings)
         if state != _GOING:
-            return state == _SOLVED
-    return False
+            return state
+    return np.inf
 
 
 @kernel
@@ -137,8 +140,8 @@ def _step(
     duals: Floats,
     barrier: _Barrier,
     settings: _Settings,
-) -> int:
-    """Take one step unless the point is a solution, and return one of the three codes."""
+) -> float:
+    """Take one step and return `_GOING`, or else end as `interior_point` does."""
     sides, parts, room, slack = barrier
     height = duals.size
     flat = cones.start[0]
@@ -150,7 +153,7 @@ def _step(
     penalties = jacobian.diagonal
     residual = largest(gradient) / force_size
     if not (residual < np.inf and max(x_size, force_size) < _DIVERGED):
-        return _BROKE_DOWN
+        return np.inf
     own_slot = system.rows.own_slot
     head = system.pattern.column_start.size - 1
     mu = 0.0
@@ -163,14 +166,14 @@ def _step(
         damping = _SHORT_DAMPING if substituted else _DUAL_DAMPING
         penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + damping)
     mu /= max(pairs, 1)
-    centred = mu <= settings.mu_tolerance * min(x_size, _LARGE_X)
+    centred = mu <= _MU_TOLERANCE * min(x_size, settings.large_x)
     if centred and residual <= settings.residual_tolerance:
-        return _SOLVED
+        return residual
     scaling = cone_scaling(cones.start, slack, duals, jacobian)
     damping = _PRIMAL_DAMPING / x_size
     factor, succeeded = conic_factor(system, cones, cone_slots, jacobian, 1.0, damping)
     if not succeeded:
-        return _BROKE_DOWN
+        return np.inf
 
     # The predictor aims every product p s at zero, and the corrector at a share of mu.
     aims = np.zeros((height, 2))

@@ -63,6 +63,8 @@ class Effort(NamedTuple):
 
 # A trial gives up once it has cost what the interior-point method would.
 TRIAL = Effort(10.0, 20, 3)
+# These start from an interior point that is accurate, and from one that is not.
+POLISH = Effort(1e3, 10, 6)
 FROM_THE_INTERIOR = Effort(1e3, 60, 60)
 TO_THE_END = Effort(10.0, 300, 300)
 
