@@ -1,4 +1,4 @@
-"""Problems with many local minima, drawn at random: shorts, steep values, trees and long plans."""
+"""Problems with many local minima, drawn at random from a market's daily returns."""
 
 from collections.abc import Callable
 
@@ -9,20 +9,22 @@ from instances import Floats
 from cvxmsbp import CPTUtility, PowerValue, Preferences, TverskyKahneman, portfolio
 
 
-def _window(returns: Floats, rng: np.random.Generator, rows: int, assets: int) -> Floats:
+def window(returns: Floats, rng: np.random.Generator, rows: int, assets: int) -> Floats:
+    """Draw consecutive rows of some assets."""
     first = rng.integers(len(returns) - rows + 1)
     columns = rng.choice(returns.shape[1], min(assets, returns.shape[1]), replace=False)
     return returns[first : first + rows, columns]
 
 
-def _compounded(rows: Floats, every: int) -> Floats:
+def compounded(rows: Floats, every: int) -> Floats:
+    """Compound `every` so many rows into one."""
     return (1 + rows).reshape(-1, every, rows.shape[1]).prod(axis=1) - 1
 
 
 def shorts(returns: Floats, rng: np.random.Generator) -> cp.Problem:
     """Draw weekly or monthly scenarios, with short positions up to a bound or a leverage."""
     every, count = rng.choice([5, 21]), rng.choice([36, 48, 60, 100])
-    scenarios = _compounded(_window(returns, rng, every * count, rng.choice([6, 10, 20])), every)
+    scenarios = compounded(window(returns, rng, every * count, rng.choice([6, 10, 20])), every)
     w = cp.Variable(scenarios.shape[1])
     limits = [[w >= -0.5, w <= 1], [w >= -2, w <= 2], [cp.norm1(w) <= 3]][rng.integers(3)]
     return cp.Problem(cp.Maximize(CPTUtility(scenarios @ w)), [cp.sum(w) == 1, *limits])
@@ -30,7 +32,7 @@ def shorts(returns: Floats, rng: np.random.Generator) -> cp.Problem:
 
 def steep(returns: Floats, rng: np.random.Generator) -> cp.Problem:
     """Draw long-only weekly scenarios, under a strongly curved value function and weighting."""
-    scenarios = _compounded(_window(returns, rng, 5 * rng.choice([24, 52]), 25), 5)
+    scenarios = compounded(window(returns, rng, 5 * rng.choice([24, 52]), 25), 5)
     exponent, distortion = rng.uniform([0.35, 0.45], [0.7, 0.72])
     value = PowerValue(exponent, exponent, rng.uniform(1.3, 2.5))
     w = cp.Variable(scenarios.shape[1], nonneg=True)
@@ -57,7 +59,7 @@ def tree(_returns: Floats, rng: np.random.Generator) -> cp.Problem:
 def long_plan(returns: Floats, rng: np.random.Generator, periods: int | None = None) -> cp.Problem:
     """Draw the paper's model over 6 to 16 short periods."""
     periods = periods or rng.choice([6, 8, 12, 16])
-    blocks = np.split(_window(returns, rng, rng.choice([42, 63]) * periods, 20), periods)
+    blocks = np.split(window(returns, rng, rng.choice([42, 63]) * periods, 20), periods)
     means = np.array([block.sum(axis=0) for block in blocks])
     w = cp.Variable(means.shape)
     risk = portfolio.risk(w, np.array([len(block) * np.cov(block.T) for block in blocks]))
@@ -69,9 +71,54 @@ def long_plan(returns: Floats, rng: np.random.Generator, periods: int | None = N
     )
 
 
+def daily(returns: Floats, rng: np.random.Generator) -> cp.Problem:
+    """Draw up to a year of long-only daily scenarios, whose minima are many and close."""
+    scenarios = window(returns, rng, rng.choice([50, 100, 250]), 48)
+    w = cp.Variable(scenarios.shape[1], nonneg=True)
+    return cp.Problem(cp.Maximize(CPTUtility(scenarios @ w)), [cp.sum(w) == 1])
+
+
+def regimes(returns: Floats, rng: np.random.Generator) -> cp.Problem:
+    """Draw three regimes of weekly scenarios, of which the worst counts."""
+    scenarios = compounded(window(returns, rng, 5 * 120, 30), 5)
+    w = cp.Variable(scenarios.shape[1], nonneg=True)
+    worst = cp.minimum(*(CPTUtility(part @ w) for part in np.split(scenarios, 3)))
+    return cp.Problem(cp.Maximize(worst), [cp.sum(w) == 1, w <= 0.2])
+
+
+def draw_growth(
+    returns: Floats, rng: np.random.Generator, branches: int, depth: int
+) -> list[Floats]:
+    """Draw the gross returns of three assets and cash into each node, a table for each depth."""
+    halves = 1 + compounded(window(returns, rng, 126 * 9, 3), 126)
+    choices = np.column_stack([halves, np.full(len(halves), 1.01)])
+    drawn = (rng.random((branches**t, len(halves))).argsort()[:, :branches] for t in range(depth))
+    return [choices[rows.ravel()] for rows in drawn]
+
+
+def policy_problem(growth: list[Floats]) -> cp.Problem:
+    """Choose holdings at each node, for the utility of final wealth against 2.5% a step."""
+    branches, assets = growth[0].shape
+    wealth: cp.Expression | float = 1.0
+    constraints = []
+    for gross in growth:
+        held = cp.Variable((len(gross) // branches, assets), nonneg=True)
+        constraints.append(cp.sum(held, axis=1) == wealth)
+        wealth = cp.sum(cp.multiply(gross, held[np.arange(len(gross)) // branches]), axis=1)
+    return cp.Problem(cp.Maximize(CPTUtility(wealth - 1.025 ** len(growth))), constraints)
+
+
+def policy(returns: Floats, rng: np.random.Generator) -> cp.Problem:
+    """Draw a scenario tree of 64 or 125 leaves."""
+    return policy_problem(draw_growth(returns, rng, rng.choice([4, 5]), 3))
+
+
 FAMILIES: list[Callable[[Floats, np.random.Generator], cp.Problem]] = [
     shorts,
     steep,
     tree,
     long_plan,
+    daily,
+    regimes,
+    policy,
 ]

@@ -1,8 +1,8 @@
-"""Time cvxmsbp beside a convex solve and SciPy's SLSQP, and measure its growth and its search.
+"""Time cvxmsbp beside a convex solve and SciPy's SLSQP, and measure its growth.
 
 python examples/benchmarks/run.py                  # the example data
 python examples/benchmarks/run.py synthetic        # 100 synthetic assets
-python examples/benchmarks/run.py prices.csv --parts peers search
+python examples/benchmarks/run.py prices.csv --parts peers beyond
 """
 
 import argparse
@@ -14,7 +14,8 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-from hard import FAMILIES, long_plan
+from beyond import beyond
+from hard import long_plan
 from instances import Floats, Instance, period_instance, scenario_instance, synthetic_returns
 from scipy.optimize import minimize
 
@@ -26,8 +27,6 @@ Row = dict[str, Any]
 Maker = Callable[[], Instance]
 # SLSQP is dense, and takes minutes beyond this many variables.
 MOST_SLSQP_VARIABLES = 350
-# Change this after tuning the search, so that it is judged on problems that it has not seen.
-DRAWS = 3
 
 
 def timed(make: Maker, method: Callable[[Instance], Any], repeats: int) -> tuple[float, float]:
@@ -165,30 +164,6 @@ def prox(_returns: Floats, repeats: int) -> Iterator[Row]:
         yield {"outcomes": size, "microseconds each": 1e6 * min(seconds) / size}
 
 
-def search(returns: Floats, repeats: int) -> Iterator[Row]:
-    """Misses of the best of three searches by over 0.1%, on hard problems drawn at random."""
-    searches = {"default": {}, "400": {"starts": 400, "seed": 1}, "600": {"starts": 600, "seed": 2}}
-    for family in FAMILIES:
-        values = np.empty((10 * repeats, len(searches)))
-        seconds = np.empty(values.shape)
-        for draw, k in np.ndindex(values.shape):
-            problem = family(returns, np.random.default_rng([DRAWS, draw]))
-            start = time.perf_counter()
-            values[draw, k] = problem.solve(method="msbp_admm", **list(searches.values())[k])
-            seconds[draw, k] = time.perf_counter() - start
-        best = values.max(axis=1, keepdims=True)
-        short = np.maximum(best - values - 1e-6, 0) / np.maximum(np.abs(best), 1e-6)
-        yield {
-            "family": family.__name__,
-            "problems": len(values),
-            "default misses": np.sum(short[:, 0] > 1e-3),
-            "over 2%": np.sum(short[:, 0] > 0.02),
-            "worst %": 100 * short[:, 0].max(),
-            "median s": np.median(seconds[:, 0]),
-            "starts=400 misses": np.sum(short[:, 1] > 1e-3),
-        }
-
-
 def proof(returns: Floats, repeats: int) -> Iterator[Row]:
     """Time of a proof of the paper's model, from one start; it is given up after a minute."""
     for periods in (5, 8, 10, 12):
@@ -209,7 +184,7 @@ def proof(returns: Floats, repeats: int) -> Iterator[Row]:
         }
 
 
-PARTS = {part.__name__: part for part in (peers, large, warm, search, proof, growth, prox)}
+PARTS = {part.__name__: part for part in (peers, large, warm, beyond, proof, growth, prox)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:
