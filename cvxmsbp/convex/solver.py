@@ -29,7 +29,9 @@ from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 # Restricting and pricing pay off from this many variables on, if at most this share works.
 _LEAST_WIDTH = 100
 _LARGEST_SHARE = 0.6
-_PINNED = 1e-9
+# A variable this near its bound is left out. That covers what an interior point leaves, and pricing
+# brings back one that belongs there.
+_PINNED = 1e-6
 _PRICING_TOLERANCE = 1e-9
 # A round of pricing admits this many variables, or this share of the working set if that is more.
 _ADMITTED = 12
