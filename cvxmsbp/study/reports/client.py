@@ -188,8 +188,8 @@ def worst_periods(plan: Plan, orders: pd.DataFrame) -> tuple[pd.DataFrame, pd.Se
 
 
 def gain_or_loss(share: float, plan: Plan, currency: str | None, past: bool = False) -> str:
-    """Say what a return does to the wealth: ``gain 2.1% (EUR 2,100)`` or ``have lost 3.0%``."""
+    """Say what a return does to the wealth: ``gain 2.1% (about $2,100)``, ``have lost 3.0%``."""
     verb = (("lose", "gain"), ("have lost", "have gained"))[past][bool(share >= 0)]
     wealth = initial_wealth(plan)
-    amount = f" ({money(abs(share) * wealth, currency, 0)})" if wealth >= _LEAST_SUM else ""
+    amount = f" (about {money(abs(share) * wealth, currency, 0)})" if wealth >= _LEAST_SUM else ""
     return f"{verb} {percent(abs(share))}{amount}"

@@ -8,6 +8,7 @@ import pandas as pd
 
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, row_label
+from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
 from cvxmsbp.data.quality import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
@@ -75,6 +76,12 @@ def schedule_of(
 def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
     report_suspects(returns, returns.index, notes)
     check_assets(strategy.constraints, returns.columns)
+    if checked_views(strategy.views):
+        notes.warn(
+            "The views have no dates, so the backtest may look ahead: it uses them at every date. "
+            "Leave out any that were formed with hindsight.",
+            PlanWarning,
+        )
     if strategy.constraints.min_trade:
         notes.add("The least order is an amount of money, which a backtest does not apply.")
     if strategy.esg is not None and strategy.esg.scores.ndim == 1:

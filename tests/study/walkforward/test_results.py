@@ -47,7 +47,9 @@ def test_the_summary_and_the_folder_show_both(result, tmp_path, drawings):
     np.testing.assert_allclose(saved, result.promises)
 
 
-def test_views_that_would_be_ignored_are_told():
+def test_views_that_look_ahead_or_would_be_ignored_are_told():
+    with pytest.warns(PlanWarning, match="views have no dates"):
+        backtest(RETURNS[:"2021-03"], prudent_strategy(views={"A": 0.1}), horizon=1)
     with pytest.raises(DataError, match="views name Z"):
         backtest(RETURNS, prudent_strategy(views={"Z": 0.1}))
     with pytest.warns(PlanWarning, match="not the strategy's expected_returns or views"):
