@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from dataclasses import KW_ONLY, dataclass
 from typing import Any
 
 import pandas as pd
@@ -38,6 +39,7 @@ __all__ = ["BehaviouralPortfolio"]
 _OVERRIDES = ("tau1", "tau2", "utility_weight", "cap", "covariance", "period", "rows_per_year")
 
 
+@dataclass(eq=False, repr=False)
 class BehaviouralPortfolio(BaseEstimator):
     """Plan forward from the training rows, and keep the first period's weights.
 
@@ -77,34 +79,19 @@ class BehaviouralPortfolio(BaseEstimator):
     >>> weights = search.fit(example_returns()).best_estimator_.weights_
     """
 
-    def __init__(
-        self,
-        strategy: Strategy | None = None,
-        *,
-        tau1: float | None = None,
-        tau2: float | None = None,
-        utility_weight: float | None = None,
-        cap: float | None = None,
-        covariance: str | None = None,
-        period: str | int | None = None,
-        rows_per_year: float | None = None,
-        horizon: int = 3,
-        lookback: int | None = None,
-        risk_free: float = 0.0,
-        metric: str = "sharpe",
-    ) -> None:
-        self.strategy = strategy
-        self.tau1 = tau1
-        self.tau2 = tau2
-        self.utility_weight = utility_weight
-        self.cap = cap
-        self.covariance = covariance
-        self.period = period
-        self.rows_per_year = rows_per_year
-        self.horizon = horizon
-        self.lookback = lookback
-        self.risk_free = risk_free
-        self.metric = metric
+    strategy: Strategy | None = None
+    _: KW_ONLY
+    tau1: float | None = None
+    tau2: float | None = None
+    utility_weight: float | None = None
+    cap: float | None = None
+    covariance: str | None = None
+    period: str | int | None = None
+    rows_per_year: float | None = None
+    horizon: int = 3
+    lookback: int | None = None
+    risk_free: float = 0.0
+    metric: str = "sharpe"
 
     def fit(self, X: Any, y: None = None) -> BehaviouralPortfolio:
         """Plan from the simple returns `X`, shape (n_rows, n_assets). `y` is ignored."""

@@ -110,7 +110,7 @@ def test_solver_and_compound_reach_the_library():
     wealth = pd.read_csv("out/metrics.csv", index_col=0)["terminal_wealth"]
     growth = (1 + RETURNS.iloc[1:]).groupby(lambda date: date.year).prod()
     np.testing.assert_allclose(wealth, growth.mean(axis=1).prod(), rtol=1e-5)
-    assert "solver: OSQP" in Path("out/report.html").read_text(encoding="utf-8")
+    assert 'solver = "OSQP"' in Path("out/report.html").read_text(encoding="utf-8")
 
 
 def test_warnings_follow_the_dates_and_name_flags(capsys):

@@ -12,6 +12,8 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp.portfolio.metrics import Metric
+from cvxmsbp.portfolio.strategy import Strategy
+from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.reports.formats import MISSING, readable, short_number
 
 Drawing = Callable[..., Any]
@@ -89,6 +91,13 @@ def glossary(names: Iterable[str], metrics: dict[str, Metric[Any]], folded: bool
 def metrics_table(values: pd.DataFrame, metrics: dict[str, Metric[Any]]) -> str:
     """Return `values`, which have a row a model, as a table above its glossary."""
     return table(readable(values, metrics)) + glossary(values, metrics)
+
+
+def strategy(own: Strategy, name: str = "") -> str:
+    """Return a strategy's file, folded away."""
+    summary = escape(f"Every setting of {name or 'the strategy'}")
+    settings = escape(strategy_text(own)[0], quote=False)
+    return f"<details><summary>{summary}</summary><pre>{settings}</pre></details>"
 
 
 def figures(drawings: Iterable[tuple[str, Drawing]]) -> str:

@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
-from html import escape
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,6 @@ from cvxmsbp.data.labels import period_label
 from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, Plan
-from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.base import evidence, optimality
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.plots import in_percent
@@ -220,8 +218,7 @@ def _for_the_researcher(plan: Plan) -> Iterator[str]:
             f"in-sample. It is now {formats.plain(plan.metrics['objective'])}, and lower is better."
         )
         yield html.table(binding)
-    strategy = escape(strategy_text(origin_of(plan).strategy)[0])
-    yield f"<details><summary>Every setting</summary><pre>{strategy}</pre></details>"
+    yield html.strategy(origin_of(plan).strategy)
 
 
 def _weight_drawings(held: pd.DataFrame) -> Iterator[tuple[str, html.Drawing]]:

@@ -3,9 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import fields
 from functools import partial
-from typing import Any
 
 import pandas as pd
 
@@ -49,7 +47,8 @@ def html_report(study: Comparison | Sweep | Backtest, title: str | None = None) 
         html.heading("Method"),
         html.figures(_preference_drawings(strategies)),
         html.heading("Settings", 3),
-        html.table(_settings(study, strategies), "settings"),
+        html.table(_settings(study), "settings"),
+        *(html.strategy(own, name) for name, own in strategies.items()),
         html.bullets("Notes on the data", study.notes),
     ]
     return html.document(title or kind, parts)
@@ -110,36 +109,12 @@ def _preference_drawings(strategies: dict[str, Strategy]) -> Iterator[tuple[str,
         yield f"Probability weighting{whose}", partial(plots.weighting_curve, preferences)
 
 
-def _settings(study: Study, strategies: dict[str, Strategy]) -> pd.DataFrame:
-    columns = {}
-    for name, strategy in strategies.items():
-        values = _strategy_settings(strategy)
-        if isinstance(study, Backtest):
-            # The backtest's own cost_bps is what its accounts paid.
-            values["plan_cost_bps"] = values.pop("cost_bps")
-        for key, value in study.settings.items():
-            values[key] = value[name] if isinstance(value, dict) else value
-        columns[name] = {key: _setting_text(value) for key, value in values.items()}
-    table = pd.DataFrame(columns)
-    return table[(table != "none").any(axis=1) | (table.index == "terminal")]
-
-
-def _strategy_settings(strategy: Strategy) -> dict[str, Any]:
-    """Return the fields of a strategy and of its constraints, side by side."""
-    limits = strategy.constraints
-    values = {f.name: getattr(item, f.name) for item in (strategy, limits) for f in fields(item)}
-    del values["constraints"]
-    if esg := strategy.esg:
-        better = "higher" if esg.higher_is_better else "lower"
-        values["esg"] = f"{esg.low:g} to {esg.high:g}, {better} is better; missing: {esg.missing}"
-    return values
-
-
-def _setting_text(value: Any) -> str:
-    if isinstance(value, pd.DataFrame):
-        value = {column: f"{value[column].nunique()} groups" for column in value}
-    if isinstance(value, list):
-        value = ", ".join(map(str, value))
-    if hasattr(value, "items"):
-        value = listing((f"{key}: {entry}" for key, entry in value.items()), 12) or None
-    return "none" if value is None else getattr(value, "__name__", str(value))
+def _settings(study: Study) -> pd.DataFrame:
+    """Return the study's own arguments. One that differs between strategies is given for each."""
+    rows = {}
+    for key, value in study.settings.items():
+        if isinstance(value, dict):
+            value = "; ".join(f"{name}: {entry}" for name, entry in value.items())
+        if value is not None:
+            rows[key] = getattr(value, "__name__", str(value))
+    return pd.DataFrame({"": rows})
