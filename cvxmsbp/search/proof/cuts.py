@@ -11,11 +11,13 @@ them out. No solve is ever infeasible.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats
+from cvxmsbp.admm.terms import Placed
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.solver import ConvexSolver
@@ -98,17 +100,17 @@ class Cutter:
 
 
 def derive_box(
-    cutter: Cutter, best: float, rising: list[Cut | None], falling: list[Cut | None]
+    cutter: Cutter, terms: Placed, best: float, rising: list[Cut | None], falling: list[Cut | None]
 ) -> Box:
     """Return the box that the axis cuts imply; an end is infinite where they imply none.
 
-    A better point has ``phi(y) <= best + utility(y)``. If its outcomes are at most s sizes above
-    their reference points, its utility is at most that of the corner at s, which is concave in s.
-    The cut of the outcome that reaches s is linear in s, and so overtakes it. That limits the
-    utility, hence phi, hence every outcome; and the new corner limits the utility again.
+    With the utility of `terms`, a better point has ``phi(y) <= best + utility(y)``. If its outcomes
+    are at most s sizes above their reference points, its utility is at most that of the corner at
+    s, which is concave in s. The cut of the outcome that reaches s is linear in s, and so overtakes
+    it. That limits the utility, hence phi, hence every outcome; and the new corner limits the
+    utility again.
     """
     y_step = cutter.y_step
-    utilities = y_step.utilities
     count = y_step.size.size
     outcomes = cutter.solver.outcomes
     constant = np.concatenate([part.row_lengths == 0 for part in outcomes.parts])
@@ -124,12 +126,12 @@ def derive_box(
         return y_step.reference + sizes * y_step.size
 
     counted = np.zeros(count, dtype=bool)
-    for _, span in utilities.in_objective:
+    for _, span in terms:
         counted[span] = True
-    most = highest_utility(y_step, corner(np.inf))
+    most = highest_utility(terms, corner(np.inf))
     earlier = np.full(count, np.inf)
     for sizes in 2.0 ** np.arange(np.log2(_FARTHEST)):
-        utility = highest_utility(y_step, corner(sizes))
+        utility = highest_utility(terms, corner(sizes))
         excess = limits(rising, 1.0, best + utility) - corner(sizes)
         # Each excess is concave in s, so one that is negative and falling stays negative.
         if sizes > 1 and ((excess < 0) & (excess < earlier))[counted].all():
@@ -137,8 +139,38 @@ def derive_box(
             break
         earlier = excess
     for _ in range(_SHRINKING_ROUNDS):
-        most = min(most, highest_utility(y_step, limits(rising, 1.0, best + most)))
+        most = min(most, highest_utility(terms, limits(rising, 1.0, best + most)))
     return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
+
+
+def within_lagrangian(cutter: Cutter, start: Point, best: float, box: Box) -> Box:
+    """Narrow the box by pricing the floors, where the cost alone falls without limit.
+
+    That happens where the objective raises a threshold, as in a worst case. For prices mu >= 0, a
+    better point that meets the floors ``F(y) >= s`` also has ``cost + mu's <= best + U + mu'F``.
+    That is a weighted sum of utilities, and at the prices of `start` its cost has a least value.
+    """
+    solver = cutter.solver
+    utilities = cutter.y_step.utilities
+    cut = cutter.at(start)
+    if cut is None:
+        return box
+    prices = np.zeros(cut.slope.size)
+    prices[utilities.thresholds] = np.maximum(-cut.slope[utilities.thresholds], 0.0)
+    program = replace(
+        solver.program,
+        linear=solver.program.linear + solver.outcomes.adjoint(prices),
+        constant=solver.program.constant + float(prices @ solver.outcomes.offset),
+    )
+    terms = utilities.in_objective + [
+        (replace(term, weight=term.weight * prices[place]), span)
+        for placed, place in utilities.in_floors
+        for term, span in placed
+        if prices[place]
+    ]
+    priced = Cutter(solver.for_program(program, solver.outcomes), cutter.y_step)
+    own = derive_box(priced, terms, best, priced.on_axes(start, 1.0), priced.on_axes(start, -1.0))
+    return Box(np.maximum(box.lower, own.lower), np.minimum(box.upper, own.upper))
 
 
 def within_constraints(cutter: Cutter, start: Point, box: Box) -> Box:
@@ -178,10 +210,10 @@ def limit_losses(y_step: YStep, box: Box, least_utility: float) -> Box:
     return Box(lower, box.upper)
 
 
-def highest_utility(y_step: YStep, upper: Floats) -> float:
-    """Return the objective's utility at the corner `upper`, which may be infinitely far."""
+def highest_utility(terms: Placed, upper: Floats) -> float:
+    """Return the sum of `terms` at the corner `upper`, which may be infinitely far."""
     total = 0.0
-    for term, span in y_step.utilities.in_objective:
+    for term, span in terms:
         curves = term.utility.preferences.value.curves
         if np.isinf(upper[span]).any() and not (curves and curves[0].exponential):
             return np.inf

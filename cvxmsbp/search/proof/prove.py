@@ -72,7 +72,7 @@ def _prove(search: Search, tolerance: Tolerance, progress: Progress) -> Proof:
     baseline = search.convex_solution
     level = None if baseline is None else cutter.at(baseline)
     least_cost = -np.inf if level is None else level.constant
-    bound = least_cost - cuts.highest_utility(y_step, np.full(count, np.inf))
+    bound = least_cost - cuts.highest_utility(utilities.in_objective, np.full(count, np.inf))
     too_many = count > MOST_OUTCOMES or any(
         term.outcomes.size > MOST_IN_A_TERM for term, _ in utilities.placed
     )
@@ -83,12 +83,15 @@ def _prove(search: Search, tolerance: Tolerance, progress: Progress) -> Proof:
     try:
         rising = cutter.on_axes(best.point, 1.0)
         falling = [] if too_many else cutter.on_axes(best.point, -1.0)
-        box = cuts.derive_box(cutter, best.objective, rising, falling)
+        box = cuts.derive_box(cutter, utilities.in_objective, best.objective, rising, falling)
         if level is None and not too_many:
             box = cuts.within_constraints(cutter, best.point, box)
+            is_open = any(np.isinf(box.upper - box.lower)[s].any() for _, s in utilities.placed)
+            if is_open and utilities.floors:
+                box = cuts.within_lagrangian(cutter, best.point, best.objective, box)
     except SolveError:
         return Proof(bound, TOO_MANY if too_many else TIME_LIMIT)
-    most = cuts.highest_utility(y_step, box.upper)
+    most = cuts.highest_utility(utilities.in_objective, box.upper)
     bound = min(least_cost - most, best.objective)
     if too_many or most == np.inf:
         return Proof(bound, TOO_MANY if too_many else NO_BOX)

@@ -45,6 +45,20 @@ def test_a_function_of_utilities_reaches_the_best_of_a_grid_with_a_valid_bound(n
         problem.solve()
 
 
+@pytest.mark.parametrize("name", ["min", "log", "beside a sum"])
+def test_a_proof_needs_no_bounds_where_a_risk_term_limits_the_outcomes(name):
+    w, shares = cp.Variable(2), np.linspace(-3, 4, 70001)
+    weights = np.c_[shares, 1 - shares]
+    function, on_arrays = FUNCTIONS[name]
+    each = cp.hstack([CPTUtility(r @ w) for r in RETURNS])
+    problem = cp.Problem(cp.Maximize(function(each) - 0.2 * cp.sum_squares(w)), [cp.sum(w) == 1])
+    on_grid = np.array([default_utility(weights @ r.T) for r in RETURNS]).clip(min=-0.19)
+    best = (on_arrays(on_grid) - 0.2 * (weights**2).sum(axis=1)).max()
+    assert solve(problem, certify=True, starts=1) == pytest.approx(best, abs=1e-5)
+    assert stats(problem)["certified"]
+    assert stats(problem)["bound"] >= best - 1e-8
+
+
 def test_utilities_may_be_the_outcomes_of_another():
     w, each = two_utilities()
     problem = cp.Problem(cp.Maximize(CPTUtility(each - 0.03)), [cp.sum(w) == 1])
