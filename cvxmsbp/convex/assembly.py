@@ -121,7 +121,7 @@ class Assembly:
         def is_lifted(part: AffineMap) -> bool:
             return part.is_separable or (lift_all and part.columns.size > _SMALL_CLIQUE)
 
-        placed = []
+        placed: list[tuple[AffineMap, slice]] = []
         self._short: list[tuple[AffineMap, slice]] = []
         for part, span in zip(outcomes.parts, outcomes.spans, strict=True):
             is_short = part.is_separable and part.row_lengths.max() <= SHORT_ROW

@@ -30,6 +30,8 @@ from cvxmsbp.convex.maps import Stack
 # made, and later ones only while they close open ends.
 _FIRST_ROUNDS = 4
 _MOST_ROUNDS = 64
+# Up to this many entries, a dense product takes less time than SciPy spends on the call.
+_SMALL_MATRIX = 20_000
 
 
 class Cone(NamedTuple):
@@ -110,7 +112,7 @@ class Program:
 
     def row_values(self, x: Floats) -> Floats:
         """Return t at `x`, or at each of its rows."""
-        return (self.rows @ x.T).T + self.offset
+        return (self._for_products @ x.T).T + self.offset
 
     def row_force(self, duals: Floats) -> Floats:
         """Return ``A' duals``."""
@@ -169,8 +171,12 @@ class Program:
         )
 
     @cached_property
-    def _transposed(self) -> sp.csc_matrix:
-        return self.rows.T
+    def _for_products(self) -> Floats | sp.csr_matrix:
+        return self.rows.toarray() if self.offset.size * self.width <= _SMALL_MATRIX else self.rows
+
+    @cached_property
+    def _transposed(self) -> Floats | sp.csc_matrix:
+        return self._for_products.T
 
 
 def row_maxima(rows: sp.csr_matrix, entries: Floats) -> Floats:

@@ -39,7 +39,7 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     Settings for a solver that is not named are OSQP's, or with cones Clarabel's.
     """
     kinds = {cone.kind for cone in formulation.program.cones}
-    exact = (_NATIVE, _CLARABEL) if kinds <= set(KINDS) else (_CLARABEL,)
+    exact: tuple[Choice, ...] = (_NATIVE, _CLARABEL) if kinds <= set(KINDS) else (_CLARABEL,)
     name = options.solver or ("CLARABEL" if kinds else "OSQP")
     only_quadratic = name == "OSQP" or options.schedule == "paper"
     if kinds and (only_quadratic or (name == NAME and _NATIVE not in exact)):
@@ -70,14 +70,15 @@ def with_clarabel(engines: EngineOrder) -> EngineOrder:
 
 
 @cache
-def load_kernels(with_cones: bool = False) -> None:
+def load_kernels() -> None:
     """Compile the kernels of a first solve, which on a new machine would use up a time limit."""
     one = sp.identity(1, format="csr")
     nothing = Stack([], 1)
     slopes = np.zeros(1), np.full(1, np.inf)
-    cones = (Cone("second-order", 1),) if with_cones else ()
-    program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes, cones)
-    NativeEngine(Assembly(program, nothing)).solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
+    for cones in ((), (Cone("second-order", 1),)):
+        program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes, cones)
+        engine = NativeEngine(Assembly(program, nothing))
+        engine.solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
 
 
 def _distinct(*choices: Choice) -> tuple[Choice, ...]:

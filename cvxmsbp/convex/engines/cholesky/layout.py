@@ -198,7 +198,11 @@ class Sparse:
         size = variables + self._long_rows.size + 2 * self._terms.count
         of_multipliers = self._multipliers.copy()
         of_multipliers[:, 0] += variables
-        lengths = [[0], self._lengths, np.full(len(pairs) + len(of_multipliers), 2)]
+        lengths = [
+            np.zeros(1, np.intp),
+            self._lengths,
+            np.full(len(pairs) + len(of_multipliers), 2),
+        ]
         members = np.concatenate([self._members, pairs.ravel(), of_multipliers.ravel()])
         start, unknowns = minimum_degree(np.concatenate(lengths).cumsum(), members, variables, size)
         start = start - start[0]
