@@ -7,6 +7,7 @@ from importlib import import_module
 from itertools import product
 from pathlib import Path
 
+import cvxpy as cp
 import matplotlib
 import numpy as np
 import pandas as pd
@@ -217,3 +218,26 @@ def test_the_api_page_has_every_public_name_with_a_docstring(suffix):
     listed = re.findall(rf"^::: {re.escape(module.__name__)}\.(\w+)$", page, re.M)
     assert set(listed) - {"errors"} == set(module.__all__)
     assert all(getattr(module, name).__doc__ for name in module.__all__)
+
+
+def test_the_ablation_and_the_peers_beyond_the_qp_run(monkeypatch):
+    monkeypatch.syspath_prepend(ROOT / "examples" / "benchmarks")
+    ablation, beyond, hard = map(import_module, ("ablation", "beyond", "hard"))
+    monkeypatch.setattr(ablation, "FAMILIES", [hard.long_plan])
+    monkeypatch.delitem(ablation.VARIANTS, "starts=400")
+    results = ablation.main(["--draws", "1"])
+    assert results["variant"].tolist() == list(ablation.VARIANTS)
+    assert results["short"].min() == 0
+
+    returns = example_returns().to_numpy()
+    growth = hard.draw_growth(returns, np.random.default_rng(0), 3, 2)
+    posed = [(hard.policy_problem(growth), lambda: beyond.adam(growth))]
+    for pose in (
+        beyond.tracking_error,
+        beyond.market_impact,
+        beyond.log_returns,
+        beyond.worst_regime,
+    ):
+        posed.append(pose(returns[-150:, :8], cp.Variable(8, nonneg=True)))
+    for problem, peer in posed:
+        assert problem.solve(method="msbp_admm", starts=8) == pytest.approx(peer(), rel=1e-2)

@@ -84,9 +84,7 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
         primal, dual = y_step.residuals(outcomes, y, multipliers, left_over)
         phase = "linearised" if plan.linearised else "admm"
         lines = zip((costs - utilities).tolist(), primal.tolist(), dual.tolist(), strict=True)
-        for run, line, reached in zip(runs, lines, outcomes, strict=True):
-            if not run.history:
-                run.origin = reached
+        for run, line in zip(runs, lines, strict=True):
             run.history.append(Iteration(phase, *line, plan.level))
 
     for k, (run, point) in enumerate(zip(runs, steps.points(), strict=True)):

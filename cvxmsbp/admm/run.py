@@ -43,8 +43,6 @@ class Run:
     stop: str = DROPPED
     reported: int | None = -1
     """The line of the history that describes `point`, if one does."""
-    origin: Floats | None = None
-    """The outcomes after the first rough w-step: as near to its aim as the start could get."""
 
     def summary(self) -> Run:
         """Return the run without its variables, which a long search could not afford to keep."""

@@ -23,6 +23,8 @@ from cvxmsbp.search.starts import InformedStarts, Linearisation, Moves
 _INFORMED_SHARE = 0.25
 # A solve costs at least as much as one of so many coefficients, in calls alone.
 _LEAST_COEFFICIENTS = 800
+# With cones a solve costs about this many times as much.
+_CONIC_COST = 4
 _MOST_MOVES = 300
 # A gain renews the search's patience from this share of the utility's size on.
 _WORTHWHILE = 1e-3
@@ -86,4 +88,5 @@ def _coefficients(race: Race) -> int:
     """Return the problem's size, to which the cost of a solve is about in proportion."""
     in_outcomes = sum(int(part.row_lengths.sum()) for part in race.solver.outcomes.parts)
     program = race.solver.program
-    return max(program.rows.nnz + program.quadratic.nnz // 2 + in_outcomes, _LEAST_COEFFICIENTS)
+    count = program.rows.nnz + program.quadratic.nnz // 2 + in_outcomes
+    return max(count * (_CONIC_COST if program.cones else 1), _LEAST_COEFFICIENTS)

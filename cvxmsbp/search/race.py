@@ -234,7 +234,8 @@ class Race:
 
     def basins(self) -> int:
         """Return the number of basins where runs have come close to the best objective."""
-        highest = np.inf if self.best is None else self.best.objective + self._rival_margin
+        margin = self.settings.rival * self.y_step.scale
+        highest = np.inf if self.best is None else self.best.objective + margin
         close = [run for run in self._runs if run.objective <= highest]
         return len(self.distinct(close, OTHER_BASIN))
 

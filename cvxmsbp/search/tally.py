@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from dataclasses import replace
 from itertools import compress
 from typing import NamedTuple
 
@@ -24,7 +23,7 @@ class Tally(NamedTuple):
     """The counts that the stats report."""
 
     places: int
-    """The places, far from each other, to which the starts' first w-steps led."""
+    """The places, far from each other, where starts were dropped or finished."""
     minima: int
     """The distinct minima that were met."""
     hits: int
@@ -44,12 +43,7 @@ def tally(race: Race) -> Tally:
     apart = race.distances(ends, [best])[:, 0] > _SAME_ANSWER
     others = int((apart & _behind_a_ridge(race, ends, best)).sum())
     hits = int((race.distances(race.runs, [best]) <= _SAME_ANSWER).sum())
-    origins = [
-        replace(run, point=run.point._replace(outcomes=run.origin))
-        for run in race.runs
-        if run.origin is not None
-    ]
-    return Tally(max(len(race.distinct(origins, OTHER_BASIN)), 1), 1 + others, hits)
+    return Tally(len(race.distinct(race.runs, OTHER_BASIN)), 1 + others, hits)
 
 
 def _behind_a_ridge(race: Race, runs: list[Run], best: Run) -> Mask:

@@ -36,3 +36,13 @@ def test_effort_follows_the_minima_that_are_found():
     assert stats(concave)["hits"] > 1
     assert stats(rugged)["minima"] > 1
     assert len(stats(rugged)["starts"]) > 1.3 * len(stats(concave)["starts"])
+
+
+def test_the_stats_say_when_few_places_were_tried(capsys):
+    problem, w = on_simplex(scenarios(40, 8))
+    solve(problem)
+    assert stats(problem)["places"] >= 5
+    held_near = cp.Problem(problem.objective, [*problem.constraints, w >= 0.124])
+    solve(held_near, verbose=True)
+    assert (stats(held_near)["places"], stats(held_near)["minima"]) == (1, 1)
+    assert "few places" in capsys.readouterr().out

@@ -134,3 +134,21 @@ def test_a_free_threshold_is_proven_like_the_utility_itself():
         solve(problem, time_limit=0, warm_start=False)
     assert problem.status == "user_limit"
     assert caught[0].filename.endswith("problems.py")
+
+
+@pytest.mark.parametrize("wealth", [1, 1e6])
+@pytest.mark.parametrize(
+    ("welfare", "on_grid"),
+    [(cp.min, np.min), (lambda u: cp.sum(cp.log(u)), lambda u, axis: np.log(u).sum(axis))],
+)
+def test_thresholds_that_the_objective_raises_reach_a_grids_best(welfare, on_grid, wealth):
+    regimes = np.split(scenarios(24, 3, seed=2), 3)
+    a, b = (side.ravel() for side in np.meshgrid(*[np.linspace(0, 1, 201)] * 2))
+    grid = np.column_stack([a, b, 1 - a - b])[a + b <= 1]
+    best = on_grid(0.2 + np.array([default_utility(grid @ r.T) for r in regimes]), axis=0).max()
+    w, levels = cp.Variable(3, nonneg=True), cp.Variable(3)
+    floors = [CPTUtility(r @ w) >= level for r, level in zip(regimes, levels, strict=True)]
+    goal = welfare(0.2 + levels / wealth**0.88)
+    problem = cp.Problem(cp.Maximize(goal), [cp.sum(w) == wealth, *floors])
+    assert solve(problem) >= best - 1e-6
+    assert problem.status == "optimal"
