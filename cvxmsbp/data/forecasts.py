@@ -158,9 +158,9 @@ def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats
     """Return equally likely returns of a period of k `rows`, from N rows of `shocks`.
 
     The shocks are deviations of single rows, scaled so that their mean square is a row's
-    covariance. A scenario is a sum of 2k or more consecutive ones, with weights of either sign
-    whose squares add up to k. So one day's jump stays at about its own size, where stretching the
-    day to a quarter would make it eight times that.
+    covariance. A scenario is a sum of about k consecutive ones, with weights of either sign whose
+    squares add up to k. So calm and wild periods stay apart, and one day's jump stays under twice
+    its size, where stretching the day to a quarter would make it eight times that.
 
     The weights are those of a chirp, an all-pass filter: it turns the phase of frequency f by
     ``2 pi d f**2``, which spreads a row over d rows and, by Parseval's theorem, keeps every
@@ -170,7 +170,7 @@ def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats
     """
     count = len(shocks)
     # An even spread leaves the highest frequency real, as the transform of real rows must.
-    least = 2 * min(max(round(rows) - 1, 0), count // 2)
+    least = 2 * min(round(rows) // 2, count // 2)
     spreads = np.outer(np.arange(least, count + 1, least), [1, -1]).ravel() if least else [0]
     spectrum = np.sqrt(rows) * np.fft.rfft(shocks, axis=0)
     phase = -2j * np.pi * np.fft.rfftfreq(count)[:, None] ** 2

@@ -112,6 +112,7 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
         rows = 1 if isinstance(period, str) else period
         notes.warn(
             f"The rows have no dates, so yearly figures take a year as one period of {rows} rows. "
+            "So do the equilibrium forecast, views and yearly limits, which changes the plan. "
             f"Say otherwise with {argument('rows_per_year')}."
         )
         return float(rows)

@@ -105,7 +105,7 @@ def test_one_day_s_jump_is_no_lottery_ticket():
     returns.iloc[300] = 0.3
     assert quarter(returns, "history").scenarios[0].max() > 2
     scenarios = quarter(returns).scenarios[0]
-    assert 0.25 < scenarios.max() < 0.4
+    assert 0.3 < scenarios.max() < 0.6
     assert stats.skew(scenarios) == pytest.approx(0, abs=1e-9)
 
 
