@@ -74,8 +74,8 @@ def load_kernels() -> None:
     """Compile the kernels of a first solve, which on a new machine would use up a time limit."""
     one = sp.identity(1, format="csr")
     nothing = Stack([], 1)
-    slopes = np.zeros(1), np.full(1, np.inf)
-    for cones in ((), (Cone("second-order", 1),)):
+    for lower, cones in ((0.0, ()), (-np.inf, (Cone("second-order", 1),))):
+        slopes = np.full(1, lower), np.full(1, np.inf)
         program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes, cones)
         engine = NativeEngine(Assembly(program, nothing))
         engine.solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
