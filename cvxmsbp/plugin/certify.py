@@ -81,7 +81,8 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
         proof = prove_search(found.search, limits, tolerance, printer.show)
         better = of_search(scaled, found.search)
     else:
-        return replace(found, proof=found.best and prove_convex(scaled.program, found.best.point))
+        best = found.best
+        return replace(found, proof=prove_convex(scaled.program, best.point)) if best else found
 
     if better.best is None:
         return replace(found, reason=INFEASIBLE, doubt=None) if proof.bound == np.inf else found

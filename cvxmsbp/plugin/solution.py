@@ -128,6 +128,9 @@ def print_summary(problem: cp.Problem) -> None:
         "{:<14}{:>16.8g}{:>12.1e}{:>12.1e}{:>12.3g}".format(*row)
         for row in zip(*stats["history"].values(), strict=True)
     ]
+    if stats["tree_finished"] is not None:
+        state = "finished" if stats["tree_finished"] else "unfinished"
+        lines.append(f"those starts had the integers fixed; {stats['nodes']} nodes, tree {state}")
     if stats["bound"] is not None:
         verdict = "proven optimal" if stats["certified"] else "not proven optimal"
         lines.append(f"{verdict}: bound {stats['bound']:.8g}, gap {stats['gap']:.1e}")

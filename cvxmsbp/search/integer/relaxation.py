@@ -149,6 +149,7 @@ class Relaxation:
     ) -> None:
         """Search, from the parent's answer if there is one. Raises `SolveError` without a point."""
         problem = self._problem
+        self.search = self._run = None
         self._pose(0.0 if for_proof else _INDICATOR_COST)
         restriction = self._restriction
         solver = problem.solver.for_program(restriction.program, restriction.outcomes)

@@ -25,6 +25,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import RAN_AWAY, Limits, Run
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.search.integer.relaxation import WHOLE, Ranges, Relaxation, Relaxations
 from cvxmsbp.search.integer.rounding import nearest_whole
@@ -42,11 +43,12 @@ _PATIENCE_TIMES_WIDTH = 30_000
 _LEAST_PATIENCE = 80
 
 # Without a proof, a node is dropped unless it might gain this share of the utility's size, which
-# is the usual gap of mixed-integer solvers. Without one, it is a share of the objective's unit.
+# is the usual gap of mixed-integer solvers.
 _WORTHWHILE = 1e-4
+# The same for a problem without a utility, as a share of the objective's unit.
 _WORTHWHILE_IF_CONVEX = 1e-6
 # At these residuals a descent has taken a fifth of its steps, and its objective is seldom off by
-# more than so many times that gap.
+# more than so many times that gain.
 _ROUGH_PRIMAL = 2e-2
 _ROUGH_DUAL = 5e-2
 _ROUGH_ERROR = 10.0
@@ -121,13 +123,9 @@ class IntegerSearch:
             self._try_if_whole(best)
             return self._split(Node(relaxation.node, best.objective, best))
 
-        if max_nodes is None:
-            patience = max(
-                _PATIENCE_TIMES_WIDTH / self._problem.solver.program.width, _LEAST_PATIENCE
-            )
-            self._walk(work_on, cutoff, DEFAULT_NODES, patience)
-        else:
-            self._walk(work_on, cutoff, max_nodes)
+        width = self._problem.solver.program.width
+        patience = np.inf if max_nodes else max(_PATIENCE_TIMES_WIDTH / width, _LEAST_PATIENCE)
+        self.stop = self._walk(work_on, cutoff, max_nodes or DEFAULT_NODES, patience)
         self.is_exhaustive = self._least_open >= cutoff()
         if self.leaf and self.leaf.search and self._request.starts != 1:
             # The incumbent's continuous variables have had only a descent.
@@ -136,8 +134,13 @@ class IntegerSearch:
 
     def is_infeasible(self) -> bool:
         """Return whether every node was dropped on evidence that it holds no point."""
-        finished = self.best is None and self.is_exhaustive
-        return finished and all(relaxation.is_empty() for relaxation in self._unsolved)
+        if self.best is not None or not self.is_exhaustive:
+            return False
+        self._problem.solver.deadline = with_grace(self._limits.deadline)
+        try:
+            return all(relaxation.is_empty() for relaxation in self._unsolved)
+        except SolveError:
+            return False
 
     def prove(
         self, limits: Limits, max_nodes: float, tolerance: Tolerance, progress: Progress
@@ -180,10 +183,13 @@ class IntegerSearch:
             progress(self.nodes, min(bound, closed, self._least_open), self._incumbent)
             return children
 
-        self._walk(work_on, cutoff, self.nodes + max_nodes)
+        limit = self._walk(work_on, cutoff, self.nodes + max_nodes)
         bound = min(closed, self._least_open, self._incumbent)
-        self.is_exhaustive |= bound >= cutoff()
-        return Proof(bound, CLOSED if bound >= cutoff() else self.stop or stop, self.nodes)
+        if bound < cutoff():
+            return Proof(bound, limit or stop, self.nodes)
+        self.is_exhaustive = True
+        self.stop = None
+        return Proof(bound, CLOSED, self.nodes)
 
     @property
     def _incumbent(self) -> float:
@@ -195,14 +201,13 @@ class IntegerSearch:
         cutoff: Callable[[], float],
         max_nodes: float,
         patience: float = np.inf,
-    ) -> None:
-        """Work on every node whose bound is under the cutoff, until a limit is reached."""
+    ) -> str | None:
+        """Work on every node whose bound is under the cutoff; return the limit that ended that."""
         endless = np.full(self._problem.columns.size, np.inf)
         order = itertools.count()
         heap: list[tuple[float, int, Node]] = []
         dive = [Node(Ranges(-endless, endless))]
         grace = with_grace(self._limits.deadline)
-        self.stop = None
         while dive or (heap and heap[0][0] < cutoff() and not self._is_idle(patience)):
             is_stranded = not dive and self.best is None
             node = dive.pop() if dive else heapq.heappop(heap)[2]
@@ -221,13 +226,15 @@ class IntegerSearch:
             except SolveError as error:
                 if error.claim not in (TIME_LIMIT, MAX_NODES):
                     raise
-                self.stop = error.claim
                 self._least_open = min(self._least_open, node.bound)
-                return
+                return error.claim
+            if node.parent is None and self.nodes == 1:
+                grace = with_grace(self._limits.deadline)
             dive = [child for child in children[:1] if child.bound < cutoff()]
             for child in children[len(dive) :]:
                 heapq.heappush(heap, (child.bound, -next(order), child))
         self._least_open = heap[0][0] if heap else np.inf
+        return None
 
     def _is_idle(self, patience: float) -> bool:
         is_settled = self.best is not None or self._seems_infeasible
@@ -262,12 +269,14 @@ class IntegerSearch:
         ]
 
     def _solve_root(self, relaxation: Relaxation) -> Run | None:
-        """Run the search that the user asked for. Without time for that, descend once."""
+        """Run the search that the user asked for, in at most half the time that is left."""
         self.nodes += 1
         self._unsolved.append(relaxation)
-        request = self._descent if self._limits.reached(0) else self._request
+        deadline = self._limits.deadline
+        if np.isfinite(left := deadline.left()):
+            deadline = Deadline(deadline.moment - left / 2)
         try:
-            relaxation.solve(self._node_limits, request, None)
+            relaxation.solve(replace(self._limits, deadline=deadline), self._request, None)
         except SolveError as error:
             if error.claim != INFEASIBLE:
                 raise
