@@ -1,5 +1,7 @@
 from collections import Counter
 
+import pytest
+
 from tests.concave import verdict
 
 
@@ -9,6 +11,13 @@ def test_random_concave_problems_get_no_false_status():
     assert [seed for seed, found in verdicts.items() if found == "false"] == []
     assert counts["no answer"] <= 2
     assert counts["agrees"] >= 135
+
+
+@pytest.mark.parametrize(("family", "count"), [("function", 24), ("integer", 12)])
+def test_functions_of_utilities_and_integers_get_no_false_status(family, count):
+    verdicts = [verdict(seed, family) for seed in range(count)]
+    assert "false" not in verdicts
+    assert verdicts.count("agrees") >= 0.75 * count
 
 
 def test_a_baseline_far_out_on_a_slack_bound_does_not_loosen_the_tolerances():
