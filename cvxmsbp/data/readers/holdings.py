@@ -135,6 +135,7 @@ def read_weights(
             r for r in cash_rows(positions.index) if abs(positions[r]) < _MOST_CASH * total
         ]:
             notes.warn(f"Left out {listing(idle)}, as the cash of a fund that tracks the index.")
+        _restate(notes, f"The benchmark's weights were taken from {quoted(positions.name)}.")
         if unit == "shares":
             raise DataError("the file counts shares. Give each asset's weight or market value")
         if total <= 0:
@@ -225,12 +226,16 @@ def _valued(positions: pd.Series, prices: Prices, notes: Notes) -> pd.Series:
             remedy += f", or {argument('unit', 'weights')} to read the weights"
         raise DataError(f"the shares of {listing(lacking)} have no positive price. {remedy}")
     if unit != "shares":
-        # The notes on the other column no longer describe the result.
-        outdated = ("The values were taken from", "The holdings were read as")
-        notes.sentences[:] = [note for note in notes.sentences if not note.startswith(outdated)]
-        notes.add("The holdings were read as shares.")
+        _restate(notes, "The holdings were read as shares.")
     amounts.attrs = {**positions.attrs, "unit": "shares", "shares": counts.to_dict()}
     return amounts.rename(positions.name)
+
+
+def _restate(notes: Notes, sentence: str) -> None:
+    """Replace the notes on the column and the unit that were first read."""
+    outdated = ("The values were taken from", "The holdings were read as")
+    notes.sentences[:] = [note for note in notes.sentences if not note.startswith(outdated)]
+    notes.add(sentence)
 
 
 def in_money(holdings: pd.Series, wealth: float) -> pd.Series:
