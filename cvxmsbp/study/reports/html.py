@@ -30,7 +30,7 @@ h3 { font-size: 1rem; margin-bottom: .3rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; }
 thead { position: sticky; top: 0; background: #fff; }
-th, td { white-space: nowrap; } .wide thead th, .settings td { white-space: normal; }
+th, td { white-space: nowrap; } thead th, .settings td { white-space: normal; }
 tbody th, th[colspan], .settings td, .settings th { text-align: left; vertical-align: top; }
 .figures { display: grid; gap: 1.5rem; margin-bottom: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); }
@@ -69,7 +69,7 @@ def bullets(title: str, sentences: list[str], style: str = "", level: int = 2) -
 
 
 def table(cells: pd.DataFrame, style: str = "") -> str:
-    """Return a table. The style ``"settings"`` aligns it to the left; ``"wide"`` wraps titles."""
+    """Return a table. The style ``"settings"`` aligns it to the left."""
     html = cells.to_html(float_format=short_number, na_rep=MISSING, border=0, escape=True)
     return f'<div class="table {style}">{html}</div>'
 

@@ -78,7 +78,7 @@ def _sweep_sections(study: Sweep) -> Iterator[str]:
     if "esg_score" in study.metrics:
         drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
     yield html.heading("Results")
-    yield html.table(_readable_cells(study._summary(), level=1), "wide")
+    yield html.table(_readable_cells(study._summary(), level=1))
     yield html.table(_readable_cells(study._utilities(), level=1))
     yield html.glossary(study.metrics, _METRICS)
     yield html.heading("Figures")
