@@ -75,9 +75,10 @@ def _turnover_cut(model: Model, held: cp.Expression) -> list[cp.Constraint]:
 def no_names(model: Model, proven: bool) -> NoPlanError:
     """Return the error for limits on holdings that the search could not meet."""
     given = model.strategy.constraints
-    own = series(kind(given).wording for kind in (MaxHoldings, MinPosition) if kind(given).value)
+    own = [kind(given).wording for kind in (MaxHoldings, MinPosition) if kind(given).value]
     others = (
         series(limit.wording for limit in model.all_limits) if model.all_limits else "the budget"
     )
     opening = "No plan meets" if proven else "There may be a plan, but none was found that meets"
-    return NoPlanError(f"{opening} {own} together with {others}. Loosen one of these.")
+    named = f"{series(own)} together with {others}" if own else others
+    return NoPlanError(f"{opening} {named}. Loosen one of these.")

@@ -14,6 +14,9 @@
 
 Where steps 1 to 3 meet no plan, `rescue` supplies names. The answer meets every limit,
 but nothing shows that its names are the best.
+
+Steps 1 and 6 alone also serve a large market under a limit on risk, whose cone would otherwise tie
+every asset into every step of the solve.
 """
 
 from __future__ import annotations
@@ -31,7 +34,7 @@ from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.cardinality.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.cardinality.trials import DUST, FREE, Trial, Trials
 from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
-from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, position_floors
+from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, kinds_of, position_floors
 from cvxmsbp.portfolio.limits.positions import STEP
 from cvxmsbp.portfolio.limits.shadow_prices import Price
 from cvxmsbp.portfolio.model import Model
@@ -49,7 +52,9 @@ class _Effort(NamedTuple):
 _SMALL_MARKET = 50
 # Up to this many, branching usually gets through every set.
 _TINY_MARKET = 20
-# The names that join the working set in each round, and the most rounds.
+# Beyond this many assets, a limit on risk is quicker to meet on a working set.
+_LARGE_CONE = 150
+# The least number of names that join the working set in each round, and the most rounds.
 _ENTERING = 20
 _ROUNDS = 6
 # The rounds also end once the set has this many times `max_holdings`, and gains this share.
@@ -76,9 +81,16 @@ _GAIN = 1e-5
 def solve_selecting(model: Model, name: str) -> Solved:
     """Do as `solve_model`, within `max_holdings` and `min_position`."""
     given = model.strategy.constraints
-    if name == "equal_weight" or (given.max_holdings is None and not given.min_position):
-        return solve_model(model, name)
-    return _Selection(model, name).run()
+    if name != "equal_weight" and (given.max_holdings is not None or given.min_position):
+        return _Selection(model, name).run()
+    has_large_cones = model.w.shape[1] > _LARGE_CONE and any(
+        kind.uses_covariance for kind in kinds_of(given)
+    )
+    # With shorts nearly every asset is held, and a proof must cover the whole market.
+    is_sparse = given.long_only and not model.strategy.solve_options.get("certify")
+    if name == "msbp" and has_large_cones and is_sparse:
+        return _Selection(model, name).run_on_working_set()
+    return solve_model(model, name)
 
 
 class _Selection:
@@ -122,6 +134,14 @@ class _Selection:
             until = self.trials.count + effort.branching
             best = self._branch(relaxed, pool, self.forced, best, until)
         best = self._swap(best, self.trials.count + effort.swapping)
+        return self._answer(best, relaxed)
+
+    def run_on_working_set(self) -> Solved:
+        """Return the best plan on the names of step 1, where neither limit is set."""
+        relaxed = self._relax()
+        return self._answer(relaxed, relaxed)
+
+    def _answer(self, best: Trial, relaxed: Trial | None) -> Solved:
         final = self._finish(best)
         # A proof on the chosen names says nothing of other names.
         stats = {k: v for k, v in final.solved.stats.items() if k not in ("bound", "gap")}
@@ -134,23 +154,30 @@ class _Selection:
         pinned = bool((best.sides == 0).any())
         return self._priced(final.solved._replace(stats=stats), final, pinned)
 
-    def _relax(self) -> Trial | None:
-        first = self._joiners(None, self.held)[0][: 2 * _ENTERING]
-        trial = self.trials.solve([*self.held, *self.forced, *first], None)
+    def _relax(self) -> Trial:
+        ranked, _ = self._joiners(None, self.held)
+        count = 2 * _ENTERING
+        trial = self.trials.solve([*self.held, *self.forced, *ranked[:count]], None)
+        # A plan that may hold as many names as it likes may need more, as to track an index.
+        while trial is None and count < min(len(ranked), self.most):
+            count *= 2
+            trial = self.trials.solve([*self.held, *self.forced, *ranked[:count]], None)
         if trial is None:
             rescued = self._rescue(None)
             free = np.full(rescued.sides.shape, FREE)
             trial = self.trials.solve(rescued.names, rescued, free) or rescued
         for _ in range(_ROUNDS):
             joiners, slopes = self._joiners(trial, trial.names)
-            if not (slopes < 0).any():
+            if not (helpful := int((slopes < 0).sum())):
                 break
-            wider = self.trials.solve([*trial.names, *joiners[:_ENTERING]], trial)
+            entering = joiners[: max(_ENTERING, min(helpful, len(trial.names) // 2))]
+            wider = self.trials.solve([*trial.names, *entering], trial)
             if wider is None or not _improves(wider, trial.objective):
                 break
             gain, trial = trial.objective - wider.objective, wider
-            # The names that would still join are too small to outlast the shrinking.
-            if len(trial.names) > _SURPLUS * self.most and gain < _SLIGHT * abs(trial.objective):
+            # With a surplus, any names that would still join would not outlast the shrinking.
+            enough = _SLIGHT if len(trial.names) > _SURPLUS * self.most else _BRANCH_GAIN
+            if gain < enough * abs(trial.objective):
                 break
         return trial
 
