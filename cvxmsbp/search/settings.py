@@ -48,7 +48,7 @@ class SearchSettings:
     work: tuple[int, int] = (50_000, 600_000)
     """The work that is too little to save, and the most that the default search spends on moves."""
     shared_schedules: tuple[Schedule, ...] = (
-        (_linearised(0.35, 4, 0.5), _linearised(1, 4, 0.5), HalvingRound(4, 3)),
+        (_linearised(0.7, 4, 0.5), _linearised(1.5, 4, 0.5), HalvingRound(4, 3)),
         (_linearised(1.5, 3, 0.75), _linearised(5, 4, 0.5), _linearised(15, 4)),
         (HalvingRound(0.3, 4), HalvingRound(3, 4)),
     )
