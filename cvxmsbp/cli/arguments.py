@@ -237,9 +237,10 @@ def _add_esg(add: Any, command: str) -> None:
     add("--esg-range", type=float, nargs=2, metavar=("LOW", "HIGH"), help="the provider's scale")
     add("--esg-better", choices=("higher", "lower"), help="which scores are better")
     add("--esg-missing", choices=MISSING, help="for assets without a score (default: raise)")
-    kind, metavar = values.fraction, "X"
-    if command == "sweep":
-        kind, metavar = values.several(kind), "X,..."
+    is_grid = command == "sweep"
+    kind, metavar = (
+        (values.several(values.fraction), "X,...") if is_grid else (values.fraction, "X")
+    )
     add(
         "--kappa", type=kind, metavar=metavar, help="the score's weight in the returns (default: 0)"
     )

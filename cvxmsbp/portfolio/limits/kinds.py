@@ -299,7 +299,7 @@ class PositionFloor(_KindByAsset):
     def bounds(self, p: Positions) -> Iterable[Bound]:
         floors = self.levels(p.facts.assets)[p.columns]
         if (floored := np.isfinite(floors) & p.available).any():
-            yield p.each(1.0 * floored, ">=", floors)
+            yield p.each(floored.astype(float), ">=", floors)
 
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
         return self._idle(lambda floors: floors < (0 if self.given.long_only else -gross))
