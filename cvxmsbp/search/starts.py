@@ -63,7 +63,7 @@ _BLENDED_RANK = 6.0
 _JACKPOT_RANGE = (1.0, 3.0)
 _CROSSING_RANGE = (0.3, 1.5)
 _NOISE_RANGE = (0.3, 1.5)
-_BLEND_RANGE = (0.15, 0.8)
+_BLEND_RANGE = (0.2, 1.0)
 # Outcomes that are all but zero still move by this share of their typical size.
 _LEAST_SIZE = 0.3
 # Outcomes within this share of their size are tied, with each other or with the reference point.
