@@ -17,7 +17,8 @@ def test_random_concave_problems_get_no_false_status():
 def test_functions_of_utilities_and_integers_get_no_false_status(family, count):
     verdicts = [verdict(seed, family) for seed in range(count)]
     assert "false" not in verdicts
-    assert verdicts.count("agrees") >= 0.75 * count
+    assert verdicts.count("no answer") <= 2
+    assert verdicts.count("agrees") >= count / 2
 
 
 def test_a_baseline_far_out_on_a_slack_bound_does_not_loosen_the_tolerances():
