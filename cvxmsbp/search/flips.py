@@ -114,7 +114,7 @@ class Flips:
         race = self._race
         y_step = race.y_step
         pull = Model(y_step.reference, -y_step.unit * y_step.size, Metric.diagonal(y_step.unit))
-        raised = race.solver.solve(pull, race.best and race.best.point, far=True).outcomes
+        raised = race.solver.solve(pull, race.best.point if race.best else None, far=True).outcomes
         return ((raised - y_step.reference) / y_step.size).round(_DIGITS)
 
     def _start(self, parent: Run, metric: Metric, crossing: Indices) -> Run:

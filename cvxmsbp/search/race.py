@@ -250,7 +250,7 @@ class Race:
         if len(ranked) <= 1:
             return ranked
         met = np.tril(self.distances(ranked, ranked) <= within, -1).any(axis=1)
-        return [run for run, same in zip(ranked, met, strict=True) if not same]
+        return [run for run, same in zip(ranked, np.ravel(met), strict=True) if not same]
 
     @property
     def _rival_margin(self) -> float:
