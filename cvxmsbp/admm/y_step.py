@@ -43,6 +43,9 @@ FLOOR_TOLERANCE = 1e-8
 _THRESHOLD_STIFFNESS = 3.0
 # A floor's price is taken to double over this share of its utility's size.
 _PRICE_DOUBLES = 0.05
+# A few variables follow about this share of a pull on many outcomes. Taking it for 1 makes the
+# floors' multipliers lag, and swing from one floor to another.
+_FOLLOWED = 1 / 8
 _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
 _ROUGH_ROOT_TOLERANCE = 0.02
@@ -165,14 +168,17 @@ class YStep:
         Return y, the new multipliers, and the `priced_utility`. A floor becomes a half-space with
         the normal g, and projecting onto it changes its multiplier mu in closed form:
 
-            mu <- max(0, mu + (s - F) / (1 / p_s + sum_i g_i^2 / p_i)).
+            mu <- max(0, mu + (s - F) / (1 / p_s + c sum_i g_i^2 / p_i)).
+
+        c is the share of a pull on the outcomes that the next w-step can follow.
         """
         updated = np.empty_like(outcomes)
         utility = self._tangent(self.utilities.in_objective, 1.0, outcomes, updated)
         if not self.utilities.floors:
             return outcomes, updated, utility
         y = outcomes.copy()
-        penalty = level * self.unit
+        penalty = level * self.unit / _FOLLOWED
+        penalty[self.utilities.thresholds] *= _FOLLOWED
         shortfalls = np.empty((len(outcomes), self.prices.size))
         for k, (placed, place) in enumerate(self.utilities.in_floors):
             own = np.r_[(*(span for _, span in placed), place)]

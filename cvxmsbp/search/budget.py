@@ -1,7 +1,8 @@
 """Which starts race when, and how many: iterated local search, in *generations*.
 
-The baseline and the informed starts are the first generation. Each later one is made of moves from
-the best answer so far, and is followed by `crossover` and `flips`.
+The baseline and the informed starts are the first generation. Each later one is made of moves, and
+is followed by `crossover` and `flips`. The moves are from the best answer so far and, while that
+gains nothing, from the best of each rival basin in turn.
 
 By default the search ends after some generations that gain nothing: one for each basin that rivals
 the best. So it soon leaves a problem whose starts all fall into one basin, and stays on a rugged
@@ -68,8 +69,10 @@ def explore(
         if count is None and fruitless >= max(settings.patience * race.basins(), least // size):
             return
         number = size if count is None else min(left, size)
-        aims = [moves.draw(race.y_step, before.point.outcomes) for _ in range(number)]
-        race.run(before.point, aims, schedules[generation % len(schedules)])
+        leaders = race.leaders()
+        parent = leaders[fruitless % len(leaders)].point
+        aims = [moves.draw(race.y_step, parent.outcomes) for _ in range(number)]
+        race.run(parent, aims, schedules[generation % len(schedules)])
         left -= number
         # A number of starts that the user asked for counts those of every kind.
         spare = _MOST_MOVES if count is None else left

@@ -234,10 +234,17 @@ class Race:
 
     def basins(self) -> int:
         """Return the number of basins where runs have come close to the best objective."""
-        margin = self.settings.rival * self.y_step.scale
-        highest = np.inf if self.best is None else self.best.objective + margin
+        highest = np.inf if self.best is None else self.best.objective + self._rival_margin
         close = [run for run in self._runs if run.objective <= highest]
         return len(self.distinct(close, OTHER_BASIN))
+
+    def leaders(self) -> list[Run]:
+        """Return the best run, and then the best finalist of each basin that rivals it."""
+        if self.best is None:
+            return []
+        highest = self.best.objective + self._rival_margin
+        close = [run for run in self._minima if run.objective <= highest]
+        return [self.best, *self.distinct(close, OTHER_BASIN)[1:]]
 
     def distances(self, runs: list[Run], others: list[Run]) -> Floats:
         """Return how far each of `runs` is from each of `others`, as in `YStep.distance`."""

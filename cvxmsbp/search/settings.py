@@ -45,7 +45,7 @@ class SearchSettings:
     """The outcomes that are tried alone across the reference point, for each such basin."""
     crossover: bool = True
     """Whether minima are recombined, where outcomes have variables of their own."""
-    work: tuple[int, int] = (50_000, 600_000)
+    work: tuple[int, int] = (50_000, 300_000)
     """The work that is too little to save, and the most that the default search spends on moves."""
     shared_schedules: tuple[Schedule, ...] = (
         (_linearised(0.7, 4, 0.5), _linearised(1.5, 4, 0.5), HalvingRound(4, 3)),
@@ -57,7 +57,10 @@ class SearchSettings:
     Such outcomes are many and seldom tied, so most iterations can be linearised.
     """
     own_schedules: tuple[Schedule, ...] = (
-        (HalvingRound(1, 4, 0.5), HalvingRound(1, 4)),
+        (HalvingRound(1, 8),),
         (HalvingRound(0.3, 4, 0.5), HalvingRound(1, 4)),
     )
-    """The same where each outcome has variables of its own, as a period does."""
+    """The same where each outcome has variables of its own, as a period does.
+
+    Four iterations rank such starts poorly, so the informed ones all run to the end.
+    """

@@ -55,12 +55,10 @@ def test_a_point_that_meets_the_floor_stays(steps_of):
     assert (found.minimum, found.normals) == (0, ())
 
 
-def test_the_linearised_step_is_exact_for_a_linear_utility(steps_of):
+def test_the_linearised_step_lands_on_a_linear_floor(steps_of):
     y_step, outcomes = y_step_under_a_floor(steps_of, LINEAR, 1)
-    penalty = 3 * y_step.unit
-    multipliers = y_step.tangent(outcomes)[1]
-    shifted = outcomes + multipliers / penalty
-    exact = y_step.prox(shifted, 3).y
-    (y,), (updated,), _ = y_step.linearised(outcomes[None], multipliers[None], 3)
-    np.testing.assert_allclose(y, exact, rtol=1e-6)
-    np.testing.assert_allclose(updated, penalty * (shifted - exact), rtol=1e-6)
+    weight = y_step.utilities.floors[0].terms[0].weight
+    (y,), (updated,), _ = y_step.linearised(outcomes[None], np.zeros((1, 6)), 3)
+    assert weight * outcomes[:-1].mean() < outcomes[-1]
+    assert weight * y[:-1].mean() == pytest.approx(y[-1])
+    np.testing.assert_allclose(updated[:-1], -updated[-1] * weight / 5)
