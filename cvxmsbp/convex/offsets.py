@@ -14,7 +14,7 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import lsqr
+from scipy.sparse.linalg import splu
 
 from cvxmsbp.convex.maps import AffineMap
 from cvxmsbp.convex.program import Program
@@ -51,13 +51,19 @@ def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
     if before**2 - removable >= (before / _WORTH_REMOVING) ** 2:
         return Reduced(outcomes)
 
-    # Each row is scaled to length 1, since the user's constraints may be in any units.
-    lengths = np.sqrt(np.ravel(rows.multiply(rows).sum(axis=1)))
-    lengths[lengths == 0] = 1.0
-    weights = lsqr(rows.T @ sp.diags(1 / lengths), means, atol=_ROUNDING, btol=_ROUNDING)[0]
+    gram = (rows @ rows.T).tocsc()
+    # The ridge follows each row's own length, since the user's constraints may be in any units.
+    ridge = _ROUNDING * gram.diagonal()
+    weights = splu(gram + sp.diags(np.where(ridge > 0, ridge, 1.0), format="csc")).solve(
+        rows @ means
+    )
+    unmatched = counts @ (means - weights @ rows) ** 2
+    if unmatched >= (before / _WORTH_REMOVING) ** 2:
+        return Reduced(outcomes)
+
     # An outcome gets only the equalities on its own variables, so that periods stay apart.
     overlap = sp.csr_matrix(abs(matrix) @ abs(rows).T != 0)
-    multiples = sp.csr_matrix(overlap @ sp.diags(weights / lengths))
+    multiples = sp.csr_matrix(overlap @ sp.diags(weights))
     common = multiples @ rows
     reduced = AffineMap(
         outcomes.columns,

@@ -39,13 +39,17 @@ def explore(
     starts = InformedStarts(race.y_step, race.solver.program, baseline.x, linearisation)
     size = settings.generation if starts.shared else settings.generation // 2
     schedules = settings.shared_schedules if starts.shared else settings.own_schedules
+    coefficients = _coefficients(race)
+    least, most = (work // coefficients for work in settings.work)
+    # On a very large problem a finish is dear, and the minima differ little.
+    finalists = min(max(most, 1), settings.finalists)
     informed = min(starts.available, size)
     if count is not None:
         informed = min(count - 1, starts.available, max(informed, int(_INFORMED_SHARE * count)))
     aims = [("baseline", baseline.outcomes)]
     aims += [(f"informed {k + 1}", starts.ranked(k)) for k in range(informed)]
     for first in range(0, len(aims), 2 * size):
-        race.run(baseline, aims[first : first + 2 * size], schedules[0])
+        race.run(baseline, aims[first : first + 2 * size], schedules[0], finalists)
 
     if race.best is None:
         return
@@ -54,8 +58,6 @@ def explore(
         # Every start of the best answer's own kind has been tried.
         return
 
-    coefficients = _coefficients(race)
-    least, most = (work // coefficients for work in settings.work)
     left = max(min(most, _MOST_MOVES), 1) if count is None else count - len(aims)
     moves = Moves(starts, seed)
     flips = Flips(race, coefficients, starts.shared)
@@ -72,7 +74,7 @@ def explore(
         leaders = race.leaders()
         parent = leaders[fruitless % len(leaders)].point
         aims = [moves.draw(race.y_step, parent.outcomes) for _ in range(number)]
-        race.run(parent, aims, schedules[generation % len(schedules)])
+        race.run(parent, aims, schedules[generation % len(schedules)], finalists)
         left -= number
         # A number of starts that the user asked for counts those of every kind.
         spare = _MOST_MOVES if count is None else left

@@ -134,7 +134,9 @@ class Race:
         self._limits = limits
         self.solver.deadline = limits.deadline
 
-    def run(self, point: Point, aims: Sequence[tuple[str, Floats]], schedule: Schedule) -> None:
+    def run(
+        self, point: Point, aims: Sequence[tuple[str, Floats]], schedule: Schedule, finalists: int
+    ) -> None:
         """Race a generation from `point`. Each start has a name, and outcomes to aim at first."""
         alive = runs = self._starts(point, aims)
         reserve: list[Run] = []
@@ -152,7 +154,6 @@ class Race:
             kept = math.ceil(share * len(alive))
             alive = ranked[:kept]
             reserve = ranked[kept:] + reserve
-        finalists = self.settings.finalists
         for run in alive + reserve:
             if self.best is not None and (self.is_over or finalists <= 0):
                 break
