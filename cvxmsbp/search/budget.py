@@ -48,8 +48,10 @@ def explore(
         informed = min(count - 1, starts.available, max(informed, int(_INFORMED_SHARE * count)))
     aims = [("baseline", baseline.outcomes)]
     aims += [(f"informed {k + 1}", starts.ranked(k)) for k in range(informed)]
+    # An early ranking can drop the best start, so none is dropped where that would save little.
+    opening = tuple(r._replace(kept=1.0) for r in schedules[0]) if least >= size else schedules[0]
     for first in range(0, len(aims), 2 * size):
-        race.run(baseline, aims[first : first + 2 * size], schedules[0], finalists)
+        race.run(baseline, aims[first : first + 2 * size], opening, finalists)
 
     if race.best is None:
         return

@@ -57,10 +57,7 @@ class SearchSettings:
     Such outcomes are many and seldom tied, so most iterations can be linearised.
     """
     own_schedules: tuple[Schedule, ...] = (
-        (HalvingRound(1, 8),),
+        (HalvingRound(1, 4, 0.5), HalvingRound(1, 4)),
         (HalvingRound(0.3, 4, 0.5), HalvingRound(1, 4)),
     )
-    """The same where each outcome has variables of its own, as a period does.
-
-    Four iterations rank such starts poorly, so the informed ones all run to the end.
-    """
+    """The same where each outcome has variables of its own, as a period does."""
