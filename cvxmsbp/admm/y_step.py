@@ -28,10 +28,11 @@ from cvxmsbp.convex.maps import Stack, root_mean_square
 
 # Outcomes this many times their usual size suggest that the problem is unbounded.
 _RUNAWAY = 1e8
-# Outcomes count as at least this share of what variables of size 1 give. Far below it, as when the
-# baseline holds only cash, they say nothing, and the second share is taken.
+# The next three are shares of the outcomes that variables of size 1 give. No size is below this.
 _LEAST_SIZE = 0.05
+# Outcomes below this, as when the baseline holds only cash, are no guide to the answer's size.
 _SAYS_NOTHING = 5e-5
+# The size that is assumed then.
 _GUESSED_SIZE = 0.5
 # A slope is taken no closer to the reference point than this share of the outcomes' size.
 _NEAREST = 1e-2
@@ -46,6 +47,7 @@ _PRICE_DOUBLES = 0.05
 # A few variables follow about this share of a pull on many outcomes. Taking it for 1 makes the
 # floors' multipliers lag, and swing from one floor to another.
 _FOLLOWED = 1 / 8
+# Newton's method on a floor's multiplier: its most steps, and its relative tolerances.
 _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
 _ROUGH_ROOT_TOLERANCE = 0.02
@@ -59,7 +61,7 @@ class Proximal(NamedTuple):
     bend: Floats
     minimum: float
     normals: tuple[Floats, ...]
-    """One for each floor that binds; see `convex.model`."""
+    """One for each floor that binds; see `convex.subproblem`."""
 
 
 class YStep:

@@ -26,10 +26,12 @@ from cvxmsbp.search.starts import Linearisation
 _GRACE = 3.0
 # Aiming further than so many sizes in one direction only adds rounding.
 _FARTHEST_AIM = 1e3
-# An earlier answer is held stiffly. It has settled if it ends within this share of the size.
+# An earlier answer is near the new one, so its finish begins with stiff ties and long steps.
 _RESUME_LEVEL = 10 * FINISH_LEVEL
 _RESUME_DAMPING = 0.3
+# No search follows if it ends within this share of the outcomes' size of where it began.
 _SETTLED = 0.2
+# With no more runs than this, only the given, the earlier and the baseline's point were tried.
 _FEW_STARTS = 3
 
 
@@ -69,19 +71,23 @@ class Search:
         solver: ConvexSolver,
         utilities: Utilities,
         limits: Limits,
-        survey: Callable[[Point], Linearisation],
-        plan: SearchRequest,
+        linearise: Callable[[Point], Linearisation],
+        request: SearchRequest,
     ) -> None:
-        self._plan = plan
-        self._survey_at = survey
+        self._request = request
+        self._linearise = linearise
         solver.deadline = with_grace(limits.deadline)
-        near = plan.earlier.baseline if plan.earlier and plan.earlier.baseline.x.size else None
+        near = (
+            request.earlier.baseline
+            if request.earlier and request.earlier.baseline.x.size
+            else None
+        )
         self.convex_solution, baseline = _first_points(solver, utilities, near)
         solver.deadline = limits.deadline
-        self._survey = survey(baseline)
-        self.baseline = baseline._replace(outcomes=self._survey.outcomes)
+        self._at_baseline = linearise(baseline)
+        self.baseline = baseline._replace(outcomes=self._at_baseline.outcomes)
         y_step = YStep(utilities, solver.outcomes, self.baseline.outcomes, baseline.multipliers)
-        self.race = Race(solver, y_step, limits, plan.settings)
+        self.race = Race(solver, y_step, limits, request.settings)
         objective = y_step.objective(baseline.cost, self.baseline.outcomes)
         stands_alone = baseline is self.convex_solution and objective < np.inf
         self.baseline_objective = objective if stands_alone else None
@@ -94,16 +100,18 @@ class Search:
     def run(self) -> None:
         """Search. The best run is never worse than the baseline, and missing only under a floor."""
         race = self.race
-        plan = self._plan
+        request = self._request
         utilities = race.y_step.utilities
         if not utilities.terms and self.baseline_objective is not None:
             race.record(convex_run(self.baseline))
             return
-        if plan.given is not None:
-            self._honour(plan.given)
-        settled = plan.earlier is not None and self._resume(plan.earlier) and plan.starts is None
-        if not (settled or (plan.starts == 1 and race.runs)):
-            explore(race, self.baseline, self._survey, plan.starts, plan.seed)
+        if request.given is not None:
+            self._honour(request.given)
+        settled = (
+            request.earlier is not None and self._resume(request.earlier) and request.starts is None
+        )
+        if not (settled or (request.starts == 1 and race.runs)):
+            explore(race, self.baseline, self._at_baseline, request.starts, request.seed)
         if utilities.floors and (race.best is None or race.best.stop != CONVERGED):
             self._approach_floors()
         if (race.best or not self.approach) and race.loses_to(race.best, self.baseline):
@@ -113,7 +121,7 @@ class Search:
     def widen(self) -> None:
         """Run the default search, unless that or a wider one has run already."""
         if len(self.race.runs) <= _FEW_STARTS:
-            explore(self.race, self.baseline, self._survey, None, self._plan.seed)
+            explore(self.race, self.baseline, self._at_baseline, None, self._request.seed)
 
     def _honour(self, given: Floats) -> None:
         """Descend from the user's outcomes, unless they are the baseline's."""
@@ -150,11 +158,11 @@ class Search:
                 return
         self._margins = margins = Margins(solver, race.y_step.utilities, stuck.tolist())
 
-        def survey(point: Point) -> Linearisation:
-            return margins.narrowed(self._survey_at(margins.widened(point.x)))
+        def linearise(point: Point) -> Linearisation:
+            return margins.narrowed(self._linearise(margins.widened(point.x)))
 
-        plan = self._plan._replace(given=None, earlier=None)
-        self.approach = Search(margins.solver, margins.utilities, race.limits, survey, plan)
+        request = self._request._replace(given=None, earlier=None)
+        self.approach = Search(margins.solver, margins.utilities, race.limits, linearise, request)
         self.approach.run()
         self.descend_from_approach()
 
