@@ -68,7 +68,8 @@ def test_cones_from_afar_and_from_nearby(seed, width):
     program, outcomes, model = draw(seed, width)
     program = with_cones(program, seed)
     solver = alone("native", program, outcomes)
-    point = solver.baseline()
+    # A cold start on a degenerate cone can fail by rounding, and Clarabel then takes the baseline.
+    point = alone("clarabel", program, outcomes).baseline()
     for pull in (1.0, 1.02):
         moved = model._replace(gradient=pull * model.gradient)
         point = solver.solve(moved, point)

@@ -186,7 +186,7 @@ def test_a_deep_copy_that_would_abort_cvxpy_is_refused():
     cost = 0.01 * cp.suppfunc(x, [cp.norm2(x) <= 1])(w)
     problem = cp.Problem(cp.Maximize(simplex.objective.expr - cost), simplex.constraints)
     twin = copy.deepcopy(problem)
-    if all(v.canonical_form[0].data == v.id for v in twin.variables()):
+    if tuple(map(int, cp.__version__.split(".")[:2])) >= (1, 10):
         # From CVXPY 1.10 on, a deep copy is sound.
         assert solve(twin, starts=2) == pytest.approx(solve(problem, starts=2), abs=1e-8)
     else:

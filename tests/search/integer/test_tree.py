@@ -131,9 +131,9 @@ def test_a_warm_start_begins_with_the_last_whole_values():
 
 @pytest.mark.parametrize("cone", [False, True])
 def test_a_feasible_relaxation_without_a_whole_point_is_infeasible(cone):
-    n = cp.Variable(2, integer=True, bounds=[0, 3])
+    n = cp.Variable(2, integer=True)
     rule = cp.norm2(n - 1.5) <= 0.6 if cone else 2 * n[0] - 2 * n[1] == 1
-    problem = cp.Problem(cp.Maximize(CPTUtility(n - 1)), [rule])
+    problem = cp.Problem(cp.Maximize(CPTUtility(n - 1)), [rule, n >= 0, n <= 3])
     assert (solve(problem, starts=1), problem.status, n.value) == (-np.inf, "infeasible", None)
 
 

@@ -156,3 +156,7 @@ def test_a_row_with_huge_entries_reaches_highs_and_one_that_it_refuses_gives_no_
     assert program.solve().bound == np.inf
     program.reset(np.full(1, np.inf), np.ones(1), np.empty((0, 2)))
     assert program.solve().bound == -np.inf
+
+
+def test_an_answer_far_out_along_collinear_columns_gets_no_finite_bound():
+    assert verdict(1321, "collinear", seconds=2) != "false"
