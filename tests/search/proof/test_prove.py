@@ -14,7 +14,7 @@ from cvxmsbp import (
     Preferences,
 )
 from cvxmsbp.cpt.utility import RankedUtility
-from cvxmsbp.errors import ConvergenceWarning, ProblemError
+from cvxmsbp.errors import ConvergenceWarning, CvxmsbpWarning, ProblemError
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.linear import LinearProgram
 from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
@@ -113,7 +113,8 @@ def test_the_bound_holds_for_twin_assets_with_a_long_range(seed, slope):
     utility = CPTUtility(np.c_[returns, returns[:, 0] + 100 * slope * apart] @ w)
     rules = [cp.sum(w) == 1, w[1] >= 0, w[1] <= 1, cp.abs(w[2]) <= 0.01 / slope]
     twins = cp.Problem(cp.Maximize(utility), rules)
-    with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+    # So ill-conditioned a problem may need a remedy or stay unproven, and says so.
+    with warnings.catch_warnings(action="ignore", category=CvxmsbpWarning):
         solve(twins, certify=True, time_limit=0.5)
     assert stats(twins)["bound"] >= solve(plain) - 1e-6
 
