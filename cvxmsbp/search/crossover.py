@@ -2,9 +2,7 @@
 
 The variables in which two feasible points differ fall into groups that share no constraint, such as
 the nodes of a scenario tree. Any group can be taken from either point, and the result is feasible.
-A large tree has a choice to make at each node, and no single run makes them all well. See Whitley,
-Hains and Howe (2009), "Tunneling between optima: partition crossover for the traveling salesman
-problem".
+A large tree has a choice to make at each node, and no single run makes them all well.
 """
 
 from __future__ import annotations
