@@ -14,6 +14,9 @@ the constraints, and W the room that each multiplier has to move,
 
 The repair only proposes. If r is still above its rounding error on an endless range, the bound is
 minus infinity.
+
+P itself is a rounded product, such as M'M, which squares the condition number. So the bound also
+gives up the rounding of ``|x|'|P||x|``, which is slight unless x is far along nearly equal columns.
 """
 
 from __future__ import annotations
@@ -94,6 +97,7 @@ class Bounder:
             slopes, ways = slopes[slopes > 0], np.maximum(ways[slopes > 0], 0)
             least = program.lagrangian(x, duals) + multipliers @ self._outcomes.apply(x)
             least -= slopes @ ways + rounding @ np.abs(x - start)
+            least -= _ROUNDING * np.abs(x) @ (self._sizes[0] @ np.abs(x))
             if in_cones:
                 yield Bound(float(least), multipliers), bool((ways <= _SHORT_RANGE).all())
             if steps < _NEWTON_STEPS:

@@ -130,7 +130,7 @@ def conclude(found: Attempt, limits: Limits) -> Attempt:
             found.doubt = "an exact solve failed"
     found.answer = judge(scaled, best)
     found.doubt = found.answer.doubt or found.doubt
-    if found.doubt is None and (ray := ray_of_gains(scaled, best.point.x, deadline)) is not None:
+    if found.doubt is None and (ray := ray_of_gains(scaled, best, deadline)) is not None:
         if falls_for_ever(scaled, best.point.x, ray):
             return Attempt(scaled, UNBOUNDED)
         found.reason = GAINS_OUTGROW

@@ -28,8 +28,6 @@ from cvxmsbp.search.proof.prove import (
 )
 
 _DEFAULT_SECONDS = 60.0
-# A sum that is this much smaller than its terms has too few digits left to give a valid cut.
-_MOST_CANCELLATION = 1e7
 _SECONDS_BETWEEN_LINES = 1.0
 # Up to so many outcomes, the proof finds the best answer about as soon as the search would.
 _QUICKLY_PROVEN = 8
@@ -118,8 +116,7 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
         return {"certified": False, "bound": None, "gap": None, "nodes": nodes}
     objective = found.answer.objective
     # A doubt about the convex solves is one about the cuts as well.
-    is_unsafe = found.doubt or _is_lost_in_rounding(found.scaled, found.best)
-    bound = -np.inf if is_unsafe else found.proof.bound * found.scaled.scaling.cost_unit
+    bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit
     allowed = (
         allowed_gap(found.scaled, options.gap_tol, found.best) * found.scaled.scaling.cost_unit
     )
@@ -132,22 +129,6 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
         "gap": float(objective - bound),
         "nodes": found.proof.nodes,
     }
-
-
-def _is_lost_in_rounding(scaled: Scaled, run: Run) -> bool:
-    """Return whether the answer lies far out along nearly collinear columns.
-
-    Both its outcomes and its equalities are then tiny differences of huge terms.
-    """
-    program = scaled.program
-    x = run.point.x
-    stated = program.equalities & (program.offset != 0)
-    terms = (abs(program.rows) @ np.abs(x))[stated]
-    return bool((terms > _MOST_CANCELLATION * np.abs(program.offset[stated])).any()) and any(
-        np.max(abs(part.matrix) @ np.abs(x[part.columns]))
-        > _MOST_CANCELLATION * np.abs(part.apply(x) - part.offset).max()
-        for part in scaled.outcomes.parts
-    )
 
 
 def why_not_certified(found: Attempt, stats: dict[str, Any]) -> str:

@@ -35,6 +35,8 @@ _HARMLESS = 1e-9
 _OBJECTIVE_SHARE = 1e-6
 _SCALED_FLOOR = 1e-8
 _USERS_FLOOR = 1e-8
+# Rounding excuses up to this share too. More comes of a point far along nearly equal columns.
+_MOST_ROUNDING = 1e-4
 # Setting entries on their bounds may cost this share of the terms, besides that floor. Beside a
 # large convex part, a larger share could undo all that the utility gained.
 _SNAPPING_SHARE = 1e-9
@@ -66,7 +68,8 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     terms = abs(point.cost - scaled.program.constant) + abs(point.cost - run.objective)
     terms += np.abs(point.multipliers) @ np.abs(point.outcomes - scaled.outcomes.offset)
     floor = min(_SCALED_FLOOR * cost_unit, _USERS_FLOOR)
-    floor += certificates.rounding_error(scaled.program, point.x) * cost_unit
+    rounding = certificates.rounding_error(scaled.program, point.x)
+    floor += min(rounding, _MOST_ROUNDING * terms) * cost_unit
     allowed = _OBJECTIVE_SHARE * terms * cost_unit + floor
     for_snapping = _SNAPPING_SHARE * terms * cost_unit + floor
 

@@ -14,6 +14,7 @@ import scipy.sparse as sp
 from scipy.sparse.linalg import lsqr
 
 from cvxmsbp._types import Floats
+from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Placed
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline
@@ -78,25 +79,24 @@ def falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
     )
 
 
-def ray_of_gains(scaled: Scaled, x: Floats, deadline: Deadline) -> Floats | None:
-    """Return a feasible ray from `x` along which the gains must outgrow the losses.
+def ray_of_gains(scaled: Scaled, run: Run, deadline: Deadline) -> Floats | None:
+    """Return a feasible ray from the run's point along which the gains must outgrow the losses.
 
     Under a larger exponent for gains than for losses, any ray will do that costs nothing and
     raises one outcome. The objective may first rise for a very long way, so no search finds it.
     """
     program = scaled.program
     utilities = scaled.utilities
+    x = run.point.x
     # The sums that must all grow: the objective's, or else those under a worst case's floors.
     raised = zip(utilities.in_floors, utilities.reach, strict=True)
     sums = [utilities.in_objective] if utilities.terms else [p for (p, _), reach in raised if reach]
     if not sums or not all(_can_outgrow(program, placed) for placed in sums):
         return None
+    if not (utilities.terms or utilities.price(run.multipliers)):
+        # The objective would gain nothing from higher thresholds.
+        return None
     own = Stack([term.outcomes for term, _ in utilities.placed], x.size)
-    if not utilities.terms:
-        # Only if the objective rewards higher thresholds without end.
-        slopes = (program.linear @ ray for ray in _rays(program, own, None, deadline))
-        if not any(slope < -_NEAR for slope in slopes):
-            return None
 
     def outgrows(ray: Floats) -> bool:
         changes = scaled.outcomes.apply(ray) - scaled.outcomes.offset

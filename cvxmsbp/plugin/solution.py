@@ -41,7 +41,7 @@ _EXPLANATIONS = {
     TIME_LIMIT: "time_limit was reached. Raise it, or lower starts.",
     MAX_NODES: "max_nodes was reached, and other whole values may be better. Raise it.",
     GAINS_OUTGROW: "the gain exponent exceeds the loss exponent and the leverage is free, so the "
-    "problem is unbounded and this is only a local optimum. Limit the leverage.",
+    "utility is unbounded and this is only a local optimum. Limit the leverage.",
     STALLED: "the residuals stopped falling. Rescale the problem, or try another solver.",
     FAILED: "the inner solver failed. Rescale the problem, or try another solver.",
     RAN_AWAY: "the objective kept improving as the outcomes grew, so there may be no best point. "

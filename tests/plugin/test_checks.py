@@ -227,9 +227,10 @@ def test_gains_that_outgrow_losses_are_not_called_optimal_under_free_leverage(lo
         assert held.status == "optimal"
 
 
-def test_a_worst_case_of_gains_that_outgrow_losses_is_not_called_optimal():
+@pytest.mark.parametrize("welfare", [cp.min, lambda both: cp.sum(cp.log(1 + both))])
+def test_a_function_of_gains_that_outgrow_losses_is_not_called_optimal(welfare):
     w, bold = cp.Variable(6), Preferences(PowerValue(0.88, 0.879, 9))
-    worst = cp.minimum(CPTUtility(R[:20] @ w, bold), CPTUtility(R[20:] @ w, bold))
+    worst = welfare(cp.hstack([CPTUtility(R[:20] @ w, bold), CPTUtility(R[20:] @ w, bold)]))
     with pytest.warns(ConvergenceWarning, match="unbounded"):
         solve(cp.Problem(cp.Maximize(worst), [cp.sum(w) == 1]), starts=1)
     capped = cp.Problem(cp.Maximize(cp.minimum(worst, -1)), [cp.sum(w) == 1])

@@ -43,16 +43,25 @@ class Errors(NamedTuple):
 
 def errors_at(relaxation: Relaxation, node: Node, vertex: Vertex, gap: float) -> Errors:
     """Return the errors of a node's solution, whose bound is `gap` too low."""
-    missed = relaxation.shortfalls(vertex.x)
-    duals = vertex.duals[: missed.size]
+    blame = implied_prices(relaxation, vertex.x, gap)
+    duals = vertex.duals[: blame.size]
     errors = _priced_errors(relaxation, node, vertex.x, duals)
-    if errors.total >= EXPLAINED * gap or not (missed > _MISSED).any():
+    if errors.total >= EXPLAINED * gap or not blame.any():
         return errors
-    # A floor that is truly missed may account for the gap, even where it has no dual.
-    blame = np.where(missed > _MISSED, gap / np.maximum(missed, gap / _HIGHEST_PRICE), 0.0)
     blamed = _priced_errors(relaxation, node, vertex.x, np.maximum(duals, blame))
     # The blame guides a split, but a cut may still be what is missing.
     return blamed._replace(total=errors.total)
+
+
+def implied_prices(relaxation: Relaxation, x: Floats, gap: float) -> Floats:
+    """Return the price at which each floor's true shortfall at `x` would account for `gap`.
+
+    A floor that is missed may do so even where it has no dual. One that is met has the price 0.
+    """
+    if not len(relaxation.floors):
+        return np.empty(0)
+    missed = relaxation.shortfalls(x)
+    return np.where(missed > _MISSED, gap / np.maximum(missed, gap / _HIGHEST_PRICE), 0.0)
 
 
 def _priced_errors(relaxation: Relaxation, node: Node, x: Floats, prices: Floats) -> Errors:

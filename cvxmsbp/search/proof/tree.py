@@ -24,7 +24,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.proof import cuts
-from cvxmsbp.search.proof.branching import EXPLAINED, errors_at, split
+from cvxmsbp.search.proof.branching import EXPLAINED, errors_at, implied_prices, split
 from cvxmsbp.search.proof.linear import LinearProgram, Vertex
 from cvxmsbp.search.proof.relaxation import Node, Relaxation
 from cvxmsbp.search.race import Race
@@ -205,7 +205,10 @@ class Tree:
             vertex = self._program.solve()
             if not -np.inf < vertex.bound < self._closing or rounds == _MOST_ROUNDS:
                 break
-            excess = max(_ROW_SHARE * min(self._closing - vertex.bound, 1.0), _LEAST_EXCESS)
+            gap = min(self._closing - vertex.bound, 1.0)
+            # Under a dear floor, a slight error in its utility is worth much of the objective.
+            price = implied_prices(self._relaxation, vertex.x, gap).max(initial=1.0)
+            excess = max(_ROW_SHARE * gap / price, _LEAST_EXCESS)
             rows = self._relaxation.violated_rows(node, vertex.x, excess)
             if not len(rows):
                 break

@@ -136,13 +136,17 @@ def test_constraints_that_only_far_points_meet_are_not_called_infeasible(apart):
     assert problem.status != "infeasible"
 
 
-def test_a_small_variance_is_certified_relative_to_itself():
-    returns, w = np.random.default_rng(1).normal(2e-4, 0.002, (7, 3)), cp.Variable(3, nonneg=True)
-    inside = GRID[(GRID >= 0).all(axis=1)] @ returns.T
+# The last floor has a high price, which magnifies every error of the relaxation.
+@pytest.mark.parametrize("draws", [1, 12])
+def test_a_small_variance_is_certified_relative_to_itself(draws):
+    rng, w = np.random.default_rng(2), cp.Variable(3, nonneg=True)
+    for _ in range(draws):
+        returns = rng.normal(2e-4, 0.002, (7, 3))
+        inside = rng.dirichlet(np.ones(3), 20000) @ returns.T
     floor = np.quantile(default_utility(inside), 0.9)
     variance = cp.sum_squares((returns - returns.mean(axis=0)) @ w) / 7
     problem = cp.Problem(cp.Minimize(variance), [cp.sum(w) == 1, CPTUtility(returns @ w) >= floor])
-    value = solve(problem, certify=True, starts=1)
+    value = solve(problem, certify=True, starts=1, time_limit=20)
     assert stats(problem)["certified"]
     assert stats(problem)["gap"] <= 1e-4 * value
     assert value <= inside[default_utility(inside) >= floor].var(axis=1).min()
@@ -159,5 +163,9 @@ def test_a_row_with_huge_entries_reaches_highs_and_one_that_it_refuses_gives_no_
     assert program.solve().bound == -np.inf
 
 
-def test_an_answer_far_out_along_collinear_columns_gets_no_finite_bound():
+def test_a_cost_that_is_lost_in_rounding_gives_neither_a_false_bound_nor_a_false_status():
     assert verdict(1321, "collinear", seconds=2) != "false"
+    problem, on_grid, _ = tiny(1321, "collinear")
+    with warnings.catch_warnings(action="ignore", category=CvxmsbpWarning):
+        solve(problem)
+    assert problem.status != "optimal" or problem.value >= on_grid - 1e-4
