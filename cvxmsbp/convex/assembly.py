@@ -195,6 +195,11 @@ class Assembly:
         return bool(self._dense)
 
     @property
+    def outcome_columns(self) -> Indices:
+        """The variables that stand in the outcomes, with those that the outcomes are lifted to."""
+        return np.concatenate([self._own, *(part.columns for part in self._outcomes.parts)])
+
+    @property
     def short_outcomes(self) -> Indices:
         """A row of variables, with repeats, for each outcome that is laid out row by row."""
         return self._sparse_rows[1][self._lifted.size :] if self._short else np.empty((0, 1), int)

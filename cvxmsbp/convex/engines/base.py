@@ -83,27 +83,3 @@ class Ledger:
             text if count == 1 else f"{text} ({count} times)"
             for text, count in self.fallbacks.items()
         ]
-
-
-# The rough penalty on rows stays within these, where the program is scaled to numbers near 1.
-_ROW_PENALTY_RANGE = (1e-3, 1e3)
-_LEAST_ROW_PENALTY = 0.01
-_SHARE_OF_CURVATURE = 0.4
-
-
-def row_penalty(assembly: Assembly, hessian: Hessian, starts: Iterate) -> float:
-    """Return a first-order method's penalty on the priced rows and the inequalities.
-
-    It is their multipliers' size over their values' size, and is kept within reach of the
-    curvature that multiplied-out outcomes put on the same variables.
-    """
-    program = assembly.program
-    free = ~program.equalities
-    force = np.linalg.norm(starts.duals[:, free])
-    size = np.linalg.norm((program.rows @ starts.x.T)[free])
-    least = _LEAST_ROW_PENALTY
-    if assembly.couples_outcomes:
-        trace = hessian.values[hessian.rows == hessian.columns].sum()
-        least = _SHARE_OF_CURVATURE * trace / program.width
-    lowest, highest = _ROW_PENALTY_RANGE
-    return float(min(max(force / max(float(size), lowest), least, lowest), highest))

@@ -28,9 +28,12 @@ class Posed(NamedTuple):
 
 
 class Epigraph:
-    """Poses an assembly's tasks, and translates their solutions."""
+    """Poses an assembly's tasks, and translates their solutions.
 
-    def __init__(self, assembly: Assembly) -> None:
+    Each of the program's rows may be multiplied by its entry of `lengths`.
+    """
+
+    def __init__(self, assembly: Assembly, lengths: Floats | None = None) -> None:
         self._base = assembly.base
         self._program = program = assembly.program
         self._priced = np.flatnonzero(program.priced)
@@ -50,15 +53,17 @@ class Epigraph:
         first = equalities.size + inequalities.size
         self._above = slice(first, first + count)
         self._below = slice(first + count, first + 2 * count)
+        self._lengths = np.ones(self._source.size) if lengths is None else lengths[self._source]
         self._signs = np.ones(self._source.size)
         self._signs[self._below] = -1.0
-        self._offset = self._signs * program.offset[self._source]
+        self._offset = self._lengths * self._signs * program.offset[self._source]
 
         picked = program.rows[self._source].tocoo()
         new_rows = np.arange(first, first + 2 * count)
         new_columns = program.width + np.tile(np.arange(count), 2)
         values = np.concatenate([picked.data * self._signs[picked.row], -np.ones(2 * count)])
         at = np.concatenate([picked.row, new_rows]), np.concatenate([picked.col, new_columns])
+        values *= self._lengths[at[0]]
         self._rows = sp.csc_matrix((values, at), shape=(self._source.size, self.width))
 
     def pose(self, hessian: Hessian) -> Posed:
@@ -96,17 +101,17 @@ class Epigraph:
         """Return this form's variables and multipliers, for each row of the assembly's."""
         duals = iterate.duals[..., self._source] * self._signs
         if not self._priced.size:
-            return Iterate(iterate.x, duals)
+            return Iterate(iterate.x, duals / self._lengths)
         for side in (self._above, self._below):
             duals[..., side] = (self._prices + duals[..., side]) / 2
         sizes = np.abs(self._program.row_values(iterate.x)[..., self._priced])
-        return Iterate(np.concatenate([iterate.x, sizes], axis=-1), duals)
+        return Iterate(np.concatenate([iterate.x, sizes], axis=-1), duals / self._lengths)
 
     def lower(self, iterate: Iterate) -> Iterate:
         """Return the assembly's variables and multipliers, the latter within their slopes."""
         program = self._program
         duals = np.empty((*iterate.duals.shape[:-1], program.offset.size))
-        own = iterate.duals[..., iterate.duals.shape[-1] - self._source.size :]
+        own = iterate.duals[..., iterate.duals.shape[-1] - self._source.size :] * self._lengths
         duals[..., self._source] = own
         duals[..., self._priced] = own[..., self._above] - own[..., self._below]
         return Iterate(iterate.x[..., : program.width], duals.clip(program.lower, program.upper))

@@ -13,8 +13,9 @@ import osqp
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
-from cvxmsbp.convex.engines.base import Deadline, row_penalty
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.epigraph import Epigraph
+from cvxmsbp.convex.engines.penalties import common_penalty, row_loads
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 
 _STATUS = osqp.SolverStatus
@@ -60,7 +61,9 @@ class OSQPEngine:
 
     def __init__(self, assembly: Assembly, options: Mapping[str, Any] | None = None) -> None:
         self._assembly = assembly
-        self._epigraph = Epigraph(assembly)
+        self._loads = row_loads(assembly)
+        # OSQP has one penalty for all rows, so a loaded row is made longer instead.
+        self._epigraph = Epigraph(assembly, np.sqrt(self._loads))
         self._options = dict(options or {})
         program = assembly.program
         longest = program.row_lengths[~program.equalities].max(initial=1)
@@ -85,7 +88,7 @@ class OSQPEngine:
 
     def begin(self, hessian: Hessian, starts: Iterate) -> None:
         """Set OSQP up once; later only its Hessian's values and its step size change."""
-        rho = row_penalty(self._assembly, hessian, starts)
+        rho = common_penalty(self._assembly, hessian, starts, self._loads)
         rho *= _STIFFER_COUPLED if self._coupled else 1.0
         # OSQP ignores an array's strides, so each start's row must be contiguous.
         self._state = Iterate(*map(np.ascontiguousarray, self._epigraph.lift(starts)))

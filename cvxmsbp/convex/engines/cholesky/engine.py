@@ -9,7 +9,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
-from cvxmsbp.convex.engines.base import Deadline, row_penalty
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.cholesky.active_set import active_set
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms, conic_factor
 from cvxmsbp.convex.engines.cholesky.cones import empty_jacobian
@@ -24,6 +24,7 @@ from cvxmsbp.convex.engines.cholesky.newton import (
     newton,
 )
 from cvxmsbp.convex.engines.cholesky.sweeps import DAMPING, first_copies, sweep
+from cvxmsbp.convex.engines.penalties import common_penalty, row_loads
 from cvxmsbp.convex.subproblem import FAILED, SolveError
 
 # The name under which these kernels are chosen and counted.
@@ -34,12 +35,17 @@ _STIFFER_SHORT = 1e3
 _STIFFER_LONG = 1e10
 
 
+def _loaded_penalties(assembly: Assembly, hessian: Hessian, starts: Iterate) -> Floats:
+    loads = row_loads(assembly)
+    return loads * common_penalty(assembly, hessian, starts, loads)
+
+
 class Sweeps(NamedTuple):
     """How a rough solve is made."""
 
     number: int = 6
     relaxation: float = 1.6
-    penalty: Callable[[Assembly, Hessian, Iterate], float | Floats] = row_penalty
+    penalty: Callable[[Assembly, Hessian, Iterate], Floats] = _loaded_penalties
 
 
 class NativeEngine:
