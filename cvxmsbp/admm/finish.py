@@ -30,7 +30,8 @@ from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Model, SolveError
 
 # Beyond this level the penalty drowns the rest of the linear system in rounding.
 _HIGHEST_LEVEL = 1e8
-# A run has stalled after so many steps without progress.
+# A run has stalled after so many steps without progress, or the root of the number of outcomes if
+# that is more: thousands of them cross their kinks a few at a time.
 _PATIENCE = 40
 # Progress is a gain of this share of the utility's size, or a residual down to this share.
 _GAIN = 1e-9
@@ -66,6 +67,7 @@ def finish(
     best = replace(run, objective=np.inf)
     least_residual = np.inf
     idle = 0
+    patience = max(_PATIENCE, np.sqrt(y_step.size.size))
     has_floors = bool(y_step.utilities.floors)
     objective = np.inf
     try:
@@ -92,7 +94,7 @@ def finish(
                 break
             if whole_step and hopeless(run):
                 return
-            if stop := limits.reached(len(run.history)) or (idle >= _PATIENCE and STALLED):
+            if stop := limits.reached(len(run.history)) or (idle >= patience and STALLED):
                 run.stop = stop
                 break
     except SolveError as error:

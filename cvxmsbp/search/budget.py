@@ -27,66 +27,125 @@ _LEAST_COEFFICIENTS = 800
 # With cones a solve costs about this many times as much.
 _CONIC_COST = 4
 _MOST_MOVES = 300
+# A larger tree has more nodes to choose at, so its size never cuts it below so many generations.
+_LEAST_OWN_GENERATIONS = 3
 # A gain renews the search's patience from this share of the utility's size on.
 _WORTHWHILE = 1e-3
+
+
+class _Budget:
+    """The default: as many starts as the problem's size allows and its ruggedness calls for.
+
+    Attributes
+    ----------
+    size : int
+        The moves in a generation.
+    informed : int
+        The number of informed starts.
+    spare : int
+        The most flips and crossovers that may be made now.
+    """
+
+    def __init__(self, race: Race, starts: InformedStarts) -> None:
+        self._race = race
+        self._starts = starts
+        settings = race.settings
+        self.size = settings.generation if starts.shared else settings.generation // 2
+        self.coefficients = _coefficients(race)
+        least, most = (work // self.coefficients for work in settings.work)
+        # On a very large problem a finish is dear, and the minima differ little.
+        self.finalists = min(max(most, 1), settings.finalists)
+        self.cheap_generations = least // self.size
+        self.informed = min(starts.available, self.size)
+        self.spare = _MOST_MOVES
+        self._left = min(max(most, 1), _MOST_MOVES)
+        if not starts.shared:
+            self._left = max(self._left, _LEAST_OWN_GENERATIONS * self.size)
+
+    def wants_moves(self, best: Run) -> bool:
+        """Return False if every start of the best answer's own kind has been tried."""
+        exhausted = self.informed == self._starts.available
+        reference = self._race.y_step.reference
+        return not (exhausted and self._starts.foresaw(best.point.outcomes, reference))
+
+    def next_generation(self, fruitless: int) -> int:
+        """Take and return the next number of moves, after so many generations without a gain."""
+        patience = self._race.settings.patience * self._race.basins()
+        if self._left <= 0 or fruitless >= max(patience, self.cheap_generations):
+            return 0
+        self._left -= self.size
+        return self.size
+
+    def spend(self, count: int) -> None:
+        """Note so many flips and crossovers. They are few, and end by themselves."""
+
+
+class _FixedBudget(_Budget):
+    """The number of starts that the user asked for, of every kind together."""
+
+    def __init__(self, race: Race, starts: InformedStarts, count: int) -> None:
+        super().__init__(race, starts)
+        wanted = max(self.informed, int(_INFORMED_SHARE * count))
+        self.informed = min(count - 1, starts.available, wanted)
+        self.spare = count - 1 - self.informed
+
+    def wants_moves(self, best: Run) -> bool:
+        return True
+
+    def next_generation(self, fruitless: int) -> int:
+        number = min(self.spare, self.size)
+        self.spend(number)
+        return number
+
+    def spend(self, count: int) -> None:
+        self.spare -= count
 
 
 def explore(
     race: Race, baseline: Point, linearisation: Linearisation, count: int | None, seed: int
 ) -> None:
     """Race `count` starts, or as many as the problem calls for."""
-    settings = race.settings
     starts = InformedStarts(race.y_step, race.solver.program, baseline.x, linearisation)
-    size = settings.generation if starts.shared else settings.generation // 2
-    schedules = settings.shared_schedules if starts.shared else settings.own_schedules
-    coefficients = _coefficients(race)
-    least, most = (work // coefficients for work in settings.work)
-    # On a very large problem a finish is dear, and the minima differ little.
-    finalists = min(max(most, 1), settings.finalists)
-    informed = min(starts.available, size)
-    if count is not None:
-        informed = min(count - 1, starts.available, max(informed, int(_INFORMED_SHARE * count)))
+    budget = _Budget(race, starts) if count is None else _FixedBudget(race, starts, count)
+    with race.provisionally():
+        _race_informed_starts(race, baseline, starts, budget)
+        if race.best is not None and budget.wants_moves(race.best):
+            _race_moves(race, starts, budget, seed)
+
+
+def _race_informed_starts(
+    race: Race, baseline: Point, starts: InformedStarts, budget: _Budget
+) -> None:
+    schedule = race.settings.schedules(starts.shared)[0]
+    if budget.cheap_generations:
+        # An early ranking can drop the best start, so none is dropped where that would save little.
+        schedule = tuple(halving._replace(kept=1.0) for halving in schedule)
     aims = [("baseline", baseline.outcomes)]
-    aims += [(f"informed {k + 1}", starts.ranked(k)) for k in range(informed)]
-    # An early ranking can drop the best start, so none is dropped where that would save little.
-    opening = tuple(r._replace(kept=1.0) for r in schedules[0]) if least >= size else schedules[0]
-    for first in range(0, len(aims), 2 * size):
-        race.run(baseline, aims[first : first + 2 * size], opening, finalists)
+    aims += [(f"informed {k + 1}", starts.ranked(k)) for k in range(budget.informed)]
+    for first in range(0, len(aims), 2 * budget.size):
+        race.run(baseline, aims[first : first + 2 * budget.size], schedule, budget.finalists)
 
-    if race.best is None:
-        return
-    exhausted = count is None and informed == starts.available
-    if exhausted and starts.foresaw(race.best.point.outcomes, race.y_step.reference):
-        # Every start of the best answer's own kind has been tried.
-        return
 
-    left = max(min(most, _MOST_MOVES), 1) if count is None else count - len(aims)
-    moves = Moves(starts, seed)
-    flips = Flips(race, coefficients, starts.shared)
+def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) -> None:
+    schedules = race.settings.schedules(starts.shared)
+    moves = Moves(starts, seed, race.settings.scans)
+    flips = Flips(race, budget.coefficients, starts.shared)
     crossed: dict[int, Run] = {}
     fruitless = 0
     for generation in itertools.count(1):
         race.remeasure()
         before = race.best
-        if before is None or race.is_over or left <= 0:
+        if before is None or race.is_over or not (number := budget.next_generation(fruitless)):
             return
-        if count is None and fruitless >= max(settings.patience * race.basins(), least // size):
-            return
-        number = size if count is None else min(left, size)
         leaders = race.leaders()
-        parent = leaders[fruitless % len(leaders)].point
-        aims = [moves.draw(race.y_step, parent.outcomes) for _ in range(number)]
-        race.run(parent, aims, schedules[generation % len(schedules)], finalists)
-        left -= number
-        # A number of starts that the user asked for counts those of every kind.
-        spare = _MOST_MOVES if count is None else left
-        donors = [run for run in race.minima if id(run) not in crossed]
-        crossed |= {id(run): run for run in donors}
-        made = int(
-            settings.crossover and not starts.shared and spare > 0 and recombine(race, donors)
-        )
-        made += flips.run(spare - made)
-        left -= 0 if count is None else made
+        parent = leaders[fruitless % len(leaders)]
+        aims = moves.generation(race.y_step, parent, number)
+        race.run(parent.point, aims, schedules[generation % len(schedules)], budget.finalists)
+        if race.settings.crossover and not starts.shared and budget.spare:
+            donors = [run for run in race.minima if id(run) not in crossed]
+            crossed |= {id(run): run for run in donors}
+            budget.spend(recombine(race, donors))
+        budget.spend(flips.run(budget.spare))
         gain = before.objective - (race.best or before).objective
         fruitless = 0 if gain > _WORTHWHILE * race.y_step.scale else fruitless + 1
 

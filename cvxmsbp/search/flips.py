@@ -8,10 +8,13 @@ some outcomes untied and held stiffly on their other side. The best flips are th
 - Where outcomes have variables of their own, any pattern of signs can be bought, and the best one
   puts the losses where outcomes are dearest. So the outcomes are ranked by what raising them costs,
   and the dearest n become the losses, for n = the present number and that plus or minus 1, 2, 4...
+  If the first of these *cuts* is far worse, the signs are not free after all, and the rest are
+  not tried.
 """
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property
 
@@ -60,7 +63,6 @@ class Flips:
         """Flip the best answer until that stops helping, and return the number of starts made."""
         race = self._race
         before = self._count
-        margin = _PROMISING * race.y_step.scale / race.y_step.size.size
         while race.settings.flips and (parent := race.best) and not race.is_over:
             left = min(most - (self._count - before), _FINISHED)
             signs = (self._gains(parent) < _LOSS).tobytes()
@@ -68,45 +70,57 @@ class Flips:
                 break
             self._flipped.add(signs)
             for run in self._starts(parent)[:left]:
-                if run.objective <= parent.objective + margin:
+                if self._is_promising(run, parent):
                     self._count += 1
                     run.name = f"flip {self._count}"
                     race.run_near(run, parent)
         return self._count - before
 
+    def _is_promising(self, flip: Run, parent: Run) -> bool:
+        y_step = self._race.y_step
+        return flip.objective <= parent.objective + _PROMISING * y_step.scale / y_step.size.size
+
     def _starts(self, parent: Run) -> list[Run]:
         """Return the flips of `parent`, from best to worst."""
+        if self._shared and not self._most_tried:
+            return []
+        merit = Merit(self._race.y_step, NEAR_LEVEL, parent.multipliers)
+        metric = merit.metric(merit.at(parent.point.outcomes).prox, _DAMPING, NEAR_LEVEL)
+        runs: dict[frozenset[int], Run] = {}
+
+        def promises(crossing: Indices) -> bool:
+            key = frozenset(crossing.tolist())
+            if key and key not in runs:
+                runs[key] = self._start(parent, metric, crossing)
+            return not key or self._is_promising(runs[key], parent)
+
         try:
-            crossings = self._singles(parent) + ([] if self._shared else self._cuts(parent))
-            if not crossings:
-                return []
-            merit = Merit(self._race.y_step, NEAR_LEVEL, parent.multipliers)
-            metric = merit.metric(merit.at(parent.point.outcomes).prox, _DAMPING, NEAR_LEVEL)
-            distinct = {np.sort(crossing).tobytes(): crossing for crossing in crossings}
-            runs = [self._start(parent, metric, crossing) for crossing in distinct.values()]
+            for single in self._singles(parent):
+                promises(single)
+            for first, *others in [] if self._shared else self._cuts(parent):
+                for crossing in others if promises(first) else ():
+                    promises(crossing)
         except SolveError:
             # The parent stands, and the ledger has any engine's failure.
             return []
-        return sorted(runs, key=lambda run: run.objective)
+        return sorted(runs.values(), key=lambda run: run.objective)
 
     def _singles(self, parent: Run) -> list[Indices]:
         """Return the outcomes nearest to the reference point, each alone."""
         race = self._race
-        count = min(self._most_tried, race.settings.flips * race.basins())
+        count = self._most_tried and min(self._most_tried, race.settings.flips * race.basins())
         order = np.argsort(np.abs(self._gains(parent)), kind="stable")
         return list(order[~np.isin(order, race.y_step.utilities.thresholds)][:count, None])
 
-    def _cuts(self, parent: Run) -> list[Indices]:
-        """Return, for each number of losses, the outcomes that must cross to make them dearest."""
+    def _cuts(self, parent: Run) -> Iterator[list[Indices]]:
+        """Yield for each term, and each number of losses, the outcomes that must cross."""
         gains = self._gains(parent)
         losing = gains < _LOSS
-        crossings = []
         for _, span in self._race.y_step.utilities.placed:
             order = span.start + np.lexsort((gains[span], self._cheapness[span]))
             steps = 2 ** np.arange(order.size.bit_length() - 1)
             counts = losing[span].sum() + np.concatenate([[0], steps, -steps])
-            crossings += [order[(np.arange(order.size) < n) != losing[order]] for n in counts]
-        return [crossing for crossing in crossings if crossing.size]
+            yield [order[(np.arange(order.size) < n) != losing[order]] for n in counts]
 
     @cached_property
     def _cheapness(self) -> Floats:

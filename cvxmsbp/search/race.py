@@ -9,7 +9,9 @@ finished if they may beat the best answer so far, and are dropped as soon as the
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -42,6 +44,9 @@ SAME_POINT = 1e-3
 # A finish approaches a point on a cusp about this closely, without ever reaching it.
 _ON_THE_CUSP = 1e-4
 
+# At these residuals an objective is right to about 1e-5 of the utility's size.
+_RANKING_PRIMAL = 1e-4
+_RANKING_DUAL = 3e-3
 # A finalist is dropped once it trails by this much of the utility's size, times its residuals.
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
@@ -133,6 +138,30 @@ class Race:
         """Go on under other limits."""
         self._limits = limits
         self.solver.deadline = limits.deadline
+
+    @contextmanager
+    def provisionally(self) -> Iterator[None]:
+        """Finish runs only far enough to rank them, and on leaving finish the best one in full.
+
+        The last digits take most of a large problem's steps, and only the winner needs them.
+        """
+        strict = self._limits
+        self._limits = replace(
+            strict,
+            primal_tol=max(strict.primal_tol, _RANKING_PRIMAL),
+            dual_tol=max(strict.dual_tol, _RANKING_DUAL),
+        )
+        earlier = len(self._runs)
+        try:
+            yield
+        finally:
+            self._limits = strict
+        for run in self._runs[earlier:]:
+            if run.stop == CONVERGED and not strict.met(run.history[-1]):
+                run.stop = DROPPED
+        if self._best is not None and self._best.stop == DROPPED:
+            level = self._best.history[-1].penalty
+            finish(self._best, self.solver, self.y_step, strict, level)
 
     def run(
         self, point: Point, aims: Sequence[tuple[str, Floats]], schedule: Schedule, finalists: int
@@ -235,17 +264,11 @@ class Race:
 
     def basins(self) -> int:
         """Return the number of basins where runs have come close to the best objective."""
-        highest = np.inf if self.best is None else self.best.objective + self._rival_margin
-        close = [run for run in self._runs if run.objective <= highest]
-        return len(self.distinct(close, OTHER_BASIN))
+        return len(self._rivals(self._runs, self.best)) if self.best else 0
 
     def leaders(self) -> list[Run]:
         """Return the best run, and then the best finalist of each basin that rivals it."""
-        if self.best is None:
-            return []
-        highest = self.best.objective + self._rival_margin
-        close = [run for run in self._minima if run.objective <= highest]
-        return [self.best, *self.distinct(close, OTHER_BASIN)[1:]]
+        return [self.best, *self._rivals(self._minima, self.best)[1:]] if self.best else []
 
     def distances(self, runs: list[Run], others: list[Run]) -> Floats:
         """Return how far each of `runs` is from each of `others`, as in `YStep.distance`."""
@@ -265,6 +288,11 @@ class Race:
         """By how much a rough run in another basin may trail, and yet turn out best."""
         return self.settings.rival * self.y_step.scale + _DOUBT * self._rough_error
 
+    def _rivals(self, runs: list[Run], leader: Run) -> list[Run]:
+        """Return the best of `runs` in each basin that comes within the margin of `leader`."""
+        highest = leader.objective + self._rival_margin
+        return self.distinct([run for run in runs if run.objective <= highest], OTHER_BASIN)
+
     def _starts(self, point: Point, aims: Sequence[tuple[str, Floats]]) -> list[Run]:
         like = None if self.best is None else self.best.multipliers
         multipliers = self.y_step.tangent(np.array([aim for _, aim in aims]), like)[1]
@@ -273,8 +301,7 @@ class Race:
     def _ranked(self, runs: list[Run]) -> list[Run]:
         """Return the distinct runs: first the best of each rival basin, and then the others."""
         ranked = self.distinct(runs, _OTHER_MINIMUM)
-        close = [run for run in ranked if run.objective <= ranked[0].objective + self._rival_margin]
-        leaders = {id(run) for run in self.distinct(close, OTHER_BASIN)}
+        leaders = {id(run) for run in self._rivals(ranked, ranked[0])}
         return sorted(ranked, key=lambda run: id(run) not in leaders)
 
     def _noise(self, share: float) -> float:

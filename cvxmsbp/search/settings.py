@@ -43,6 +43,8 @@ class SearchSettings:
     """Another basin rivals the best if it comes within this share of the utility's size."""
     flips: int = 8
     """The outcomes that are tried alone across the reference point, for each such basin."""
+    scans: int = 4
+    """The most moves of a generation that go to a valley found by a scan; see `starts`."""
     crossover: bool = True
     """Whether minima are recombined, where outcomes have variables of their own."""
     work: tuple[int, int] = (50_000, 300_000)
@@ -61,3 +63,7 @@ class SearchSettings:
         (HalvingRound(0.3, 4, 0.5), HalvingRound(1, 4)),
     )
     """The same where each outcome has variables of its own, as a period does."""
+
+    def schedules(self, shared: bool) -> tuple[Schedule, ...]:
+        """Return the schedules for outcomes that share their variables, or that do not."""
+        return self.shared_schedules if shared else self.own_schedules
