@@ -159,9 +159,11 @@ class Race:
         for run in self._runs[earlier:]:
             if run.stop == CONVERGED and not strict.met(run.history[-1]):
                 run.stop = DROPPED
-        if self._best is not None and self._best.stop == DROPPED:
-            level = self._best.history[-1].penalty
-            finish(self._best, self.solver, self.y_step, strict, level)
+        if (best := self._best) is not None and best.stop == DROPPED:
+            finish(best, self.solver, self.y_step, strict, best.history[-1].penalty)
+            if best.stop == STALLED:
+                # It may have resumed at a level so high that rounding hides its last steps.
+                self.descend(best.name, best.point)
 
     def run(
         self, point: Point, aims: Sequence[tuple[str, Floats]], schedule: Schedule, finalists: int
