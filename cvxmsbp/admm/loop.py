@@ -32,6 +32,8 @@ class Round(NamedTuple):
     level: float
     iterations: int
     linearised: bool = False
+    screening: bool = False
+    """Whether the round only screens starts, so that the cheapest engine may take its w-steps."""
 
 
 class Steps(Protocol):
@@ -63,7 +65,7 @@ def iterate(runs: Sequence[Run], w_step: WStep, y_step: YStep, plan: Round, limi
     y = np.array([run.y for run in runs])
     multipliers = np.array([run.multipliers for run in runs])
     steps = w_step.batch(
-        [run.point for run in runs], y - multipliers / penalty, penalty, plan.linearised
+        [run.point for run in runs], y - multipliers / penalty, penalty, plan.screening
     )
     for _ in range(count):
         targets = y - multipliers / penalty

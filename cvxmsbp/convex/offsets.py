@@ -16,7 +16,7 @@ import numpy as np
 import scipy.sparse as sp
 from scipy.sparse.linalg import splu
 
-from cvxmsbp.convex.maps import AffineMap
+from cvxmsbp.convex.maps import AffineMap, is_best_dense
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import submatrix
 
@@ -38,7 +38,7 @@ def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
     place = np.full(program.width, -1)
     place[outcomes.columns] = np.arange(outcomes.columns.size)
     outside = np.bincount(program.owners, place[program.rows.indices] < 0, program.offset.size)
-    usable = np.flatnonzero(program.equalities & (outside == 0))
+    usable = np.flatnonzero(program.equalities & (outside == 0) & (program.row_lengths > 0))
     if not usable.size:
         return Reduced(outcomes)
 
@@ -51,23 +51,23 @@ def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
     if before**2 - removable >= (before / _WORTH_REMOVING) ** 2:
         return Reduced(outcomes)
 
-    gram = (rows @ rows.T).tocsc()
+    if isinstance(matrix, np.ndarray) and is_best_dense(rows.shape, rows.nnz):
+        rows = rows.toarray()
+    gram = sp.csc_matrix(rows @ rows.T)
     # The ridge follows each row's own length, since the user's constraints may be in any units.
-    ridge = _ROUNDING * gram.diagonal()
-    weights = splu(gram + sp.diags(np.where(ridge > 0, ridge, 1.0), format="csc")).solve(
-        rows @ means
-    )
+    gram.setdiag((1 + _ROUNDING) * gram.diagonal())
+    weights = splu(gram).solve(rows @ means)
     unmatched = counts @ (means - weights @ rows) ** 2
     if unmatched >= (before / _WORTH_REMOVING) ** 2:
         return Reduced(outcomes)
 
     # An outcome gets only the equalities on its own variables, so that periods stay apart.
-    overlap = sp.csr_matrix(abs(matrix) @ abs(rows).T != 0)
-    multiples = sp.csr_matrix(overlap @ sp.diags(weights))
+    multiples = sp.csr_matrix(abs(matrix) @ abs(rows).T)
+    multiples.data = weights[multiples.indices]
     common = multiples @ rows
     reduced = AffineMap(
         outcomes.columns,
-        matrix - (common.toarray() if isinstance(matrix, np.ndarray) else common),
+        np.asarray(matrix - common) if isinstance(matrix, np.ndarray) else matrix - common,
         outcomes.offset - multiples @ program.offset[usable],
     )
     if not _ROUNDING * before < np.linalg.norm(reduced.coefficients) < before / _WORTH_REMOVING:

@@ -171,8 +171,8 @@ class Race:
         """Race a generation from `point`. Each start has a name, and outcomes to aim at first."""
         alive = runs = self._starts(point, aims)
         reserve: list[Run] = []
-        for level, iterations, share, linearised in schedule:
-            plan = Round(level, iterations, linearised)
+        for number, (level, iterations, share, linearised) in enumerate(schedule, 1):
+            plan = Round(level, iterations, linearised, linearised or number < len(schedule))
             try:
                 iterate(alive, self.solver, self.y_step, plan, self.limits)
             except SolveError as error:

@@ -62,7 +62,7 @@ class EngineOrder(NamedTuple):
     exact: tuple[Choice, ...]
     """For the program plus a model."""
     screening: tuple[Choice, ...] = ()
-    """For the linearised steps that screen starts. If there is none, `rough` takes those too."""
+    """For the early rounds that screen starts. If there is none, `rough` takes those too."""
 
 
 @dataclass
