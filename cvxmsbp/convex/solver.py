@@ -26,8 +26,9 @@ from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Metric, Model, Point, SolveError
 from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 
-# Restricting and pricing pay off from this many variables on, if at most this share works.
-_LEAST_WIDTH = 100
+# Restricting and pricing pay off where one row couples this many variables, if at most this share
+# works. Many periods or nodes of few assets factorise cheaply as they are.
+_LEAST_COUPLED = 150
 _LARGEST_SHARE = 0.6
 # A variable this near its bound is left out. That covers what an interior point leaves, and pricing
 # brings back one that belongs there.
@@ -78,7 +79,7 @@ class ConvexSolver:
 
     def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
         """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
-        if near is not None and self.program.width >= _LEAST_WIDTH:
+        if near is not None and self._is_worth_restricting:
             try:
                 point = self._solve_on_working_sets(model, near, far)
             except SolveError as error:
@@ -109,6 +110,13 @@ class ConvexSolver:
     def _whole(self) -> RestrictedProblem:
         return RestrictedProblem(self._everything, self.ledger)
 
+    @cached_property
+    def _is_worth_restricting(self) -> bool:
+        program = self.program
+        maps = (program, *self.outcomes.parts, *program.squares.parts)
+        lengths = [np.diff(program.quadratic.indptr), *(each.row_lengths for each in maps)]
+        return max(each.max(initial=0) for each in lengths) >= _LEAST_COUPLED
+
     def _solve_on_working_sets(self, model: Model, point: Point, far: bool) -> Point | None:
         """Return the solution, or None once the working set is too large to be worth having."""
         pinned, x = pin(self.program, point.x, _PINNED)
@@ -129,7 +137,7 @@ class ConvexSolver:
     def _problem_for_batch(
         self, starts: Sequence[Point], targets: Floats, penalty: Floats
     ) -> RestrictedProblem | None:
-        if self.program.width < _LEAST_WIDTH:
+        if not self._is_worth_restricting:
             return None
         x = pin(self.program, starts[0].x, _PINNED)[1]
         shared = np.zeros(self.program.width, dtype=bool)
