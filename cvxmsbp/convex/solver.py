@@ -30,6 +30,8 @@ from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 # works. Many periods or nodes of few assets factorise cheaply as they are.
 _LEAST_COUPLED = 150
 _LARGEST_SHARE = 0.6
+# A row in a cone counts so many times, since those solves take that many more factorisations.
+_CONIC_WEIGHT = 3
 # A variable this near its bound is left out. That covers what an interior point leaves, and pricing
 # brings back one that belongs there.
 _PINNED = 1e-6
@@ -115,6 +117,7 @@ class ConvexSolver:
         program = self.program
         maps = (program, *self.outcomes.parts, *program.squares.parts)
         lengths = [np.diff(program.quadratic.indptr), *(each.row_lengths for each in maps)]
+        lengths.append(_CONIC_WEIGHT * program.row_lengths[program.flat_rows :])
         return max(each.max(initial=0) for each in lengths) >= _LEAST_COUPLED
 
     def _solve_on_working_sets(self, model: Model, point: Point, far: bool) -> Point | None:

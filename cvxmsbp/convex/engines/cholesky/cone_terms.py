@@ -21,7 +21,7 @@ from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.assembly import Hessian
 from cvxmsbp.convex.engines.cholesky.cones import Cones, Jacobian
-from cvxmsbp.convex.engines.cholesky.factor import entry_at, factorise
+from cvxmsbp.convex.engines.cholesky.factor import entry_at, factorise, substitute
 from cvxmsbp.convex.engines.cholesky.system import System, penalised_matrix
 from cvxmsbp.convex.program import Program
 
@@ -142,3 +142,26 @@ def conic_factor(
                     for k in range(np.intp(ends[i]), np.intp(ends[i + 1])):
                         matrix[entry_at(pattern, own, np.intp(columns[k]))] += factor * entries[k]
     return matrix, factorise(matrix, pattern)
+
+
+@kernel
+def conic_step(
+    system: System,
+    cones: Cones,
+    slots: ConeSlots,
+    jacobian: Jacobian,
+    scale: float,
+    damping: float,
+    gradient: Floats,
+) -> tuple[Floats, bool]:
+    """Return the Newton step of that matrix against `gradient`, and whether there is one."""
+    factor, succeeded = conic_factor(system, cones, slots, jacobian, scale, damping)
+    step = -gradient
+    substitute(factor, system.pattern, step)
+    # The multipliers' slots are no part of x.
+    for slot in slots.own:
+        step[slot] = 0.0
+    for slot in system.rows.own_slot:
+        if slot >= 0:
+            step[slot] = 0.0
+    return step, succeeded

@@ -15,14 +15,8 @@ from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms, conic_factor
 from cvxmsbp.convex.engines.cholesky.cones import empty_jacobian
 from cvxmsbp.convex.engines.cholesky.interior_point import ACCURATE, interior_point
 from cvxmsbp.convex.engines.cholesky.layout import choose_layout
-from cvxmsbp.convex.engines.cholesky.newton import (
-    FROM_THE_INTERIOR,
-    POLISH,
-    TO_THE_END,
-    TRIAL,
-    Effort,
-    newton,
-)
+from cvxmsbp.convex.engines.cholesky.multipliers import method_of_multipliers
+from cvxmsbp.convex.engines.cholesky.primal_dual import primal_dual
 from cvxmsbp.convex.engines.cholesky.sweeps import DAMPING, first_copies, sweep
 from cvxmsbp.convex.engines.penalties import common_penalty, row_loads
 from cvxmsbp.convex.subproblem import FAILED, SolveError
@@ -68,7 +62,7 @@ class NativeEngine:
     def solve(self, task: Task, near: Iterate | None, deadline: Deadline) -> Iterate:
         """Solve by a Newton method: from `near`, or else from an interior point.
 
-        The interior-point method lacks exponential cones, so there `newton` goes all the way.
+        The interior-point method lacks exponential cones, so `multipliers` stands in for it.
         No method can show that a program is infeasible or unbounded; they just fail on one.
         """
         placed = self._layout.place(task.hessian)
@@ -83,27 +77,27 @@ class NativeEngine:
                 x[placed.normal_slots] = np.array(task.hessian.normals) @ origin.x
             return Iterate(x, origin.duals.copy())
 
-        def refined(start: Iterate, effort: Effort) -> Iterate | None:
+        def refined(start: Iterate, method: Callable[..., bool] = primal_dual) -> Iterate | None:
             if self._assembly.program.cones:
-                solved = newton(*posed, *start, effort, deadline)
+                solved = method(*posed, *start, deadline)
             else:
                 solved = active_set(system, posed[-1], *start, deadline)
             return Iterate(start.x[placed.slot], start.duals) if solved else None
 
-        if self._cones.is_exponential.any():
-            if found := refined(guess(near), TO_THE_END):
-                return found
-            raise SolveError(FAILED, "Newton's method did not converge")
-        if near is not None and (found := refined(guess(near), TRIAL)):
+        if near is not None and (found := refined(guess(near))):
             return found
+        if self._cones.is_exponential.any():
+            if found := refined(guess(near), method_of_multipliers):
+                return found
+            raise SolveError(FAILED, "the method of multipliers did not converge")
         for origin in [None] if near is None else [near, None]:
             x, duals = start = guess(origin)
             residual = interior_point(*posed, x, duals, origin is not None, deadline)
             if residual <= ACCURATE:
                 # A degenerate solution has no clear active set, and the interior point will do.
                 inside = Iterate(x[placed.slot], duals.copy())
-                return refined(start, POLISH) or inside
-            if residual < np.inf and (found := refined(start, FROM_THE_INTERIOR)):
+                return refined(start) or inside
+            if residual < np.inf and (found := refined(start, method_of_multipliers)):
                 return found
         raise SolveError(FAILED, "the interior-point method did not converge")
 

@@ -64,7 +64,7 @@ class _Settings(NamedTuple):
 
 _FLAT = _Settings(ACCURATE / 10, 1e3, 0.995)
 # Rounding spoils a cone's scaling near its boundary. So steps are shorter, and the method ends
-# with whatever residual is left, for `newton` to remove.
+# with whatever residual is left, for `multipliers` to remove.
 _CONIC = _Settings(1e-5, 10.0, 0.95)
 
 

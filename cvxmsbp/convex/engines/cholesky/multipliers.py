@@ -1,4 +1,4 @@
-"""Exact solves with cones, by the method of multipliers with semismooth Newton steps.
+"""Exact solves with cones from any point, by the method of multipliers with semismooth Newton steps.
 
 With P the projection in `cones`, the multipliers u and a penalty r, the augmented Lagrangian is
 convex in x, and its gradient is
@@ -7,24 +7,21 @@ convex in x, and its gradient is
 
 A step solves ``(H + r A'JA + damping) d = -gradient``, where J is P's Jacobian, and searches the
 line for the minimum. Once the gradient is small beside the change that is due in u, that change is
-made and r grows. This converges from any point, and from a good guess in a few steps.
+made and r grows. This converges from any point, but slowly at the end, so after each change
+`primal_dual` is given the chance to finish.
 """
 
 from __future__ import annotations
-
-from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, conic_factor
+from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, conic_step
 from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian, project
-from cvxmsbp.convex.engines.cholesky.factor import (
-    substitute,
-    symmetric_product,
-)
+from cvxmsbp.convex.engines.cholesky.factor import symmetric_product
+from cvxmsbp.convex.engines.cholesky.primal_dual import primal_dual
 from cvxmsbp.convex.engines.cholesky.system import (
     System,
     lagrangian_gradient,
@@ -36,8 +33,10 @@ from cvxmsbp.convex.engines.cholesky.system import (
 
 # Penalties are multiples of the root of H's largest entry. A faster growth costs more steps than it
 # saves, since a stiff penalty on a curved boundary allows only short ones.
+_FIRST_PENALTY = 100.0
 _HIGHEST_PENALTY = 1e6
 _GROWTH = 4.0
+_MOST_STEPS = 300
 # The damping, as a share of the gradient, limits a step along which nothing curves.
 _DAMPING = 1e-3
 _LEAST_DAMPING = 1e-9
@@ -53,45 +52,27 @@ _SOLVED = 0.0
 _BROKE_DOWN = -1.0
 
 
-class Effort(NamedTuple):
-    """The first penalty, the most steps in all, and the most at one penalty."""
-
-    penalty: float
-    steps: int
-    patience: int
-
-
-# A trial gives up once it has cost what the interior-point method would.
-TRIAL = Effort(10.0, 20, 3)
-# These start from an interior point that is accurate, and from one that is not.
-POLISH = Effort(1e3, 10, 6)
-FROM_THE_INTERIOR = Effort(1e3, 60, 60)
-TO_THE_END = Effort(10.0, 300, 300)
-
-
-def newton(
+def method_of_multipliers(
     system: System,
     cones: Cones,
     cone_slots: ConeSlots,
     linear: Floats,
     x: Floats,
     duals: Floats,
-    effort: Effort,
     deadline: Deadline,
 ) -> bool:
     """Solve in place, and return whether that succeeded."""
     unit = np.sqrt(largest_diagonal(system))
-    penalty = unit * effort.penalty
-    waited = 0
-    for _ in range(effort.steps):
+    posed = system, cones, cone_slots, linear, x, duals
+    penalty = unit * _FIRST_PENALTY
+    for _ in range(_MOST_STEPS):
         deadline.check()
         before = penalty
-        penalty = _step(
-            system, cones, cone_slots, linear, x, duals, penalty, unit * _HIGHEST_PENALTY
-        )
-        waited = 0 if penalty > before else waited + 1
-        if penalty in (_SOLVED, _BROKE_DOWN) or waited > effort.patience:
+        penalty = _step(*posed, penalty, unit * _HIGHEST_PENALTY)
+        if penalty in (_SOLVED, _BROKE_DOWN):
             break
+        if penalty > before and primal_dual(*posed, deadline):
+            return True
     return penalty == _SOLVED
 
 
@@ -138,19 +119,9 @@ def _step(
             penalty = min(_GROWTH * penalty, highest)
 
     damping = max(_DAMPING * min(error, 1.0) / max(1.0, largest(x)), _LEAST_DAMPING)
-    factor, succeeded = conic_factor(system, cones, cone_slots, jacobian, penalty, damping)
+    step, succeeded = conic_step(system, cones, cone_slots, jacobian, penalty, damping, gradient)
     if not succeeded:
         return _BROKE_DOWN
-    step = np.empty(x.size)
-    for j in range(x.size):
-        step[j] = -gradient[j]
-    substitute(factor, system.pattern, step)
-    # The multipliers' slots are no part of x.
-    for slot in cone_slots.own:
-        step[slot] = 0.0
-    for slot in rows.own_slot:
-        if slot >= 0:
-            step[slot] = 0.0
     length = _line_search(system, cones, penalty, wanted, forces, gradient, step)
     for j in range(x.size):
         x[j] += length * step[j]
