@@ -19,6 +19,8 @@ from cvxmsbp.convex.program import Program, row_maxima
 _RANGE = (1e-3, 1e3)
 _LEAST = 0.01
 _SHARE_OF_CURVATURE = 0.4
+# Outcomes that only cones hold down, such as logarithms, run far above them under a smaller share.
+_SHARE_UNDER_CONES = 8.0
 # Loads that differ by less than this factor are within the rule's own error, and count as 1.
 _UNEVEN = 8.0
 
@@ -45,9 +47,11 @@ def common_penalty(assembly: Assembly, hessian: Hessian, starts: Iterate, loads:
     force = np.linalg.norm((starts.duals / loads)[:, free])
     size = np.linalg.norm((program.rows @ starts.x.T)[free])
     least = _LEAST
+    curvature = hessian.values[hessian.rows == hessian.columns].sum() / program.width
     if assembly.couples_outcomes or loads.max(initial=1) > 1:
-        trace = hessian.values[hessian.rows == hessian.columns].sum()
-        least = _SHARE_OF_CURVATURE * trace / program.width
+        least = _SHARE_OF_CURVATURE * curvature
+    elif assembly.short_outcomes.size and program.cones:
+        least = _SHARE_UNDER_CONES * curvature
     lowest, highest = _RANGE
     return float(min(max(force / max(float(size), lowest), least, lowest), highest))
 
