@@ -338,7 +338,9 @@ class _Clues:
         for _ in range(_ROUNDS):
             weighted = transposed.copy()
             weighted.data *= (weights * emphasis)[weighted.indices]
-            normal = splu((weighted @ matrix + ridge).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0)
+            normal = splu(
+                (weighted @ matrix + ridge).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0
+            )
             bits = normal.solve(-(weighted @ logs))
             for utility, node, own in slopes:
                 size = 2.0 ** np.clip(bits[node], -_WIDEST, _WIDEST)

@@ -115,8 +115,8 @@ class ConvexSolver:
     @cached_property
     def _is_worth_restricting(self) -> bool:
         program = self.program
-        maps = (program, *self.outcomes.parts, *program.squares.parts)
-        lengths = [np.diff(program.quadratic.indptr), *(each.row_lengths for each in maps)]
+        lengths = [np.diff(program.quadratic.indptr), program.row_lengths]
+        lengths += [part.row_lengths for part in (*self.outcomes.parts, *program.squares.parts)]
         lengths.append(_CONIC_WEIGHT * program.row_lengths[program.flat_rows :])
         return max(each.max(initial=0) for each in lengths) >= _LEAST_COUPLED
 

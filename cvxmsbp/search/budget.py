@@ -4,9 +4,9 @@ The baseline and the informed starts are the first generation. Each later one is
 is followed by `crossover` and `flips`. The moves are from the best answer so far and, while that
 gains nothing, from the best of each rival basin in turn.
 
-By default the search ends after some generations that gain nothing, in proportion to the basins that
-rival the best. So it soon leaves a problem whose starts keep falling into the same few basins, and
-stays on a rugged one, where each generation meets new ones, until its work is spent.
+By default the search ends after some generations that gain nothing, in proportion to the basins
+that rival the best. So it soon leaves a problem whose starts keep falling into the same few basins,
+and stays on a rugged one, where each generation meets new ones, until its work is spent.
 """
 
 from __future__ import annotations

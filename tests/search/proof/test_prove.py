@@ -19,7 +19,7 @@ from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.linear import LinearProgram
 from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
 from tests.problems import default_utility, on_simplex, scenarios, solve, stats
-from tests.search.proof.tiny import GRID, TWISTS, draw_preferences, tiny, verdict
+from tests.search.proof.tiny import TWISTS, draw_preferences, tiny, verdict
 
 
 @pytest.mark.parametrize("seed", range(30))

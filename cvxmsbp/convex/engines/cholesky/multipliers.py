@@ -1,4 +1,4 @@
-"""Exact solves with cones from any point, by the method of multipliers with semismooth Newton steps.
+"""Exact conic solves from any point: the method of multipliers, with semismooth Newton steps.
 
 With P the projection in `cones`, the multipliers u and a penalty r, the augmented Lagrangian is
 convex in x, and its gradient is
