@@ -147,7 +147,8 @@ class ConvexSolver:
         for start in {id(start): start for start in starts}.values():
             pinned, own = pin(self.program, start.x, _PINNED)
             shared |= ~pinned | (own != x)
-        if self._is_too_wide(shared):
+        # An aim that reaches the other variables only through constraints cannot price them.
+        if self._is_too_wide(shared) or all(shared[p.columns].all() for p in self.outcomes.parts):
             return None
         working = shared.copy()
         for start, target in zip(starts, targets, strict=True):

@@ -20,7 +20,7 @@ _RANGE = (1e-3, 1e3)
 _LEAST = 0.01
 _SHARE_OF_CURVATURE = 0.4
 # Outcomes that only cones hold down, such as logarithms, run far above them under a smaller share.
-_SHARE_UNDER_CONES = 8.0
+_SHARE_UNDER_CONES = 3.0
 # Loads that differ by less than this factor are within the rule's own error, and count as 1.
 _UNEVEN = 8.0
 
