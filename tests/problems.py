@@ -70,3 +70,17 @@ def msbp(*args, **kwargs):
 
 def violation(problem):
     return max(float(np.max(constraint.violation())) for constraint in problem.constraints)
+
+
+def scenario_tree(branches, depth, preferences=None):
+    """Return a policy problem on two stocks and cash, and the holdings at each depth."""
+    rng = np.random.default_rng(depth)
+    wealth, holdings, constraints = 1.0, [], []
+    for nodes in branches ** np.arange(depth):
+        gross = 1 + rng.normal([0.06, 0.08, 0.02], [0.15, 0.25, 0], (nodes * branches, 3))
+        held = cp.Variable((nodes, 3), nonneg=True)
+        holdings.append(held)
+        constraints.append(cp.sum(held, axis=1) == wealth)
+        wealth = cp.sum(cp.multiply(gross, held[np.arange(nodes).repeat(branches)]), axis=1)
+    utility = CPTUtility(wealth - 1.04**depth, preferences or Preferences())
+    return cp.Problem(cp.Maximize(utility), constraints), holdings

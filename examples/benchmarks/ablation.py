@@ -25,22 +25,26 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.search.settings import SearchSettings
 
 # Change this after tuning the search, so that it is judged on problems that it has not seen.
-DRAWS = 4
+DRAWS = 5
 MISS, BAD_MISS = 1e-3, 1e-2
 DEFAULT = SearchSettings()
 VARIANTS = {
     "default": Options(),
     "another seed": Options(seed=1),
     "no flips": Options(search=SearchSettings(flips=0)),
+    "no scans": Options(search=SearchSettings(scans=0)),
     "no crossover": Options(search=SearchSettings(crossover=False)),
     "no rivals": Options(search=SearchSettings(rival=0)),
     "one finalist": Options(search=SearchSettings(finalists=1)),
-    "one schedule": Options(
-        search=SearchSettings(
-            shared_schedules=DEFAULT.shared_schedules[:1], own_schedules=DEFAULT.own_schedules[:1]
-        )
+    "no near schedule": Options(
+        search=SearchSettings(shared_schedules=DEFAULT.shared_schedules[::2])
     ),
-    "starts=100": Options(starts=100),
+    "no far schedule": Options(
+        search=SearchSettings(shared_schedules=DEFAULT.shared_schedules[:2])
+    ),
+    "one own schedule": Options(search=SearchSettings(own_schedules=DEFAULT.own_schedules[:1])),
+    "no cheap generations": Options(search=SearchSettings(work=(0, DEFAULT.work[1]))),
+    "twice the patience": Options(search=SearchSettings(patience=1)),
     "starts=400": Options(starts=400, seed=2),
 }
 

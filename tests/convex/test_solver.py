@@ -2,9 +2,11 @@
 
 from dataclasses import replace
 
+import cvxpy as cp
 import numpy as np
 import pytest
 
+from cvxmsbp import CPTUtility
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder, Ledger
@@ -14,6 +16,7 @@ from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, SolveError
 from tests.convex.programs import draw, least_by_cvxpy, objective, with_cones
+from tests.problems import scenarios
 
 ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
 
@@ -82,6 +85,33 @@ def test_cones_from_afar_and_from_nearby(seed, width):
             else:
                 assert np.linalg.norm(s[span][1:]) <= s[span][0] + 1e-8
     assert np.abs(point.duals[program.flat_rows :]).max() > 1e-3
+
+
+@pytest.mark.parametrize("method", ["primal_dual", "method_of_multipliers"])
+@pytest.mark.parametrize("seed", range(6))
+def test_each_conic_newton_method_without_the_others(monkeypatch, method, seed):
+    program, outcomes, model = draw(seed)
+    program = with_cones(program, seed)
+    solver = alone("native", program, outcomes)
+    near = solver.solve(model, alone("clarabel", program, outcomes).baseline())
+    only = getattr(native, method)
+    monkeypatch.setattr(native, "primal_dual", only)
+    monkeypatch.setattr(native, "method_of_multipliers", lambda *_: False)
+    monkeypatch.setattr(native, "interior_point", lambda *_: np.inf)
+    moved = model._replace(gradient=1.02 * model.gradient)
+    assert_solves(solver.solve(moved, near), program, outcomes, moved)
+
+
+def test_rough_steps_reach_pinned_variables_through_the_outcomes_cones(steps_of):
+    returns, w = scenarios(30, 160), cp.Variable(160, nonneg=True)
+    goal = CPTUtility(cp.log(1 + returns @ w)) + 1e-4 * w[0]
+    solver, y_step, baseline, _ = steps_of(cp.Problem(cp.Maximize(goal), [cp.sum(w) == 1]))
+    aim = baseline.outcomes + 3 * y_step.size * (np.arange(30) < 3)
+    batch = solver.batch([baseline], aim[None], y_step.unit)
+    for _ in range(200):
+        reached = batch.step(aim[None])[0][0]
+    exact = solver.solve(Model(aim, np.zeros(30), Metric.diagonal(y_step.unit)), baseline)
+    assert y_step.distance(reached, exact.outcomes) < 0.02
 
 
 @pytest.mark.parametrize(

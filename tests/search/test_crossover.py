@@ -2,6 +2,7 @@
 
 import cvxpy as cp
 import numpy as np
+import pytest
 
 from cvxmsbp import CPTUtility
 from cvxmsbp.admm.run import STALLED, Limits, Run
@@ -11,12 +12,15 @@ from cvxmsbp.search.race import Race, nearest
 from tests.problems import default_utility
 
 
-def test_each_node_is_taken_from_the_minimum_that_chose_better(steps_of):
-    """Each of two nodes bets on one of its two leaves, and the second bet pays more."""
+@pytest.mark.parametrize("tilt", [0, 0.01])
+def test_each_node_is_taken_from_the_minimum_that_chose_better(steps_of, tilt):
+    """Two nodes share a budget, and each bets on one of its leaves. The second bet pays more."""
     pays = np.array([[1.0, 1.2], [1.1, 1.4]])
     bets = cp.Variable((2, 2), nonneg=True)
     utility = CPTUtility(cp.vec(cp.multiply(pays, bets), order="C"))
-    solver, y_step, _, unit = steps_of(cp.Problem(cp.Maximize(utility), [bets.sum(axis=1) == 1]))
+    shares = cp.Variable(2, bounds=[1 - tilt, 1 + tilt])
+    rules = [bets.sum(axis=1) == shares, shares.sum() == 2]
+    solver, y_step, _, unit = steps_of(cp.Problem(cp.Maximize(utility), rules))
     race = Race(solver, y_step, Limits(200, Deadline(), 1e-6, 1e-5))
     for choice in (np.eye(2), np.eye(2)[::-1]):
         point = nearest(solver, y_step, 2 * (pays * choice).ravel())
