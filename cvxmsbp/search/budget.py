@@ -4,9 +4,9 @@ The baseline and the informed starts are the first generation. Each later one is
 is followed by `crossover` and `flips`. The moves are from the best answer so far and, while that
 gains nothing, from the best of each rival basin in turn.
 
-By default the search ends after some generations that gain nothing, in proportion to the basins
-that rival the best. So it soon leaves a problem whose starts keep falling into the same few basins,
-and stays on a rugged one, where each generation meets new ones, until its work is spent.
+By default the search ends after one generation without a gain for each basin that rivals the best.
+So it soon leaves a problem whose starts keep falling into the same few basins, and stays on a
+rugged one, where each generation meets new ones, until its work is spent.
 """
 
 from __future__ import annotations
@@ -70,8 +70,7 @@ class _Budget:
 
     def next_generation(self, fruitless: int) -> int:
         """Take and return the next number of moves, after so many generations without a gain."""
-        patience = self._race.settings.patience * self._race.basins()
-        if self._left <= 0 or fruitless >= max(patience, self.cheap_generations):
+        if self._left <= 0 or fruitless >= max(self._race.basins(), self.cheap_generations):
             return 0
         self._left -= self.size
         return self.size

@@ -37,8 +37,6 @@ class SearchSettings:
     """The starts that race together. It is halved where outcomes have variables of their own."""
     finalists: int = 3
     """The most starts of a generation that are finished."""
-    patience: float = 0.5
-    """For each basin that rivals the best, so many generations in a row may gain nothing."""
     rival: float = 0.02
     """Another basin rivals the best if it comes within this share of the utility's size."""
     flips: int = 8

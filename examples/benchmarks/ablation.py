@@ -44,7 +44,6 @@ VARIANTS = {
     ),
     "one own schedule": Options(search=SearchSettings(own_schedules=DEFAULT.own_schedules[:1])),
     "no cheap generations": Options(search=SearchSettings(work=(0, DEFAULT.work[1]))),
-    "twice the patience": Options(search=SearchSettings(patience=1)),
     "starts=400": Options(starts=400, seed=2),
 }
 
