@@ -1,7 +1,7 @@
 """The benchmark's problems, each in CVXPY and as plain functions for SciPy's SLSQP."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
 import cvxpy as cp
@@ -80,6 +80,19 @@ def scenario_instance(returns: Floats) -> Instance:
         value_and_gradient,
         {"x0": np.full(assets, 1 / assets), "bounds": [(0, 1)] * assets, "constraints": budget},
     )
+
+
+def cone_instance(returns: Floats) -> Instance:
+    """Keep the tracking error from equal weights within half their volatility, by a norm cone.
+
+    Only the behavioural problem gets the cone, so this instance has no peers.
+    """
+    plain = scenario_instance(returns)
+    rows, assets = returns.shape
+    active = (returns - returns.mean(axis=0)) @ (plain.w - 1 / assets) / np.sqrt(rows)
+    cone = cp.norm2(active) <= 0.5 * returns.mean(axis=1).std()
+    problem = cp.Problem(plain.behavioural.objective, [*plain.behavioural.constraints, cone])
+    return replace(plain, behavioural=problem)
 
 
 def period_instance(returns: Floats, periods: int) -> Instance:

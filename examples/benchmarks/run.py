@@ -16,7 +16,14 @@ import numpy as np
 import pandas as pd
 from beyond import beyond
 from hard import long_plan
-from instances import Floats, Instance, period_instance, scenario_instance, synthetic_returns
+from instances import (
+    Floats,
+    Instance,
+    cone_instance,
+    period_instance,
+    scenario_instance,
+    synthetic_returns,
+)
 from scipy.optimize import minimize
 
 from cvxmsbp import Preferences, cpt_prox
@@ -137,6 +144,11 @@ def growth(_: Floats, repeats: int) -> Iterator[Row]:
         "scenarios x 100": (
             [1_000, 10_000, 100_000],
             lambda size: scenario_instance(synthetic_returns(size, 100)),
+            ours,
+        ),
+        "assets x 250, with a cone": (
+            [50, 500],
+            lambda size: cone_instance(synthetic_returns(250, size)),
             ours,
         ),
         "periods x 64, CHOLESKY": (
