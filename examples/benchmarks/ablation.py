@@ -25,7 +25,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.search.settings import SearchSettings
 
 # Change this after tuning the search, so that it is judged on problems that it has not seen.
-DRAWS = 5
+DRAWS = 6
 MISS, BAD_MISS = 1e-3, 1e-2
 DEFAULT = SearchSettings()
 VARIANTS = {
