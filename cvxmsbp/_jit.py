@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 import numba
+from numba.extending import is_jitted
 
 _F = TypeVar("_F", bound=Callable[..., Any])
 
@@ -16,20 +17,25 @@ _F = TypeVar("_F", bound=Callable[..., Any])
 _OPTIONS = {"nogil": True, "error_model": "numpy", "fastmath": {"reassoc", "contract", "nsz"}}
 
 
-def _digest_of_kernels() -> str:
-    sources = (path.read_bytes() for path in sorted(Path(__file__).parent.rglob("*.py")))
-    compiled = (text for text in sources if b"@kernel" in text or b"def curve_terms" in text)
-    return hashlib.sha256(b"".join(compiled)).hexdigest()[:8]
+def _digest(function: Callable[..., Any]) -> str:
+    """Hash all that a kernel can compile in: its file, and the kernels and numbers it imports.
 
-
-_DIGEST = _digest_of_kernels()
+    The name of an imported kernel ends in its own digest, so indirect calls are covered too.
+    """
+    imported = [
+        f"{name}={value.__qualname__ if is_jitted(value) else value}"
+        for name, value in function.__globals__.items()
+        if is_jitted(value) or isinstance(value, int | float)
+    ]
+    source = Path(function.__code__.co_filename).read_bytes()
+    return hashlib.sha256(source + " ".join(imported).encode()).hexdigest()[:8]
 
 
 def kernel(function: _F) -> _F:
     """Compile `function` on first use, and cache it on disk where some folder can be written."""
     # Numba only notices a change to the function's own file, so after an upgrade it would keep the
     # old code of a kernel that this one calls. It names its files after the function.
-    function.__qualname__ += f"_{_DIGEST}"
+    function.__qualname__ += f"_{_digest(function)}"
     try:
         return numba.njit(cache=True, **_OPTIONS)(function)
     except RuntimeError:  # No folder can be written, so each process compiles for itself.

@@ -32,3 +32,13 @@ def test_only_ctrl_c_is_unwrapped(cause, raised):
     inner.__cause__ = cause()
     with pytest.raises(raised), plain_interrupts():
         raise SystemError from inner
+
+
+def test_an_edit_to_a_called_kernel_reaches_its_cached_caller(tmp_path, monkeypatch):
+    monkeypatch.setenv("NUMBA_CACHE_DIR", str(tmp_path))
+    head = "from cvxmsbp._jit import kernel\n"
+    caller = "from inner import inner\n@kernel\ndef outer(): return inner()\nprint(outer())"
+    (tmp_path / "outer.py").write_text(head + caller)
+    for value in (1, 22):
+        (tmp_path / "inner.py").write_text(f"{head}@kernel\ndef inner(): return {value}")
+        assert int(subprocess.check_output([sys.executable, tmp_path / "outer.py"])) == value
