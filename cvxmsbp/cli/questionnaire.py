@@ -8,7 +8,7 @@ from pathlib import Path
 from typing import NamedTuple
 
 from cvxmsbp._notes import quoted, reading, series
-from cvxmsbp.cpt.choices import Lottery
+from cvxmsbp.cpt.lottery_pairs import Lottery
 from cvxmsbp.data.readers.cells.files import read_grid
 from cvxmsbp.data.readers.cells.numbers import is_missing, to_float
 from cvxmsbp.data.readers.names import plain

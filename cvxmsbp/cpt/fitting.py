@@ -3,17 +3,18 @@
 from __future__ import annotations
 
 import math
-import warnings
 from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import dataclass
 from statistics import NormalDist
 
+from cvxmsbp._messages import warn
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, number
-from cvxmsbp.cpt.choices import Choices, Lottery
-from cvxmsbp.cpt.families import VALUES, WEIGHTINGS, make_value, make_weighting
+from cvxmsbp.cpt.families import VALUES, WEIGHTINGS
 from cvxmsbp.cpt.likelihood import SENSITIVITY, Likelihood, Profile
+from cvxmsbp.cpt.lottery_pairs import Lottery, LotteryPairs
 from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.cpt.traits import Trait, established
 from cvxmsbp.errors import DataWarning, InputError
 
 # A cost this much below the fit's, met on a profile, restarts the fit from there.
@@ -43,6 +44,10 @@ class PreferenceFit:
         The parameters that the choices cannot identify.
     choices : int
         How many were fitted.
+    established : tuple of str
+        The traits on which the choices alone show, at the `level`, that the investor leans as
+        `preferences` do. They are among "loss_aversion", "curvature" (of the value function),
+        "long_shots" (unlikely gains) and "rare_losses".
     """
 
     preferences: Preferences
@@ -53,6 +58,21 @@ class PreferenceFit:
     level: float
     unidentified: tuple[str, ...]
     choices: int
+    established: tuple[Trait, ...] = ()
+
+    @property
+    def is_coin_tosses(self) -> bool:
+        """Whether the fit explains the choices no better than chance does.
+
+        This is a likelihood-ratio test at 5%, with a degree of freedom for each fitted parameter
+        that the choices identify. If it holds, do not act on the estimates.
+        """
+        from scipy.special import chdtri
+
+        fitted = {name for name, (low, high) in self.intervals.items() if low < high}
+        freedom = max(len(fitted - set(self.unidentified)), 1)
+        advantage = self.log_likelihood + self.choices * math.log(2)
+        return bool(fitted and 2 * advantage < chdtri(freedom, _SIGNIFICANCE))
 
     def __str__(self) -> str:
         lines = [f"{'parameter':<15}{'estimate':>9}   {100 * self.level:g}% interval"]
@@ -116,29 +136,24 @@ def fit_preferences(
     shrinkage = number("shrinkage", shrinkage, at_least=0)
     reference = number("reference", reference)
     level = number("level", level, above=0, below=1)
-    choices = Choices(chosen, rejected, reference)
-    model = Likelihood(choices, value, weighting, {}, shrinkage)
-    fixed = _check_fixed({} if fixed is None else fixed, model)
+    choices = LotteryPairs(chosen, rejected, reference)
+    free = Likelihood(choices, value, weighting, {}, 0.0)
+    fixed = _check_fixed({} if fixed is None else fixed, free)
 
-    held = _beyond_reach(Likelihood(choices, value, weighting, fixed, shrinkage))
-    standard = {name: model.unknowns[name].standard for name in held}
+    held = _unasked(Likelihood(choices, value, weighting, fixed, shrinkage))
+    standard = {name: free.unknowns[name].standard for name in held}
     model = Likelihood(choices, value, weighting, fixed | standard, shrinkage)
-    point, intervals = _estimate(model, level)
+    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+    point, intervals = _estimate(model, quantile)
     intervals |= {name: (x, x) for name, x in fixed.items()}
     intervals |= {name: (model.unknowns[name].low, model.unknowns[name].high) for name in held}
 
     reasons = {
         name: f"{reason}. It is left at {standard[name]:.3g}" for name, reason in held.items()
     } | dict(_undetermined(model, intervals))
-    messages = [f"The choices cannot identify {name}: {why}." for name, why in reasons.items()]
-    for message in (*messages, *_doubts(model, point)):
-        warnings.warn(message, DataWarning, stacklevel=2)
-
-    found = model.parameters(point)
-    return PreferenceFit(
-        preferences=Preferences(
-            make_value(value, found), make_weighting(weighting, found), reference
-        ),
+    found, preferences = model.parameters(point), model.preferences(point, reference)
+    fit = PreferenceFit(
+        preferences=preferences,
         sensitivity=found[SENSITIVITY],
         log_likelihood=model.log_likelihood(point),
         parameters={name: found[name] for name in model.unknowns},
@@ -146,7 +161,12 @@ def fit_preferences(
         level=level,
         unidentified=tuple(reasons),
         choices=choices.count,
+        established=established(choices, value, preferences, quantile),
     )
+    messages = [f"The choices cannot identify {name}: {why}." for name, why in reasons.items()]
+    for message in (*messages, *_doubts(fit, model, point)):
+        warn(message, DataWarning, stacklevel=2)
+    return fit
 
 
 def _check_fixed(fixed: Mapping[str, float], model: Likelihood) -> dict[str, float]:
@@ -157,8 +177,8 @@ def _check_fixed(fixed: Mapping[str, float], model: Likelihood) -> dict[str, flo
     return {name: number(f"The fixed {name}", x, above=0) for name, x in fixed.items()}
 
 
-def _beyond_reach(model: Likelihood) -> dict[str, str]:
-    """Return the parameters of which the questions ask nothing, each with the reason."""
+def _unasked(model: Likelihood) -> dict[str, str]:
+    """Return the parameters that no question measures, each with the reason."""
     idle = model.effects()[0]
     if SENSITIVITY in idle:
         raise InputError("The two lotteries are the same in every choice, so there is none to fit.")
@@ -169,9 +189,8 @@ def _beyond_reach(model: Likelihood) -> dict[str, str]:
     return reasons
 
 
-def _estimate(model: Likelihood, level: float) -> tuple[Floats, dict[str, tuple[float, float]]]:
-    """Return the best point, and the free parameters' intervals."""
-    quantile = -NormalDist().inv_cdf((1 - level) / 2)
+def _estimate(model: Likelihood, quantile: float) -> tuple[Floats, dict[str, tuple[float, float]]]:
+    """Return the best point, and the free parameters' intervals at the normal `quantile`."""
     minima = model.minima()
     for _ in range(_MOST_RESTARTS + 1):
         point = minima[0]
@@ -201,14 +220,9 @@ def _undetermined(
             )
 
 
-def _doubts(model: Likelihood, point: Floats) -> Iterator[str]:
+def _doubts(fit: PreferenceFit, model: Likelihood, point: Floats) -> Iterator[str]:
     """Yield warnings about the fit as a whole."""
-    from scipy.special import chdtri
-
-    if not model.free:
-        return
-    advantage = model.log_likelihood(point) + model.choices.count * math.log(2)
-    if 2 * advantage < chdtri(len(model.free), _SIGNIFICANCE):
+    if fit.is_coin_tosses:
         yield (
             "The fit explains the choices no better than coin tosses do, so its estimates mean "
             "little. Check that the chosen and rejected lotteries are not swapped, or ask more."

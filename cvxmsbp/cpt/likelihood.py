@@ -22,7 +22,6 @@ from operator import itemgetter
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.choices import Choices
 from cvxmsbp.cpt.families import (
     Unknown,
     make_value,
@@ -30,6 +29,8 @@ from cvxmsbp.cpt.families import (
     value_unknowns,
     weighting_unknowns,
 )
+from cvxmsbp.cpt.lottery_pairs import LotteryPairs
+from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.value import curve_terms
 
 SENSITIVITY = "sensitivity"
@@ -74,7 +75,7 @@ class Likelihood:
 
     def __init__(
         self,
-        choices: Choices,
+        choices: LotteryPairs,
         value: str,
         weighting: str,
         fixed: Mapping[str, float],
@@ -133,13 +134,22 @@ class Likelihood:
         away = (point - self.standard) / self._spread
         return self.shrinkage / 2 * float(away @ away) - self.log_likelihood(point)
 
-    def minima(self) -> list[Floats]:
-        """Return the distinct local minima from several starts, the best first."""
+    def preferences(self, point: Floats, reference: float = 0.0) -> Preferences:
+        """Return the preferences at `point`."""
+        named = self._named(point)
+        value, weighting = make_value(self.value, named), make_weighting(self.weighting, named)
+        return Preferences(value, weighting, reference)
+
+    def starts(self) -> Floats:
+        """Return the points from which local searches start, one in each row."""
         columns = dict.fromkeys(self._groups[0], 0) | {SENSITIVITY: 3}
         picks = [columns.get(name, 1 if name.startswith("gain") else 2) for name in self.free]
-        starts = self.standard + np.array(_STARTS)[:, picks] * self._spread
+        return self.standard + np.array(_STARTS)[:, picks] * self._spread
+
+    def minima(self) -> list[Floats]:
+        """Return the distinct local minima from the starts, the best first."""
         distinct: list[Floats] = []
-        for point in sorted(map(self.descend, starts), key=self.cost):
+        for point in sorted(map(self.descend, self.starts()), key=self.cost):
             if all(self._ridge(point, other) > _LEAST_RIDGE for other in distinct):
                 distinct.append(point)
         return distinct[:_MOST_MINIMA]
@@ -150,7 +160,7 @@ class Likelihood:
 
     def descend(self, start: Floats) -> Floats:
         """Return a local minimum of the cost."""
-        return _minimise(self.cost, start, self.low, self.high, _FINE)[0]
+        return minimise(self.cost, start, self.low, self.high, _FINE)[0]
 
     def effects(self) -> tuple[list[str], list[str]]:
         """Return the free parameters with no effect, and those whose effect others can copy."""
@@ -222,8 +232,8 @@ class Profile:
                 level = centre + math.copysign(distance, room)
                 # From the inside, since far out the cost is flat and a search would stay there.
                 start = solved[max(d for d in solved if d < distance)][1]
-                others, cost = _minimise(
-                    lambda x: model.cost(model.held(index, level, x)), start, low, high, _ROUGH
+                others, cost = minimise(
+                    lambda x: model.cost(model.held(index, level, x)), start, low, high
                 )
                 if cost < self.lowest[0]:
                     self.lowest = cost, model.held(index, level, others)
@@ -247,9 +257,14 @@ class Profile:
         return math.copysign(distance, room)
 
 
-def _minimise(
-    cost: Callable[[Floats], float], start: Floats, low: Floats, high: Floats, tolerance: float
+def minimise(
+    cost: Callable[[Floats], float],
+    start: Floats,
+    low: Floats,
+    high: Floats,
+    tolerance: float = _ROUGH,
 ) -> tuple[Floats, float]:
+    """Return a local minimum of `cost` within bounds, and the cost there, by L-BFGS-B."""
     from scipy.optimize import fmin_l_bfgs_b
 
     if not start.size:

@@ -77,7 +77,7 @@ def test_a_sensitivity_alone_has_a_closed_form():
     # A sure 1 over a sure 0, eight times in ten.
     fixed = {"exponent": 1, "loss_aversion": 1, "gain_weighting": 1, "loss_weighting": 1}
     with pytest.warns(DataWarning, match="coin tosses"):
-        fit_preferences([1, 0], [0, 1], fixed=fixed)
+        assert fit_preferences([1, 0], [0, 1], fixed=fixed).is_coin_tosses
     fit = fit_preferences([1] * 80 + [([0], [1])] * 20, [0] * 80 + [(1, 1)] * 20, fixed=fixed)
     assert fit.sensitivity == pytest.approx(np.log(4), rel=1e-5)
     all_fixed = fit_preferences([1], [0], fixed=fixed | {"sensitivity": 2})
@@ -169,6 +169,22 @@ def test_flawless_answers_leave_the_sensitivity_open():
     assert fit.intervals["sensitivity"][1] == np.inf
 
 
+def test_only_the_traits_that_the_investor_has_are_established():
+    keen = Preferences(PowerValue(0.8, 0.8, 3), TverskyKahneman(0.5, 0.45))
+    fit = fit_preferences(*answers(400, keen, 100))
+    assert fit.established == ("loss_aversion", "curvature", "long_shots", "rare_losses")
+    assert not fit.is_coin_tosses
+    neutral = Preferences(PowerValue(1, 1, 1), TverskyKahneman(1, 1))
+    assert fit_preferences(*answers(150, neutral), level=0.99).established == ()
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.DataWarning")
+def test_neither_the_prior_nor_a_fixed_parameter_establishes_a_trait():
+    fit = fit_preferences(*answers(36, sensitivity=0), shrinkage=100, fixed={"exponent": 0.5})
+    assert fit.is_coin_tosses
+    assert fit.established == ()
+
+
 def test_a_fit_can_be_saved(fit):
     assert pickle.loads(pickle.dumps(fit)) == fit
 
@@ -195,3 +211,10 @@ def test_a_fit_can_be_saved(fit):
 def test_bad_input_is_refused(chosen, rejected, options, words):
     with pytest.raises(InputError, match=words):
         fit_preferences(chosen, rejected, **options)
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.DataWarning")
+def test_someone_who_refuses_every_bet_is_not_found_to_like_long_shots():
+    bets = [([gain, 0], [p, 1 - p]) for gain in (0.1, 0.2, 0.4) for p in (0.05, 0.2, 0.5, 0.9)]
+    sure = [share * np.dot(*bet) for share in (0.5, 0.8, 1.5) for bet in bets]
+    assert "long_shots" not in fit_preferences(sure, bets * 3, shrinkage=1).established

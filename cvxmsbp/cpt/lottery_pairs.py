@@ -17,7 +17,7 @@ from cvxmsbp.errors import InputError
 Lottery = tuple[ArrayLike, ArrayLike | None] | float
 
 
-class Choices:
+class LotteryPairs:
     """Checked pairs of a chosen and a rejected lottery.
 
     Every outcome of every lottery is one entry. Its weight is the rise of w from the probability
