@@ -36,7 +36,7 @@ _PENALTY = 1e4
 def established(
     choices: LotteryPairs, value: str, fitted: Preferences, quantile: float
 ) -> tuple[Trait, ...]:
-    """Return the traits of `fitted` that hold at the normal `quantile`. `value` names its family."""
+    """Return the traits of `fitted` that hold at the normal `quantile`. `value` is its family."""
     model = Likelihood(choices, value, "linear-in-log-odds", {}, 0.0)
     stake = choices.typical
     best = model.minima()[0]
