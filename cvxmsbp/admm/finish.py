@@ -26,7 +26,7 @@ from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Iteration, Limits, Run
 from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Model, SolveError
+from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, QuadraticModel, SolveError
 
 # Beyond this level the penalty drowns the rest of the linear system in rounding.
 _HIGHEST_LEVEL = 1e8
@@ -125,7 +125,7 @@ def _lift_onto_cusps(run: Run, solver: ConvexSolver, y_step: YStep) -> None:
     metric = merit.metric(merit.at(run.y).prox, 1.0, merit.level)
     aim = lifted + on_cusp * margin * y_step.size
     with suppress(SolveError):
-        point = solver.solve(Model(aim, point.multipliers, metric), point)
+        point = solver.solve(QuadraticModel(aim, point.multipliers, metric), point)
     objective = y_step.objective(point.cost, point.outcomes)
     if objective < run.objective:
         run.point = point
@@ -197,5 +197,5 @@ def _steps(
         merit = Merit(y_step, min(growth * old_level, _HIGHEST_LEVEL), there.gradient)
         # Under the new multipliers the old y is still its own prox, with the same ties.
         metric = merit.metric(there.prox, damping.levels(there.prox.block), old_level)
-        model = Model(there.prox.y, there.gradient, metric)
+        model = QuadraticModel(there.prox.y, there.gradient, metric)
         here = merit.at(here.outcomes)

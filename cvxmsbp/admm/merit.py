@@ -5,7 +5,7 @@ For multipliers u and penalties p, minimising the augmented Lagrangian over y le
     E(z) = min_y  -U(y) + sum_i p_i (y_i - z_i - u_i / p_i)^2 / 2,        z = Gx,
 
 up to a constant. E is the utility's Moreau envelope. One y-step gives its value, its gradient
-p (z + u / p - y), and its Hessian, which is a `Metric`: stiff between tied outcomes, and otherwise
+p (z + u / p - y), and its Hessian, which is a `OutcomeMetric`: stiff between tied outcomes, and otherwise
 about the utility's own curvature.
 """
 
@@ -17,7 +17,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.y_step import Proximal, YStep
-from cvxmsbp.convex.subproblem import Metric, Model
+from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel
 
 # Changes below this share of the utility's size are rounding.
 _NOISE = 1e-12
@@ -65,18 +65,20 @@ class Merit:
         prox = self._y_step.prox(shifted, self.level)
         return Probe(outcomes, prox, self._penalty * (shifted - prox.y))
 
-    def metric(self, prox: Proximal, damping: float | Floats, level: float) -> Metric:
+    def metric(self, prox: Proximal, damping: float | Floats, level: float) -> OutcomeMetric:
         """Return the Hessian, from a prox taken at `level`.
 
         Concave curvature is left out, and `damping` is the level that holds untied outcomes.
         """
         bend = (prox.bend.clip(0, _STIFFEST_BEND) * level + damping) / self.level
         normals = tuple(normal * np.sqrt(self.level / level) for normal in prox.normals)
-        return Metric(self._penalty, prox.block, bend / (1 + bend), normals)
+        return OutcomeMetric(self._penalty, prox.block, bend / (1 + bend), normals)
 
-    def model(self, probe: Probe, damping: float | Floats) -> Model:
+    def model(self, probe: Probe, damping: float | Floats) -> QuadraticModel:
         """Return the quadratic model of E at `probe`."""
-        return Model(probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level))
+        return QuadraticModel(
+            probe.outcomes, probe.gradient, self.metric(probe.prox, damping, self.level)
+        )
 
     def line_search(self, start: Probe, end: Probe, rise: float) -> Trial:
         """Return a step that lowers E plus ``length * rise``.

@@ -20,7 +20,7 @@ from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine, Sweeps
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import Metric, Model, Point
+from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel
 
 _FIRST_PENALTY = 1.0
 _GROWTH = 3.0
@@ -49,7 +49,7 @@ class _PaperSteps:
         self, starts: Sequence[Point], targets: Floats, penalty: Floats, screening: bool
     ) -> _PaperSteps:
         if not np.array_equal(penalty, self._penalty):
-            hessian = self._assembly.hessian(Metric.diagonal(penalty))
+            hessian = self._assembly.hessian(OutcomeMetric.diagonal(penalty))
             if self._penalty.size:
                 self._engine.change_hessian(hessian, self._state)
             else:
@@ -112,8 +112,8 @@ def run_paper_schedule(
 
     if solver.program.violation(run.point.x) > _FEASIBLE:
         solver.deadline = Deadline()
-        metric = Metric.diagonal(steps.beta * y_step.unit)
-        run.point = solver.solve(Model(run.y, run.multipliers, metric), None)
+        metric = OutcomeMetric.diagonal(steps.beta * y_step.unit)
+        run.point = solver.solve(QuadraticModel(run.y, run.multipliers, metric), None)
         note = "the last iterate broke a constraint, so one exact w-step followed"
         solver.ledger.fallbacks[note] += 1
     run.point = run.point._replace(exact=True, cost=solver.program.cost(run.point.x))

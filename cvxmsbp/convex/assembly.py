@@ -27,7 +27,7 @@ from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import SHORT_ROW
-from cvxmsbp.convex.subproblem import Metric, Point
+from cvxmsbp.convex.subproblem import OutcomeMetric, Point
 
 # A clique of up to this many variables is cheap whatever the alternative, and the more stable.
 _SMALL_CLIQUE = 200
@@ -92,7 +92,7 @@ class _Clique:
         """Return ``root.T @ root`` on the clique's variables."""
         return Hessian(*self._pattern, (root.T @ root).take(self._triangle))
 
-    def hessian(self, metric: Metric) -> Hessian:
+    def hessian(self, metric: OutcomeMetric) -> Hessian:
         """Return M'WM."""
         span = self.span
         block = metric.block[span] - span.start
@@ -148,7 +148,7 @@ class Assembly:
         self.program = self._with_links() if parts else source
         self.base, self._linear = self._curvature()
 
-    def hessian(self, metric: Metric) -> Hessian:
+    def hessian(self, metric: OutcomeMetric) -> Hessian:
         """Return the Hessian of a model with this metric."""
         parts = [clique.hessian(metric) for clique in self._dense]
         if self._lifted.size or self._short:
@@ -289,7 +289,7 @@ class Assembly:
         linear[own] += self._units[first:] * self._links.offset[first:]
         return Hessian.join(parts), linear
 
-    def _sparse_hessian(self, metric: Metric) -> Hessian:
+    def _sparse_hessian(self, metric: OutcomeMetric) -> Hessian:
         """Return W on the lifted and the short outcomes z, with a variable for each tied block.
 
         Minimising ``sum_i p_i (z_i^2 - 2 sqrt(1 - share) z_i e + e^2)`` over the extra variable e

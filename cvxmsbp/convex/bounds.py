@@ -46,7 +46,7 @@ _ABSORBED = 1e-3
 _RIDGE = 1e-18
 
 
-class Bound(NamedTuple):
+class DualBound(NamedTuple):
     """``cost(x) + multipliers @ outcomes(x) >= least`` at every feasible x."""
 
     least: float
@@ -66,9 +66,9 @@ class Bounder:
         lower, upper = program.ranges
         self._long = upper - lower > _SHORT_RANGE
 
-    def bound(self, x: Floats, duals: Floats, multipliers: Floats) -> Bound:
+    def bound(self, x: Floats, duals: Floats, multipliers: Floats) -> DualBound:
         """Return a bound near that of this solve. Multipliers that are zero stay zero."""
-        best = Bound(-np.inf, multipliers)
+        best = DualBound(-np.inf, multipliers)
         largest = np.abs(np.concatenate([[1.0], duals, multipliers])).max()
         for dust in largest * np.array(_DUST):
             sizes = np.abs(duals)
@@ -83,7 +83,7 @@ class Bounder:
 
     def _repairs(
         self, start: Floats, duals: Floats, multipliers: Floats
-    ) -> Iterator[tuple[Bound, bool]]:
+    ) -> Iterator[tuple[DualBound, bool]]:
         """Yield the bound before each Newton step, and whether r is gone from all long ranges."""
         program = self._program
         x = start
@@ -99,7 +99,7 @@ class Bounder:
             least -= slopes @ ways + rounding @ np.abs(x - start)
             least -= _ROUNDING * np.abs(x) @ (self._sizes[0] @ np.abs(x))
             if in_cones:
-                yield Bound(float(least), multipliers), bool((ways <= _SHORT_RANGE).all())
+                yield DualBound(float(least), multipliers), bool((ways <= _SHORT_RANGE).all())
             if steps < _NEWTON_STEPS:
                 columns = self._long & ~absorbing
                 try:

@@ -23,7 +23,14 @@ from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Iterate, Task
 from cvxmsbp.convex.engines.base import Choice, Deadline, Engine, EngineOrder, Ledger
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
-from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, Metric, Model, Point, SolveError
+from cvxmsbp.convex.subproblem import (
+    FAILED,
+    TIME_LIMIT,
+    OutcomeMetric,
+    Point,
+    QuadraticModel,
+    SolveError,
+)
 from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 
 # Restricting and pricing pay off where one row couples this many variables, if at most this share
@@ -79,7 +86,7 @@ class ConvexSolver:
         problem = RestrictedProblem(self._everything, self.ledger, bare=True)
         return problem.solve(self._engines.baseline, None, near, self.deadline)
 
-    def solve(self, model: Model, near: Point | None, far: bool = False) -> Point:
+    def solve(self, model: QuadraticModel, near: Point | None, far: bool = False) -> Point:
         """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
         if near is not None and self._is_worth_restricting:
             try:
@@ -120,7 +127,9 @@ class ConvexSolver:
         lengths.append(_CONIC_WEIGHT * program.row_lengths[program.flat_rows :])
         return max(each.max(initial=0) for each in lengths) >= _LEAST_COUPLED
 
-    def _solve_on_working_sets(self, model: Model, point: Point, far: bool) -> Point | None:
+    def _solve_on_working_sets(
+        self, model: QuadraticModel, point: Point, far: bool
+    ) -> Point | None:
         """Return the solution, or None once the working set is too large to be worth having."""
         pinned, x = pin(self.program, point.x, _PINNED)
         working = ~pinned
@@ -243,7 +252,11 @@ class RestrictedProblem:
         return self._engines[choice]
 
     def solve(
-        self, choices: Sequence[Choice], model: Model | None, near: Point | None, deadline: Deadline
+        self,
+        choices: Sequence[Choice],
+        model: QuadraticModel | None,
+        near: Point | None,
+        deadline: Deadline,
     ) -> Point:
         """Solve with the first of `choices` that does not fail."""
         restriction = self.restriction
@@ -350,5 +363,5 @@ class Batch:
         lifted = [problem.assembly.lift(problem.restriction.narrow(p)) for p in self._starts]
         starts = Iterate(*map(np.array, zip(*lifted, strict=True)))
         engine = problem.engine(choice)
-        engine.begin(problem.assembly.hessian(Metric.diagonal(self.penalty)), starts)
+        engine.begin(problem.assembly.hessian(OutcomeMetric.diagonal(self.penalty)), starts)
         return engine

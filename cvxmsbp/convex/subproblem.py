@@ -31,7 +31,7 @@ FAILED = "solver_failed"
 
 
 @dataclass(frozen=True)
-class Metric:
+class OutcomeMetric:
     """W above. Each array has an entry for each outcome."""
 
     penalty: Floats
@@ -41,7 +41,7 @@ class Metric:
     normals: tuple[Floats, ...] = ()
 
     @classmethod
-    def diagonal(cls, penalty: Floats) -> Metric:
+    def diagonal(cls, penalty: Floats) -> OutcomeMetric:
         """Return ADMM's own penalty, which has no ties."""
         return cls(penalty, np.arange(penalty.size), np.ones(penalty.size))
 
@@ -66,12 +66,12 @@ class Metric:
         return self.penalty / np.where(totals > 0, totals, 1.0)
 
 
-class Model(NamedTuple):
+class QuadraticModel(NamedTuple):
     """The quadratic above."""
 
     centre: Floats
     gradient: Floats
-    metric: Metric
+    metric: OutcomeMetric
 
     def gradient_at(self, outcomes: Floats) -> Floats:
         """Return the model's gradient at `outcomes`."""

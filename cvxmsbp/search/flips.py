@@ -23,7 +23,7 @@ import numpy as np
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import Run
-from cvxmsbp.convex.subproblem import Metric, Model, SolveError
+from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel, SolveError
 from cvxmsbp.search.race import NEAR_LEVEL, Race
 
 # At most so many outcomes are tried alone, and so few that their number times the problem's
@@ -127,18 +127,20 @@ class Flips:
         """How far each outcome rises from the reference point, when all are pulled up alike."""
         race = self._race
         y_step = race.y_step
-        pull = Model(y_step.reference, -y_step.unit * y_step.size, Metric.diagonal(y_step.unit))
+        pull = QuadraticModel(
+            y_step.reference, -y_step.unit * y_step.size, OutcomeMetric.diagonal(y_step.unit)
+        )
         raised = race.solver.solve(pull, race.best.point if race.best else None, far=True).outcomes
         return ((raised - y_step.reference) / y_step.size).round(_DIGITS)
 
-    def _start(self, parent: Run, metric: Metric, crossing: Indices) -> Run:
+    def _start(self, parent: Run, metric: OutcomeMetric, crossing: Indices) -> Run:
         solver = self._race.solver
         y_step = self._race.y_step
         is_lifted = self._gains(parent)[crossing] < _LOSS
         aim = parent.point.outcomes.copy()
         beyond = y_step.size[crossing] * np.where(is_lifted, _LIFTED, _LOWERED)
         aim[crossing] = y_step.reference[crossing] + beyond
-        model = Model(aim, parent.multipliers, _holding(metric, crossing))
+        model = QuadraticModel(aim, parent.multipliers, _holding(metric, crossing))
         point = solver.solve(model, parent.point)
         point = point._replace(cost=solver.program.cost(point.x))
         # The subdifferential is unbounded at the reference point, so a lifted outcome keeps the
@@ -155,7 +157,7 @@ class Flips:
         return (run.point.outcomes - y_step.reference) / y_step.size
 
 
-def _holding(metric: Metric, held: Indices) -> Metric:
+def _holding(metric: OutcomeMetric, held: Indices) -> OutcomeMetric:
     """Return the metric with the `held` outcomes out of their blocks, under the whole penalty."""
     stays = np.ones(metric.block.size, dtype=bool)
     stays[held] = False

@@ -22,7 +22,7 @@ from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import Metric, Model, Point, SolveError
+from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, SolveError
 from cvxmsbp.search.settings import Schedule, SearchSettings
 
 # Penalty levels; see `admm.y_step`. A finish begins at the first.
@@ -73,8 +73,8 @@ def nearest(
     level: float = _AIM_LEVEL,
 ) -> Point:
     """Return the cheapest point of the convex part with nearly the outcomes `aim`."""
-    metric = Metric.diagonal(level * y_step.unit)
-    point = solver.solve(Model(aim, y_step.tangent(aim)[1], metric), near, far=True)
+    metric = OutcomeMetric.diagonal(level * y_step.unit)
+    point = solver.solve(QuadraticModel(aim, y_step.tangent(aim)[1], metric), near, far=True)
     # Under so stiff a pull the Lagrangian is a poor estimate of the cost.
     return point._replace(cost=solver.program.cost(point.x))
 

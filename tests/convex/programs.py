@@ -8,7 +8,7 @@ import scipy.sparse as sp
 
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.program import Cone, Program
-from cvxmsbp.convex.subproblem import Metric, Model
+from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel
 
 
 def draw(seed, width=None):
@@ -47,8 +47,8 @@ def draw(seed, width=None):
     outcomes = Stack([AffineMap(np.arange(width), m, np.ones(4)) for m in (shared, own)], width)
     block = np.array([0, 0, 2, 3, 4, 5, 5, 5])
     normals = (rng.normal(size=8),) * (seed % 3 == 0)
-    metric = Metric(rng.uniform(0.5, 5, 8), block, rng.uniform(0.01, 1, 8)[block], normals)
-    return program, outcomes, Model(rng.normal(1, 0.3, 8), rng.normal(size=8), metric)
+    metric = OutcomeMetric(rng.uniform(0.5, 5, 8), block, rng.uniform(0.01, 1, 8)[block], normals)
+    return program, outcomes, QuadraticModel(rng.normal(1, 0.3, 8), rng.normal(size=8), metric)
 
 
 def with_cones(program, seed):

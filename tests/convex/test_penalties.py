@@ -4,7 +4,7 @@ import numpy as np
 
 from cvxmsbp.convex.assembly import Assembly
 from cvxmsbp.convex.engines import penalties
-from cvxmsbp.convex.subproblem import Metric, Model
+from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel
 from tests.problems import on_simplex, scenario_tree, scenarios
 
 
@@ -29,7 +29,9 @@ def test_loads_bring_a_trees_rough_steps_nearer_to_the_exact_one(steps_of, monke
         aim = baseline.outcomes + y_step.size
         batch = solver.batch([baseline], aim[None], y_step.unit, screening=True)
         reached = [batch.step(aim[None])[0][0] for _ in range(8)][-1]
-        exact = solver.solve(Model(aim, np.zeros(aim.size), Metric.diagonal(y_step.unit)), None)
+        exact = solver.solve(
+            QuadraticModel(aim, np.zeros(aim.size), OutcomeMetric.diagonal(y_step.unit)), None
+        )
         return y_step.distance(reached, exact.outcomes)
 
     loaded = error()

@@ -14,7 +14,7 @@ from cvxmsbp.convex.engines.cholesky import engine as native
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, SolveError
+from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, QuadraticModel, SolveError
 from tests.convex.programs import draw, least_by_cvxpy, objective, with_cones
 from tests.problems import scenarios
 
@@ -110,7 +110,9 @@ def test_rough_steps_reach_pinned_variables_through_the_outcomes_cones(steps_of)
     batch = solver.batch([baseline], aim[None], y_step.unit)
     for _ in range(200):
         reached = batch.step(aim[None])[0][0]
-    exact = solver.solve(Model(aim, np.zeros(30), Metric.diagonal(y_step.unit)), baseline)
+    exact = solver.solve(
+        QuadraticModel(aim, np.zeros(30), OutcomeMetric.diagonal(y_step.unit)), baseline
+    )
     assert y_step.distance(reached, exact.outcomes) < 0.02
 
 
@@ -125,7 +127,9 @@ def test_rough_steps_converge_to_the_exact_one(name, cones):
     batch = solver.batch([solver.baseline()], targets, penalty)
     for _ in range(200):
         reached, costs = batch.step(targets)
-    exact = solver.solve(Model(model.centre, np.zeros(8), Metric.diagonal(penalty)), None)
+    exact = solver.solve(
+        QuadraticModel(model.centre, np.zeros(8), OutcomeMetric.diagonal(penalty)), None
+    )
     np.testing.assert_allclose(reached[0], exact.outcomes, atol=1e-3)
     assert costs[0] == pytest.approx(exact.cost, abs=1e-3)
 

@@ -21,7 +21,7 @@ from cvxmsbp.admm.terms import Placed
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import TIME_LIMIT, Metric, Model, Point, SolveError
+from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, Point, QuadraticModel, SolveError
 
 # One outcome at a time is pulled toward a target so many sizes away, with this force in multiples
 # of the utility's own. The first pull that the outcome resists with a good share of that force is
@@ -68,7 +68,7 @@ class Cutter:
 
     def toward(self, target: Floats, penalty: Floats, near: Point | None) -> Cut | None:
         """Pull the outcomes toward `target`. A solve that fails gives no cut."""
-        model = Model(target, np.zeros(target.size), Metric.diagonal(penalty))
+        model = QuadraticModel(target, np.zeros(target.size), OutcomeMetric.diagonal(penalty))
         try:
             return self.at(self.solver.solve(model, near, far=True))
         except SolveError as error:

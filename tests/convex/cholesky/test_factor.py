@@ -5,7 +5,7 @@ from cvxmsbp.convex.assembly import Assembly, metric_root
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms
 from cvxmsbp.convex.engines.cholesky.factor import Pattern, factorise, substitute, symmetric_product
 from cvxmsbp.convex.engines.cholesky.layout import Envelope
-from cvxmsbp.convex.subproblem import Metric
+from cvxmsbp.convex.subproblem import OutcomeMetric
 from cvxmsbp.plugin.reading.formulation import formulate
 from cvxmsbp.plugin.scaled import Scaled
 from tests.problems import moments, msbp
@@ -30,7 +30,7 @@ def test_the_factor_solves_a_ragged_quasi_definite_system(size):
 
 def test_the_root_gives_the_metrics_hessian():
     matrix = np.random.default_rng(0).normal(size=(6, 3))
-    metric = Metric(
+    metric = OutcomeMetric(
         np.arange(1.0, 7), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1])
     )
     root = metric_root(matrix, metric.penalty, metric.block, metric.share)

@@ -11,7 +11,7 @@ from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms
 from cvxmsbp.convex.engines.cholesky.engine import NativeEngine
 from cvxmsbp.convex.engines.cholesky.layout import choose_layout
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
-from cvxmsbp.convex.subproblem import Metric
+from cvxmsbp.convex.subproblem import OutcomeMetric
 from cvxmsbp.plugin.reading.formulation import formulate
 from cvxmsbp.plugin.scaled import Scaled
 
@@ -30,7 +30,7 @@ def tree(depth, assets, branches=4):
 @pytest.mark.parametrize("depth", [3, 6])
 def test_a_trees_factor_grows_linearly_with_its_leaves(depth):
     assembly = tree(depth, 4)
-    hessian = assembly.hessian(Metric.diagonal(np.ones(4**depth)))
+    hessian = assembly.hessian(OutcomeMetric.diagonal(np.ones(4**depth)))
     placed = choose_layout(assembly, ConeTerms(assembly.program)).place(hessian)
     assert placed.system.matrix.size < 12 * 4**depth
 
@@ -41,7 +41,9 @@ def test_ties_across_a_tree_give_clarabels_outcomes(depth, assets):
     engine = NativeEngine(assembly)
     for blocks in (leaves // 8, leaves):
         block = rng.integers(blocks, size=leaves)
-        metric = Metric(rng.uniform(1, 2, leaves), block, rng.uniform(0.01, 1, leaves)[block])
+        metric = OutcomeMetric(
+            rng.uniform(1, 2, leaves), block, rng.uniform(0.01, 1, leaves)[block]
+        )
         task = Task(assembly.hessian(metric), assembly.linear(-rng.uniform(0, 2, leaves)))
         ours, theirs = (e.solve(task, None, Deadline()) for e in (engine, ClarabelEngine(assembly)))
         assert task.linear @ ours.x == pytest.approx(task.linear @ theirs.x, rel=1e-6)
