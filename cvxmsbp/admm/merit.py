@@ -5,8 +5,8 @@ For multipliers u and penalties p, minimising the augmented Lagrangian over y le
     E(z) = min_y  -U(y) + sum_i p_i (y_i - z_i - u_i / p_i)^2 / 2,        z = Gx,
 
 up to a constant. E is the utility's Moreau envelope. One y-step gives its value, its gradient
-p (z + u / p - y), and its Hessian, which is a `OutcomeMetric`: stiff between tied outcomes, and otherwise
-about the utility's own curvature.
+p (z + u / p - y), and its Hessian, which is an `OutcomeMetric`: stiff between tied outcomes, and
+otherwise about the utility's own curvature.
 """
 
 from __future__ import annotations
