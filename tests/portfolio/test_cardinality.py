@@ -14,7 +14,6 @@ from cvxmsbp.cpt.preferences import utilities
 from cvxmsbp.data import Estimates
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
-from cvxmsbp.portfolio.cardinality import selection
 from cvxmsbp.portfolio.cardinality.rescue import feasible_names
 from cvxmsbp.portfolio.cardinality.trials import Trials
 from cvxmsbp.portfolio.market import prepare
@@ -130,17 +129,11 @@ def test_a_slope_is_the_objectives_own():
     np.testing.assert_allclose(slopes, approx_fprime(np.full(6, 1 / 6), at), atol=1e-5)
 
 
-def test_a_limit_on_risk_is_met_on_a_working_set_about_as_well(monkeypatch):
-    estimates = market(60, 1, rows=80)
-    strategy = replace(mandate(max_volatility=0.008), solve_options={"starts": 1})
-    whole = plan(estimates, strategy)
-    monkeypatch.setattr(selection, "_LARGE_CONE", 50)
-    part = plan(estimates, strategy)
-    assert (whole.is_heuristic, part.is_heuristic) == (False, True)
-    assert part.metrics["risk"] <= 0.008**2 * (1 + 1e-5)
-    assert part.metrics["objective"] == pytest.approx(whole.metrics["objective"], rel=0.01)
-    with pytest.raises(NoPlanError, match="cannot be below"):
-        plan(estimates, mandate(max_volatility=1e-4))
+def test_a_limit_on_risk_needs_no_heuristic_in_a_large_market():
+    estimates = market(160, 1, rows=80)
+    result = plan(estimates, replace(mandate(max_volatility=0.008), solve_options={"starts": 1}))
+    assert (result.status, result.is_heuristic) == ("optimal", False)
+    assert result.metrics["risk"] <= 0.008**2 * (1 + 1e-5)
 
 
 def test_one_more_name_is_priced():

@@ -14,9 +14,6 @@
 
 Where steps 1 to 3 meet no plan, `rescue` supplies names. The answer meets every limit,
 but nothing shows that its names are the best.
-
-Steps 1 and 6 alone also serve a large market under a limit on risk, whose cone would otherwise tie
-every asset into every step of the solve.
 """
 
 from __future__ import annotations
@@ -34,7 +31,7 @@ from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.cardinality.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.cardinality.trials import DUST, FREE, Trial, Trials
 from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
-from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, kinds_of, position_floors
+from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, position_floors
 from cvxmsbp.portfolio.limits.positions import STEP
 from cvxmsbp.portfolio.limits.shadow_prices import Price
 from cvxmsbp.portfolio.model import Model
@@ -52,8 +49,6 @@ class _Effort(NamedTuple):
 _SMALL_MARKET = 50
 # Up to this many, branching usually gets through every set.
 _TINY_MARKET = 20
-# Beyond this many assets, a limit on risk is quicker to meet on a working set.
-_LARGE_CONE = 150
 # The least number of names that join the working set in each round, and the most rounds.
 _ENTERING = 20
 _ROUNDS = 6
@@ -83,13 +78,6 @@ def solve_selecting(model: Model, name: str) -> Solved:
     given = model.strategy.constraints
     if name != "equal_weight" and (given.max_holdings is not None or given.min_position):
         return _Selection(model, name).run()
-    has_large_cones = model.w.shape[1] > _LARGE_CONE and any(
-        kind.uses_covariance for kind in kinds_of(given)
-    )
-    # With shorts nearly every asset is held, and a proof must cover the whole market.
-    is_sparse = given.long_only and not model.strategy.solve_options.get("certify")
-    if name == "msbp" and has_large_cones and is_sparse:
-        return _Selection(model, name).run_on_working_set()
     return solve_model(model, name)
 
 
@@ -135,11 +123,6 @@ class _Selection:
             best = self._branch(relaxed, pool, self.forced, best, until)
         best = self._swap(best, self.trials.count + effort.swapping)
         return self._answer(best, relaxed)
-
-    def run_on_working_set(self) -> Solved:
-        """Return the best plan on the names of step 1, where neither limit is set."""
-        relaxed = self._relax()
-        return self._answer(relaxed, relaxed)
 
     def _answer(self, best: Trial, relaxed: Trial | None) -> Solved:
         final = self._finish(best)
