@@ -1,13 +1,16 @@
 """Pickle one of each public object with the installed release, as fixtures for later ones.
 
 Run it once for each release, with that release installed:
-``python tests/released/make.py tests/released/v2``. The first release made `first_objects` alone.
+``python tests/released/make.py tests/released/v3``. The first release made `first_objects` alone,
+and the second added `later_objects`.
 """
 
 import gzip
 import json
 import pickle
+import shutil
 import sys
+import tempfile
 import warnings
 from importlib.metadata import version
 from pathlib import Path
@@ -130,12 +133,33 @@ def later_objects():
     }
 
 
+def prudent():
+    views = {returns().columns[0]: 0.08}
+    return portfolio.prudent_strategy(views=views, cap=0.5, max_volatility=0.3)
+
+
+def advice_objects():
+    held = pd.Series(20_000.0, returns().columns)
+    planned = portfolio.plan_forward(returns(), prudent(), holdings=held, cash=5000)
+    return {
+        "prudent_strategy": prudent(),
+        "prudent_plan": planned,
+        "prudent_orders": planned.orders(prices()),
+        "prudent_backtest": study.backtest(returns(), portfolio.prudent_strategy(), horizon=1),
+    }
+
+
 if __name__ == "__main__":
     warnings.simplefilter("ignore")
     folder = Path(sys.argv[1])
-    for name, item in (first_objects() | later_objects()).items():
+    objects = first_objects() | later_objects() | advice_objects()
+    for name, item in objects.items():
         (folder / f"{name}.pickle.gz").write_bytes(gzip.compress(pickle.dumps(item), mtime=0))
     for name, strategy in strategies().items():
         portfolio.save_strategy(strategy, folder / f"{name}.toml")
+    portfolio.save_strategy(prudent(), folder / "prudent.toml")
+    with tempfile.TemporaryDirectory() as results:
+        study.save(objects["prudent_plan"], results, orders=objects["prudent_orders"])
+        shutil.copy(Path(results, "holdings.csv"), folder)
     versions = {name: version(name) for name in LIBRARIES}
     (folder / "libraries.json").write_text(json.dumps(versions, indent=1) + "\n")
