@@ -13,7 +13,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import warn
-from cvxmsbp.errors import DataError, DataWarning
+from cvxmsbp.errors import DataError, DataWarning, InputError
 
 FilePath = str | PathLike[str]
 
@@ -71,6 +71,20 @@ class Finding:
         return Finding(self.template, tuple(kept))
 
 
+class Problems(DataError):
+    """All that is wrong with some input, each with its remedy."""
+
+    def __init__(self, problems: list[str]) -> None:
+        super().__init__(problems)
+        self.problems = problems
+
+    def __str__(self) -> str:
+        if len(self.problems) == 1:
+            return self.problems[0]
+        numbered = (f"({place}) {problem}" for place, problem in enumerate(self.problems, 1))
+        return "\n".join([f"There are {len(self.problems)} problems.", *numbered])
+
+
 @dataclass
 class Notes:
     """Plain sentences about some work, of which those that affect results are also warnings."""
@@ -81,6 +95,26 @@ class Notes:
     """The doubts that concern certain dates, by their templates."""
     likely_cause: str = ""
     """A doubt that may explain any error that follows it."""
+    stops: list[str] = field(default_factory=list)
+    """The problems that must end the work, gathered so that the user learns of all at once."""
+
+    def stop(self, sentence: str) -> None:
+        """Record a problem, with its remedy, and go on looking for others."""
+        self.stops.append(sentence.rstrip(".") + ".")
+
+    @contextmanager
+    def gathering(self) -> Iterator[None]:
+        """Record an `InputError` as a problem, and go on after the block."""
+        try:
+            yield
+        except InputError as error:
+            self.stops += getattr(error, "problems", [str(error)])
+
+    def check(self) -> None:
+        """Raise one `DataError` that lists every problem, if there is any."""
+        problems, self.stops = list(dict.fromkeys(self.stops)), []
+        if problems:
+            raise Problems(problems)
 
     def add(self, sentence: str) -> None:
         """Record, once, a choice that needs no attention."""
@@ -116,13 +150,16 @@ class Notes:
 
 @contextmanager
 def naming(source: object, notes: Notes) -> Iterator[None]:
-    """Name the file in errors."""
+    """Raise the problems that the block records or raises, and name the file in each."""
     try:
         yield
+        notes.check()
     except DataError as error:
-        message = f"{source}: {str(error).rstrip('.')}. {notes.likely_cause}"
-        notes.likely_cause = ""
-        raise DataError(message.strip()) from error.__cause__
+        problems = [*notes.stops, *getattr(error, "problems", [str(error)])]
+        named = [f"{source}: {problem.rstrip('.')}." for problem in problems]
+        named[-1] = f"{named[-1]} {notes.likely_cause}".strip()
+        notes.stops, notes.likely_cause = [], ""
+        raise Problems(named) from error.__cause__
 
 
 @contextmanager

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import reprlib
 from collections.abc import Collection
 from numbers import Integral, Real
 
@@ -21,11 +22,10 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a float if it is a finite number within the limits."""
-    if isinstance(value, Real) and not isinstance(value, bool):
+    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) <= _LARGEST:
         x = float(value)
         if (
-            abs(x) <= _LARGEST
-            and (above is None or x > above)
+            (above is None or x > above)
             and (at_least is None or x >= at_least)
             and (below is None or x < below)
             and (at_most is None or x <= at_most)
@@ -35,7 +35,9 @@ def number(
     wanted = " and".join(
         f" {word} {limit:g}" for word, limit in limits.items() if limit is not None
     )
-    raise InputError(f"{name} must be a number{wanted}, of ordinary size; got {value!r}.")
+    raise InputError(
+        f"{name} must be a number{wanted}, of ordinary size; got {reprlib.repr(value)}."
+    )
 
 
 def integer(name: str, value: object, *, at_least: int, at_most: int | None = None) -> int:
