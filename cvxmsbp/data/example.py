@@ -29,10 +29,13 @@ def example_prices() -> pd.DataFrame:
     -------
     DataFrame of shape (2517, 20)
         Prices in dollars from 2012-12-31 to 2022-12-28, one column a stock.
+        ``attrs["example"]`` is True.
     """
     with (resources.files("cvxmsbp.data") / "sp500_prices.csv.gz").open("rb") as file:
         prices = pd.read_csv(file, compression="gzip", index_col=0, parse_dates=True)
-    return prices.rename_axis("date")
+    prices = prices.rename_axis("date")
+    prices.attrs["example"] = True
+    return prices
 
 
 def example_scores() -> pd.DataFrame:

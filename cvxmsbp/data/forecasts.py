@@ -35,7 +35,7 @@ from cvxmsbp.errors import InputError
 # The yearly rate of cash where nothing shows it: the usual target for inflation.
 _USUAL_RATE = 0.02
 # Bills and money funds have less yearly volatility than this, and bond funds have more.
-_BILL_VOLATILITY = 0.01
+BILL_VOLATILITY = 0.01
 # `Equilibrium.history_share` is stated for this many years of rows.
 _USUAL_YEARS = 3
 # Eigenvalues of the viewed assets' correlations are raised to this. Without it, unlike views on two
@@ -101,7 +101,7 @@ def checked_views(views: Any) -> dict[Any, float]:
 
 def are_bills(covariance: Floats, years: float) -> Mask:
     """Mark the assets that are as good as cash, given their covariance over `years`."""
-    return np.diag(covariance) < _BILL_VOLATILITY**2 * years
+    return np.diag(covariance) < BILL_VOLATILITY**2 * years
 
 
 def riskless_rate(prior: Equilibrium, bills: Floats, cash_rate: float | None) -> float:

@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import binary_opening
 
 from cvxmsbp._notes import Finding, Notes, Place, listing, row_label
 from cvxmsbp._types import Mask
@@ -86,6 +87,11 @@ def runs(mask: Mask) -> list[tuple[int, int, int]]:
     padded = np.pad(mask.T, ((0, 0), (1, 1)))
     columns, edges = np.nonzero(padded[:, 1:] != padded[:, :-1])
     return list(zip(columns[::2].tolist(), edges[::2].tolist(), edges[1::2].tolist(), strict=True))
+
+
+def long_runs(mask: Mask, least: int) -> Mask:
+    """Keep the marked cells, shape (n_rows, n_columns), in runs of at least `least` rows."""
+    return binary_opening(mask, np.ones((least, 1), bool))
 
 
 def inner_gaps(present: Mask) -> Mask:

@@ -28,6 +28,7 @@ _MONTHS = {"year": 12, "quarter": 3, "month": 1}
 _FREQUENCIES = ((4, 252), (10, 52), (20, 26), (45, 12), (135, 4), (270, 2), (np.inf, 1))
 # A covariance needs this many rows.
 LEAST_ROWS = 2
+_SATURDAY = 5
 
 
 def day_steps(index: pd.DatetimeIndex) -> Floats:
@@ -105,10 +106,7 @@ def period_slices(index: pd.Index, period: str | int) -> list[slice]:
 
 def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: Notes) -> float:
     """Return the rows in a year, the paper's c: 252 for daily rows, 52 for weekly, and so on."""
-    if given is not None:
-        return number("rows_per_year", given, above=0)
-    days = days_per_row(index)
-    if np.isnan(days):
+    if given is None and np.isnan(days_per_row(index)):
         rows = 1 if isinstance(period, str) else period
         notes.warn(
             f"The rows have no dates, so yearly figures take a year as one period of {rows} rows. "
@@ -116,9 +114,39 @@ def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: 
             f"Say otherwise with {argument('rows_per_year')}."
         )
         return float(rows)
-    if days == 1 and (index.day_of_week >= 5).mean() > 0.25:
+    return rows_in_a_year(index, given)
+
+
+def rows_in_a_year(index: pd.Index, given: float | None = None) -> float:
+    """Return the rows in a year, the paper's c: 252 for daily rows, 52 for weekly, and so on."""
+    if given is not None:
+        return number("rows_per_year", given, above=0)
+    days = days_per_row(index)
+    if np.isnan(days):
+        raise DataError(
+            "The rows have no dates to show how long each is. Add dates, or say how many rows a "
+            f"year has, such as {argument('rows_per_year', 252)} for daily ones."
+        )
+    if days == 1 and (index.day_of_week >= _SATURDAY).mean() > 0.25:
         return 365.0
     return float(next(rows for longest, rows in _FREQUENCIES if days <= longest))
+
+
+def without_weekends(returns: pd.DataFrame) -> pd.DataFrame:
+    """Compound the weekend's returns into the next weekday's, unless every asset has weekends.
+
+    Coins beside stocks add rows to some years and not to others, and a stock's Monday answers to
+    the coin's whole weekend. A weekend at the very end waits for its weekday, and is left out.
+    """
+    if days_per_row(returns.index) != 1:
+        return returns
+    weekend = returns.index.day_of_week >= _SATURDAY
+    moves = returns.abs().to_numpy() > 0
+    rests = moves.any(axis=0) & ~moves[weekend].any(axis=0)
+    if not (weekend.any() and rests.any()):
+        return returns
+    next_weekday = returns.index.to_series().mask(weekend).bfill()
+    return (1 + returns).groupby(next_weekday).prod(min_count=1) - 1
 
 
 def usual_rows(period: str | int, rows_per_year: float) -> float:

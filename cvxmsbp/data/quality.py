@@ -12,42 +12,20 @@ import pandas as pd
 
 from cvxmsbp._notes import Finding, Notes, listing, quoted, row_label
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.gaps import finding_at, runs
+from cvxmsbp.data.gaps import finding_at
 from cvxmsbp.data.periods import (
     SLOW_DAYS,
     days_per_row,
     largest_usual_return,
     without_second_last_row,
+    without_weekends,
 )
 from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.suspects import frozen_prices, likely_splits
 from cvxmsbp.data.time_zones import check_midnights
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
-
-# Wide enough to catch a factor of 100 on a day when the price also halves or doubles.
-_JUMP_FACTOR = 50
-# Two for one, less a day's move. Smaller splits cannot be told from bad news.
-_LEAST_SPLIT = 1.85
-# From here on, every factor is close to that of some split.
-_ANY_SPLIT = 5
-# An asset's usual move is taken from this many rows on either side.
-_NEIGHBOURS = 30
-# Stands in where there are no neighbours, or they do not move.
-_LEAST_MOVE = 0.005
-# A split is at least this many usual moves, each of which is about 2/3 of a standard deviation.
-_STANDS_OUT = 10
-# The day's own move may take a split this many usual moves from a whole factor.
-_OWN_MOVE = 5
-# After a split, and unlike after a crash, the next rows stay within this many usual moves.
-_CALM = 4
-_ROWS_AFTER = 5
-# A move beside the jump points to a crash if it is this large, and this many usual moves.
-_LARGE_MOVE = 0.1
-_LARGE_IN_MOVES = 3
-# A price is frozen after three weeks of daily rows, which no holiday lasts, or four slower rows.
-_FROZEN_DAILY_ROWS = 15
-_FROZEN_SLOW_ROWS = 4
 
 
 def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
@@ -97,7 +75,7 @@ def usable_returns(table: Any, notes: Notes) -> pd.DataFrame:
         raise DataError("The table of returns holds nothing but NaN.")
     if (inner := empty & np.maximum.accumulate(~empty)).any():
         notes.warn(f"Left out {listing(map(row_label, frame.index[inner]))}, with no returns.")
-    return without_second_last_row(frame[~empty] if empty.any() else frame, notes)
+    return without_weekends(without_second_last_row(frame[~empty] if empty.any() else frame, notes))
 
 
 def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
@@ -212,56 +190,18 @@ def report_suspects(returns: pd.DataFrame, used: pd.Index, notes: Notes) -> None
 def suspect_returns(returns: pd.DataFrame) -> list[Finding]:
     """Find changes of unit, likely splits and frozen prices in checked returns."""
     values = returns.to_numpy()
-    # A total loss is a bankruptcy, which is reported as such.
-    moves = np.log1p(np.where(values > -1, values, np.nan))
-    jumps = np.abs(moves) > np.log(_JUMP_FACTOR)
-    slow = days_per_row(returns.index) >= SLOW_DAYS
+    yearly = 12 if days_per_row(returns.index) >= SLOW_DAYS else 252
+    splits = likely_splits(values)
+    jumps = splits & ((values > 49) | (values < -0.98))
     masks = {
         "The value jumps by a factor of about 100 or more in {places}. Look for a change of "
         "unit, such as pence to pounds, or for a split.": jumps,
         "The value of {places} moves as in a split or reverse split. If there was one, use "
-        "adjusted prices.": _likely_splits(moves) & ~jumps,
+        "adjusted prices.": splits & ~jumps,
         "The price of {places} is frozen for a long stretch, so it will look free of risk. If "
-        "the asset did not trade, leave those cells empty.": _frozen(values, slow),
+        "the asset did not trade, leave those cells empty.": frozen_prices(
+            values, returns.columns, yearly
+        )
+        & (np.abs(values) > 0).any(axis=0),
     }
     return [finding_at(template, returns, mask) for template, mask in masks.items()]
-
-
-def _likely_splits(moves: Floats) -> Mask:
-    """Mark log returns that stand alone at a round factor."""
-    sizes = np.abs(moves)
-    splits = np.zeros(moves.shape, bool)
-    for row, column in np.argwhere(sizes > np.log(_LEAST_SPLIT)):
-        size = sizes[row, column]
-        before = sizes[max(row - _NEIGHBOURS, 0) : row, column]
-        after = sizes[row + 1 : row + 1 + _NEIGHBOURS, column]
-        usual = _usual_move(np.concatenate([before, after]))
-        factor = np.exp(size)
-        is_round = abs(np.log(factor / np.round(factor))) <= _OWN_MOVE * usual
-        like_a_split = factor >= _ANY_SPLIT or (is_round and _is_calm(before, after))
-        splits[row, column] = like_a_split and size > _STANDS_OUT * usual
-    return splits
-
-
-def _is_calm(before: Floats, after: Floats) -> bool:
-    """Tell whether the moves around a jump are ordinary. Around a real crash they are not."""
-    usual = _usual_move(before if before.size > _ROWS_AFTER else after)
-    adjacent = np.concatenate([before[-1:], after[:1]])
-    if (adjacent > max(_LARGE_MOVE, _LARGE_IN_MOVES * usual)).any():
-        return False
-    return _usual_move(after[:_ROWS_AFTER]) <= _CALM * usual
-
-
-def _usual_move(sizes: Floats) -> float:
-    known = sizes[~np.isnan(sizes)]
-    return max(float(np.median(known)), _LEAST_MOVE) if known.size else _LEAST_MOVE
-
-
-def _frozen(values: Floats, slow: bool) -> Mask:
-    """Mark long runs of zero returns, in assets that move at other times. Cash never does."""
-    least = _FROZEN_SLOW_ROWS if slow else _FROZEN_DAILY_ROWS
-    moving = (np.abs(values) > 0).any(axis=0)
-    frozen = np.zeros(values.shape, bool)
-    for column, start, stop in runs((values == 0) & moving):
-        frozen[start:stop, column] = stop - start >= least
-    return frozen

@@ -20,7 +20,7 @@ def test_max_gap_moves_the_limit_both_ways(tmp_path):
     prices = draw_prices("2023-01-02", "2023-03-31")
     prices.iloc[10:22, 0] = np.nan
     prices.iloc[30, 1] = np.nan
-    for max_gap, missing in ((None, [13, 0]), (12, [0, 0]), (11, [13, 0]), (0, [13, 2])):
+    for max_gap, missing in ((None, [12, 0]), (12, [0, 0]), (11, [12, 0]), (0, [12, 1])):
         with pytest.warns(DataWarning) as caught:
             returns = read_back(prices, tmp_path, max_gap=max_gap)
         assert returns[["A", "B"]].isna().sum().tolist() == missing

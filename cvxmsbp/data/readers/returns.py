@@ -152,7 +152,10 @@ def _drop_empty(frame: pd.DataFrame, notes: Notes, max_gap: int | None = None) -
 
 
 def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
-    """Turn prices into simple returns, carrying the last price over short gaps."""
+    """Turn prices into simple returns, carrying the last price over short gaps.
+
+    The rows of a longer gap are NaN, and the return after it is the move across the whole gap.
+    """
     if (worthless := (prices <= 0).to_numpy()).any():
         raise DataError(
             f"the price of {first_cell(prices, worthless)}. Prices must be positive: leave the "
@@ -166,7 +169,7 @@ def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = Non
         template = "Carried the last price over short gaps ({count} missing in all) in {places}."
         notes.report(finding_at(template, prices, short))
         prices = prices.mask(short, prices.ffill())
-    return (prices / prices.shift() - 1).iloc[1:]
+    return (prices / prices.ffill().shift() - 1).iloc[1:]
 
 
 def _report_faults(returns: pd.DataFrame, notes: Notes, from_prices: bool = False) -> None:

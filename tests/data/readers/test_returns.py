@@ -123,7 +123,7 @@ def test_listings_delistings_and_long_gaps_are_not_filled(write, prices):
     prices.iloc[:2, 0] = prices.iloc[-2:, 1] = prices.iloc[10:20, 2] = np.nan
     with pytest.warns(DataWarning, match=r"stay NaN, in C \(2021-01-18\)"):
         returns = read_returns(write(prices.to_csv()))
-    np.testing.assert_allclose(returns, (prices / prices.shift() - 1).iloc[1:])
+    np.testing.assert_allclose(returns, (prices / prices.ffill().shift() - 1).iloc[1:])
     assert returns.isna().sum().tolist() == [2, 2, 11]
 
 

@@ -1,0 +1,209 @@
+"""The window of returns that a forecast starts from, and the assets whose prices are in doubt.
+
+Every asset of a table is either trusted, and has a return in every row of the window, or has a
+`Doubt`. A plan trades only the former.
+
+The window's length does not depend on any one asset. Rows that an asset lacks are filled in:
+
+- A short gap, such as a holiday or a late close, has returns of zero.
+- The rows before a listing, and those of a long gap, follow the asset's regression on the others
+  (Stambaugh, "Analyzing investments whose histories differ in length", 1997). With x_t the log
+  returns of the mean asset and of the most correlated one, ``log(1 + r_t) = b' x_t + e_t``. The
+  e_t are the regression's own residuals, repeated in order, so that the asset keeps its volatility
+  and nothing is drawn at random. The intercept is left out: a year's luck must not count as three.
+- The rows of a long gap are then shifted to add up to zero, as the move across the gap is already
+  in the return that follows it.
+"""
+
+from __future__ import annotations
+
+from collections.abc import Hashable
+from dataclasses import dataclass
+from typing import Any, Literal
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import listing, row_label
+from cvxmsbp._types import Floats, Mask
+from cvxmsbp.data.gaps import inner_gaps, long_runs, runs
+from cvxmsbp.data.periods import LEAST_ROWS, rows_in_a_year
+from cvxmsbp.data.suspects import CONTEXT_ROWS, frozen_prices, is_daily, likely_splits
+from cvxmsbp.errors import DataError
+
+# A gap is short, and a close merely late, for a week of daily rows or for one slower row.
+_SHORT_DAILY_GAP = 5
+_SHORT_SLOW_GAP = 1
+# An asset is traded once it has been listed for a year, or for the whole of a shorter window. It
+# must also have prices for this share of that time.
+_LEAST_COVERAGE = 0.25
+# Fewer returns than this give no volatility worth counting in a portfolio's risk.
+_LEAST_FOR_RISK = 6
+
+DoubtKind = Literal["split", "frozen", "no_close", "short", "bankrupt"]
+_WORDING: dict[DoubtKind, str] = {
+    "split": "its price jumps on {date} as in a split or a change of unit. Use adjusted prices.",
+    "frozen": "its price has not moved since {date}. Give current prices, or if it is cash, "
+    "leave it out and give {cash_rate}.",
+    "no_close": "it has no close after {date}. Give current prices.",
+    "short": "it has too few prices{since} to estimate its risk. Give a year of them.",
+    "bankrupt": "it lost 100% on {date}. Correct that return, or write the position off.",
+}
+
+
+@dataclass(frozen=True)
+class Doubt:
+    """Why an asset's prices cannot be traded on. ``str(doubt)`` names the asset too."""
+
+    asset: Hashable
+    kind: DoubtKind
+    date: Any
+    """The label of the row of the jump, the last move, the last close or the first return."""
+
+    @property
+    def wording(self) -> str:
+        """The cause, its date and the remedy, as a clause that follows the asset's name."""
+        date = row_label(self.date)
+        since = "" if self.date is None else f", from {date},"
+        return _WORDING[self.kind].format(date=date, since=since, cash_rate=argument("cash_rate"))
+
+    def __str__(self) -> str:
+        """Give the asset's name and the wording, on one line."""
+        return f"{listing([self.asset])}: {self.wording}"
+
+
+@dataclass(frozen=True, eq=False)
+class History:
+    """The latest N rows of a table of returns, ready to estimate from."""
+
+    returns: pd.DataFrame
+    """Finite returns of the trusted assets, in the table's order."""
+    rows_per_year: float
+    doubts: dict[Hashable, Doubt]
+    """Every other column of the table."""
+    doubtful_returns: pd.DataFrame
+    """Finite returns, in the same rows, of those doubtful assets that have enough to show a risk.
+
+    A likely split counts as no move, and missing or frozen rows are filled in.
+    """
+
+
+def recent_history(
+    returns: pd.DataFrame, years: float, rows_per_year: float | None = None
+) -> History:
+    """Take the latest `years` of returns, and sort the assets into trusted and doubtful ones.
+
+    Parameters
+    ----------
+    returns : DataFrame, shape (n_rows, n_assets)
+        As `quality.usable_returns` gives them, or their first rows. NaN marks a missing return.
+    years : float
+        The length of the window. It is shorter only if no trusted asset goes back that far.
+    rows_per_year : float, optional
+        Needed if the rows have no dates.
+
+    Raises
+    ------
+    DataError
+        If no asset can be trusted.
+    """
+    yearly = rows_in_a_year(returns.index, rows_per_year)
+    table = returns.to_numpy()
+    length = min(max(round(years * yearly), LEAST_ROWS), len(table))
+    start = len(table) - length
+    daily = is_daily(yearly)
+
+    # Whether a jump is a split depends on the rows around it, also those before the window.
+    splits = likely_splits(table[max(start - CONTEXT_ROWS, 0) :])[-length:]
+    frozen = frozen_prices(table, returns.columns, yearly)
+    present = ~np.isnan(table)
+    listed = np.maximum.accumulate(present, axis=0)
+    short_gap = _SHORT_DAILY_GAP if daily else _SHORT_SLOW_GAP
+    unknown = (~listed | frozen | long_runs(~present & listed, short_gap + 1))[start:]
+
+    doubts = _doubts(returns, splits, frozen, unknown)
+    ages = listed[start:].sum(axis=0)
+    is_sound = ~returns.columns.isin(list(doubts))
+    least = max(min(round(yearly), ages[is_sound].max(initial=0)), LEAST_ROWS)
+    known_rows = (~unknown).sum(axis=0)
+    for column in np.flatnonzero(
+        is_sound & ((ages < least) | (known_rows < _LEAST_COVERAGE * least))
+    ):
+        asset = returns.columns[column]
+        doubts[asset] = Doubt(asset, "short", returns.iloc[:, column].first_valid_index())
+    trusted = ~returns.columns.isin(list(doubts))
+    if not trusted.any():
+        raise DataError(f"No asset has prices that can be trusted. {listing(doubts.values(), 3)}")
+
+    rows = slice(-ages[trusted].max(), None)
+    window = np.where(splits | ~present[start:], 0.0, table[start:])[rows]
+    unknown = unknown[rows]
+    has_risk = ((~unknown).sum(axis=0) >= _LEAST_FOR_RISK) & (window > -1).all(axis=0)
+    _fill_in(window, unknown, trusted | has_risk, trusted)
+    frame = pd.DataFrame(window, returns.index[rows], returns.columns)
+    in_order = {asset: doubts[asset] for asset in returns.columns[~trusted]}
+    return History(frame.loc[:, trusted], yearly, in_order, frame.loc[:, has_risk & ~trusted])
+
+
+def _doubts(
+    returns: pd.DataFrame, splits: Mask, frozen: Mask, unknown: Mask
+) -> dict[Hashable, Doubt]:
+    """Find every doubt but that of too short a history.
+
+    `frozen` has a row for each of the table's, and `splits` and `unknown` for each of the window's.
+    """
+    table = returns.to_numpy()
+    start = len(table) - len(splits)
+    ruined = table[start:] == -1
+    doubts = {}
+    for column in np.flatnonzero(ruined.any(axis=0) | splits.any(axis=0) | unknown[-1]):
+        present = np.flatnonzero(~np.isnan(table[:, column]))
+        kind: DoubtKind
+        if not present.size:
+            continue
+        if ruined[:, column].any():
+            kind, row = "bankrupt", start + ruined[:, column].argmax()
+        elif splits[:, column].any():
+            kind, row = "split", start + splits[:, column].argmax()
+        elif frozen[-1, column]:
+            kind, row = "frozen", np.flatnonzero(~frozen[:, column]).max(initial=0)
+        else:
+            kind, row = "no_close", present[-1]
+        asset = returns.columns[column]
+        doubts[asset] = Doubt(asset, kind, returns.index[row])
+    return doubts
+
+
+def _fill_in(window: Floats, unknown: Mask, wanted: Mask, trusted: Mask) -> None:
+    """Fill the `unknown` cells of the `wanted` columns in place, by the module's regression."""
+    incomplete = unknown.any(axis=0)
+    if not (incomplete & wanted).any():
+        return
+    guides = np.log1p(window[:, trusted & ~incomplete])
+    for column in np.flatnonzero(incomplete & wanted):
+        lacking = unknown[:, column]
+        gaps = inner_gaps(~lacking[:, None])
+        # The return after a gap spans many rows, and would distort the regression.
+        fitted = ~lacking & ~np.roll(gaps[:, 0], 1)
+        logs = np.log1p(window[:, column])
+        logs[lacking] = _predicted(logs, guides, fitted, lacking)
+        for _, first, stop in runs(gaps):
+            logs[first:stop] -= logs[first:stop].mean()
+        window[lacking, column] = np.expm1(logs[lacking])
+
+
+def _predicted(logs: Floats, guides: Floats, fitted: Mask, lacking: Mask) -> Floats:
+    """Regress `logs` on the `guides` in the `fitted` rows, and predict the `lacking` ones."""
+    own = logs[fitted] - logs[fitted].mean()
+    regressors = np.zeros((len(logs), 0))
+    if guides.size and len(own) >= _LEAST_FOR_RISK:
+        spread = np.maximum(guides[fitted].std(axis=0), np.finfo(float).eps)
+        closest = np.abs(own @ guides[fitted] / spread).argmax()
+        regressors = np.column_stack([guides.mean(axis=1), guides[:, closest]])
+    centred = regressors[fitted] - regressors[fitted].mean(axis=0)
+    slopes, _, rank, _ = np.linalg.lstsq(centred, own)
+    # Each fitted coefficient takes one row's worth of variance out of the residuals.
+    residuals = (own - centred @ slopes) * np.sqrt(len(own) / max(len(own) - 1 - rank, 1))
+    repeated = np.resize(residuals, lacking.sum())
+    return regressors[lacking] @ slopes + repeated - repeated.mean()
