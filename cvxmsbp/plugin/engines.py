@@ -35,8 +35,6 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
     A solver that is named takes the baseline and all the w-steps. Otherwise OSQP takes ADMM's
     w-steps on a quadratic program. Our own kernels take the rest, unless there is a kind of cone
     that they lack. Clarabel is the last resort.
-
-    Settings for a solver that is not named are OSQP's, or with cones Clarabel's.
     """
     kinds = {cone.kind for cone in formulation.program.cones}
     exact: tuple[Choice, ...] = (_NATIVE, _CLARABEL) if kinds <= set(KINDS) else (_CLARABEL,)
@@ -54,13 +52,11 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
             "unset."
         )
     chosen = _choice(name, formulation, options)
-    if not (options.solver or options.solver_options or options.solver_verbose):
+    if options.solver is None:
         rough = exact if kinds else (chosen, _CLARABEL)
         return EngineOrder(exact, rough, exact, screening=_distinct(exact[0], *rough))
     if kinds and name == "CLARABEL":
         exact = _distinct(chosen, _CLARABEL)
-    if options.solver is None:
-        return EngineOrder(exact, _distinct(chosen, _CLARABEL), exact)
     return EngineOrder(_distinct(chosen, *exact), (chosen,), exact)
 
 

@@ -87,8 +87,11 @@ class Options:
         choice("schedule", self.schedule, ("adaptive", "paper"))
         if not isinstance(self.solver_options, Mapping | None):
             raise InputError(f"solver_options must be a dict; got {self.solver_options!r}.")
-        if self.solver == "CHOLESKY" and self.solver_options:
-            raise InputError('solver="CHOLESKY" has no solver_options. Leave them out.')
+        if self.solver in (None, "CHOLESKY") and self.solver_options:
+            raise InputError(
+                'solver_options are the settings of a named solver other than "CHOLESKY", which '
+                'has none. Name the solver that they are for, such as solver="OSQP".'
+            )
         single = self.solver == "CHOLESKY" and self.starts in (None, 1) and not self.certify
         if self.schedule == "paper" and not single:
             raise InputError(

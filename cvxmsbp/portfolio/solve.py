@@ -43,11 +43,8 @@ def run(model: Model, problem: cp.Problem, name: str, overrides: dict[str, Any])
     if name != "msbp":
         options.pop("schedule", None)
         if model.baseline_solver and not options.get("solver"):
-            # Any solver_options were written for the default solver.
-            options.pop("solver_options", None)
             options["solver"] = model.baseline_solver
-    chosen = options.get("solver") or options.get("solver_options")
-    if not chosen and all(map(is_polyhedral, problem.constraints)):
+    if not options.get("solver") and all(map(is_polyhedral, problem.constraints)):
         options["solver"] = "CHOLESKY"
     problem.solve(method="msbp_admm", **options)
     if problem.status.startswith(cp.INFEASIBLE):

@@ -183,9 +183,10 @@ def test_bad_problems_are_refused_and_left_untouched(message):
         ({"time_limit": -1}, "time_limit"),
         ({"dual_tol": 0}, "dual_tol"),
         ({"schedule": "paper", "solver": "OSQP"}, "single run"),
-        ({"solver_options": {"nope": 1}}, "OSQP does not take"),
+        ({"solver_options": {"max_iter": 1}}, "Name the solver"),
+        ({"solver": "OSQP", "solver_options": {"nope": 1}}, "OSQP does not take"),
         ({"solver": "CLARABEL", "solver_options": {"nope": 1}}, "Clarabel does not take"),
-        ({"solver": "CHOLESKY", "solver_options": {"rho": 1}}, "no solver_options"),
+        ({"solver": "CHOLESKY", "solver_options": {"rho": 1}}, "has none"),
     ],
 )
 def test_bad_options_are_refused(options, message):
@@ -197,7 +198,7 @@ def test_good_solver_options_reach_the_solver():
     problem, _ = on_simplex(R)
     solve(problem, starts=1, solver="OSQP")
     usual = stats(problem)["history"]["objective"][0]
-    solve(problem, starts=1, solver_options={"max_iter": 200})
+    solve(problem, starts=1, solver="OSQP", solver_options={"max_iter": 200})
     assert stats(problem)["history"]["objective"][0] != usual
 
 
