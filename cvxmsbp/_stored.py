@@ -3,3 +3,36 @@
 Each function takes the state that an earlier release pickled, and returns today's. A class calls it
 from ``__setstate__``. The module imports nothing from the package, so that every layer can use it.
 """
+
+from __future__ import annotations
+
+import re
+from pathlib import Path
+
+# How each file of a run began, in the releases that kept no list of them. The report comes first.
+_UNLISTED_FILES = {
+    "report.html": rb'<!DOCTYPE html>\s*<html lang="en"><head>.*<style>\s*body \{ font: 15px/1\.5',
+    "orders.csv": rb"asset,price,shares_held,",
+    "metrics.csv": rb"(kappa,tau1,tau2,)?model,",
+    "weights.csv": rb"(kappa,tau1,tau2,)?(date|period),",
+    "wealth.csv": rb"date,.*equal_weight",
+    "all_weights.csv": rb"model,date,",
+    "yearly_returns.csv": rb"year,.*equal_weight",
+    "trades.csv": rb"date,model,asset,trade",
+    "differences.csv": rb"model,baseline,metric,",
+    "promises.csv": rb"model,date,planned_return,",
+    "holdings.csv": rb"(?s)asset,shares,amount.*\(cash\)",
+    "holdings.report.csv": rb"(?s)asset,shares,amount.*\(cash\)",
+    "strategy*.toml": rb"# The strategy of the report in this folder",
+}
+
+
+def unlisted_run(folder: Path) -> list[str]:
+    """Return the names of the files that a release up to aee92a1 wrote in a folder of results."""
+    names = [
+        path.name
+        for pattern, start in _UNLISTED_FILES.items()
+        for path in folder.glob(pattern)
+        if path.is_file() and re.match(start, path.read_bytes())
+    ]
+    return names if "report.html" in names else []

@@ -7,31 +7,23 @@ import sys
 import warnings
 from argparse import Namespace
 from collections.abc import Sequence
+from pathlib import Path
 from typing import Any, TextIO
 
 import cvxpy as cp
 import pandas as pd
 
+from cvxmsbp._files import check_folder
 from cvxmsbp._messages import as_flags, muted
 from cvxmsbp.cli import fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import flags_of, parse
 from cvxmsbp.data.provenance import own_warnings
-from cvxmsbp.errors import CvxmsbpError, DataWarning
-from cvxmsbp.study import backtest, compare, sweep
-from cvxmsbp.study.reports.save import BACKTEST_FILES, output_paths, write_results
+from cvxmsbp.errors import CvxmsbpError, DataWarning, InputError
+from cvxmsbp.study import backtest, compare, save, sweep
+from cvxmsbp.study.reports.save import MAIN_FILES
 
 __all__ = ["main"]
 
-_INPUT_FILES = (
-    "file",
-    "esg",
-    "groups",
-    "holdings",
-    "quotes",
-    "benchmark",
-    "benchmark_weights",
-    "views",
-)
 # What a shell reports for a program whose reader has gone: 128 plus SIGPIPE.
 _CLOSED_PIPE = 141
 
@@ -92,15 +84,14 @@ def _discard_output() -> None:
 def _run(arguments: Namespace) -> str:
     inputs.check_companions(arguments)
     given = vars(arguments)
-    files = [*inputs.given(arguments, *_INPUT_FILES).values(), *inputs.strategy_files(arguments)]
     is_backtest = arguments.command == "backtest"
-    if arguments.out and is_backtest:
-        output_paths(arguments.out, files, BACKTEST_FILES)
-    elif arguments.out:
-        output_paths(arguments.out, files)
+    if arguments.out:
+        folder = check_folder(arguments.out, MAIN_FILES)
+        if arguments.file and folder.resolve() == Path(arguments.file).expanduser().resolve():
+            raise InputError(f"{folder} is an input. Write the results to another folder.")
     returns = _selected_returns(arguments)
     if arguments.command == "plan":
-        return plan.run(arguments, returns, files)
+        return plan.run(arguments, returns)
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(
         arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
@@ -123,8 +114,7 @@ def _run(arguments: Namespace) -> str:
         str(study),
     ]
     if arguments.out:
-        written = write_results(study, arguments.out, files, title=arguments.title)
-        lines.append("Wrote " + ", ".join(map(str, written)))
+        lines.append(str(save(study, arguments.out, title=arguments.title)))
     return "\n".join(lines)
 
 

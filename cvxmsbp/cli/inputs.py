@@ -152,11 +152,6 @@ def file_prices(arguments: Namespace, until: pd.Timestamp | None = None) -> pd.D
         return read_last_prices(arguments.file, until=until, **given(arguments, *names))
 
 
-def strategy_files(arguments: Namespace) -> list[str]:
-    """Return those values of --strategy that are files, and not presets."""
-    return [source for source in arguments.strategy or [] if source not in PRESETS]
-
-
 def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
     """Return a preset or a file's strategy with the options' changes; grids are left to the study.
 

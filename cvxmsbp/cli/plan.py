@@ -16,11 +16,11 @@ from cvxmsbp.portfolio import plan_forward
 from cvxmsbp.portfolio.market import cash_in
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, with_origin
+from cvxmsbp.study import save
 from cvxmsbp.study.reports.client import outlook_text
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import order_table, summary
 from cvxmsbp.study.reports.plan import basis
-from cvxmsbp.study.reports.save import PLAN_FILES, output_paths, write_results
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -28,10 +28,8 @@ _NOMINAL_CASH = 100_000.0
 _ROUNDING = 1e-4
 
 
-def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> str:
-    """Run the command, and return what it prints. It never replaces `files`."""
-    if arguments.out:
-        output_paths(arguments.out, files, PLAN_FILES)
+def run(arguments: Namespace, returns: pd.DataFrame) -> str:
+    """Run the command, and return what it prints."""
     strategy = inputs.strategy(arguments)
     notes = Notes()
     prices = _prices(arguments, returns, notes)
@@ -73,8 +71,7 @@ def run(arguments: Namespace, returns: pd.DataFrame, files: list[str]) -> str:
     blocks.append("\n".join(facts))
     if arguments.out:
         labels = {"title": arguments.title, "currency": arguments.currency}
-        written = write_results(plan, arguments.out, files, orders, **labels)
-        blocks.append("Wrote " + ", ".join(map(str, written)))
+        blocks.append(str(save(plan, arguments.out, orders=orders, **labels)))
     return "\n\n".join(filter(None, blocks))
 
 

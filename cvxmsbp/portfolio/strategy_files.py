@@ -24,7 +24,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
-from cvxmsbp._files import write_whole
+from cvxmsbp._files import write_file
 from cvxmsbp._notes import FilePath, series
 from cvxmsbp._validate import choice
 from cvxmsbp.cpt.families import CURVES
@@ -75,7 +75,7 @@ def save_strategy(strategy: Strategy, path: FilePath) -> Path:
     target = Path(os.path.expanduser(path))
     if target.is_dir():
         raise InputError(f"{target} is a folder. Name a file, such as strategy.toml.")
-    write_whole({target: text})
+    write_file(target, text)
     return target
 
 

@@ -12,7 +12,6 @@ from tqdm import tqdm
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.data.periods import check_horizon
-from cvxmsbp.data.provenance import source_files
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.metrics import check_risk_free
@@ -242,7 +241,6 @@ def backtest(
         settings["benchmark"] = getattr(benchmark, "name", None) or "given"
     tables = [table for other in strategies.values() for table in strategy_tables(other)]
     described = context(source, strategies[leader], notes, *tables, **settings)
-    described["_inputs"] += tuple(source_files(benchmark))
     return Backtest(
         **results(records, [track for _, track in walked], returns, seed),
         strategies=strategies if several else None,

@@ -48,8 +48,6 @@ class Study:
     settings: dict[str, Any]
     warnings: list[str] = field(default_factory=list)
     notes: list[str] = field(default_factory=list)
-    _inputs: tuple[str, ...] = ()
-    """The files that its tables were read from."""
 
     @property
     def optimality(self) -> str:
@@ -82,7 +80,6 @@ def context(
         "settings": {"data": remarks.data, "file": provenance.source_name(data), **settings},
         "warnings": list(remarks.warnings),
         "notes": list(remarks.notes),
-        "_inputs": remarks.files,
     }
 
 

@@ -58,7 +58,8 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
 
     assert run(f"{held} --strategy a/strategy.toml --out b")[0] == 0
     assert pd.read_csv("b/orders.csv").equals(orders)
-    assert "is an input" in run(f"{held} --strategy a/strategy.toml --out a")[1]
+    assert run(f"{held} --strategy a/strategy.toml --out a")[0] == 0
+    assert pd.read_csv(*tmp_path.glob("a/earlier-*/orders.csv")).equals(orders)
 
 
 def test_flags_override_a_file(run):
@@ -164,11 +165,10 @@ def test_save_takes_only_the_plans_own_orders(tmp_path):
     assert pd.read_csv(tmp_path / "orders.csv")["amount"].tolist() == pytest.approx([0.25] * 4)
 
 
-def test_a_folder_holds_its_strategies_and_keeps_the_users_own(tmp_path):
-    (tmp_path / "strategy.toml").write_text("mine")
-    with pytest.warns(PlanWarning, match="strategy.report.toml lacks the strategy's extra"):
-        save(compare(RETURNS, trading_strategy(extra=lambda w, _: [])), tmp_path)
-    assert (tmp_path / "strategy.toml").read_text() == "mine"
+def test_a_folder_holds_its_strategies(tmp_path):
+    save(compare(RETURNS, trading_strategy(extra=lambda w, _: [])), tmp_path)
+    with pytest.raises(InputError, match="also had extra"):
+        load_strategy(tmp_path / "strategy.toml")
     strategies = {"a/b": trading_strategy(cap=0.5), "bold": trading_strategy()}
     save(backtest(RETURNS, strategies, lookback=1, horizon=1, tau2=0.02), tmp_path)
     used = load_strategy(tmp_path / "strategy-a_b.toml")

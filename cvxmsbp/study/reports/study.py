@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Iterator
 from functools import partial
+from pathlib import PurePath
 
 import pandas as pd
 
@@ -115,6 +116,9 @@ def _settings(study: Study) -> pd.DataFrame:
     for key, value in study.settings.items():
         if isinstance(value, dict):
             value = "; ".join(f"{name}: {entry}" for name, entry in value.items())
+        if key == "file" and value:
+            # A report is passed on, and a folder's name may be a client's.
+            value = PurePath(value).name
         if value is not None:
             rows[key] = getattr(value, "__name__", str(value))
     return pd.DataFrame({"": rows})

@@ -1,12 +1,11 @@
 import csv
-import os
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_returns
-from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import Strategy, plan_forward, trading_strategy
 from cvxmsbp.study import compare, save
 from tests.study.cases import (
@@ -52,14 +51,22 @@ def test_holdings_without_prices_are_amounts(plan, tmp_path):
     assert after["amount"].sum() == pytest.approx(wealth - orders.attrs["costs"])
 
 
-def test_a_users_own_holdings_are_never_replaced(plan, tmp_path):
-    own = tmp_path / "holdings.csv"
-    own.write_text("ticker,shares\nA,3\n")
-    for _ in range(2):
-        with pytest.warns(PlanWarning, match="is in holdings.report.csv"):
-            save(plan, tmp_path, inputs=[own])
-    assert own.read_text() == "ticker,shares\nA,3\n"
-    assert sorted(tmp_path.glob("holdings*")) == [own, tmp_path / "holdings.report.csv"]
+@pytest.mark.parametrize("name", ["holdings.csv", "orders.csv", "strategy.toml", "report.html"])
+def test_a_users_own_file_is_never_replaced(name, plan, tmp_path):
+    (tmp_path / name).write_text("mine")
+    with pytest.raises(InputError, match=f"has {name}, which no earlier run wrote"):
+        save(plan, tmp_path)
+    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {name: "mine"}
+
+
+def test_an_earlier_run_moves_aside_whole(plan, swept, tmp_path):
+    first = save(plan, tmp_path)
+    texts = {path.name: path.read_bytes() for path in first.files}
+    second = save(swept, tmp_path)
+    assert first.earlier is None
+    assert f"files to {second.earlier}" in str(second)
+    assert {path.name: path.read_bytes() for path in second.earlier.glob("[!.]*")} == texts
+    assert set(tmp_path.glob("[!.]*")) == {*second.files, second.earlier}
 
 
 @pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
@@ -76,24 +83,12 @@ def test_asset_names_stay_text_in_the_report_and_the_csv(tmp_path, rendered):
     np.testing.assert_allclose(table, result.plans["msbp"].holdings)
 
 
-@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
-def test_a_failed_write_leaves_the_old_files_and_nothing_else(tmp_path, monkeypatch, swept):
-    (tmp_path / "metrics.csv").write_text("old")
-
-    def full_disk(*_):
-        raise OSError("no space left")
-
-    monkeypatch.setattr(os, "replace", full_disk)
-    with pytest.raises(OSError, match="no space"):
-        save(swept, tmp_path)
-    assert {path.name: path.read_text() for path in tmp_path.iterdir()} == {"metrics.csv": "old"}
-
-
-@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
-def test_an_input_is_never_written_over(tmp_path):
-    STOCKS.to_csv(tmp_path / "weights.csv")
-    with pytest.raises(InputError, match="is an input"):
-        save(compare(read_returns(tmp_path / "weights.csv")), tmp_path)
+def test_a_report_names_no_folder(tmp_path):
+    (private := tmp_path / "Ms Ito").mkdir()
+    STOCKS.to_csv(private / "returns.csv")
+    page = save(compare(read_returns(private / "returns.csv")), tmp_path)[0].read_text("utf-8")
+    assert "returns.csv" in page
+    assert "Ms Ito" not in page
 
 
 @pytest.mark.filterwarnings("ignore:.*by design")
@@ -120,11 +115,8 @@ def test_a_tilde_is_the_home_folder_and_never_hides_an_input(tmp_path, monkeypat
     monkeypatch.chdir(tmp_path)
     TWO_YEARS.to_csv("metrics.csv")
     study = compare(read_returns("~/metrics.csv"))
-    for folder in (tmp_path, "~"):
-        with pytest.raises(InputError, match="input"):
-            save(study, folder)
-    with pytest.raises(InputError, match="input"):
-        save(compare(TWO_YEARS), ".", inputs=["~/metrics.csv"])
+    with pytest.raises(InputError, match="has metrics"):
+        save(study, "~")
     assert save(study, "~/results")[0].parent == tmp_path / "results"
 
 
