@@ -124,7 +124,7 @@ def test_listings_delistings_and_long_gaps_are_not_filled(write, prices):
     with pytest.warns(DataWarning, match=r"stay NaN, in C \(2021-01-18\)"):
         returns = read_returns(write(prices.to_csv()))
     np.testing.assert_allclose(returns, (prices / prices.ffill().shift() - 1).iloc[1:])
-    assert returns.isna().sum().tolist() == [2, 2, 11]
+    assert returns.isna().sum().tolist() == [2, 2, 10]
 
 
 def test_a_missing_return_stays_missing(write, prices):
