@@ -63,9 +63,9 @@ class RankedUtility:
         )
         return values.reshape(outcomes.shape[:-1])[()], gradients.reshape(outcomes.shape)
 
-    def prox(self, point: Floats, penalty: float) -> Prox:
+    def prox(self, point: Floats, penalty: float, shares: Floats | None = None) -> Prox:
         """Minimise ``-utility(y) + penalty / 2 * sum(shares * (y - point)**2)``."""
-        return self._prox(point, penalty)
+        return self._prox(point, penalty, shares)
 
     def capacities(self, chances: Floats) -> tuple[Floats, Floats]:
         """Return the total decision weight of the best gains, and of the worst losses.

@@ -48,7 +48,7 @@ class ProxOperator:
         self.shares: Floats = np.ones(size) if unequal is None else size * unequal.probabilities
         self.shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
         reference = float(preferences.reference)
-        self._model: tuple[Any, ...] = self.shares, reference, self.shapes, *splines
+        self._model: tuple[Any, ...] = reference, self.shapes, *splines
         self._pav = pav
         self._unequal = unequal
         if unequal is None:
@@ -62,15 +62,16 @@ class ProxOperator:
             self._table = swaps.capacity_table(unequal)
             self._latest: tuple[bytes, Floats, Floats] = b"", np.empty(0), np.empty(0)
 
-    def __call__(self, point: Floats, penalty: float) -> Prox:
-        """Solve at `point`, shape (N,)."""
+    def __call__(self, point: Floats, penalty: float, shares: Floats | None = None) -> Prox:
+        """Solve at `point`, shape (N,). Unequal probabilities allow other `shares`."""
+        model = self.shares if shares is None else shares, *self._model
         order = point.argsort()
         if self._unequal is None:
             gain, loss = self._by_rank
         else:
-            order = self._reorder(point, order, penalty, self._table, *self._model)
+            order = self._reorder(point, order, penalty, self._table, self.shares, *model)
             gain, loss = self._weights(self._unequal, order)
-        return Prox(*self._pav(point, order, penalty, gain, loss, *self._model))
+        return Prox(*self._pav(point, order, penalty, gain, loss, *model))
 
     def _weights(self, unequal: Weigher, order: Indices) -> tuple[Floats, Floats]:
         """Return an order's exact weights. The latest are kept, since orders settle."""

@@ -37,7 +37,7 @@ _MOST_SWAPS_EACH = 64
 # How much steeper than at its outcomes the value function may be where a swap takes them.
 _SLOPE_MARGIN = 2.0
 
-# Columns of the cuts: the shares on each side, and the capacities of the gains and the losses.
+# Columns of the cuts: the probability on each side, and the capacities of the gains and the losses.
 _BELOW, _ABOVE, _GAINS, _LOSSES = range(4)
 
 
@@ -66,12 +66,12 @@ def _capacities(table: Floats, below: float, above: float) -> tuple[float, float
 
 
 @kernel
-def _cuts(order: Indices, shares: Floats, table: Floats) -> Floats:
+def _cuts(order: Indices, chances: Floats, table: Floats) -> Floats:
     size = order.size
     cuts = np.zeros((size + 1, 4))
     for r in range(size):
-        cuts[r + 1, _BELOW] = cuts[r, _BELOW] + shares[order[r]]
-        cuts[size - 1 - r, _ABOVE] = cuts[size - r, _ABOVE] + shares[order[size - 1 - r]]
+        cuts[r + 1, _BELOW] = cuts[r, _BELOW] + chances[order[r]]
+        cuts[size - 1 - r, _ABOVE] = cuts[size - r, _ABOVE] + chances[order[size - 1 - r]]
     for r in range(1, size):
         cuts[r, _GAINS], cuts[r, _LOSSES] = _capacities(table, cuts[r, _BELOW], cuts[r, _ABOVE])
     cuts[0, _GAINS] = table[0, 0]
@@ -156,6 +156,7 @@ def _swap_in_pairs(
     order: Indices,
     penalty: float,
     cuts: Floats,
+    chances: Floats,
     shares: Floats,
     table: Floats,
     shapes: Shapes,
@@ -178,8 +179,8 @@ def _swap_in_pairs(
     r = 0
     while r < order.size - 1 and swaps < _MOST_SWAPS_EACH * order.size:
         low, high = order[r], order[r + 1]
-        below = cuts[r, _BELOW] + shares[high]
-        above = cuts[r + 2, _ABOVE] + shares[low]
+        below = cuts[r, _BELOW] + chances[high]
+        above = cuts[r + 2, _ABOVE] + chances[low]
         between = _capacities(table, below, above)
         prices = penalty * shares[low], penalty * shares[high]
 
@@ -218,6 +219,7 @@ def order_of_many(
     order: Indices,
     penalty: float,
     table: Floats,
+    chances: Floats,
     shares: Floats,
     reference: float,
     shapes: Shapes,
@@ -225,14 +227,14 @@ def order_of_many(
     loss_spline: Floats | None,
 ) -> Indices:
     """Return `order` after the swaps that pay in pairs, if together they lower the cost."""
-    cuts = _cuts(order, shares, table)
+    cuts = _cuts(order, chances, table)
     y, least = _solve(
         point, order, penalty, cuts, shares, reference, shapes, gain_spline, loss_spline
     )
     aims, gains = point - reference, y - reference
     trial = order.copy()
     if not _swap_in_pairs(
-        aims, gains, trial, penalty, cuts, shares, table, shapes, gain_spline, loss_spline
+        aims, gains, trial, penalty, cuts, chances, shares, table, shapes, gain_spline, loss_spline
     ):
         return order
     _, cost = _solve(
@@ -247,6 +249,7 @@ def order_of_few(
     order: Indices,
     penalty: float,
     table: Floats,
+    chances: Floats,
     shares: Floats,
     reference: float,
     shapes: Shapes,
@@ -254,7 +257,7 @@ def order_of_few(
     loss_spline: Floats | None,
 ) -> Indices:
     """Return an order, reached from `order`, in which no swap of neighbours lowers the cost."""
-    cuts = _cuts(order, shares, table)
+    cuts = _cuts(order, chances, table)
     _, least = _solve(
         point, order, penalty, cuts, shares, reference, shapes, gain_spline, loss_spline
     )
@@ -264,7 +267,7 @@ def order_of_few(
     while failures < pairs:
         trial = order.copy()
         trial[r], trial[r + 1] = order[r + 1], order[r]
-        cuts = _cuts(trial, shares, table)
+        cuts = _cuts(trial, chances, table)
         _, cost = _solve(
             point, trial, penalty, cuts, shares, reference, shapes, gain_spline, loss_spline
         )
