@@ -1,6 +1,7 @@
 import runpy
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 import pytest
 
@@ -8,6 +9,7 @@ from cvxmsbp import PowerValue, Preferences, TverskyKahneman
 from cvxmsbp.cli import inputs, main
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.cli.questionnaire import read_answers
+from cvxmsbp.portfolio import load_strategy
 
 CLIENT = Preferences(PowerValue(0.7, 0.7, 1.4), TverskyKahneman(0.8, 0.55))
 RECOVERY = Path(__file__).parent.parent / "examples" / "benchmarks" / "recovery.py"
@@ -60,7 +62,7 @@ def test_the_printed_options_are_the_clients(table, capsys):
     [
         ("--value exponential --weighting prelec", ["ExponentialValue", "Prelec"]),
         ("--value two-exponents --fix loss-exponent=1", ["loss_exponent=1.0"]),
-        ("--shrinkage 1e9", ["0.88", "2.25", "0.61", "0.69"]),
+        ("--shrinkage 1e9 --fix sensitivity=10", ["0.88", "2.25", "0.61", "0.69"]),
     ],
 )
 def test_other_models_give_options_that_the_other_commands_take(table, capsys, flags, words):
@@ -91,13 +93,19 @@ def test_a_workbook_with_a_title_reads_the_same(table):
     assert read_answers(Path("copy.xlsx")) == read_answers(Path("answers.csv"))
 
 
-def test_blank_answers_are_left_out_with_a_warning(table, capsys):
+def test_blank_answers_are_left_out(table, capsys):
     table.loc[[0, 5], "answer"] = ""
     table.to_csv("answers.csv", index=False)
     assert main(["fit", "answers.csv"]) == 0
-    err = capsys.readouterr().err
-    assert "34 choices" in err
-    assert "left out: 2, 7." in err
+    assert "34 choices" in capsys.readouterr().err
+
+
+def test_coin_tosses_give_no_strategy(table, capsys):
+    table["answer"] = np.random.default_rng(0).choice(["A", "B"], len(table))
+    table.to_csv("answers.csv", index=False)
+    assert main(["fit", "answers.csv", "--out", "client.toml"]) == 2
+    out, err = capsys.readouterr()
+    assert (out, "coin tosses" in err, Path("client.toml").exists()) == ("", True, False)
 
 
 @pytest.mark.parametrize(
@@ -145,6 +153,13 @@ def test_out_writes_a_strategy_and_replaces_nothing(table, capsys):
     assert saved.weighting.loss == pytest.approx(printed.weighting.loss, rel=1e-3)
     assert main(["fit", "answers.csv", "--out", "client.toml"]) == 2
     assert "exists" in capsys.readouterr().err
-    assert main(["fit", "answers.csv", "--strategy", "prudent", "--out", "sober.toml"]) == 0
-    assert capsys.readouterr().out.startswith("--strategy prudent ")
-    assert 'expected_returns = "equilibrium"' in Path("sober.toml").read_text()
+    assert main(["fit", "answers.csv", "--strategy", "trading", "--out", "bold.toml"]) == 0
+    out, err = capsys.readouterr()
+    assert out.startswith("--strategy trading ")
+    assert "the trading preset" in err
+    client, bold = load_strategy("client.toml"), load_strategy("bold.toml")
+    assert (client.expected_returns, bold.expected_returns) == ("equilibrium", "history")
+    record = client.questionnaire
+    assert record.preferences == client.preferences
+    assert [words.endswith("for sure") for words in record.chosen] == list(table.answer == "B")
+    assert "curvature" in record.established

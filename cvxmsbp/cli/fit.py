@@ -5,6 +5,7 @@ Only the options go to standard output, so that a shell can pass them on.
 
 from __future__ import annotations
 
+import datetime
 import os
 import sys
 from argparse import ArgumentTypeError, Namespace
@@ -12,13 +13,12 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cvxmsbp._messages import warn
-from cvxmsbp.cli.questionnaire import QUESTIONS, read_answers, write_questions
+from cvxmsbp.cli.questionnaire import QUESTIONS, Answer, read_answers, write_questions
 from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
-from cvxmsbp.errors import DataWarning, InputError
-from cvxmsbp.portfolio import load_strategy, save_strategy
-from cvxmsbp.portfolio.strategy import PRESETS, changed
+from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.portfolio import Questionnaire, load_strategy, save_strategy
+from cvxmsbp.portfolio.strategy import PRESETS
 
 # A questionnaire is short, so its fit leans on the standard values.
 _SHRINKAGE = 1.0
@@ -27,6 +27,7 @@ _PURPOSE = "fit an investor's preferences to a questionnaire"
 _DEFAULT_FILE = "questions.csv"
 # The weightings that the other commands take.
 _WEIGHTINGS = ("tversky-kahneman", "prelec")
+_SIDES = ("gain", "loss")
 _FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage", "out", "strategy")
 
 
@@ -45,8 +46,8 @@ def add_command(commands: Any) -> None:
     add(
         "--strategy",
         metavar="FILE",
-        help="the strategy that gets the preferences: a file, or the preset 'prudent' (best for "
-        "advice), 'trading' or 'paper' (default: trading)",
+        help="the strategy that gets the preferences: a file, or the preset 'prudent', "
+        "'trading' or 'paper' (default: prudent)",
     )
     add("--sheet", metavar="NAME", help="the workbook's sheet, if several hold tables")
     add("--encoding", metavar="NAME", help="if the text is not UTF-8, UTF-16 or Windows-1252")
@@ -73,40 +74,46 @@ def run(arguments: Namespace) -> str:
         return _write(arguments)
     if arguments.out is not None and os.path.lexists(os.path.expanduser(arguments.out) or "."):
         raise InputError(f"{arguments.out!r} exists, and may hold your work. Name a new file.")
-    source = arguments.strategy or "trading"
+    if not arguments.file:
+        raise InputError("Name a file of answers, or write one to fill in with --questions.")
+    source = arguments.strategy or "prudent"
     base = PRESETS[source]() if source in PRESETS else load_strategy(source)
-    fit = _fit(arguments)
-    print(fit, file=sys.stderr)
+    answers = read_answers(Path(arguments.file), sheet=arguments.sheet, encoding=arguments.encoding)
+    fit = _fit(answers, arguments)
+    lines = [str(fit)]
     if arguments.out:
+        record = Questionnaire(
+            date=datetime.date.today().isoformat(),
+            chosen=[question.options()[taken] for question, taken in answers],
+            rejected=[question.options()[1 - taken] for question, taken in answers],
+            preferences=fit.preferences,
+            established=fit.established,
+        )
         # The questionnaire does not ask for a reference point, so the strategy keeps its own.
         preferences = replace(fit.preferences, reference=base.preferences.reference)
-        path = save_strategy(changed(base, preferences=preferences), arguments.out)
-        print(f"Wrote {path}. Use it as in: cvxmsbp plan --strategy {path}", file=sys.stderr)
-    start = {"strategy": source} if arguments.strategy in PRESETS else {}
-    return _as_flags(start | _options(fit, arguments.weighting))
+        strategy = replace(base, preferences=preferences, questionnaire=record)
+        path = save_strategy(strategy, arguments.out)
+        name = f"the {source} preset" if source in PRESETS else source
+        lines.append(f"Wrote {path}: {name}, with these preferences and the answers.")
+        lines.append(f"Use it as in: cvxmsbp plan --strategy {path}")
+    print(*lines, sep="\n", file=sys.stderr)
+    start = f"--strategy {source} " if arguments.strategy in PRESETS else ""
+    return start + _as_flags(fit, arguments.weighting)
 
 
-def _options(fit: PreferenceFit, weighting: str | None) -> dict[str, Any]:
-    """Return the fitted preferences under the names of the other commands' options."""
-    found = {name: float(f"{x:.4g}") for name, x in fit.parameters.items()}
-    chosen: dict[str, Any] = {}
+def _as_flags(fit: PreferenceFit, weighting: str | None) -> str:
+    """Return the fitted preferences as options of the other commands."""
+    found = {name: f"{x:.4g}" for name, x in fit.parameters.items()}
     if "gain_rate" in found:
-        chosen["exponential"] = [found["gain_rate"], found["loss_rate"]]
+        flags = [f"--exponential {found['gain_rate']} {found['loss_rate']}"]
     else:
-        for name in "gain_exponent", "loss_exponent":
-            chosen[name] = found.get(name, found.get("exponent"))
-        chosen["loss_aversion"] = found["loss_aversion"]
+        flags = [
+            f"--{s}-exponent {found.get('exponent') or found[s + '_exponent']}" for s in _SIDES
+        ]
+        flags.append(f"--loss-aversion {found['loss_aversion']}")
     if weighting:
-        chosen["weighting"] = weighting
-    return chosen | {name: found[name] for name in ("gain_weighting", "loss_weighting")}
-
-
-def _as_flags(chosen: dict[str, Any]) -> str:
-    words = []
-    for name, given in chosen.items():
-        words.append("--" + name.replace("_", "-"))
-        words.extend(map(str, given if isinstance(given, list) else [given]))
-    return " ".join(words)
+        flags.append(f"--weighting {weighting}")
+    return " ".join(flags + [f"--{s}-weighting {found[s + '_weighting']}" for s in _SIDES])
 
 
 def _write(arguments: Namespace) -> str:
@@ -121,21 +128,22 @@ def _write(arguments: Namespace) -> str:
     )
 
 
-def _fit(arguments: Namespace) -> PreferenceFit:
-    if not arguments.file:
-        raise InputError("Name a file of answers, or write one to fill in with --questions.")
-    answers = read_answers(Path(arguments.file), sheet=arguments.sheet, encoding=arguments.encoding)
-    if answers.blank:
-        rows = ", ".join(map(str, answers.blank))
-        warn(f"Rows without an answer were left out: {rows}.", DataWarning, stacklevel=2)
-    return fit_preferences(
-        answers.chosen,
-        answers.rejected,
+def _fit(answers: list[Answer], arguments: Namespace) -> PreferenceFit:
+    fit = fit_preferences(
+        [question.lotteries()[taken] for question, taken in answers],
+        [question.lotteries()[1 - taken] for question, taken in answers],
         value=arguments.value or VALUES[0],
         weighting=arguments.weighting or _WEIGHTINGS[0],
         fixed=dict(arguments.fix or []),
         shrinkage=_SHRINKAGE if arguments.shrinkage is None else arguments.shrinkage,
     )
+    if fit.is_coin_tosses:
+        raise DataError(
+            f"{arguments.file}: the fit explains these {len(answers)} answers no better than coin "
+            "tosses do, so it says nothing of the client. Check that A and B are not swapped, leave "
+            "out any --fix or --shrinkage, or go through all the questions with the client again."
+        )
+    return fit
 
 
 def _fixed(text: str) -> tuple[str, float]:

@@ -28,11 +28,16 @@ class Question(NamedTuple):
         """Return A and B."""
         return ([self.outcome, self.otherwise], [self.chance, 1 - self.chance]), self.sure
 
-    def __str__(self) -> str:
+    def options(self) -> tuple[str, str]:
+        """Return A and B in words."""
+        gamble = f"{_in_words(self.outcome)} with a chance of {100 * self.chance:g}%"
         return (
-            f"A: {_in_words(self.outcome)} with a chance of {self.chance:.0%}, otherwise "
-            f"{_in_words(self.otherwise)}. B: {_in_words(self.sure)} for sure."
+            f"{gamble}, otherwise {_in_words(self.otherwise)}",
+            f"{_in_words(self.sure)} for sure",
         )
+
+    def __str__(self) -> str:
+        return "A: {}. B: {}.".format(*self.options())
 
 
 # In percent. Most were picked from a grid of round figures, to minimise the mean variance of the
@@ -54,13 +59,11 @@ QUESTIONS = tuple(Question(*(x / 100 for x in row)) for row in _PERCENT)
 _NEEDED = ("answer", *Question._fields)
 
 
-class Answers(NamedTuple):
-    """The choices in a file."""
+class Answer(NamedTuple):
+    """A question, and the option taken: 0 for A, and 1 for B."""
 
-    chosen: list[Lottery]
-    rejected: list[Lottery]
-    blank: list[int]
-    """The rows without an answer, numbered as in a spreadsheet."""
+    question: Question
+    taken: int
 
 
 def write_questions(path: Path) -> None:
@@ -77,9 +80,14 @@ def write_questions(path: Path) -> None:
         ) from None
 
 
-def read_answers(path: Path, *, sheet: str | None = None, encoding: str | None = None) -> Answers:
-    """Read a questionnaire as a spreadsheet or an editor saves it. Its numbers are what count."""
-    answers = Answers([], [], [])
+def read_answers(
+    path: Path, *, sheet: str | None = None, encoding: str | None = None
+) -> list[Answer]:
+    """Read the answered rows of a questionnaire, as a spreadsheet or an editor saves it.
+
+    A question is taken from its numbers, and not from its wording.
+    """
+    answers = []
     with reading(path) as notes:
         grid = read_grid(path, notes, None, sheet, encoding)
         table = undated_table(grid, notes)
@@ -93,17 +101,14 @@ def read_answers(path: Path, *, sheet: str | None = None, encoding: str | None =
             cells = dict(zip(headings, grid.cells[row], strict=True))
             answer = plain(cells["answer"])
             if is_missing(cells["answer"]):
-                answers.blank.append(int(row) + 1)
                 continue
             if answer not in ("a", "b"):
                 raise DataError(
                     f"row {row + 1}: the answer must be A, B or blank; got "
                     f"{quoted(cells['answer'])}"
                 )
-            a, b = _question(cells, f"row {row + 1}").lotteries()
-            answers.chosen.append(a if answer == "a" else b)
-            answers.rejected.append(b if answer == "a" else a)
-        if not answers.chosen:
+            answers.append(Answer(_question(cells, f"row {row + 1}"), "ab".index(answer)))
+        if not answers:
             raise DataError("the file holds no answers. Write A or B in its answer column")
     return answers
 
@@ -133,4 +138,4 @@ def _fraction(text: str, name: str, where: str) -> float:
 
 
 def _in_words(gain: float) -> str:
-    return f"{'gain' if gain > 0 else 'lose'} {abs(gain):.0%}" if gain else "break even"
+    return f"{'gain' if gain > 0 else 'lose'} {100 * abs(gain):g}%" if gain else "break even"

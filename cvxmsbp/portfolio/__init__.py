@@ -11,12 +11,19 @@ from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
-from cvxmsbp.portfolio.strategy import Constraints, Strategy, prudent_strategy, trading_strategy
+from cvxmsbp.portfolio.strategy import (
+    Constraints,
+    Questionnaire,
+    Strategy,
+    prudent_strategy,
+    trading_strategy,
+)
 from cvxmsbp.portfolio.strategy_files import load_strategy, save_strategy
 
 __all__ = [
     "Constraints",
     "Plan",
+    "Questionnaire",
     "Strategy",
     "equal_weight_wealth",
     "expected_gains",

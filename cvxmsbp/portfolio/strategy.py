@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
@@ -102,6 +102,38 @@ class Constraints:
             kind.validate()
 
 
+@dataclass(frozen=True, kw_only=True)
+class Questionnaire:
+    """A client's answers, as ``cvxmsbp fit`` records them for the report. No plan depends on it.
+
+    Parameters
+    ----------
+    date : str
+        The day of the fit, such as ``"2025-03-31"``.
+    chosen, rejected : list of str
+        For each question, the two options in words.
+    preferences : Preferences
+        Those that were fitted.
+    established : list of str
+        As in `cvxmsbp.PreferenceFit`. The report describes only these traits.
+    """
+
+    date: str
+    chosen: Sequence[str]
+    rejected: Sequence[str]
+    preferences: Preferences
+    established: Sequence[str] = ()
+
+    def __post_init__(self) -> None:
+        check_preferences(self.preferences)
+        lists = (self.chosen, self.rejected, self.established)
+        if not all(isinstance(x, list | tuple) for x in lists) or len(lists[0]) != len(lists[1]):
+            raise InputError(
+                "A questionnaire's chosen, rejected and established must be lists, and the first "
+                "two equally long. Fit the answers again."
+            )
+
+
 @dataclass(frozen=True, kw_only=True, eq=False)
 class Strategy:
     """The model to solve. The defaults are the paper's model (3.5).
@@ -151,6 +183,8 @@ class Strategy:
     views : Series or dict, optional
         Your own yearly expected returns, as fractions, for some or all assets. They hold exactly,
         and the other assets follow through the covariance.
+    questionnaire : Questionnaire, optional
+        The answers behind `preferences`, which the report lists.
     """
 
     tau1: float = 0.01
@@ -174,6 +208,7 @@ class Strategy:
     half_life: float | None = None
     expected_returns: str | Equilibrium = "history"
     views: Any = None
+    questionnaire: Questionnaire | None = None
 
     def __post_init__(self) -> None:
         for name in ("tau1", "tau2", "utility_weight"):
@@ -192,6 +227,8 @@ class Strategy:
             raise InputError(
                 "constraints must be a Constraints(...); pass CVXPY ones as its extra."
             )
+        if not isinstance(self.questionnaire, Questionnaire | None):
+            raise InputError("questionnaire must be a Questionnaire(...), or None.")
         if not isinstance(self.esg, ESG | None):
             raise InputError("esg must be an ESG(scores, low=..., high=..., higher_is_better=...).")
         if (check_kappa(self.kappa) or self.constraints.esg_floor is not None) and self.esg is None:

@@ -32,11 +32,18 @@ from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.strategy import PRESETS, Constraints, Strategy, changed, checked_strategy
+from cvxmsbp.portfolio.strategy import (
+    PRESETS,
+    Constraints,
+    Questionnaire,
+    Strategy,
+    changed,
+    checked_strategy,
+)
 
 _VERSION = 1
 _NONE = "none"
-_SECTIONS = (Constraints, Preferences, ESG, Equilibrium)
+_SECTIONS = (Constraints, Preferences, ESG, Equilibrium, Questionnaire)
 # The tables that have a number for each asset.
 _BY_ASSET = ("cap", "position_floor", "benchmark_weights", "cost_bps", "views")
 _HEADING = (
@@ -182,6 +189,7 @@ def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
     settings = _limits(document.pop("constraints", {}))
     _check_names(document)
     readers = {"preferences": _preferences, "esg": _esg, "expected_returns": _expected_returns}
+    readers["questionnaire"] = _questionnaire
     settings |= {name: readers.get(name, _restored)(value) for name, value in document.items()}
     if "constraints" in changes:
         settings = {name: settings[name] for name in document}
@@ -221,6 +229,14 @@ def _preferences(table: Any) -> Preferences:
     _check_keys(table, _names(Preferences), "preferences")
     curves = {part: _curve(part, table[part]) for part in CURVES if part in table}
     return Preferences(**table | curves)
+
+
+def _questionnaire(table: Any) -> Questionnaire | None:
+    if table == _NONE:
+        return None
+    _check_keys(table, _names(Questionnaire), "questionnaire")
+    _check_complete(table, Questionnaire, "questionnaire")
+    return Questionnaire(**table | {"preferences": _preferences(table["preferences"])})
 
 
 def _curve(part: str, table: Any) -> Any:
