@@ -20,7 +20,7 @@ from cvxmsbp.admm.run import CONVERGED, Run
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.polish import snapped
 from cvxmsbp.convex.subproblem import Point
-from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind
+from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind, marked_entries
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
 
@@ -122,13 +122,14 @@ def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
         yield clean
 
 
-def largest_violation(problem: cp.Problem, at: Evaluation) -> float:
+def largest_violation(problem: cp.Problem, at: Evaluation, relaxed: bool = False) -> float:
     """Return the largest relative violation of a constraint or an attribute.
 
-    It is infinite where an expression has no value, as outside an atom's domain.
+    It is infinite where an expression has no value, as outside an atom's domain, and where an
+    integer variable has a fraction, unless the problem is `relaxed`.
     """
     at.value(problem.objective.args[0])
-    found = [_of_attributes(variable, at) for variable in problem.variables()]
+    found = [_of_attributes(variable, at, relaxed) for variable in problem.variables()]
     found += [_of_constraint(constraint, at) for constraint in problem.constraints]
     while at.implied:
         found.append(_of_constraint(at.implied.pop(), at))
@@ -136,7 +137,7 @@ def largest_violation(problem: cp.Problem, at: Evaluation) -> float:
     return np.inf if np.isnan(largest) else float(largest)
 
 
-def _of_attributes(variable: cp.Variable, at: Evaluation) -> float:
+def _of_attributes(variable: cp.Variable, at: Evaluation, relaxed: bool) -> float:
     value = at.value(variable)
     excess = np.zeros(variable.shape)
     for name in attributes(variable):
@@ -151,6 +152,12 @@ def _of_attributes(variable: cp.Variable, at: Evaluation) -> float:
                     excess = np.maximum(excess, sign * (value - dense(limit)))
         elif name in ("PSD", "NSD"):
             excess = np.maximum(excess, _below_zero(value if name == "PSD" else -value))
+        elif name in ("integer", "boolean") and not relaxed:
+            marked = flat(value, variable.shape)[marked_entries(variable, name)]
+            allowed = marked.round().clip(0, 1) if name == "boolean" else marked.round()
+            # Wholeness has no unit: a fraction counts in full, however large the number.
+            if (marked != allowed).any():
+                return np.inf
     return _relative(excess, at.size(variable))
 
 

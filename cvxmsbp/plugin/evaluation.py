@@ -14,8 +14,9 @@ from typing import Any
 import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
+from cvxpy.reductions.matrix_stuffing import extract_mip_idx
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.errors import ProblemError
 
 # Atoms that only move or repeat entries, or put zeros between them.
@@ -151,6 +152,17 @@ def attributes(variable: cp.Variable) -> list[str]:
         for name, setting in variable.attributes.items()
         if setting is not None and (not np.isscalar(setting) or bool(setting))
     ]
+
+
+def marked_entries(variable: cp.Variable, attribute: str) -> Mask:
+    """Return which entries are "integer" or "boolean", column by column.
+
+    A list of places means coordinates from CVXPY 1.10 on, and one array for each axis before. So
+    the function that tells CVXPY's own solvers is asked.
+    """
+    setting = variable.attributes[attribute]
+    alone = cp.Variable(variable.shape, integer=bool(setting) if np.isscalar(setting) else setting)
+    return np.isin(np.arange(variable.size), extract_mip_idx([alone])[1])
 
 
 def dense(value: Any) -> Floats:

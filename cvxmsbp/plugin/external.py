@@ -110,8 +110,10 @@ def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) 
     except cp.SolverError:
         return cp.SOLVER_ERROR
     solution = chain.invert(raw, inverse)
-    if solution.status not in cp.settings.ERROR:
-        problem.unpack(solution)
+    # CVXPY passes on a status that it does not know, as some of HiGHS, and cannot unpack it.
+    if solution.status not in (*cp.settings.SOLUTION_PRESENT, *cp.settings.INF_OR_UNB):
+        return cp.SOLVER_ERROR
+    problem.unpack(solution)
     return solution.status
 
 

@@ -68,7 +68,7 @@ def falls_for_ever(scaled: Scaled, start: Floats, ray: Floats) -> bool:
     values = []
     for length in _LENGTHS * max(1.0, np.abs(start).max()):
         at = scaled.evaluation(start + length * ray)
-        if (violation := largest_violation(problem, at)) > MAX_VIOLATION:
+        if (violation := largest_violation(problem, at, relaxed=True)) > MAX_VIOLATION:
             return False
         values.append(sense(problem) * float(np.sum(at.value(objective))))
     with np.errstate(invalid="ignore"):

@@ -17,14 +17,14 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 import numpy as np
 
-from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.probabilities import possible
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.evaluation import attributes, describe, flat, kind
+from cvxmsbp.plugin.evaluation import attributes, describe, flat, kind, marked_entries
 from cvxmsbp.plugin.reading.forms import Form, add, selection, stack
 from cvxmsbp.plugin.reading.handover import Compiled, Handover
 from cvxmsbp.plugin.reading.lifting import Lifted, lift
@@ -235,7 +235,7 @@ class _Builder:
                 for bound, sign in zip(variable.bounds, (-1.0, 1.0), strict=True):
                     self._add_bound(variable, bound, sign)
             elif name in ("integer", "boolean"):
-                chosen = _marked_entries(variable, name)
+                chosen = marked_entries(variable, name)
                 self._integers.append(
                     self._reader.read(variable).take(np.flatnonzero(chosen)).columns
                 )
@@ -337,14 +337,6 @@ class _Builder:
         data = program.quadratic.data, program.linear, rows.values, rows.offset
         check_finite("The problem", *data, *squares, program.squares.offset)
         return program
-
-
-def _marked_entries(variable: cp.Variable, attribute: str) -> Mask:
-    """Return which entries are "integer" or "boolean", column by column. It may be only some."""
-    setting = variable.attributes[attribute]
-    marked = np.zeros(variable.shape or 1, dtype=bool)
-    marked[... if np.isscalar(setting) else tuple(setting)] = True
-    return marked.ravel(order="F")
 
 
 def _term(atom: CPTUtility, weight: float, form: Form) -> tuple[Term, Argument]:

@@ -20,7 +20,14 @@ import scipy.sparse as sp
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.program import Cone
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.evaluation import OPAQUE, check_not_deep_copied, describe, holding, kind
+from cvxmsbp.plugin.evaluation import (
+    OPAQUE,
+    attributes,
+    check_not_deep_copied,
+    describe,
+    holding,
+    kind,
+)
 from cvxmsbp.plugin.reading.forms import Form, selection, stack
 from cvxmsbp.plugin.reading.quadratics import curvature_of
 from cvxmsbp.plugin.reading.reader import Leaf, Reader
@@ -179,13 +186,21 @@ class Handover:
         return self._stand_in(self._read(arg), arg.shape)
 
     def _tied(self, node: cp.Expression) -> cp.Expression:
-        """Return `node` itself, with each of its variables tied to a stand-in."""
+        """Return `node` itself, with each of its variables tied to a stand-in.
+
+        Clarabel takes no integer variable, so one of those gives way to a continuous twin.
+        """
         check_not_deep_copied(node)
-        for variable in node.variables():
-            if self._reader.knows(variable) and variable.id not in self._originals:
+        twins = {}
+        for variable in filter(self._reader.knows, node.variables()):
+            if {"integer", "boolean"} & set(attributes(variable)):
+                sign = {"nonneg": variable.is_nonneg(), "nonpos": variable.is_nonpos()}
+                twins[id(variable)] = cp.Variable(variable.shape, **sign)
+                self._constraints.append(self._argument(variable) == twins[id(variable)])
+            elif variable.id not in self._originals:
                 self._originals[variable.id] = variable
                 self._constraints.append(self._argument(variable) == variable)
-        return node
+        return node.tree_copy(twins) if twins else node
 
     def _as_squares(self, node: cp.Expression) -> cp.Expression:
         argument, matrix = node.args

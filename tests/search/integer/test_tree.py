@@ -6,10 +6,13 @@ from itertools import combinations, product
 import cvxpy as cp
 import numpy as np
 import pytest
+from cvxpy.reductions.solution import Solution
 
 from cvxmsbp import CPTUtility
 from cvxmsbp._messages import muted
 from cvxmsbp.errors import ConvergenceWarning, ProblemError
+from cvxmsbp.plugin.external import solve_quietly
+from cvxmsbp.plugin.reading import formulation
 from cvxmsbp.search.integer import tree
 from cvxmsbp.search.integer.tree import IntegerSearch
 from tests.problems import default_utility, scenarios, solve, stats
@@ -163,12 +166,37 @@ def test_a_huge_big_m_does_not_let_a_name_in_for_free():
     assert solve(problem, starts=2) == pytest.approx(default_utility(returns.T).max(), abs=1e-8)
 
 
-def test_only_some_entries_may_be_whole_and_no_atom_is_needed():
-    x = cp.Variable((2, 2), integer=[(0, 1), (1, 1)])
-    problem = cp.Problem(cp.Minimize(cp.sum_squares(x - np.array([[0.4, 0.7], [1.2, 2.4]]))))
+@pytest.mark.parametrize("attribute", ["integer", "boolean"])
+@pytest.mark.parametrize("places", [[(0, 1), (1, 1)], [(0, 0), (1, 1)], ((0, 1), (1, 0))])
+def test_listed_places_are_those_that_cvxpy_gives_its_own_solvers(attribute, places):
+    x = cp.Variable((2, 2), **{attribute: places})
+    cp.Problem(cp.Maximize(cp.sum(x)), [x <= 1.5]).solve(solver=cp.HIGHS)
+    right, x.value = x.value, None
+    problem = cp.Problem(cp.Maximize(CPTUtility(cp.vec(x, order="C"))), [x <= 1.5, x >= 0])
     solve(problem, certify=True)
-    np.testing.assert_allclose(x.value, [[0.4, 1], [1.2, 2]], atol=1e-8)
+    np.testing.assert_allclose(x.value, right, atol=1e-6)
     assert stats(problem)["certified"]
+
+
+def test_a_fraction_is_caught_even_if_the_reader_misses_the_integer(monkeypatch):
+    monkeypatch.setattr(formulation, "marked_entries", lambda v, _: np.zeros(v.size, bool))
+    n = cp.Variable(2, integer=True)
+    with pytest.raises(cp.SolverError, match="no feasible point"):
+        solve(cp.Problem(cp.Minimize(cp.sum_squares(n - 0.4))))
+
+
+def test_cvxpy_can_compile_a_problem_with_booleans_for_a_continuous_solver():
+    z = cp.Variable(3, boolean=True)
+    problem = cp.Problem(cp.Minimize(cp.square(cp.norm2(z)) - cp.sum(z)), [z[1:] <= z[0]])
+    assert formulation.formulate(problem, plain=True).integers.size == 3
+
+
+def test_a_status_that_cvxpy_does_not_know_is_a_solver_error(monkeypatch):
+    x = cp.Variable()
+    problem = cp.Problem(cp.Minimize(x), [x >= 0])
+    solver = type(problem.get_problem_data(cp.HIGHS)[1].solver)
+    monkeypatch.setattr(solver, "invert", lambda *_: Solution("UNKNOWN", None, {}, {}, {}))
+    assert solve_quietly(problem, cp.HIGHS, {}) == cp.SOLVER_ERROR
 
 
 def test_the_papers_schedule_is_refused():
