@@ -6,18 +6,10 @@ later still, so catching `MemoryError` is not enough.
 
 from __future__ import annotations
 
-from collections.abc import Iterator
-from contextlib import suppress
-from pathlib import Path
-
 from cvxmsbp.errors import ProblemError
 
-# Asking the system takes a millisecond, which needs this small are spared.
+# Needs below this many bytes are not checked, because asking the system takes a millisecond.
 _SMALL = 50e6
-_MEMBERSHIPS = Path("/proc/self/cgroup")
-_GROUPS = Path("/sys/fs/cgroup")
-# By the controller that a line of the memberships names: none in cgroup v2, and "memory" in v1.
-_LIMIT_FILES = {"": "memory.max", "memory": "memory.limit_in_bytes"}
 
 
 def check_memory(needed: float, what: str) -> None:
@@ -30,27 +22,12 @@ def check_memory(needed: float, what: str) -> None:
 
 
 def free_memory() -> float:
-    """Return the bytes that the machine, the container and the process's own limit allow."""
+    """Return the machine's available bytes, or what is left under ``ulimit -v`` if that is less."""
     import psutil
 
     process = psutil.Process()
-    used = process.memory_info()
-    room = [psutil.virtual_memory().available]
-    if hasattr(psutil, "RLIMIT_AS"):
-        limit = process.rlimit(psutil.RLIMIT_AS)[0]
-        if limit != psutil.RLIM_INFINITY:
-            room.append(limit - used.vms)
-    room += [limit - used.rss for limit in _group_limits()]
-    return float(max(min(room), 0))
-
-
-def _group_limits() -> Iterator[int]:
-    """Yield the memory limits of the process's Linux control group, and of the groups around it."""
-    for line in _MEMBERSHIPS.read_text().splitlines() if _MEMBERSHIPS.exists() else []:
-        _, controller, name = line.split(":", 2)
-        if controller in _LIMIT_FILES:
-            own = Path(name.lstrip("/"))
-            for group in (own, *own.parents):
-                # A container sees only some of the groups, and "max" stands for no limit.
-                with suppress(OSError, ValueError):
-                    yield int((_GROUPS / controller / group / _LIMIT_FILES[controller]).read_text())
+    free = psutil.virtual_memory().available
+    # Only Linux and FreeBSD have this limit.
+    if hasattr(psutil, "RLIMIT_AS") and (limit := process.rlimit(psutil.RLIMIT_AS)[0]) > 0:
+        free = min(free, limit - process.memory_info().vms)
+    return float(max(free, 0))

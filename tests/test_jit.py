@@ -2,10 +2,13 @@
 
 import subprocess
 import sys
+import time
 
+import numba
 import pytest
 
-from cvxmsbp._jit import plain_interrupts
+from cvxmsbp._jit import compile_progress, plain_interrupts
+from cvxmsbp.convex.engines.base import Deadline
 
 CALL = "from cvxmsbp.cpt.prox.block import formula_terms as f; print(f(False, 0.5, 1.0, 4.0)[0])"
 READ_ONLY = """
@@ -42,3 +45,17 @@ def test_an_edit_to_a_called_kernel_reaches_its_cached_caller(tmp_path, monkeypa
     for value in (1, 22):
         (tmp_path / "inner.py").write_text(f"{head}@kernel\ndef inner(): return {value}")
         assert int(subprocess.check_output([sys.executable, tmp_path / "outer.py"])) == value
+
+
+def test_compiling_shows_progress_and_does_not_use_up_a_deadline(capsys):
+    deadline, began = Deadline.after(100), time.perf_counter()
+    function = numba.njit(lambda x: x + 1)
+    with compile_progress(True):
+        function(1)
+    assert 100 - deadline.left() < time.perf_counter() - began - 1e-3
+    assert "Compiling" in capsys.readouterr().err
+    with compile_progress(True):
+        function(2)
+    with compile_progress(False):
+        function(2.5)
+    assert not capsys.readouterr().err

@@ -52,7 +52,9 @@ def _main(argv: Sequence[str] | None) -> int:
         # Warnings wait for the end, so that a mistake gives one line and no more.
         with warnings.catch_warnings(record=True) as caught, as_flags(flags_of(arguments)):
             warnings.simplefilter("always", UserWarning)
-            output = fit.run(arguments) if arguments.command == "fit" else _run(arguments)
+            output = (
+                fit.run(arguments) if arguments.command == "fit" else _run_with_progress(arguments)
+            )
     except (CvxmsbpError, OSError) as error:
         return _fail(error, 2)
     except (cp.SolverError, MemoryError) as error:
@@ -79,6 +81,13 @@ def _discard_output() -> None:
             stream.flush()
         except OSError:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
+
+
+def _run_with_progress(arguments: Namespace) -> str:
+    from cvxmsbp._jit import compile_progress  # It loads Numba, which --help does not need.
+
+    with compile_progress(sys.stderr is not None and sys.stderr.isatty()):
+        return _run(arguments)
 
 
 def _run(arguments: Namespace) -> str:

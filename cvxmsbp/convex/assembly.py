@@ -21,7 +21,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import AffineMap, Stack
@@ -33,6 +33,8 @@ from cvxmsbp.convex.subproblem import OutcomeMetric, Point
 _SMALL_CLIQUE = 200
 # A multiplied-out entry is held as a triplet, in a full square, and twice more while it is joined.
 _BYTES_AN_ENTRY = 64
+# M'WM is summed over this many outcomes at a time, so that M is never copied whole.
+_ROWS_AT_ONCE = 1024
 
 
 class Hessian(NamedTuple):
@@ -88,15 +90,20 @@ class _Clique:
         i, j, self._triangle = _lower_triangle(part.columns.size)
         self._pattern = part.columns[i], part.columns[j]
 
-    def gram(self, root: Floats) -> Hessian:
-        """Return ``root.T @ root`` on the clique's variables."""
-        return Hessian(*self._pattern, (root.T @ root).take(self._triangle))
+    def triplets(self, square: Floats) -> Hessian:
+        """Return a symmetric matrix on the clique's variables."""
+        return Hessian(*self._pattern, square.take(self._triangle))
 
     def hessian(self, metric: OutcomeMetric) -> Hessian:
         """Return M'WM."""
-        span = self.span
-        block = metric.block[span] - span.start
-        return self.gram(metric_root(self.matrix, metric.penalty[span], block, metric.share[span]))
+        own = metric.penalty[self.span], metric.block[self.span], metric.share[self.span]
+        height, width = self.matrix.shape
+        order, mean, square = own[1].argsort(), np.empty(width), np.zeros((width, width))
+        for begin in range(0, height, _ROWS_AT_ONCE):
+            root = np.empty((min(_ROWS_AT_ONCE, height - begin), width))
+            _fill_root(self.matrix, *own, order, begin, mean, root)
+            square += root.T @ root
+        return self.triplets(square)
 
 
 class Assembly:
@@ -281,7 +288,7 @@ class Assembly:
         parts = [Hessian(owners[below], columns, quadratic.data[below])]
         linear = self.program.linear.copy()
         for clique in self._dense_squares:
-            parts.append(clique.gram(clique.matrix))
+            parts.append(clique.triplets(clique.matrix.T @ clique.matrix))
             clique.part.add_adjoint(clique.part.offset, linear)
         first = self._lifted.size
         own = self._source.width + np.arange(first, self._units.size)
@@ -351,34 +358,37 @@ def _small_triangle(size: int) -> tuple[Indices, Indices, Indices]:
     return i, j, i * size + j
 
 
-@kernel
-def metric_root(matrix: Floats, penalty: Floats, block: Indices, share: Floats) -> Floats:
-    """Return S with ``S'S = M'WM``: row i is ``sqrt(p_i) (M_i - (1 - sqrt(share)) mean_B M)``."""
-    height, width = matrix.shape
-    counts = np.zeros(height, np.intp)
-    totals = np.zeros(height)
-    for i in range(height):
-        counts[block[i]] += 1
-        totals[block[i]] += penalty[i]
-    place = np.empty(height, np.intp)
-    tied = 0
-    for i in range(height):
-        place[i] = tied
-        tied += counts[i] > 1
-    means = np.zeros((tied, width))
-    for i in range(height):
-        if counts[block[i]] > 1:
-            portion = penalty[i] / totals[block[i]]
-            for j in range(width):
-                means[place[block[i]], j] += portion * matrix[i, j]
-    root = np.empty((height, width))
-    for i in range(height):
-        whole = np.sqrt(penalty[i])
-        own = np.sqrt(penalty[i] * share[i])
-        if counts[block[i]] > 1:
-            for j in range(width):
-                root[i, j] = whole * matrix[i, j] + (own - whole) * means[place[block[i]], j]
-        else:
-            for j in range(width):
-                root[i, j] = own * matrix[i, j]
-    return root
+@lean_kernel
+def _fill_root(
+    matrix: Floats,
+    penalty: Floats,
+    block: Indices,
+    share: Floats,
+    order: Indices,
+    begin: int,
+    mean: Floats,
+    root: Floats,
+) -> None:
+    """Write to `root` the rows from `begin` on of an S with ``S'S = M'WM``.
+
+    Outcome i gives the row ``sqrt(p_i) (M_i - m_B + sqrt(share) m_B)``, where m_B is the p-weighted
+    mean of M over its block. `order` sorts the outcomes by block. `mean` holds the latest m_B, and
+    carries it over to the next call.
+    """
+    for at in range(begin, begin + root.shape[0]):
+        i = order[at]
+        if at == 0 or block[order[at - 1]] != block[i]:
+            for j in range(mean.size):
+                mean[j] = matrix[i, j]
+            total = penalty[i]
+            k = at + 1
+            while k < order.size and block[order[k]] == block[i]:
+                other = order[k]
+                total += penalty[other]
+                portion = penalty[other] / total
+                for j in range(mean.size):
+                    mean[j] += portion * (matrix[other, j] - mean[j])
+                k += 1
+        whole, own = np.sqrt(penalty[i]), np.sqrt(penalty[i] * share[i])
+        for j in range(mean.size):
+            root[at - begin, j] = whole * (matrix[i, j] - mean[j]) + own * mean[j]

@@ -31,9 +31,8 @@ from scipy.sparse.linalg import splu
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Cone, Program
+from cvxmsbp.convex.tolerances import SUM_ERROR
 
-# The rounding error of a sum, as a share of its terms.
-_ROUNDING = 16 * np.finfo(float).eps
 # Over a range of up to so many units, a solve's residual costs the bound too little to repair.
 _SHORT_RANGE = 1e3
 _NEWTON_STEPS = 3
@@ -97,7 +96,7 @@ class Bounder:
             slopes, ways = slopes[slopes > 0], np.maximum(ways[slopes > 0], 0)
             least = program.lagrangian(x, duals) + multipliers @ self._outcomes.apply(x)
             least -= slopes @ ways + rounding @ np.abs(x - start)
-            least -= _ROUNDING * np.abs(x) @ (self._sizes[0] @ np.abs(x))
+            least -= SUM_ERROR * np.abs(x) @ (self._sizes[0] @ np.abs(x))
             if in_cones:
                 yield DualBound(float(least), multipliers), bool((ways <= _SHORT_RANGE).all())
             if steps < _NEWTON_STEPS:
@@ -119,7 +118,7 @@ class Bounder:
         terms += links @ np.abs(np.concatenate([multipliers, duals]))
         if program.squares.parts:
             terms += (squares @ np.abs(x) + np.abs(program.squares.offset)) @ squares
-        return _ROUNDING * terms
+        return SUM_ERROR * terms
 
     def _room(self, duals: Floats) -> Floats:
         """Return how far each flat row's multiplier is from its slopes, up to 1."""
@@ -139,7 +138,7 @@ class Bounder:
             elif (margin := normal @ duals[span]) < 0:
                 duals[span] -= margin * normal
                 margin = _normal(cone, duals[span]) @ duals[span]
-                inside &= bool(margin >= -_ROUNDING * np.abs(duals[span]).sum())
+                inside &= bool(margin >= -SUM_ERROR * np.abs(duals[span]).sum())
         return duals, inside
 
     def _absorbed(self, x: Floats, duals: Floats, multipliers: Floats) -> tuple[Floats, Mask]:

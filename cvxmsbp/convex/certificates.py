@@ -25,8 +25,8 @@ from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.subproblem import Point
+from cvxmsbp.convex.tolerances import OBJECTIVE_ERROR
 
-_ROUNDING = 1e-14
 # Entries of a ray below these shares of the largest are an engine's dust.
 _DUST = (1e-6, 1e-8, 1e-10)
 # Constraints that conflict by less than this may only do so through the rounding of their data.
@@ -49,7 +49,7 @@ def descents(program: Program, outcomes: Stack, point: Point) -> tuple[Floats, F
     residual = _residual(program, outcomes, point)
     lower, upper = program.ranges
     ways = np.where(residual > 0, point.x - lower, upper - point.x)
-    rounding = _ROUNDING * (1 + np.abs(point.duals).max(initial=0))
+    rounding = OBJECTIVE_ERROR * (1 + np.abs(point.duals).max(initial=0))
     slopes = np.maximum(np.abs(residual) - rounding, 0.0)
     return slopes, np.where(np.isfinite(ways), np.maximum(ways, 0.0), 0.0)
 
@@ -76,7 +76,7 @@ def rounding_error(program: Program, x: Floats) -> float:
     gross = size @ (abs(program.quadratic) @ size) + np.abs(program.linear) @ size
     for part in program.squares.parts:
         gross += np.sum((abs(part.matrix) @ size[part.columns] + np.abs(part.offset)) ** 2)
-    return float(_ROUNDING * (gross + abs(program.constant)))
+    return float(OBJECTIVE_ERROR * (gross + abs(program.constant)))
 
 
 def proves_infeasible(program: Program, deadline: Deadline) -> bool:

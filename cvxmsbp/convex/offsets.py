@@ -19,11 +19,10 @@ from scipy.sparse.linalg import splu
 from cvxmsbp.convex.maps import AffineMap, is_best_dense
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import submatrix
+from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 
 # A scale that is off by less than this factor does no harm, and the outcomes stay as they are.
 _WORTH_REMOVING = 8.0
-# Coefficients that shrink to this share of their size are all rounding, and give no scale either.
-_ROUNDING = 1e-12
 
 
 class Reduced(NamedTuple):
@@ -55,7 +54,7 @@ def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
         rows = rows.toarray()
     gram = sp.csc_matrix(rows @ rows.T)
     # The ridge follows each row's own length, since the user's constraints may be in any units.
-    gram.setdiag((1 + _ROUNDING) * gram.diagonal())
+    gram.setdiag((1 + ROUNDED_ZERO) * gram.diagonal())
     weights = splu(gram).solve(rows @ means)
     unmatched = counts @ (means - weights @ rows) ** 2
     if unmatched >= (before / _WORTH_REMOVING) ** 2:
@@ -70,7 +69,7 @@ def without_common_part(outcomes: AffineMap, program: Program) -> Reduced:
         np.asarray(matrix - common) if isinstance(matrix, np.ndarray) else matrix - common,
         outcomes.offset - multiples @ program.offset[usable],
     )
-    if not _ROUNDING * before < np.linalg.norm(reduced.coefficients) < before / _WORTH_REMOVING:
+    if not ROUNDED_ZERO * before < np.linalg.norm(reduced.coefficients) < before / _WORTH_REMOVING:
         return Reduced(outcomes)
     entries = multiples.data, usable[multiples.indices], multiples.indptr
     return Reduced(reduced, sp.csr_matrix(entries, (outcomes.size, program.offset.size)))

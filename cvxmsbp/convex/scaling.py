@@ -43,6 +43,7 @@ from scipy.sparse.linalg import splu
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.convex.maps import AffineMap, Stack, root_mean_square
 from cvxmsbp.convex.program import Program, row_maxima
+from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 
 # An inequality whose offset is over this many times its terms is scaled by its offset instead.
 _FAR = 16.0
@@ -69,8 +70,6 @@ _SOFTNESS = 2.0
 _MOST_EMPHASIS = 30.0
 # Variables whose sizes are within this many bits of the usual one all get that size.
 _SAME_SIZE = 4
-# An offset this much smaller than its row's coefficients is what rounding left of a zero.
-_ROUNDING = 1e-12
 _WIDEST = 200
 
 
@@ -268,7 +267,7 @@ def _real_offsets(program: Program, utilities: Sequence[Utility]) -> Mask:
         part = utility.outcomes
         sizes[part.columns] = max(1.0, part.offset.std() / part.entry_size)
     terms = np.abs(program.rows.data) * sizes[program.rows.indices]
-    return np.abs(program.offset) > _ROUNDING * row_maxima(program.rows, terms)
+    return np.abs(program.offset) > ROUNDED_ZERO * row_maxima(program.rows, terms)
 
 
 def _common_unit(program: Program, real: Mask) -> float | None:

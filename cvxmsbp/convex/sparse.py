@@ -1,4 +1,4 @@
-"""Small compiled helpers for sparse matrices.
+"""Helpers for sparse matrices.
 
 SciPy's own indexing costs a tenth of a millisecond a call, which is the time of a whole solve on
 a working set.
@@ -12,7 +12,6 @@ import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
 
-from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 
 # A row with at most this many entries is *short*, as a bound or a trade is. A budget is *long*.
@@ -35,27 +34,10 @@ class Compressed(NamedTuple):
 
 def submatrix(matrix: sp.csr_matrix, rows: Indices, place: Indices, width: int) -> sp.csr_matrix:
     """Return the `rows` of `matrix`, with column j moved to ``place[j]``, or dropped if -1."""
-    start, columns, values = _gather(Compressed.of(matrix), rows, place)
-    return sp.csr_matrix((values, columns, start), shape=(rows.size, width))
-
-
-@kernel
-def _gather(
-    matrix: Compressed, rows: Indices, place: Indices
-) -> tuple[NDArray[np.int32], NDArray[np.int32], Floats]:
-    most = 0
-    for i in rows:
-        most += matrix.start[i + 1] - matrix.start[i]
-    start = np.zeros(rows.size + 1, np.int32)
-    columns = np.empty(most, np.int32)
-    values = np.empty(most)
-    count = 0
-    for row in range(rows.size):
-        for k in range(matrix.start[rows[row]], matrix.start[rows[row] + 1]):
-            column = place[matrix.columns[k]]
-            if column >= 0:
-                columns[count] = column
-                values[count] = matrix.values[k]
-                count += 1
-        start[row + 1] = count
-    return start, columns[:count], values[:count]
+    lengths = matrix.indptr[rows + 1] - matrix.indptr[rows]
+    start = np.append(0, lengths.cumsum())
+    entries = np.arange(start[-1]) + (matrix.indptr[rows] - start[:-1]).repeat(lengths)
+    columns = place[matrix.indices[entries]]
+    kept = np.flatnonzero(columns >= 0)
+    data = matrix.data[entries[kept]], columns[kept], kept.searchsorted(start)
+    return sp.csr_matrix(data, shape=(rows.size, width))

@@ -19,7 +19,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
@@ -38,9 +38,10 @@ _PROGRESS_EVERY = 8
 
 def pin(program: Program, x: Floats, reach: float) -> tuple[Mask, Floats]:
     """Return which variables are within `reach` of being pinned, and `x` with those exactly so."""
-    x = x.copy()
-    offset = program.offset[: program.flat_rows]
-    return _pin(Compressed.of(program.rows), offset, x, reach), x
+    x, offset = x.copy(), program.offset[: program.flat_rows]
+    pinned = np.zeros(x.size, dtype=bool)
+    _pin(Compressed.of(program.rows), offset, x, reach, pinned)
+    return pinned, x
 
 
 def price(
@@ -56,9 +57,10 @@ def price(
     `gradient` is that of the Lagrangian without the inner rows. Reduced costs under
     `tolerance` count as zero.
     """
-    rows = Compressed.of(program.rows)
-    values = program.row_values(x)
-    return _price(rows, program.lower, program.upper, values, inner, gradient, duals, tolerance)
+    rows = Compressed.of(program.rows), program.lower, program.upper, program.row_values(x)
+    force, room, lists = gradient.copy(), np.zeros((2, x.size)), np.empty((2, inner.size), np.intp)
+    _price(*rows, inner, force, duals, tolerance, room, lists)
+    return force
 
 
 def companions(program: Program, inner: Indices, chosen: Mask, eligible: Mask) -> Mask:
@@ -68,9 +70,8 @@ def companions(program: Program, inner: Indices, chosen: Mask, eligible: Mask) -
     return chosen
 
 
-@kernel
-def _pin(rows: Compressed, offset: Floats, x: Floats, reach: float) -> Mask:
-    pinned = np.zeros(x.size, np.bool_)
+@lean_kernel
+def _pin(rows: Compressed, offset: Floats, x: Floats, reach: float, pinned: Mask) -> None:
     for sweep in range(_PIN_SWEEPS + 1):
         # Rows of one entry go first, so that a bound wins over a neighbour's rounding.
         longest = SHORT_ROW if sweep else 1
@@ -95,26 +96,25 @@ def _pin(rows: Compressed, offset: Floats, x: Floats, reach: float) -> Mask:
                     found += 1
         if not found:
             break
-    return pinned
 
 
-@kernel
+@lean_kernel
 def _price(
     rows: Compressed,
     lower: Floats,
     upper: Floats,
     values: Floats,
     inner: Indices,
-    gradient: Floats,
+    force: Floats,
     duals: Floats,
     tolerance: float,
-) -> Floats:
-    force = gradient.copy()
+    room: Floats,
+    lists: Indices,
+) -> None:
     # A variable's own bounds and kinks absorb any force from `least` to `most`.
-    least = np.zeros(force.size)
-    most = np.zeros(force.size)
-    coupling = np.empty(inner.size, np.intp)
-    single = np.empty(inner.size, np.intp)
+    least, most = room[0], room[1]
+    # The inner rows on their kinks: those of several variables, and those of one.
+    coupling, single = lists[0], lists[1]
     couplings = singles = 0
     for i in inner:
         first = rows.start[i]
@@ -122,8 +122,8 @@ def _price(
             duals[i] = upper[i] if values[i] > 0 and upper[i] < np.inf else lower[i]
         elif rows.start[i + 1] - first == 1:
             ends = -rows.values[first] * lower[i], -rows.values[first] * upper[i]
-            least[rows.columns[first]] += min(ends)
-            most[rows.columns[first]] += max(ends)
+            least[rows.columns[first]] += min(ends[0], ends[1])
+            most[rows.columns[first]] += max(ends[0], ends[1])
             duals[i] = 0.0
             single[singles] = i
             singles += 1
@@ -167,10 +167,9 @@ def _price(
         if upper[i] == np.inf and (values[i] if lower[i] == 0 else abs(values[i])) > _ON_KINK:
             for k in range(rows.start[i], rows.start[i + 1]):
                 force[rows.columns[k]] = np.inf
-    return force
 
 
-@kernel
+@lean_kernel
 def _spread(rows: Compressed, inner: Indices, chosen: Mask, eligible: Mask) -> None:
     grew = True
     while grew:

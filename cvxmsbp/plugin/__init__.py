@@ -12,8 +12,9 @@ from cvxmsbp.plugin.options import Options
 def solve(problem: cp.Problem, solver: str | None = None, **given: Any) -> float:
     """Solve `problem` and return its value. A failure leaves it as it was."""
     # The solver loads Numba, which importing the package should not.
-    from cvxmsbp._jit import plain_interrupts
+    from cvxmsbp._jit import compile_progress, plain_interrupts
     from cvxmsbp.plugin.method import solve_problem
 
-    with plain_interrupts():
-        return solve_problem(problem, Options.from_call(solver, given))
+    options = Options.from_call(solver, given)
+    with plain_interrupts(), compile_progress(options.verbose):
+        return solve_problem(problem, options)

@@ -64,7 +64,7 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
     """Return the attempt with its proof, and with any better answer that the proof met."""
     scaled = found.scaled.relaxed
     if options.time_limit is None:
-        limits = replace(limits, deadline=Deadline(time.perf_counter() + _DEFAULT_SECONDS))
+        limits = replace(limits, deadline=Deadline.after(_DEFAULT_SECONDS))
     tolerance = partial(allowed_gap, scaled, options.gap_tol)
     unit = sense(scaled.formulation.problem) * scaled.scaling.cost_unit
     if found.integer_search is not None:

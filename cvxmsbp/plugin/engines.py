@@ -3,22 +3,20 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from functools import cache, partial
+from functools import partial
 from typing import Any
 
 import cvxpy as cp
 import numpy as np
-import scipy.sparse as sp
 
-from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian, Task
+from cvxmsbp.convex.assembly import NO_HESSIAN, Assembly, Hessian
 from cvxmsbp.convex.engines import clarabel, osqp
-from cvxmsbp.convex.engines.base import Choice, Deadline, EngineOrder
+from cvxmsbp.convex.engines.base import Choice, EngineOrder
 from cvxmsbp.convex.engines.cholesky.cones import KINDS
 from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine
 from cvxmsbp.convex.engines.clarabel import ClarabelEngine
 from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.maps import Stack
-from cvxmsbp.convex.program import Cone, Program
 from cvxmsbp.errors import InputError, UnfitSolverError
 from cvxmsbp.plugin.evaluation import describe
 from cvxmsbp.plugin.external import ExternalEngine, solve_quietly
@@ -63,18 +61,6 @@ def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
 def with_clarabel(engines: EngineOrder) -> EngineOrder:
     """Return the order in which Clarabel, at its own tight settings, takes every exact solve."""
     return engines._replace(baseline=(_CLARABEL,), exact=(_CLARABEL,))
-
-
-@cache
-def load_kernels() -> None:
-    """Compile the kernels of a first solve, which on a new machine would use up a time limit."""
-    one = sp.identity(1, format="csr")
-    nothing = Stack([], 1)
-    for lower, cones in ((0.0, ()), (-np.inf, (Cone("second-order", 1),))):
-        slopes = np.full(1, lower), np.full(1, np.inf)
-        program = Program(one, nothing, np.zeros(1), 0.0, one, np.ones(1), *slopes, cones)
-        engine = NativeEngine(Assembly(program, nothing))
-        engine.solve(Task(NO_HESSIAN, np.zeros(1)), None, Deadline())
 
 
 def _distinct(*choices: Choice) -> tuple[Choice, ...]:

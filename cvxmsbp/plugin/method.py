@@ -18,7 +18,7 @@ from cvxmsbp.errors import FallbackWarning, ProblemError
 from cvxmsbp.plugin.attempt import Attempt, attempt
 from cvxmsbp.plugin.certify import certify, check_provable
 from cvxmsbp.plugin.check import MAX_VIOLATION
-from cvxmsbp.plugin.engines import choose_engines, load_kernels
+from cvxmsbp.plugin.engines import choose_engines
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
 from cvxmsbp.plugin.remedies import compile_with_cvxpy, refutes, rescale, use_clarabel
@@ -33,10 +33,8 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
     """Solve `problem` and return its value. A failure leaves it as it was."""
     if not problem.variables():
         return problem.solve()
-    if options.time_limit is not None:
-        load_kernels()
     began = time.perf_counter()
-    deadline = Deadline(began + (np.inf if options.time_limit is None else options.time_limit))
+    deadline = Deadline.after(options.time_limit)
     limits = Limits(options.max_iter, deadline, options.primal_tol, options.dual_tol)
     ledger = Ledger()
     try:

@@ -43,14 +43,14 @@ def test_an_exact_solve(name, seed):
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_interior_point_method_without_the_active_set_method(monkeypatch, seed):
-    monkeypatch.setattr(native, "active_set", lambda *_: False)
+def test_the_interior_point_method_without_newtons(monkeypatch, seed):
+    monkeypatch.setattr(native, "newton", lambda *_: None)
     program, outcomes, model = draw(seed)
     assert_solves(alone("native", program, outcomes).solve(model, None), program, outcomes, model)
 
 
 @pytest.mark.parametrize("seed", range(6))
-def test_the_active_set_method_without_the_interior_point_method(monkeypatch, seed):
+def test_newtons_method_without_the_interior_point_method(monkeypatch, seed):
     program, outcomes, model = draw(seed)
     solver = alone("native", program, outcomes)
     near = solver.solve(model, None)
@@ -87,7 +87,7 @@ def test_cones_from_afar_and_from_nearby(seed, width):
     assert np.abs(point.duals[program.flat_rows :]).max() > 1e-3
 
 
-@pytest.mark.parametrize("method", ["primal_dual", "method_of_multipliers"])
+@pytest.mark.parametrize("method", ["newton", "method_of_multipliers"])
 @pytest.mark.parametrize("seed", range(6))
 def test_each_conic_newton_method_without_the_others(monkeypatch, method, seed):
     program, outcomes, model = draw(seed)
@@ -95,8 +95,8 @@ def test_each_conic_newton_method_without_the_others(monkeypatch, method, seed):
     solver = alone("native", program, outcomes)
     near = solver.solve(model, alone("clarabel", program, outcomes).baseline())
     only = getattr(native, method)
-    monkeypatch.setattr(native, "primal_dual", only)
-    monkeypatch.setattr(native, "method_of_multipliers", lambda *_: False)
+    monkeypatch.setattr(native, "newton", only)
+    monkeypatch.setattr(native, "method_of_multipliers", lambda *_: None)
     monkeypatch.setattr(native, "interior_point", lambda *_: np.inf)
     moved = model._replace(gradient=1.02 * model.gradient)
     assert_solves(solver.solve(moved, near), program, outcomes, moved)

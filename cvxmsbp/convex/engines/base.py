@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import time
 from collections import Counter
 from collections.abc import Callable
 from dataclasses import dataclass, field
@@ -10,19 +9,25 @@ from typing import NamedTuple, Protocol
 
 import numpy as np
 
+from cvxmsbp._jit import clock
 from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
 from cvxmsbp.convex.subproblem import TIME_LIMIT, SolveError
 
 
 class Deadline(NamedTuple):
-    """A moment on `time.perf_counter`'s clock."""
+    """A moment on `_jit.clock`, which stops while kernels compile."""
 
     moment: float = np.inf
 
+    @classmethod
+    def after(cls, seconds: float | None) -> Deadline:
+        """Return the deadline that is so many seconds from now. None stands for no limit."""
+        return cls() if seconds is None else cls(clock() + seconds)
+
     def left(self) -> float:
         """Return the seconds that remain."""
-        return self.moment - time.perf_counter()
+        return self.moment - clock()
 
     def check(self) -> float:
         """Return the seconds that remain, or raise a `SolveError` if there are none."""

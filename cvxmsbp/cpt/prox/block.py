@@ -11,16 +11,16 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.value import BEND, KNOT, NEAR_ZERO, SLOPE, VALUE, curve_terms
 
-formula_terms = kernel(curve_terms)
+formula_terms = lean_kernel(curve_terms)
 
 _MOST_STEPS = 200
 
 
-@kernel
+@lean_kernel
 def block_level(
     mean: float, pull: float, exponential: bool, shape: float, spline: Floats | None, start: float
 ) -> tuple[float, float, float]:
@@ -30,7 +30,7 @@ def block_level(
     return _spline_level(mean, pull, spline)
 
 
-@kernel
+@lean_kernel
 def unit_slope(exponential: bool, shape: float, spline: Floats | None, t: float) -> float:
     """Return v'(t) for a curve of scale 1; of a spline, the steepest on t's piece."""
     if spline is None:
@@ -38,7 +38,7 @@ def unit_slope(exponential: bool, shape: float, spline: Floats | None, t: float)
     return spline[SLOPE, _piece_at(spline, t)]
 
 
-@kernel
+@lean_kernel
 def first_guess(mean: float, pull: float, exponential: bool, shape: float) -> float:
     """Return a distance from which `block_level` converges in a few steps."""
     if mean > 0 or pull >= 0 or exponential or shape == 1:
@@ -51,7 +51,7 @@ def first_guess(mean: float, pull: float, exponential: bool, shape: float) -> fl
     return max(guess, NEAR_ZERO)
 
 
-@kernel
+@lean_kernel
 def _formula_level(
     mean: float, pull: float, exponential: bool, shape: float, start: float
 ) -> tuple[float, float, float]:
@@ -82,7 +82,7 @@ def _formula_level(
     return 0.0, 0.0, np.inf
 
 
-@kernel
+@lean_kernel
 def _spline_level(mean: float, pull: float, spline: Floats) -> tuple[float, float, float]:
     """Find the piece in which the cost's derivative turns positive; it is linear there."""
     if pull > 0:
@@ -98,7 +98,7 @@ def _spline_level(mean: float, pull: float, spline: Floats) -> tuple[float, floa
     return knot + past, spline[VALUE, piece] + past * (slope + 0.5 * past * bend), pull * bend
 
 
-@kernel
+@lean_kernel
 def _loss_piece(mean: float, pull: float, spline: Floats) -> int:
     """Come down from `mean`, knot by knot, until the cost falls at one; -1 if it never does."""
     high = spline.shape[1]
@@ -118,7 +118,7 @@ def _loss_piece(mean: float, pull: float, spline: Floats) -> int:
     return -1
 
 
-@kernel
+@lean_kernel
 def _last_falling(spline: Floats, mean: float, pull: float, low: int, high: int) -> int:
     """Bisect between a knot where the cost falls, `low`, and one where it rises, or the end."""
     while high - low > 1:
@@ -129,6 +129,6 @@ def _last_falling(spline: Floats, mean: float, pull: float, low: int, high: int)
     return low
 
 
-@kernel
+@lean_kernel
 def _piece_at(spline: Floats, t: float) -> int:
     return _last_falling(spline, t, 0.0, 0, spline.shape[1])

@@ -40,7 +40,7 @@ class ProxOperator:
     """The prox for one set of preferences and of outcomes' probabilities, without input checks."""
 
     def __init__(self, preferences: Preferences, size: int, unequal: Weigher | None = None) -> None:
-        from cvxmsbp.cpt.prox.pav import pav
+        from cvxmsbp.cpt.prox.pav import TABLE_COLUMNS, pav
 
         value = preferences.value
         gain, loss = value.curves or (_TABULATED, _TABULATED)
@@ -49,7 +49,7 @@ class ProxOperator:
         self.shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
         reference = float(preferences.reference)
         self._model: tuple[Any, ...] = reference, self.shapes, *splines
-        self._pav = pav
+        self._pav, self._tables_shape = pav, (2, size + 1, TABLE_COLUMNS)
         self._unequal = unequal
         if unequal is None:
             self._by_rank = decision_weights(preferences.weighting, size)
@@ -71,7 +71,9 @@ class ProxOperator:
         else:
             order = self._reorder(point, order, penalty, self._table, self.shares, *model)
             gain, loss = self._weights(self._unequal, order)
-        return Prox(*self._pav(point, order, penalty, gain, loss, *model))
+        tables = np.empty(self._tables_shape)
+        found = np.empty(point.size), np.empty(point.size, np.intp), np.empty(point.size)
+        return Prox(*found, self._pav(point, order, penalty, gain, loss, *model, tables, *found))
 
     def _weights(self, unequal: Weigher, order: Indices) -> tuple[Floats, Floats]:
         """Return an order's exact weights. The latest are kept, since orders settle."""

@@ -18,11 +18,11 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import kernel, lean_kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.probabilities import Weigher
 from cvxmsbp.cpt.prox.block import block_level, first_guess, unit_slope
-from cvxmsbp.cpt.prox.pav import Shapes, pav
+from cvxmsbp.cpt.prox.pav import TABLE_COLUMNS, Shapes, pav
 
 # Up to this many outcomes, trying every swap costs about as much as the call's overhead.
 FEW_OUTCOMES = 12
@@ -49,7 +49,7 @@ def capacity_table(weigher: Weigher) -> Floats:
     return np.array([weigher.capacity(below[::-1], False), weigher.capacity(below, True)])
 
 
-@kernel
+@lean_kernel
 def _capacities(table: Floats, below: float, above: float) -> tuple[float, float]:
     """Interpolate both rows of the table, by the cubic through the four nearest nodes."""
     place = (np.log(below / above) + _REACH) / _STEP + 1
@@ -97,13 +97,13 @@ def _solve(
     for r in range(size):
         gain[size - 1 - r] = max(cuts[r, _GAINS] - cuts[r + 1, _GAINS], 0.0)
         loss[r] = max(cuts[r + 1, _LOSSES] - cuts[r, _LOSSES], 0.0)
-    y, _, _, minimum = pav(
-        point, order, penalty, gain, loss, shares, reference, shapes, gain_spline, loss_spline
-    )
-    return y, minimum
+    y, tables = np.empty(size), np.empty((2, size + 1, TABLE_COLUMNS))
+    model = shares, reference, shapes, gain_spline, loss_spline
+    unused = np.empty(size, np.intp), np.empty(size)
+    return y, pav(point, order, penalty, gain, loss, *model, tables, y, *unused)
 
 
-@kernel
+@lean_kernel
 def _alone(
     aim: float,
     price: float,
@@ -128,7 +128,7 @@ def _alone(
     return best, price * least
 
 
-@kernel
+@lean_kernel
 def _pair(
     aims: tuple[float, float],
     prices: tuple[float, float],

@@ -9,7 +9,7 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.prox.block import block_level, first_guess
 from cvxmsbp.cpt.value import NEAR_ZERO
@@ -19,23 +19,25 @@ Shapes = tuple[bool, float, float, float, float]
 
 # Columns of a side's table. Row i describes the block that ends with the i-th outcome.
 _COUNT, _MASS, _MEAN, _WEIGHT, _SPREAD, _LEVEL, _BEND, _COST = range(8)
+TABLE_COLUMNS = 8
 
 
-@kernel
+@lean_kernel
 def _pool_side(
-    distances: Floats,
-    shares: Floats,
+    table: Floats,
     weights: Floats,
     scale: float,
     exponential: bool,
     shape: float,
     spline: Floats | None,
-) -> Floats:
-    """Pool `distances` into falling levels; row i of the result solves the first i of them."""
-    table = np.zeros((distances.size + 1, 8))
-    table[0, _LEVEL] = np.inf
-    for i in range(distances.size):
-        mass, mean, weight, spread = shares[i], distances[i], weights[i], 0.0
+) -> None:
+    """Pool one side into falling levels, so that row i of `table` solves its first i outcomes.
+
+    At the start, row i + 1 holds outcome i's share and its distance from the reference point.
+    """
+    table[0, _LEVEL], table[0, _COST] = np.inf, 0.0
+    for i in range(table.shape[0] - 1):
+        mass, mean, weight, spread = table[i + 1, _MASS], table[i + 1, _MEAN], weights[i], 0.0
         before = i
         start = first_guess(mean, scale * weight / mass, exponential, shape)
         while True:
@@ -59,10 +61,9 @@ def _pool_side(
         row[_LEVEL], row[_BEND] = level, bend
         misfit = 0.5 * (spread + mass * (level - mean) ** 2)
         row[_COST] = table[before, _COST] + misfit + scale * weight * value
-    return table
 
 
-@kernel
+@lean_kernel
 def pav(
     point: Floats,
     order: Indices,
@@ -74,30 +75,30 @@ def pav(
     shapes: Shapes,
     gain_spline: Floats | None,
     loss_spline: Floats | None,
-) -> tuple[Floats, Indices, Floats, float]:
-    """Solve the proximal problem among outcomes that `order` sorts; see `Prox` for the result.
+    tables: Floats,
+    y: Floats,
+    block: Indices,
+    bend: Floats,
+) -> float:
+    """Solve the proximal problem among outcomes that `order` sorts, and return the minimum.
 
-    Each side's weights are those of that order, the most extreme first.
+    Each side's weights are those of that order, the most extreme first. `tables` is workspace of
+    shape (2, N + 1, TABLE_COLUMNS). The last three arrays receive the fields of a `Prox`.
     """
     exponential, gain_shape, gain_scale, loss_shape, loss_scale = shapes
     size = point.size
-    below, above = np.empty(size), np.empty(size)
-    loss_shares, gain_shares = np.empty(size), np.empty(size)
+    losses, gains = tables[0], tables[1]
     # The prox only raises outcomes, so no loss lies past the point's last one.
     losing = 0
     for rank in range(size):
-        below[rank] = reference - point[order[rank]]
-        above[size - 1 - rank] = -below[rank]
-        loss_shares[rank] = gain_shares[size - 1 - rank] = shares[order[rank]]
-        if below[rank] > 0:
+        gain = point[order[rank]] - reference
+        losses[rank + 1, _MEAN], gains[size - rank, _MEAN] = -gain, gain
+        losses[rank + 1, _MASS] = gains[size - rank, _MASS] = shares[order[rank]]
+        if gain < 0:
             losing = rank + 1
-    hurt, please = loss_scale / penalty, -gain_scale / penalty
-    losses = _pool_side(
-        below[:losing], loss_shares, loss_weights, hurt, exponential, loss_shape, loss_spline
-    )
-    gains = _pool_side(
-        above, gain_shares, gain_weights, please, exponential, gain_shape, gain_spline
-    )
+    possible = losses[: losing + 1]
+    _pool_side(possible, loss_weights, loss_scale / penalty, exponential, loss_shape, loss_spline)
+    _pool_side(gains, gain_weights, -gain_scale / penalty, exponential, gain_shape, gain_spline)
 
     split, least = 0, np.inf
     for k in range(losing + 1):
@@ -105,14 +106,15 @@ def pav(
         if cost < least:
             split, least = k, cost
 
-    y, block, bend = np.empty(size), np.empty(size, np.intp), np.empty(size)
-    for table, end, sign in ((losses, split, -1.0), (gains, size - split, 1.0)):
+    for side in range(2):
+        end = size - split if side else split
         while end > 0:
-            row = table[end]
+            row = tables[side, end]
             begin = end - int(row[_COUNT])
-            first = order[begin if sign < 0 else size - end]
+            level = reference + row[_LEVEL] if side else reference - row[_LEVEL]
+            first = order[size - end if side else begin]
             for i in range(begin, end):
-                at = order[i if sign < 0 else size - 1 - i]
-                y[at], block[at], bend[at] = reference + sign * row[_LEVEL], first, row[_BEND]
+                at = order[size - 1 - i if side else i]
+                y[at], block[at], bend[at] = level, first, row[_BEND]
             end = begin
-    return y, block, bend, penalty * least
+    return penalty * least

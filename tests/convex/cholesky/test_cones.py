@@ -3,18 +3,15 @@
 import numpy as np
 import pytest
 
-from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian, project
-from cvxmsbp.convex.engines.cholesky.system import Rows
+from cvxmsbp.convex.engines.cholesky.cones import Cones, project
 
 SHAPES = [(False, 2), (False, 3), (False, 6), (True, 3)]
 
 
 def projected(exponential, w):
     cones = Cones(np.array([0, w.size]), np.array([exponential]))
-    indices, reals = np.zeros(1, np.uint64), np.zeros(1)
-    rows = Rows(indices, indices, reals, reals, reals, reals, np.zeros(1, np.intp))
-    u, jacobian = np.empty(w.size), empty_jacobian(cones, w.size)
-    project(rows, cones, w, u, jacobian)
+    u, jacobian = np.empty(w.size), cones.jacobian(np.empty(w.size))
+    project(cones, w, u, jacobian)
     vectors = jacobian.vectors
     return u, np.diag(jacobian.diagonal) + vectors.T @ (jacobian.weights * vectors)
 

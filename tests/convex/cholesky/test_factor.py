@@ -1,9 +1,16 @@
+import cvxpy as cp
 import numpy as np
 import pytest
 
-from cvxmsbp.convex.assembly import Assembly, metric_root
+from cvxmsbp import CPTUtility
+from cvxmsbp.convex.assembly import Assembly
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms
-from cvxmsbp.convex.engines.cholesky.factor import Pattern, factorise, substitute, symmetric_product
+from cvxmsbp.convex.engines.cholesky.factor import (
+    Pattern,
+    add_symmetric_product,
+    factorise,
+    substitute,
+)
 from cvxmsbp.convex.engines.cholesky.layout import Envelope
 from cvxmsbp.convex.subproblem import OutcomeMetric
 from cvxmsbp.plugin.reading.formulation import formulate
@@ -21,21 +28,24 @@ def test_the_factor_solves_a_ragged_quasi_definite_system(size):
     start = np.cumsum([0, *(np.arange(size) - first + 1)])
     pattern = Pattern(np.zeros(1, np.intp), np.empty(0, np.intp), start)
     x = rng.normal(size=size)
-    b = symmetric_product(values, pattern, x)
+    b = np.zeros(size)
+    add_symmetric_product(values, pattern, x, b)
     np.testing.assert_allclose(b, matrix @ x)
     assert factorise(values, pattern)
     substitute(values, pattern, b)
     np.testing.assert_allclose(b, x)
 
 
-def test_the_root_gives_the_metrics_hessian():
-    matrix = np.random.default_rng(0).normal(size=(6, 3))
-    metric = OutcomeMetric(
-        np.arange(1.0, 7), np.array([2, 1, 2, 3, 2, 5]), np.array([0.3, 0.1, 0.3, 0.8, 0.3, 0.1])
-    )
-    root = metric_root(matrix, metric.penalty, metric.block, metric.share)
+@pytest.mark.parametrize("size", [6, 2500])
+def test_the_hessian_is_that_of_the_metric(size):
+    rng = np.random.default_rng(0)
+    matrix, w = rng.normal(size=(size, 3)), cp.Variable(3, bounds=[0, 1])
+    scaled = Scaled(formulate(cp.Problem(cp.Maximize(CPTUtility(matrix @ w)))))
+    matrix, block = scaled.outcomes.parts[0].matrix, rng.integers(size // 2, size=size)
+    metric = OutcomeMetric(rng.uniform(1, 7, size), block, rng.uniform(0.01, 1, size)[block])
+    i, j, values, *_ = Assembly(scaled.program, scaled.outcomes).hessian(metric)
     expected = matrix.T @ np.column_stack([metric.times(column) for column in matrix.T])
-    np.testing.assert_allclose(root.T @ root, expected)
+    np.testing.assert_allclose(values, expected[i, j])
 
 
 @pytest.mark.parametrize("periods", [6, 60])

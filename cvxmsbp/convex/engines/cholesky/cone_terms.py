@@ -8,7 +8,7 @@ is a penalty on each of the cone's rows, as in `system`. Two common shapes have 
 - An exponential cone, such as ``t <= log(1 + r'w)``, with one long row of three. The outer
   products are rotated so that only the first holds that row. At the apex the first is that row.
 
-Such rows have no term of their own in the system, and are marked `CARRIED`.
+Such rows have no term of their own in the system, and are marked `system.IN_CONE_TERM`.
 """
 
 from __future__ import annotations
@@ -16,13 +16,13 @@ from __future__ import annotations
 from typing import NamedTuple
 
 import numpy as np
+from numpy.typing import NDArray
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.assembly import Hessian
-from cvxmsbp.convex.engines.cholesky.cones import Cones, Jacobian
-from cvxmsbp.convex.engines.cholesky.factor import entry_at, factorise, substitute
-from cvxmsbp.convex.engines.cholesky.system import System, penalised_matrix
+from cvxmsbp.convex.engines.cholesky.cones import Cones
+from cvxmsbp.convex.engines.cholesky.factor import Pattern, entry_at
 from cvxmsbp.convex.program import Program
 
 # A cone's rows are dense if A'A has at most this many times their entries.
@@ -51,7 +51,7 @@ class ConeTerms:
     cones : Cones
     cliques : list of index arrays
         The variables of each cone that is multiplied out.
-    carried : ndarray
+    in_cone_term : ndarray
         Which rows have no term of their own.
     pairs : ndarray
         A row for each entry of an outer product: the product's number, and a variable.
@@ -62,19 +62,19 @@ class ConeTerms:
         start = self.cones.start
         sizes = np.diff(start)
         self.count = sizes.size
-        self.carried = np.zeros(program.offset.size, dtype=bool)
+        self.in_cone_term = np.zeros(program.offset.size, dtype=bool)
         self._longest = np.full(self.count, -1)
         triples = start[:-1][self.cones.is_exponential]
         lengths = program.row_lengths[triples[:, None] + np.arange(3)]
         self._longest[self.cones.is_exponential] = longest = triples + lengths.argmax(axis=1)
-        self.carried[longest] = True
+        self.in_cone_term[longest] = True
 
         rows = program.rows
         bounds = rows.indptr[start]
         owners = np.arange(self.count).repeat(np.diff(bounds))
         columns = rows.indices[bounds[0] :].astype(np.intp)
         in_first = np.ones(columns.size, dtype=bool)
-        in_second = ~self.carried[program.owners[bounds[0] :]]
+        in_second = ~self.in_cone_term[program.owners[bounds[0] :]]
         self.cliques: list[Indices] = []
         grams = []
         counts = np.zeros(self.count + 1, np.intp)
@@ -89,7 +89,7 @@ class ConeTerms:
                 grams.append(Hessian(clique[i], clique[j], (dense.T @ dense)[i, j]))
                 counts[k + 1] = i.size
                 self.cliques.append(clique)
-                self.carried[start[k] : start[k + 1]] = True
+                self.in_cone_term[start[k] : start[k + 1]] = True
         self._gram = Hessian.join(grams)
         self._gram_start = counts.cumsum()
         pairs = np.column_stack([owners, columns])
@@ -101,26 +101,33 @@ class ConeTerms:
         return ConeSlots(own, self._longest, self._gram_start, *gram)
 
 
-@kernel
-def conic_factor(
-    system: System, cones: Cones, slots: ConeSlots, jacobian: Jacobian, scale: float, damping: float
-) -> tuple[Floats, bool]:
-    """Factorise ``H + scale A'JA + damping``, and say whether that succeeded. J is overwritten."""
-    pattern = system.pattern
-    ends, columns, entries = system.rows.start, system.rows.slots, system.rows.values
-    penalties, vectors, weights = jacobian
-    for i in range(penalties.size):
-        penalties[i] *= scale
-    matrix = penalised_matrix(system, penalties, damping)
-    count = cones.start.size - 1
+@lean_kernel
+def add_cone_terms(
+    matrix: Floats,
+    pattern: Pattern,
+    ends: NDArray[np.uint64],
+    columns: NDArray[np.uint64],
+    entries: Floats,
+    start: Indices,
+    slots: ConeSlots,
+    penalties: Floats,
+    vectors: Floats,
+    weights: Floats,
+) -> None:
+    """Add the terms above to `matrix`.
+
+    A is given by rows as `ends`, `columns` and `entries`, and each cone's first row by `start`.
+    The last three arguments are J, whose `vectors` are overwritten.
+    """
+    count = start.size - 1
     for cone in range(count):
-        first, end = cones.start[cone], cones.start[cone + 1]
+        first, end = start[cone], start[cone + 1]
         for k in range(slots.gram_start[cone], slots.gram_start[cone + 1]):
             at = entry_at(pattern, slots.gram_rows[k], slots.gram_columns[k])
             matrix[at] += penalties[first] * slots.gram_values[k]
         for side in range(2):
             for i in range(first, end):
-                vectors[side, i] *= np.sqrt(scale * abs(weights[side, cone]))
+                vectors[side, i] *= np.sqrt(abs(weights[side, cone]))
 
         longest = slots.longest[cone]
         if longest >= 0:
@@ -141,27 +148,3 @@ def conic_factor(
                 if factor != 0:
                     for k in range(np.intp(ends[i]), np.intp(ends[i + 1])):
                         matrix[entry_at(pattern, own, np.intp(columns[k]))] += factor * entries[k]
-    return matrix, factorise(matrix, pattern)
-
-
-@kernel
-def conic_step(
-    system: System,
-    cones: Cones,
-    slots: ConeSlots,
-    jacobian: Jacobian,
-    scale: float,
-    damping: float,
-    gradient: Floats,
-) -> tuple[Floats, bool]:
-    """Return the Newton step of that matrix against `gradient`, and whether there is one."""
-    factor, succeeded = conic_factor(system, cones, slots, jacobian, scale, damping)
-    step = -gradient
-    substitute(factor, system.pattern, step)
-    # The multipliers' slots are no part of x.
-    for slot in slots.own:
-        step[slot] = 0.0
-    for slot in system.rows.own_slot:
-        if slot >= 0:
-            step[slot] = 0.0
-    return step, succeeded

@@ -21,9 +21,8 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices, Mask
-from cvxmsbp.convex.engines.cholesky.system import Rows
 from cvxmsbp.convex.program import Program
 
 # The kinds of cone that have a projection here.
@@ -48,6 +47,10 @@ class Cones(NamedTuple):
         start = np.cumsum([program.flat_rows, *(cone.size for cone in program.cones)])
         return cls(start, np.array([cone.kind == "exponential" for cone in program.cones], bool))
 
+    def jacobian(self, diagonal: Floats) -> Jacobian:
+        """Return the Jacobian with this `diagonal`, and room for the cones' outer products."""
+        return Jacobian(diagonal, np.zeros((2, diagonal.size)), np.zeros((2, self.start.size - 1)))
+
 
 class Jacobian(NamedTuple):
     """A diagonal matrix, plus the outer products of two weighted vectors for each cone."""
@@ -59,21 +62,25 @@ class Jacobian(NamedTuple):
     """Two rows, with an entry for each cone."""
 
 
-@kernel
-def empty_jacobian(cones: Cones, height: int) -> Jacobian:
-    """Return room for the Jacobian of so many rows."""
-    return Jacobian(np.zeros(height), np.zeros((2, height)), np.zeros((2, cones.start.size - 1)))
+@lean_kernel
+def cone_products(start: Indices, jacobian: Jacobian, vector: Floats, product: Floats) -> None:
+    """Write ``jacobian @ vector`` to `product`, on the rows of the cones."""
+    diagonal, vectors, weights = jacobian
+    for k in range(start.size - 1):
+        a = b = 0.0
+        for i in range(start[k], start[k + 1]):
+            a += vectors[0, i] * vector[i]
+            b += vectors[1, i] * vector[i]
+        a, b = weights[0, k] * a, weights[1, k] * b
+        for i in range(start[k], start[k + 1]):
+            product[i] = diagonal[i] * vector[i] + a * vectors[0, i] + b * vectors[1, i]
 
 
-@kernel
-def project(rows: Rows, cones: Cones, w: Floats, u: Floats, jacobian: Jacobian) -> None:
-    """Write the projection of `w` to `u`, and its derivative to `jacobian`."""
-    lower, upper = rows.lower, rows.upper
+@lean_kernel
+def project(cones: Cones, w: Floats, u: Floats, jacobian: Jacobian) -> None:
+    """On the rows of the cones, write the projection of `w` to `u`, and its `jacobian`."""
     diagonal, vectors, weights = jacobian
     start = cones.start
-    for i in range(start[0]):
-        u[i] = min(max(w[i], lower[i]), upper[i])
-        diagonal[i] = lower[i] < w[i] < upper[i]
     for k in range(start.size - 1):
         first, end = start[k], start[k + 1]
         if cones.is_exponential[k]:
@@ -86,7 +93,7 @@ def project(rows: Rows, cones: Cones, w: Floats, u: Floats, jacobian: Jacobian) 
             diagonal[i] = share
 
 
-@kernel
+@lean_kernel
 def _second_order(
     w: Floats, u: Floats, vectors: Floats, first: int, end: int
 ) -> tuple[float, float, float]:
@@ -115,7 +122,7 @@ def _second_order(
     return 0.0, 0.5, theta
 
 
-@kernel
+@lean_kernel
 def _exponential(w: Floats, u: Floats, vectors: Floats, at: int) -> tuple[float, float, float]:
     """Do the same for the dual of ``y exp(x / y) <= z``.
 
@@ -151,7 +158,7 @@ def _exponential(w: Floats, u: Floats, vectors: Floats, at: int) -> tuple[float,
     return 0.0, 1 / normal_size, theta / across_size
 
 
-@kernel
+@lean_kernel
 def _exponent(x: float, y: float, z: float) -> tuple[float, float]:
     """Return p and exp(p), by Newton's method within a bracket.
 

@@ -21,14 +21,14 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import kernel, lean_kernel
 from cvxmsbp._types import Floats, Indices
 
-# A pivot below this share of its diagonal entry is all rounding. It is raised to that, and the
-# callers' own iterations correct the error.
+# A pivot below this share of its diagonal entry is only rounding error. It is raised to that, and
+# the callers' own iterations correct the error.
 _LEAST_PIVOT = 1e-15
 # A column of the head is dense if it has this many entries in the tail, and this share of them.
-# Such columns are subtracted in groups, by one matrix product, at about 20 times the pace.
+# Such columns are subtracted in groups, by one matrix product, about 20 times as fast.
 _DENSE_ENTRIES = 12
 _DENSE_SHARE = 0.2
 _GROUP = 128
@@ -45,7 +45,7 @@ class Pattern(NamedTuple):
     """Where each row of the tail begins, and where the last ends."""
 
 
-@kernel
+@lean_kernel
 def _dot(a: Floats, i: int, b: Floats, j: int, length: int) -> float:
     # Unsigned indices spare the check for negative ones, which would block SIMD.
     u, v = np.uint64(i), np.uint64(j)
@@ -55,14 +55,14 @@ def _dot(a: Floats, i: int, b: Floats, j: int, length: int) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def _add_multiple(a: Floats, i: int, factor: float, b: Floats, j: int, length: int) -> None:
     u, v = np.uint64(i), np.uint64(j)
     for k in range(np.uint64(length)):
         a[u + k] += factor * b[v + k]
 
 
-@kernel
+@lean_kernel
 def entry_at(pattern: Pattern, i: int | np.intp, j: int | np.intp) -> int:
     """Return where (i, j) of a symmetric matrix is stored."""
     head = pattern.column_start.size - 1
@@ -77,7 +77,7 @@ def entry_at(pattern: Pattern, i: int | np.intp, j: int | np.intp) -> int:
     return at
 
 
-@kernel
+@lean_kernel
 def add_entries(
     values: Floats, pattern: Pattern, slot: Indices, i: Indices, j: Indices, entries: Floats
 ) -> None:
@@ -86,13 +86,13 @@ def add_entries(
         values[entry_at(pattern, slot[i[k]], slot[j[k]])] += entries[k]
 
 
-@kernel
+@lean_kernel
 def _subtract_tile(
     panel: Floats, values: Floats, origin: Indices, j: int, begin: int, end: int
 ) -> None:
     """Subtract from columns j to j + 3 of `panel` its products with those rows of the factor.
 
-    Sixteen sums share eight loads, which is what lets the processor keep up its pace.
+    Sixteen sums share eight loads, so the loop is limited by arithmetic and not by memory.
     """
     s00 = s01 = s02 = s03 = s10 = s11 = s12 = s13 = 0.0
     s20 = s21 = s22 = s23 = s30 = s31 = s32 = s33 = 0.0
@@ -112,7 +112,7 @@ def _subtract_tile(
             panel[a, j + b] -= sums[a][b]
 
 
-@kernel
+@lean_kernel
 def _subtract_column(panel: Floats, values: Floats, at: int, j: int, begin: int, end: int) -> None:
     """Do the same for column j alone, whose row of the factor has its origin `at`."""
     s0 = s1 = s2 = s3 = 0.0
@@ -127,17 +127,18 @@ def _subtract_column(panel: Floats, values: Floats, at: int, j: int, begin: int,
     panel[3, j] -= s3
 
 
-@kernel
-def _factorise_tail(values: Floats, start: Indices) -> bool:
-    """Eliminate rows four at a time, in a panel that pads them to a common length."""
+@lean_kernel
+def _factorise_tail(
+    values: Floats, start: Indices, origin: Indices, first: Indices, panel: Floats, inverse: Floats
+) -> bool:
+    """Eliminate rows four at a time, in a `panel` of zeros that pads them to a common length.
+
+    The other arrays are filled with each row's origin, first column and 1 / D.
+    """
     size = start.size - 1
-    origin = np.empty(size, np.intp)
-    first = np.empty(size, np.intp)
     for i in range(size):
         origin[i] = start[i + 1] - 1 - i
         first[i] = start[i] - origin[i]
-    panel = np.zeros((4, size))
-    inverse = np.empty(size)
     for top in range(0, size, 4):
         bottom = min(top + 4, size)
         left = top
@@ -229,34 +230,36 @@ def _factorise_head(values: Floats, pattern: Pattern) -> bool:
     return True
 
 
-@kernel
 def factorise(values: Floats, pattern: Pattern) -> bool:
     """Overwrite a matrix with L, and its diagonal with 1 / D; return False on failure.
 
     After a head, the tail must be stored in full.
     """
-    return _factorise_head(values, pattern) and _factorise_tail(values, pattern.row_start)
+    if pattern.rows.size and not _factorise_head(values, pattern):
+        return False
+    size = pattern.row_start.size - 1
+    work = np.empty(size, np.intp), np.empty(size, np.intp), np.zeros((4, size)), np.empty(size)
+    return _factorise_tail(values, pattern.row_start, *work)
 
 
-@kernel
+@lean_kernel
 def substitute(factor: Floats, pattern: Pattern, b: Floats) -> None:
     """Overwrite `b` with the solution of the factorised system."""
-    columns, rows, start = pattern.column_start, pattern.rows, pattern.row_start
+    columns, rows, start = pattern
     head = columns.size - 1
     for j in range(head):
         own = b[j]
         if own != 0:
             for k in range(np.uint64(columns[j] + 1), np.uint64(columns[j + 1])):
                 b[np.uint64(rows[k])] -= factor[k] * own
-    tail = b[head : b.size]
-    for i in range(tail.size):
+    for i in range(start.size - 1):
         length = start[i + 1] - start[i] - 1
-        tail[i] -= _dot(factor, start[i], tail, i - length, length)
-    for i in range(tail.size):
-        tail[i] *= factor[start[i + 1] - 1]
-    for i in range(tail.size - 1, 0, -1):
+        b[head + i] -= _dot(factor, start[i], b, head + i - length, length)
+    for i in range(start.size - 1):
+        b[head + i] *= factor[start[i + 1] - 1]
+    for i in range(start.size - 2, 0, -1):
         length = start[i + 1] - start[i] - 1
-        _add_multiple(tail, i - length, -tail[i], factor, start[i], length)
+        _add_multiple(b, head + i - length, -b[head + i], factor, start[i], length)
     for j in range(head - 1, -1, -1):
         total = b[j] * factor[columns[j]]
         for at in range(np.uint64(columns[j] + 1), np.uint64(columns[j + 1])):
@@ -264,15 +267,14 @@ def substitute(factor: Floats, pattern: Pattern, b: Floats) -> None:
         b[j] = total
 
 
-@kernel
-def symmetric_product(values: Floats, pattern: Pattern, x: Floats) -> Floats:
-    """Return the product of a symmetric matrix and `x`."""
-    columns, rows, start = pattern.column_start, pattern.rows, pattern.row_start
+@lean_kernel
+def add_symmetric_product(values: Floats, pattern: Pattern, x: Floats, product: Floats) -> None:
+    """Add to `product` that of a symmetric matrix and `x`."""
+    columns, rows, start = pattern
     head = columns.size - 1
-    product = np.zeros(x.size)
     for i in range(start.size - 1):
         length = start[i + 1] - start[i] - 1
-        product[head + i] = _dot(values, start[i], x, head + i - length, length + 1)
+        product[head + i] += _dot(values, start[i], x, head + i - length, length + 1)
         _add_multiple(product, head + i - length, x[head + i], values, start[i], length)
     for j in range(head):
         total = values[columns[j]] * x[j]
@@ -280,4 +282,3 @@ def symmetric_product(values: Floats, pattern: Pattern, x: Floats) -> Floats:
             total += values[k] * x[np.uint64(rows[k])]
             product[np.uint64(rows[k])] += values[k] * x[j]
         product[j] += total
-    return product

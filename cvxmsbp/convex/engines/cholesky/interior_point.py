@@ -17,32 +17,24 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices
+from cvxmsbp.convex.assembly import Iterate
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, conic_factor
-from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian
 from cvxmsbp.convex.engines.cholesky.nesterov_todd import (
-    cone_scaling,
+    ConeScaling,
     cone_shrinkage,
     corrector_aim,
     move_inside,
-    scaled,
+    update_scaling,
 )
-from cvxmsbp.convex.engines.cholesky.system import (
-    System,
-    add_rows,
-    lagrangian_gradient,
-    largest,
-    row_values,
-    solve_system,
-)
+from cvxmsbp.convex.engines.cholesky.system import System, largest
 
 _MOST_ITERATIONS = 60
 # How far the first parts are from zero, and the first multipliers from their slopes.
 _COLD_START = (0.3, 1.0)
 _WARM_START = (3e-3, 0.05)
-# A point with no larger residual can stand as a solution.
+# A point whose relative residual is at most this counts as a solution.
 ACCURATE = 1e-8
 _MU_TOLERANCE = 1e-11
 _DIVERGED = 1e15
@@ -50,9 +42,8 @@ _DIVERGED = 1e15
 _DUAL_DAMPING = 1e-10
 _PRIMAL_DAMPING = 1e-8
 # The penalty of an equality that is short, or in the factor's head, joins the matrix. There a
-# larger one would drown the other entries.
+# larger one would swamp the other entries.
 _SHORT_DAMPING = 1e-8
-_GOING = -1.0
 
 
 class _Settings(NamedTuple):
@@ -69,156 +60,149 @@ _CONIC = _Settings(1e-5, 10.0, 0.95)
 
 
 class _Barrier(NamedTuple):
+    """The flat rows' state. Each array but the first has a column for each side."""
+
     sides: Indices
+    """How many sides each row has."""
     parts: Floats
     room: Floats
-    slack: Floats
+    aims: Floats
+    """What the step should make of each product p s: 0 in the predictor."""
+    moves: Floats
+    """The step in the parts."""
 
 
 def interior_point(
-    system: System,
-    cones: Cones,
-    cone_slots: ConeSlots,
-    linear: Floats,
-    x: Floats,
-    duals: Floats,
-    warm: bool,
-    deadline: Deadline,
+    system: System, linear: Floats, start: Iterate, warm: bool, deadline: Deadline
 ) -> float:
-    """Solve in place, if `warm` from just inside `x` and `duals`.
+    """Solve in place, if `warm` from just inside `start`.
 
     Return the relative residual that is left, which is infinite after a failure.
     """
-    barrier = _Barrier(*_start(system, cones, x, duals, *(_WARM_START if warm else _COLD_START)))
-    settings = _CONIC if cones.is_exponential.size else _FLAT
+    x, duals = start
+    cones, flat, count = system.cones.start, system.program.flat_rows, len(system.program.cones)
+    settings = _CONIC if count else _FLAT
+    barrier, slack = _first_point(system, x, duals, *(_WARM_START if warm else _COLD_START))
+    pairs = max(int(barrier.sides.sum()) + count, 1)
+    in_matrix = system.rows.own_slot[:flat] < system.pattern.column_start.size - 1
+    dampings = np.where(in_matrix & (barrier.sides == 0), _SHORT_DAMPING, _DUAL_DAMPING)
+    penalties = system.cones.jacobian(np.empty(duals.size))
+    scaling = ConeScaling(cones, np.empty(count), np.empty(count), np.zeros(duals.size))
     for _ in range(_MOST_ITERATIONS):
         deadline.check()
-        state = _step(system, cones, cone_slots, linear, x, duals, barrier, settings)
-        if state != _GOING:
-            return state
+        values, sizes = system.row_values(x)
+        gradient, scale = system.gradient(linear, x, duals)
+        x_size, error = max(1.0, largest(x)), largest(gradient) / scale
+        if not (error < np.inf and max(x_size, scale) < _DIVERGED):
+            break
+        residual, gap = _measure(barrier, slack, values, sizes, duals, dampings, penalties.diagonal)
+        residual, mu = max(residual, error), gap / pairs
+        is_centred = mu <= _MU_TOLERANCE * min(x_size, settings.large_x)
+        if is_centred and residual <= settings.residual_tolerance:
+            return residual
+        if count:
+            update_scaling(scaling, slack, duals, penalties)
+        if (factor := system.factorise(penalties, _PRIMAL_DAMPING / x_size)) is None:
+            break
+
+        # The predictor aims every product p s at zero, and the corrector at a share of mu.
+        shift = values
+        for is_predictor in (True, False):
+            step, products, change = system.solve(factor, penalties, gradient, shift)
+            shrinkage = _move_parts(barrier, change)
+            if count:
+                sliding = -products - values - slack
+                on_slack = cone_shrinkage(cones, slack, sliding)
+                shrinkage = max(shrinkage, on_slack, cone_shrinkage(cones, duals, change))
+            length = 1 / max(1.0, shrinkage / settings.step_fraction)
+            if is_predictor:
+                target, shift = (1 - length) ** 3 * mu, values.copy()
+                _aim(barrier, change, target, shift)
+                if count:
+                    shift += corrector_aim(scaling, duals, sliding, change, target)
+        x += length * step
+        _advance(barrier, duals, change, length)
+        if count:
+            slack[flat:] += length * sliding[flat:]
     return np.inf
 
 
-@kernel
-def _start(
-    system: System, cones: Cones, x: Floats, duals: Floats, margin: float, inward: float
-) -> tuple[Indices, Floats, Floats, Floats]:
-    """Move the multipliers inside their slopes, and return the fields of a `_Barrier`."""
-    lower = system.rows.lower
-    upper = system.rows.upper
-    sides = np.zeros(duals.size, np.intp)
-    parts = np.zeros((duals.size, 2))
-    room = np.ones((duals.size, 2))
-    values = row_values(system.rows, x)[0]
-    for i in range(duals.size):
-        if upper[i] < np.inf:
-            sides[i] = 2
-            duals[i] = (1 - inward) * min(max(duals[i], lower[i]), upper[i])
-            room[i, 0] = duals[i] - lower[i]
-            room[i, 1] = upper[i] - duals[i]
-        elif lower[i] == 0:
-            sides[i] = 1
-            duals[i] = max(duals[i], 0.0) + inward / max(1.0, -values[i])
-            room[i, 0] = duals[i]
-        for side in range(sides[i]):
-            parts[i, side] = max((2 * side - 1) * values[i], 0.0) + margin
-    slack = np.zeros(duals.size)
-    for i in range(cones.start[0], duals.size):
-        slack[i] = -values[i]
-    move_inside(cones.start, slack, margin)
-    move_inside(cones.start, duals, inward)
-    return sides, parts, room, slack
+def _first_point(
+    system: System, x: Floats, duals: Floats, margin: float, inward: float
+) -> tuple[_Barrier, Floats]:
+    """Move the multipliers inside their slopes, and return the barrier and the cones' slacks."""
+    program = system.program
+    flat, priced, limited = program.flat_rows, program.priced, program.inequalities
+    values = system.row_values(x)[0]
+    np.clip(duals, program.lower, program.upper, out=duals)
+    duals[priced] *= 1 - inward
+    duals[limited] += inward / np.maximum(1.0, -values[limited])
+    room = np.column_stack([duals - program.lower, program.upper - duals])[:flat]
+    has_side = np.isfinite(room)
+    parts = has_side * (np.maximum(values[:flat, None] * (-1, 1), 0.0) + margin)
+    room[~has_side] = 1.0
+    slack = np.concatenate([np.zeros(flat), -values[flat:]])
+    if program.cones:
+        move_inside(system.cones.start, slack, margin)
+        move_inside(system.cones.start, duals, inward)
+    return _Barrier(has_side.sum(axis=1), parts, room, *np.zeros((2, flat, 2))), slack
 
 
-@kernel
-def _step(
-    system: System,
-    cones: Cones,
-    cone_slots: ConeSlots,
-    linear: Floats,
-    x: Floats,
-    duals: Floats,
+@lean_kernel
+def _measure(
     barrier: _Barrier,
-    settings: _Settings,
-) -> float:
-    """Take one step and return `_GOING`, or else end as `interior_point` does."""
-    sides, parts, room, slack = barrier
-    height = duals.size
-    flat = cones.start[0]
-    values, sizes = row_values(system.rows, x)
-    gradient, force_size = lagrangian_gradient(system, linear, x, duals)
-    x_size = max(1.0, largest(x))
+    slack: Floats,
+    values: Floats,
+    sizes: Floats,
+    duals: Floats,
+    dampings: Floats,
+    penalties: Floats,
+) -> tuple[float, float]:
+    """Set the flat rows' penalties. Return the rows' relative residual, and the duality gap."""
+    sides, parts, room, _, _ = barrier
+    residual = gap = 0.0
+    for i in range(values.size):
+        rest, product = slack[i], slack[i] * duals[i]
+        if i < sides.size:
+            rest = parts[i, 0] - parts[i, 1]
+            product = parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1]
+            penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + dampings[i])
+        residual = max(residual, abs(values[i] + rest) / sizes[i])
+        gap += product
+    return residual, gap
 
-    jacobian = empty_jacobian(cones, height)
-    penalties = jacobian.diagonal
-    residual = largest(gradient) / force_size
-    if not (residual < np.inf and max(x_size, force_size) < _DIVERGED):
-        return np.inf
-    own_slot = system.rows.own_slot
-    head = system.pattern.column_start.size - 1
-    mu = 0.0
-    pairs = cones.start.size - 1
-    for i in range(height):
-        residual = max(residual, abs(values[i] + parts[i, 0] - parts[i, 1] + slack[i]) / sizes[i])
-        mu += parts[i, 0] * room[i, 0] + parts[i, 1] * room[i, 1] + slack[i] * duals[i]
-        pairs += sides[i]
-        substituted = sides[i] == 0 and own_slot[i] < head
-        damping = _SHORT_DAMPING if substituted else _DUAL_DAMPING
-        penalties[i] = 1 / (parts[i, 0] / room[i, 0] + parts[i, 1] / room[i, 1] + damping)
-    mu /= max(pairs, 1)
-    centred = mu <= _MU_TOLERANCE * min(x_size, settings.large_x)
-    if centred and residual <= settings.residual_tolerance:
-        return residual
-    scaling = cone_scaling(cones.start, slack, duals, jacobian)
-    damping = _PRIMAL_DAMPING / x_size
-    factor, succeeded = conic_factor(system, cones, cone_slots, jacobian, 1.0, damping)
-    if not succeeded:
-        return np.inf
 
-    # The predictor aims every product p s at zero, and the corrector at a share of mu.
-    aims = np.zeros((height, 2))
-    moves = np.zeros((height, 2))
-    shift = np.zeros(height)
-    aim = np.zeros(height)
-    sliding = np.zeros(height)
-    for corrector in range(2):
-        for i in range(flat):
-            shift[i] = values[i] + aims[i, 0] / room[i, 0] - aims[i, 1] / room[i, 1]
-        for i in range(flat, height):
-            aim[i] += values[i]
-        force = gradient.copy()
-        add_rows(system.rows, scaled(scaling, aim, -2.0), force)
-        step, products, change = solve_system(system, factor, penalties, force, shift)
-        for i in range(flat, height):
-            sliding[i] = -products[i] - values[i] - slack[i]
-            aim[i] += products[i]
-        on_cones = scaled(scaling, aim, -2.0)
-        for i in range(flat, height):
-            change[i] = on_cones[i]
-        shrinkage = max(
-            cone_shrinkage(cones.start, slack, sliding), cone_shrinkage(cones.start, duals, change)
-        )
-        for i in range(height):
-            for side in range(sides[i]):
-                widening = (1 - 2 * side) * change[i] / room[i, side]
-                moves[i, side] = aims[i, side] / room[i, side] - parts[i, side] * (1 + widening)
-                shrinkage = max(shrinkage, -widening, -moves[i, side] / parts[i, side])
-        length = 1 / max(1.0, shrinkage / settings.step_fraction)
-        if not corrector:
-            aim = corrector_aim(scaling, duals, sliding, change, (1 - length) ** 3 * mu)
-            for i in range(height):
-                for side in range(sides[i]):
-                    second_order = (1 - 2 * side) * change[i] * moves[i, side]
-                    aims[i, side] = (1 - length) ** 3 * mu - second_order
+@lean_kernel
+def _move_parts(barrier: _Barrier, change: Floats) -> float:
+    """Set the parts' step for this `change` in u. Return 1 over the longest step allowed, or 0."""
+    sides, parts, room, aims, moves = barrier
+    shrinkage = 0.0
+    for i in range(sides.size):
+        for side in range(sides[i]):
+            widening = (1 - 2 * side) * change[i] / room[i, side]
+            moves[i, side] = aims[i, side] / room[i, side] - parts[i, side] * (1 + widening)
+            shrinkage = max(shrinkage, max(-widening, -moves[i, side] / parts[i, side]))
+    return shrinkage
 
-    for slot in cone_slots.own:
-        step[slot] = 0.0
-    for j in range(x.size):
-        x[j] += length * step[j]
-    for i in range(height):
+
+@lean_kernel
+def _aim(barrier: _Barrier, change: Floats, target: float, shift: Floats) -> None:
+    """Set the corrector's aims from the predictor's step, and add their share to `shift`."""
+    sides, _, room, aims, moves = barrier
+    for i in range(sides.size):
+        for side in range(sides[i]):
+            aims[i, side] = target - (1 - 2 * side) * change[i] * moves[i, side]
+            shift[i] += (1 - 2 * side) * aims[i, side] / room[i, side]
+
+
+@lean_kernel
+def _advance(barrier: _Barrier, duals: Floats, change: Floats, length: float) -> None:
+    """Take the step in the multipliers and the parts, and clear the aims for the next predictor."""
+    sides, parts, room, aims, moves = barrier
+    for i in range(duals.size):
         duals[i] += length * change[i]
-        slack[i] += length * sliding[i]
+    for i in range(sides.size):
         for side in range(sides[i]):
             parts[i, side] += length * moves[i, side]
             room[i, side] += length * (1 - 2 * side) * change[i]
-    return _GOING
+            aims[i, side] = 0.0

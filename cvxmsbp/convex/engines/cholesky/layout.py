@@ -12,22 +12,22 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.assembly import Assembly, Hessian
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeSlots, ConeTerms
+from cvxmsbp.convex.engines.cholesky.cones import Cones
 from cvxmsbp.convex.engines.cholesky.factor import Pattern, add_entries
 from cvxmsbp.convex.engines.cholesky.ordering import minimum_degree, ordering_keys
-from cvxmsbp.convex.engines.cholesky.system import CARRIED, Rows, System
+from cvxmsbp.convex.engines.cholesky.system import IN_CONE_TERM, Rows, System
 from cvxmsbp.convex.program import Program
-from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
+from cvxmsbp.convex.sparse import SHORT_ROW
 
 # An envelope beats a sparse factor while it has at most so many entries, or so many times the
 # nonzeros.
 _SMALL_ENVELOPE = 200_000
 _MOST_FILL = 20
-# The program's own matrix, that with a model, and two factors: the last and the next.
+# Four arrays of doubles are alive at once: P, P plus a model's Hessian, and two factors.
 _BYTES_AN_ENTRY = 4 * 8
 _NO_HEAD = np.zeros(1, np.intp), np.empty(0, np.intp)
 
@@ -41,13 +41,65 @@ class Placed(NamedTuple):
     """The slot of each of the assembly's variables."""
     normal_slots: Indices
     """The slots of the Hessian's normals."""
-    cone_slots: ConeSlots
 
     def spread(self, x: Floats) -> Floats:
         """Return `x`, or each of its rows, in the slots."""
         spread = np.zeros((*x.shape[:-1], self.size))
         spread.T[self.slot] = x.T
         return spread
+
+
+class _Graph:
+    """Which unknowns of an assembly's systems are coupled, before a Hessian adds extra variables.
+
+    Attributes
+    ----------
+    long_rows : ndarray
+        The rows whose multipliers are unknowns.
+    multipliers : int
+        The number of those unknowns and the cones', which are numbered after the variables.
+    sizes, members : ndarray
+        The groups of variables that are coupled in full: cliques, short outcomes and short rows.
+    """
+
+    def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
+        self._program = program = assembly.program
+        self._terms = terms
+        lengths = np.where(terms.in_cone_term, 0, program.row_lengths)
+        self.long_rows = np.flatnonzero(lengths > SHORT_ROW)
+        count = self.long_rows.size
+        self.multipliers = count + 2 * terms.count
+
+        columns = program.rows.indices.astype(np.intp)
+        outcomes = assembly.short_outcomes
+        cliques = [*assembly.cliques, *terms.cliques]
+        couples = (lengths > 1) & (lengths <= SHORT_ROW)
+        sizes = [clique.size for clique in cliques] + [outcomes.shape[1]] * len(outcomes)
+        self.sizes = np.concatenate([np.array(sizes, np.intp), lengths[couples]])
+        self.members = np.concatenate(
+            [*cliques, outcomes.ravel(), columns[couples[program.owners]]]
+        )
+
+        quadratic = program.quadratic
+        owners = np.arange(program.width).repeat(np.diff(quadratic.indptr))
+        self._curved = np.column_stack([owners, quadratic.indices])[owners > quadratic.indices]
+        owners = np.arange(count).repeat(lengths[self.long_rows])
+        of_rows = np.column_stack([owners, columns[lengths[program.owners] > SHORT_ROW]])
+        self._of_multipliers = np.concatenate([of_rows, terms.pairs + np.array([count, 0])])
+
+    def pairs(self, variables: int) -> Indices:
+        """Return a row for each coupled pair outside the groups, among so many `variables`."""
+        return np.concatenate([self._curved, self._of_multipliers + np.array([variables, 0])])
+
+    def in_slots(self, slots: Indices) -> tuple[Rows, ConeSlots, Cones, Program]:
+        """Return the last fields of a `System`, where `slots` ends in those of the multipliers."""
+        terms, matrix = self._terms, self._program.rows
+        own = slots[slots.size - self.multipliers :]
+        own_slot = np.where(terms.in_cone_term, IN_CONE_TERM, -1)
+        own_slot[self.long_rows] = own[: self.long_rows.size]
+        columns = matrix.indptr.astype(np.uint64), slots[matrix.indices].astype(np.uint64)
+        cone_slots = terms.in_slots(slots, own[self.long_rows.size :])
+        return Rows(*columns, matrix.data, own_slot), cone_slots, terms.cones, self._program
 
 
 def choose_layout(assembly: Assembly, terms: ConeTerms) -> Envelope | Sparse:
@@ -76,28 +128,19 @@ class Envelope:
     def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
         program = assembly.program
         self._base = assembly.base
-        cliques = [*assembly.cliques, *terms.cliques]
-        clique_start = np.cumsum([0, *(columns.size for columns in cliques)])
-        members = np.concatenate([np.empty(0, np.intp), *cliques])
-        keys, row_keys = ordering_keys(
-            Compressed.of(program.quadratic), Compressed.of(program.rows), clique_start, members
-        )
-        long_rows = np.flatnonzero((program.row_lengths > SHORT_ROW) & ~terms.carried)
+        graph = _Graph(assembly, terms)
+        keys, row_keys = ordering_keys(program, graph.sizes, graph.members)
         cone_keys = [keys[columns].max() for columns in terms.cliques]
-        order = np.concatenate([keys, row_keys[long_rows], 2 * cone_keys]).argsort(kind="stable")
-        self._size = order.size
-        slots = np.empty(self._size, np.intp)
-        slots[order] = np.arange(self._size)
+        all_keys = np.concatenate([keys, row_keys[graph.long_rows], 2 * cone_keys])
+        slots = all_keys.argsort(kind="stable").argsort()
+        self._size = slots.size
         self._slot = slots[: program.width]
-        self._rows, self._cone_slots = _in_slots(program, terms, long_rows, slots)
+        self._rest = graph.in_slots(slots)
 
-        first = np.arange(self._size)
-        for columns in cliques:
-            own = self._slot[columns]
-            first[own] = np.minimum(first[own], own.min())
-        first[self._cone_slots.own] = 2 * [self._slot[columns].min() for columns in terms.cliques]
-        _reach_back(first, self._slot, self._base.rows, self._base.columns)
-        _reach_back_over_rows(first, self._rows)
+        first = _first_columns(self._size, *slots[graph.pairs(program.width)].T)
+        members = slots[graph.members]
+        earliest = np.minimum.reduceat(members, graph.sizes.cumsum() - graph.sizes)
+        np.minimum.at(first, members, earliest.repeat(graph.sizes))
         self._start = np.concatenate([[0], (np.arange(self._size) - first + 1).cumsum()])
         self.entries = int(self._start[-1])
 
@@ -110,16 +153,16 @@ class Envelope:
         size = self._size + hessian.extra
         if hessian.extra:
             own = np.arange(self._size, size)
+            added = hessian.rows >= slot.size
             slot = np.concatenate([slot, own])
-            first = np.arange(size)
-            _reach_back(first, slot, hessian.rows, hessian.columns)
+            first = _first_columns(size, slot[hessian.rows[added]], slot[hessian.columns[added]])
             start = np.concatenate([start, self.entries + (own - first[own] + 1).cumsum()])
         check_memory(_BYTES_AN_ENTRY * start[-1], "The Cholesky factor")
         pattern = Pattern(*_NO_HEAD, start)
         values = np.concatenate([self._base_values, np.zeros(start[-1] - self.entries)])
         add_entries(values, pattern, slot, hessian.rows, hessian.columns, hessian.values)
-        system = System(values, pattern, self._rows)
-        return Placed(system, size, self._slot, slot[slot.size - normals :], self._cone_slots)
+        system = System(values, pattern, *self._rest)
+        return Placed(system, size, self._slot, slot[slot.size - normals :])
 
     @cached_property
     def _base_values(self) -> Floats:
@@ -128,14 +171,20 @@ class Envelope:
         return values
 
 
+def _first_columns(size: int, i: Indices, j: Indices) -> Indices:
+    """Return where each row of an envelope must begin, to hold the diagonal and each (i, j)."""
+    first = np.arange(size)
+    np.minimum.at(first, np.maximum(i, j), np.minimum(i, j))
+    return first
+
+
 class _Order(NamedTuple):
     """What `Sparse` keeps for as long as a Hessian's extra variables have the same `pairs`."""
 
     pairs: Indices
     slots: Indices
     pattern: Pattern
-    rows: Rows
-    cone_slots: ConeSlots
+    rest: tuple[Rows, ConeSlots, Cones, Program]
 
 
 class Sparse:
@@ -143,36 +192,8 @@ class Sparse:
 
     def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
         self._assembly = assembly
-        self._terms = terms
-        program = assembly.program
-        lengths = np.where(terms.carried, 0, program.row_lengths)
-        self._long_rows = np.flatnonzero(lengths > SHORT_ROW)
+        self._graph = _Graph(assembly, terms)
         self._latest: dict[bool, _Order] = {}
-
-        # The groups of variables that are coupled in full.
-        columns = program.rows.indices.astype(np.intp)
-        quadratic = program.quadratic
-        owners = np.arange(program.width).repeat(np.diff(quadratic.indptr))
-        curved = np.column_stack([owners, quadratic.indices])[owners > quadratic.indices]
-        outcomes = assembly.short_outcomes
-        cliques = [*assembly.cliques, *terms.cliques]
-        couples = (lengths > 1) & (lengths <= SHORT_ROW)
-        self._lengths = np.concatenate(
-            [
-                np.array([clique.size for clique in cliques], np.intp),
-                np.full(len(curved), 2),
-                np.full(len(outcomes), outcomes.shape[1]),
-                lengths[couples],
-            ]
-        )
-        members = curved.ravel(), outcomes.ravel(), columns[couples[program.owners]]
-        self._members = np.concatenate([*cliques, *members])
-
-        # The pairs of a multiplier's number and a variable.
-        count = self._long_rows.size
-        owners = np.arange(count).repeat(lengths[self._long_rows])
-        of_rows = np.column_stack([owners, columns[lengths[program.owners] > SHORT_ROW]])
-        self._multipliers = np.concatenate([of_rows, terms.pairs + np.array([count, 0])])
 
     def place(self, hessian: Hessian) -> Placed:
         """Return the system of the program's curvature plus `hessian`."""
@@ -185,26 +206,22 @@ class Sparse:
         order = self._latest.get(hessian.extra > 0)
         if order is None or not np.array_equal(order.pairs, pairs):
             order = self._latest[hessian.extra > 0] = self._order(pairs, variables)
-        _, slots, pattern, rows, cone_slots = order
+        _, slots, pattern, rest = order
 
         check_memory(_BYTES_AN_ENTRY * pattern.row_start[-1], "The Cholesky factor")
         values = np.zeros(pattern.row_start[-1])
         for part in (self._assembly.base, hessian):
             add_entries(values, pattern, slots, part.rows, part.columns, part.values)
         own = slots[:width], slots[variables - normals : variables]
-        return Placed(System(values, pattern, rows), slots.size, *own, cone_slots)
+        return Placed(System(values, pattern, *rest), slots.size, *own)
 
-    def _order(self, pairs: Indices, variables: int) -> _Order:
-        size = variables + self._long_rows.size + 2 * self._terms.count
-        of_multipliers = self._multipliers.copy()
-        of_multipliers[:, 0] += variables
-        lengths = [
-            np.zeros(1, np.intp),
-            self._lengths,
-            np.full(len(pairs) + len(of_multipliers), 2),
-        ]
-        members = np.concatenate([self._members, pairs.ravel(), of_multipliers.ravel()])
-        start, unknowns = minimum_degree(np.concatenate(lengths).cumsum(), members, variables, size)
+    def _order(self, added: Indices, variables: int) -> _Order:
+        graph = self._graph
+        size = variables + graph.multipliers
+        pairs = np.concatenate([added, graph.pairs(variables)])
+        ends = np.concatenate([[0], graph.sizes, np.full(len(pairs), 2)]).cumsum()
+        members = np.concatenate([graph.members, pairs.ravel()])
+        start, unknowns = minimum_degree(ends, members, variables, size)
         start = start - start[0]
         head = start.size - 1
         slots = np.full(size, -1)
@@ -214,8 +231,7 @@ class Sparse:
         shifts = (size * np.arange(head)).repeat(np.diff(start))
         rows = np.sort(slots[unknowns] + shifts) - shifts
         pattern = Pattern(start, rows, start[-1] + np.arange(size - head + 1).cumsum())
-        placed = _in_slots(self._assembly.program, self._terms, self._long_rows, slots)
-        return _Order(pairs, slots, pattern, *placed)
+        return _Order(added, slots, pattern, graph.in_slots(slots))
 
 
 def _with_normals_as_variables(hessian: Hessian, width: int) -> Hessian:
@@ -231,38 +247,3 @@ def _with_normals_as_variables(hessian: Hessian, width: int) -> Hessian:
         np.concatenate([hessian.values, normals[i, j], np.full(own.size, -1.0)]),
         hessian.extra + own.size,
     )
-
-
-def _in_slots(
-    program: Program, terms: ConeTerms, long_rows: Indices, slots: Indices
-) -> tuple[Rows, ConeSlots]:
-    """Return the rows and the cones, where `slots` ends in those of the long rows and the cones."""
-    cones = slots.size - 2 * terms.count
-    own_slot = np.where(terms.carried, CARRIED, -1)
-    own_slot[long_rows] = slots[cones - long_rows.size : cones]
-    matrix = program.rows
-    columns = matrix.indptr.astype(np.uint64), slots[matrix.indices].astype(np.uint64)
-    rows = Rows(*columns, matrix.data, program.offset, program.lower, program.upper, own_slot)
-    return rows, terms.in_slots(slots, slots[cones:])
-
-
-@kernel
-def _reach_back(first: Indices, slot: Indices, i: Indices, j: Indices) -> None:
-    """Lower `first`, each slot's first stored column, so that the entries (i, j) are stored."""
-    for k in range(i.size):
-        later = max(slot[i[k]], slot[j[k]])
-        first[later] = min(first[later], slot[i[k]], slot[j[k]])
-
-
-@kernel
-def _reach_back_over_rows(first: Indices, rows: Rows) -> None:
-    """Make room for each long row's coefficients, and for each short row's outer product."""
-    for i in range(rows.offset.size):
-        earliest = np.intp(first.size)
-        for k in range(rows.start[i], rows.start[i + 1]):
-            earliest = min(earliest, np.intp(rows.slots[k]))
-        if rows.own_slot[i] >= 0:
-            first[rows.own_slot[i]] = earliest
-        else:
-            for k in range(rows.start[i], rows.start[i + 1]):
-                first[rows.slots[k]] = min(first[rows.slots[k]], earliest)

@@ -18,7 +18,7 @@ from typing import NamedTuple
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
+from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.engines.cholesky.cones import Jacobian
 
@@ -32,7 +32,7 @@ class ConeScaling(NamedTuple):
     axis: Floats
 
 
-@kernel
+@lean_kernel
 def _tail_product(a: Floats, b: Floats, first: int, end: int) -> float:
     total = 0.0
     for i in range(first + 1, end):
@@ -40,7 +40,7 @@ def _tail_product(a: Floats, b: Floats, first: int, end: int) -> float:
     return total
 
 
-@kernel
+@lean_kernel
 def move_inside(start: Indices, v: Floats, margin: float) -> None:
     """Raise each cone's first entry of `v` to at least `margin` inside the cone."""
     for k in range(start.size - 1):
@@ -48,10 +48,10 @@ def move_inside(start: Indices, v: Floats, margin: float) -> None:
         v[start[k]] = max(v[start[k]], radius) + margin
 
 
-@kernel
-def cone_scaling(start: Indices, s: Floats, u: Floats, jacobian: Jacobian) -> ConeScaling:
-    """Return W, and write W^-2 to `jacobian`."""
-    eta, rho, axis = np.empty(start.size - 1), np.empty(start.size - 1), np.zeros(s.size)
+@lean_kernel
+def update_scaling(scaling: ConeScaling, s: Floats, u: Floats, jacobian: Jacobian) -> None:
+    """Write W to `scaling`, and W^-2 to `jacobian`."""
+    start, eta, rho, axis = scaling
     diagonal, vectors, weights = jacobian
     for k in range(start.size - 1):
         first, end = start[k], start[k + 1]
@@ -70,31 +70,35 @@ def cone_scaling(start: Indices, s: Floats, u: Floats, jacobian: Jacobian) -> Co
             vectors[1, i] = axis[i] if i > first else 1.0
         weights[0, k] = (rho[k] ** 2 - 1) / (2 * eta[k] ** 2)
         weights[1, k] = (1 / rho[k] ** 2 - 1) / (2 * eta[k] ** 2)
-    return ConeScaling(start, eta, rho, axis)
 
 
-@kernel
-def scaled(scaling: ConeScaling, v: Floats, power: float) -> Floats:
-    """Return that power of W times `v`, with zeros on the flat rows."""
+@lean_kernel
+def _scale(scaling: ConeScaling, v: Floats, power: int) -> None:
+    """Multiply `v` by W, or by its inverse if `power` is -1."""
     start, eta, rho, axis = scaling
-    result = np.zeros(v.size)
     for k in range(start.size - 1):
         first, end = start[k], start[k + 1]
-        size, stretch = eta[k] ** power, rho[k] ** power
+        size, stretch = (eta[k], rho[k]) if power > 0 else (1 / eta[k], 1 / rho[k])
         along = _tail_product(axis, v, first, end)
         a, b = stretch * (v[first] + along) / 2, (v[first] - along) / (2 * stretch)
-        result[first] = size * (a + b)
+        v[first] = size * (a + b)
         for i in range(first + 1, end):
-            result[i] = size * (v[i] + (a - b - along) * axis[i])
-    return result
+            v[i] = size * (v[i] + (a - b - along) * axis[i])
 
 
-@kernel
 def corrector_aim(scaling: ConeScaling, u: Floats, ds: Floats, du: Floats, mu: float) -> Floats:
-    """Return the aim above."""
-    start = scaling.start
-    point, a, b = scaled(scaling, u, 1.0), scaled(scaling, ds, -1.0), scaled(scaling, du, 1.0)
-    aim = np.zeros(u.size)
+    """Return the aim above, with zeros on the flat rows. `ds` and `du` are overwritten."""
+    point, aim = u.copy(), np.zeros(u.size)
+    for vector, power in ((point, 1), (ds, -1), (du, 1)):
+        _scale(scaling, vector, power)
+    _divide(scaling.start, point, ds, du, mu, aim)
+    _scale(scaling, aim, 1)
+    return aim
+
+
+@lean_kernel
+def _divide(start: Indices, point: Floats, a: Floats, b: Floats, mu: float, aim: Floats) -> None:
+    """Write to `aim` the solution of ``point o aim = mu e - a o b``."""
     for k in range(start.size - 1):
         first, end = start[k], start[k + 1]
         for i in range(first + 1, end):
@@ -104,10 +108,9 @@ def corrector_aim(scaling: ConeScaling, u: Floats, ds: Floats, du: Floats, mu: f
         aim[first] /= point[first] ** 2 - _tail_product(point, point, first, end)
         for i in range(first + 1, end):
             aim[i] = (aim[i] - aim[first] * point[i]) / point[first]
-    return scaled(scaling, aim, 1.0)
 
 
-@kernel
+@lean_kernel
 def cone_shrinkage(start: Indices, v: Floats, change: Floats) -> float:
     """Return 1 over the longest step along `change` that keeps `v` in every cone, or 0."""
     most = 0.0

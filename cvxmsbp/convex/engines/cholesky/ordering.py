@@ -16,11 +16,15 @@ root, and the auxiliary variables of cones before the variables that they share.
 from __future__ import annotations
 
 import numpy as np
+import scipy.sparse as sp
+from scipy.sparse.csgraph import connected_components, dijkstra
 
 from cvxmsbp._jit import kernel
-from cvxmsbp._types import Indices, Mask
-from cvxmsbp.convex.sparse import SHORT_ROW, Compressed
+from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.convex.program import Program, row_maxima
 
+# The order hardly matters for this few variables, or where one clique holds half of them.
+_FEW_VARIABLES = 48
 # A variable is a hub if it stands in more short rows than this with other variables.
 _HUB = 24
 # Each round of elimination allows this many times the neighbours of the one before.
@@ -32,121 +36,46 @@ _VARIABLE_SHARE = 0.35
 _MULTIPLIER_SHARE = 0.8
 
 
-@kernel
-def _groups_of(start: Indices, members: Indices, width: int) -> tuple[Indices, Indices]:
-    """Turn lists of each group's variables into lists of each variable's groups."""
-    first = np.zeros(width + 1, np.intp)
-    for j in members:
-        first[j + 1] += 1
-    for j in range(width):
-        first[j + 1] += first[j]
-    filled = first[:width].copy()
-    groups = np.empty(members.size, np.intp)
-    for group in range(start.size - 1):
-        for k in range(start[group], start[group + 1]):
-            groups[filled[members[k]]] = group
-            filled[members[k]] += 1
-    return first, groups
+def ordering_keys(program: Program, sizes: Indices, members: Indices) -> tuple[Floats, Floats]:
+    """Return a sort key for each variable, and one for each row's multiplier.
+
+    `members` lists the variables of each clique and coupling short row, and `sizes` their numbers.
+    Keys are multiples of 3, which leaves room for a follower and then a multiplier after each.
+    """
+    rows, quadratic = program.rows, program.quadratic
+    degrees = np.bincount(members, minlength=program.width)
+    follows = (degrees > _HUB) | ((degrees == 0) & (np.diff(quadratic.indptr) <= 1))
+    if np.count_nonzero(~follows) <= max(_FEW_VARIABLES, 2 * sizes.max(initial=0)):
+        order = np.bincount(members, sizes.repeat(sizes), program.width).argsort(kind="stable")
+    else:
+        order = _far_to_near(quadratic, sizes, members, follows)
+    keys = np.where(follows, -1.0, 3 * order.argsort())
+    last = row_maxima(rows, np.maximum(keys[rows.indices], 0))
+    following = follows[rows.indices]
+    np.maximum.at(keys, rows.indices[following], last[program.owners[following]] + 1)
+    return keys, row_maxima(rows, keys[rows.indices] // 3 * 3 + 2)
 
 
-@kernel
-def _search(
-    root: int,
-    quadratic: Compressed,
-    graph: tuple[Indices, Indices, Indices, Indices],
-    seen: Mask,
-    opened: Mask,
-    queue: Indices,
-    begin: int,
-) -> int:
-    """Append the variables that `root` reaches to ``queue[:begin]``, and return the new end."""
-    start, members, first, groups = graph
-    queue[begin] = root
-    seen[root] = True
-    end = begin + 1
-    while begin < end:
-        j = queue[begin]
-        begin += 1
-        for k in range(quadratic.start[j], quadratic.start[j + 1]):
-            if not seen[quadratic.columns[k]]:
-                seen[quadratic.columns[k]] = True
-                queue[end] = quadratic.columns[k]
-                end += 1
-        for group in groups[first[j] : first[j + 1]]:
-            if not opened[group]:
-                opened[group] = True
-                for other in members[start[group] : start[group + 1]]:
-                    if not seen[other]:
-                        seen[other] = True
-                        queue[end] = other
-                        end += 1
-    return end
+def _far_to_near(quadratic: sp.csr_matrix, sizes: Indices, members: Indices, skip: Mask) -> Indices:
+    """Order each connected set of variables by falling distance from a far end of it."""
+    width, size = skip.size, skip.size + sizes.size
+    # Each group is a node too, half a step from each of its variables.
+    pairs = quadratic.tocoo()
+    tails = np.concatenate([pairs.row, members])
+    heads = np.concatenate([pairs.col, np.arange(width, size).repeat(sizes)])
+    kept = ~(skip[tails] | np.append(skip, np.zeros(sizes.size, bool))[heads])
+    steps = np.where(heads < width, 1.0, 0.5)
+    graph = sp.csr_matrix((steps[kept], (tails[kept], heads[kept])), shape=(size, size))
+    labels = connected_components(graph, directed=False)[1][:width]
+    # The variable farthest from any other is a far end, from which the second search starts.
+    order = labels.argsort(kind="stable")
+    firsts = np.unique(labels[order], return_index=True)[1]
+    for _ in range(2):
+        distances = dijkstra(graph, directed=False, indices=order[firsts], min_only=True)
+        order = np.lexsort((-distances[:width], labels))
+    return order
 
 
-@kernel
-def ordering_keys(
-    quadratic: Compressed, rows: Compressed, clique_start: Indices, clique_members: Indices
-) -> tuple[Indices, Indices]:
-    """Return a sort key for each variable, and one for each row's multiplier."""
-    width = quadratic.start.size - 1
-    height = rows.start.size - 1
-
-    # The groups are the cliques, and then the short rows that couple variables.
-    start = np.empty(clique_start.size + height, np.intp)
-    members = np.empty(clique_members.size + SHORT_ROW * height, np.intp)
-    for k in range(clique_start.size):
-        start[k] = clique_start[k]
-    for k in range(clique_members.size):
-        members[k] = clique_members[k]
-    count = clique_start.size
-    for i in range(height):
-        if 1 < rows.start[i + 1] - rows.start[i] <= SHORT_ROW:
-            start[count] = start[count - 1]
-            for k in range(rows.start[i], rows.start[i + 1]):
-                members[start[count]] = rows.columns[k]
-                start[count] += 1
-            count += 1
-    first, groups = _groups_of(start[:count], members[: start[count - 1]], width)
-    graph = start, members, first, groups
-
-    follows = np.empty(width, np.bool_)
-    for j in range(width):
-        degree = first[j + 1] - first[j]
-        alone = degree == 0 and quadratic.start[j + 1] - quadratic.start[j] <= 1
-        follows[j] = alone or degree > _HUB
-
-    # The last variable that one search reaches is a far end, from which a second one starts.
-    seen = follows.copy()
-    scouted = follows.copy()
-    opened = np.zeros(count, np.bool_)
-    scout_opened = np.zeros(count, np.bool_)
-    queue = np.empty(width, np.intp)
-    keys = np.full(width, -1, np.intp)
-    end = 0
-    for root in range(width):
-        if not seen[root]:
-            begin = end
-            end = _search(root, quadratic, graph, scouted, scout_opened, queue, begin)
-            _search(queue[end - 1], quadratic, graph, seen, opened, queue, begin)
-            for k in range(begin, end):
-                keys[queue[k]] = 3 * (begin + end - 1 - k)
-
-    row_keys = np.zeros(height, np.intp)
-    for i in range(height):
-        for k in range(rows.start[i], rows.start[i + 1]):
-            if not follows[rows.columns[k]]:
-                row_keys[i] = max(row_keys[i], keys[rows.columns[k]])
-    for i in range(height):
-        for k in range(rows.start[i], rows.start[i + 1]):
-            if follows[rows.columns[k]]:
-                keys[rows.columns[k]] = max(keys[rows.columns[k]], row_keys[i] + 1)
-    for i in range(height):
-        for k in range(rows.start[i], rows.start[i + 1]):
-            row_keys[i] = max(row_keys[i], keys[rows.columns[k]] // 3 * 3 + 2)
-    return keys, row_keys
-
-
-@kernel
 def minimum_degree(
     start: Indices, members: Indices, variables: int, size: int
 ) -> tuple[Indices, Indices]:
@@ -157,12 +86,22 @@ def minimum_degree(
     Eliminating an unknown merges its groups into a new one, which is its column of the factor.
     The columns are returned in the same form and in order, each with its own unknown first.
     """
-    first, groups = _groups_of(start, members, size)
+    owners = np.arange(start.size - 1).repeat(np.diff(start))
+    first = np.append(0, np.bincount(members, minlength=size).cumsum())
+    return _eliminate(start, members, first, owners[members.argsort(kind="stable")], variables)
+
+
+@kernel
+def _eliminate(
+    start: Indices, members: Indices, first: Indices, groups: Indices, variables: int
+) -> tuple[Indices, Indices]:
+    """Do the work of `minimum_degree`. Unknown j is in ``groups[first[j]:first[j + 1]]``."""
+    size = first.size - 1
     given = start.size - 1
     merged_into = np.arange(given + size)
     bounds = np.concatenate((start, np.zeros(size, np.intp)))
     pool = np.concatenate((members, np.empty(members.size + size, np.intp)))
-    # Each count of neighbours has a number of its own, with which it marks what it has seen.
+    # `mark` rises with each count of neighbours, so `seen` and `opened` never need clearing.
     mark = 0
     seen = np.zeros(size, np.intp)
     opened = np.zeros(given + size, np.intp)

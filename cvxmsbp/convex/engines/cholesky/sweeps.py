@@ -15,72 +15,83 @@ from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp._jit import kernel
-from cvxmsbp._types import Floats, Indices
-from cvxmsbp.convex.engines.cholesky.cones import Cones, empty_jacobian, project
-from cvxmsbp.convex.engines.cholesky.system import System, row_products, solve_system
+from cvxmsbp._jit import lean_kernel
+from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.convex.engines.cholesky.cones import Cones, Jacobian, project
+from cvxmsbp.convex.engines.cholesky.factor import Pattern
+from cvxmsbp.convex.engines.cholesky.system import Rows, System, solve_system
 
-# A proximal term, which keeps the system regular where nothing else curves a variable.
+# A proximal term, which keeps the system regular where a variable has no other curvature.
 DAMPING = 1e-6
 
 
-@kernel
-def first_copies(
-    system: System, cones: Cones, penalties: Floats, x: Floats, duals: Floats
-) -> Floats:
-    """Return the copies that belong to each row of `x` and `duals`."""
-    copies = np.empty(duals.shape)
-    forces = np.empty(penalties.size)
-    jacobian = empty_jacobian(cones, penalties.size)
-    for run in range(x.shape[0]):
-        wanted = row_products(system.rows, x[run])
-        for i in range(wanted.size):
-            wanted[i] = duals[run, i] + penalties[i] * (wanted[i] + system.rows.offset[i])
-        project(system.rows, cones, wanted, forces, jacobian)
-        for i in range(wanted.size):
-            copies[run, i] = (wanted[i] - forces[i]) / penalties[i]
+def first_copies(system: System, penalties: Floats, values: Floats, duals: Floats) -> Floats:
+    """Return the copies that belong to each row of `values`, Ax + b, and of `duals`."""
+    wanted = np.ascontiguousarray(duals + penalties * values)
+    forces = wanted.clip(system.program.lower, system.program.upper)
+    copies = (wanted - forces) / penalties
+    _project_cones(system, penalties, forces, copies)
     return copies
 
 
-@kernel
 def sweep(
     system: System,
-    cones: Cones,
-    cone_slots: Indices,
     factor: Floats,
     penalties: Floats,
     linears: Floats,
-    x: Floats,
-    duals: Floats,
-    copies: Floats,
-    count: int,
+    state: tuple[Floats, Floats, Floats],
     relaxation: float,
 ) -> None:
-    """Take `count` sweeps in place, for each row of `linears`, `x`, `duals` and `copies`."""
-    offset = system.rows.offset
-    lower = system.rows.lower
-    jacobian = empty_jacobian(cones, penalties.size)
-    force = np.empty(x.shape[1])
-    shift = np.empty(penalties.size)
-    for run in range(x.shape[0]):
-        point = x[run]
-        dual = duals[run]
-        copy = copies[run]
-        for _ in range(count):
-            for j in range(force.size):
-                force[j] = linears[run, j] - DAMPING * point[j]
-            for i in range(shift.size):
-                shift[i] = offset[i] - copy[i] + dual[i] / penalties[i]
-            point, products, wanted = solve_system(system, factor, penalties, force, shift)
-            for slot in cone_slots:
-                point[slot] = 0.0
-            for i in range(shift.size):
-                # An equality is solved exactly, so it keeps the force that the system gave it.
-                if lower[i] > -np.inf or i >= cones.start[0]:
-                    relaxed = relaxation * (products[i] + offset[i]) + (1 - relaxation) * copy[i]
-                    wanted[i] = dual[i] + penalties[i] * relaxed
-            project(system.rows, cones, wanted, dual, jacobian)
-            for i in range(shift.size):
-                copy[i] = (wanted[i] - dual[i]) / penalties[i]
-        for j in range(force.size):
-            x[run, j] = point[j]
+    """Take one sweep in place, for each row of `linears` and of the `state`: x, u and z."""
+    program = system.program
+    solver = factor, system.pattern, system.rows, system.cone_slots.own
+    limits = program.offset, program.lower, program.upper, program.equalities
+    work = np.empty((3, penalties.size))
+    _sweep_flat_rows(*solver, limits, penalties, linears, state, relaxation, work)
+    _project_cones(system, penalties, *state[1:])
+
+
+def _project_cones(system: System, penalties: Floats, duals: Floats, copies: Floats) -> None:
+    """Split w into u and z on the rows of the cones, where `duals` still holds all of it."""
+    if system.program.cones:
+        wanted, unused = duals.copy(), system.cones.jacobian(np.empty(penalties.size))
+        _project_each(system.cones, wanted, duals, unused)
+        flat = system.program.flat_rows
+        copies[:, flat:] = (wanted[:, flat:] - duals[:, flat:]) / penalties[flat:]
+
+
+@lean_kernel
+def _project_each(cones: Cones, wanted: Floats, duals: Floats, jacobian: Jacobian) -> None:
+    for run in range(duals.shape[0]):
+        project(cones, wanted[run], duals[run], jacobian)
+
+
+@lean_kernel
+def _sweep_flat_rows(
+    factor: Floats,
+    pattern: Pattern,
+    rows: Rows,
+    cone_slots: Indices,
+    limits: tuple[Floats, Floats, Floats, Mask],
+    penalties: Floats,
+    linears: Floats,
+    state: tuple[Floats, Floats, Floats],
+    relaxation: float,
+    work: Floats,
+) -> None:
+    offset, lower, upper, is_equality = limits
+    points, duals, copies = state
+    shift, products, forces = work[0], work[1], work[2]
+    for run in range(points.shape[0]):
+        x, u, z = points[run], duals[run], copies[run]
+        for j in range(x.size):
+            x[j] = DAMPING * x[j] - linears[run, j]
+        for i in range(u.size):
+            shift[i] = offset[i] - z[i] + u[i] / penalties[i]
+        solve_system(factor, pattern, rows, cone_slots, penalties, shift, x, products, forces)
+        for i in range(u.size):
+            relaxed = relaxation * (products[i] + offset[i]) + (1 - relaxation) * z[i]
+            # An equality is solved exactly, so it keeps the force that the system gave it.
+            wanted = forces[i] if is_equality[i] else u[i] + penalties[i] * relaxed
+            u[i] = min(max(wanted, lower[i]), upper[i])
+            z[i] = (wanted - u[i]) / penalties[i]
