@@ -12,7 +12,7 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, number
 from cvxmsbp.data.labels import as_floats
-from cvxmsbp.data.periods import yearly_rows
+from cvxmsbp.data.periods import rows_in_a_year
 from cvxmsbp.data.quality import calendar, check_labels, checked_returns, first_cell
 from cvxmsbp.errors import DataError
 
@@ -101,7 +101,7 @@ class ESG:
         """
         notes = Notes()
         returns = checked_returns(returns, notes)
-        years = 1 / yearly_rows(returns.index, 1, rows_per_year, notes)
+        years = 1 / rows_in_a_year(returns.index, rows_per_year)
         scores = known_scores(self, returns.index, returns.columns, returns.notna(), notes)
         notes.emit()
         return blended(returns, normalised(self, scores), check_kappa(kappa), years)

@@ -15,6 +15,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.gaps import with_late_closes
+from cvxmsbp.data.history import recent_history, tradable_returns
 from cvxmsbp.data.labels import (
     as_floats,
     by_period,
@@ -24,6 +25,7 @@ from cvxmsbp.data.labels import (
     positions,
 )
 from cvxmsbp.data.moments import (
+    MOST_DENSE_ASSETS,
     Estimator,
     blank_means,
     period_probabilities,
@@ -33,8 +35,10 @@ from cvxmsbp.data.moments import (
 from cvxmsbp.data.periods import (
     LEAST_ROWS,
     check_horizon,
+    check_period,
     lookback_periods,
     period_slices,
+    rows_in_a_year,
     survivors,
     usual_rows,
     widened,
@@ -170,8 +174,8 @@ class Estimates:
             )
 
 
-def check_scenario_means(estimates: Estimates, notes: Notes) -> None:
-    """Warn of means that are not their scenarios', which a utility of scenarios would ignore."""
+def check_scenario_means(estimates: Estimates) -> None:
+    """Refuse means that are not their scenarios', which a utility of scenarios would ignore."""
     if estimates.scenarios is None:
         return
     chances = estimates.probabilities or [None] * len(estimates.scenarios)
@@ -185,10 +189,9 @@ def check_scenario_means(estimates: Estimates, notes: Notes) -> None:
             for column, asset in enumerate(estimates.means.columns)
             for row in np.flatnonzero(apart[:, column])[:1]
         ]
-        notes.warn(
-            f"The means of {listing(shown, 3)} are not those of their scenarios. The utility "
-            "follows the scenarios, and only the expected wealth follows the means. Shift the "
-            "scenarios to the means, or leave the means out."
+        raise DataError(
+            f"The means of {listing(shown, 3)} are not those of their scenarios, which the utility "
+            "follows. Shift the scenarios to the means, or leave the means out."
         )
 
 
@@ -244,8 +247,8 @@ def estimate(
 ) -> Estimates:
     """Estimate each period from its own returns. Whatever is planned on these is in-sample.
 
-    A period's moments are those of its rows, times their number. An asset is available only in
-    periods in which it lacks no return.
+    A period's moments are those of its rows, times their number. A short gap counts as no move.
+    An asset is not available in a period with a longer gap, a frozen price or a likely split.
 
     Parameters
     ----------
@@ -256,10 +259,10 @@ def estimate(
     covariance : {"sample", "ledoit-wolf"}
         Shrinkage leaves a riskless asset as it is.
     rows_per_year : float, optional
-        By default it follows from the dates: 252 for daily rows, 52 for weekly, 12 for monthly.
+        Needed if the rows have no dates. Dates give 252 for daily rows, 52 for weekly, and so on.
     compound : bool
         Whether a period's mean is its rows compounded, as a holder would earn them, or their sum,
-        as in the paper. A sum of -100% or less is compounded anyway, with a warning.
+        as in the paper. A sum of -100% or less is compounded anyway.
 
     Returns
     -------
@@ -288,6 +291,9 @@ def forecast(
 ) -> Estimates:
     """Forecast the coming periods from the latest returns, as forward plans and backtests do.
 
+    An asset whose prices are in doubt is not available, and a warning gives the cause: a likely
+    split, a frozen price, no recent close or too short a history.
+
     Parameters
     ----------
     returns, period, covariance, rows_per_year, compound
@@ -306,8 +312,8 @@ def forecast(
         those. The equilibrium always compounds, and its scenarios are equally likely sums of many
         rows, none of which loses more than everything.
     views : Series or dict, optional
-        Your own yearly expected returns of some or all assets, as fractions. They hold exactly,
-        and the other assets follow through the covariance.
+        Your own yearly expected returns of some or all assets, as fractions below 1. They hold
+        exactly, and the other assets follow through the covariance.
 
     Returns
     -------
@@ -315,15 +321,19 @@ def forecast(
         The periods are numbered from 1.
     """
     notes = Notes()
-    estimates, _ = latest_forecast(
-        usable_returns(returns, notes),
-        horizon,
-        period,
-        Estimator(covariance, compound, half_life, expected_returns, views),
-        notes,
-        lookback=lookback,
-        rows_per_year=rows_per_year,
+    estimator = Estimator(covariance, compound, half_life, expected_returns, views)
+    table = usable_returns(returns, notes)
+    estimator.check_views(table.columns)
+    check_period(period)
+    yearly = rows_in_a_year(table.index, rows_per_year)
+    rows = usual_rows(period, yearly)
+    history = recent_history(
+        table, lookback_periods(lookback, rows, yearly) * rows / yearly, yearly
     )
+    for doubt in history.doubts.values():
+        notes.warn(f"The forecast leaves out {doubt}")
+    window = history.returns.reindex(columns=table.columns)
+    estimates = forecasted(window, horizon, rows, yearly, estimator, notes)
     notes.emit()
     return estimates
 
@@ -341,7 +351,7 @@ def latest_forecast(
 ) -> tuple[Estimates, pd.DataFrame]:
     """Do the work of `forecast` on checked returns, and return the rows that it used too."""
     period_slices(returns.index, period)
-    estimator.check_views(returns.columns, notes)
+    estimator.check_views(returns.columns)
     yearly = yearly_rows(returns.index, period, rows_per_year, notes)
     rows = usual_rows(period, yearly)
     length = max(round(lookback_periods(lookback, rows, yearly) * rows), LEAST_ROWS)
@@ -359,16 +369,21 @@ def estimated(
     notes: Notes,
 ) -> Estimates:
     """Do the work of `estimate` on checked returns."""
-    estimator.check_views(returns.columns, notes)
-    report_suspects(returns, returns.index, notes)
-    blocks = [returns.iloc[rows] for rows in period_slices(returns.index, period)]
-    yearly = yearly_rows(returns.index, period, rows_per_year, notes)
+    estimator.check_views(returns.columns)
+    periods = period_slices(returns.index, period)
+    yearly = rows_in_a_year(returns.index, rows_per_year)
+    tradable = tradable_returns(returns, yearly)
+    blocks = [tradable.iloc[rows] for rows in periods]
     for edge in (0, -1):
         if len(blocks) > 1 and len(blocks[edge]) == 1 < max(map(len, blocks)):
-            notes.warn(f"Left out {row_label(blocks.pop(edge).index[0])}, alone in its period.")
+            notes.add(f"Left out {row_label(blocks.pop(edge).index[0])}, alone in its period.")
     labels = returns.index[:0].append([block.index[:1] for block in blocks])
-    # A period's own rows all count alike; only a forecast favours the latest.
-    estimator = replace(estimator, half_life=None)
+    if (lacking := pd.concat(blocks).isna().any()).any():
+        notes.warn(
+            f"{listing(returns.columns[lacking])} cannot be held in periods in which returns are "
+            "missing, or the price is frozen or jumps as in a split."
+        )
+    estimator = replace(estimator, in_sample=True)
     return _from_blocks(blocks, [len(b) for b in blocks], labels, yearly, estimator, notes, None)
 
 
@@ -380,7 +395,10 @@ def forecasted(
     estimator: Estimator,
     notes: Notes,
 ) -> Estimates:
-    """Do the work of `forecast` on a window of checked returns, for periods of `rows` rows."""
+    """Do the work of `forecast` on a window of checked returns, for periods of `rows` rows.
+
+    A column with NaN stands for an asset that is not available.
+    """
     labels = pd.RangeIndex(1, check_horizon(horizon) + 1, name="period")
     as_of = window.index[-1] if isinstance(window.index, pd.DatetimeIndex) else None
     return _from_blocks([window], [rows], labels, yearly, estimator, notes, as_of)
@@ -398,7 +416,8 @@ def _from_blocks(
     """Estimate each block once. A single block may stand for all the `labels`."""
     assets = blocks[0].columns
     repeats = len(labels) // len(blocks)
-    if (entries := len(labels) * len(assets) ** 2) > _MOST_ENTRIES:
+    width = min(len(assets), max(*map(len, blocks), MOST_DENSE_ASSETS))
+    if (entries := len(labels) * len(assets) * width) > _MOST_ENTRIES:
         raise DataError(
             f"{len(labels)} periods of {len(assets)} assets need {entries:,} covariances, and the "
             f"limit is {_MOST_ENTRIES:,}. Use longer periods, fewer dates or fewer assets."
@@ -407,14 +426,10 @@ def _from_blocks(
         estimator.moments(b, rows, yearly, notes) for b, rows in zip(blocks, lengths, strict=True)
     ]
     means, covariances, scenarios, available, chances = zip(*moments * repeats, strict=True)
-    if (lacking := ~np.all(available, axis=0)).any():
-        notes.warn(
-            f"{listing(assets[lacking])} cannot be held in periods in which returns are missing."
-        )
     if estimator.covariance == "sample" and any(
         len(b) <= a.sum() for b, a in zip(blocks, available, strict=False)
     ):
-        notes.warn(
+        notes.add(
             "Some estimates rest on no more rows than assets, so some portfolios look free of "
             f"risk. Use more rows, or {argument('covariance', 'ledoit-wolf')}."
         )

@@ -8,6 +8,7 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any
 
 import numpy as np
@@ -84,7 +85,7 @@ class FactorCovariance:
         """The shape of the matrix, (n, n)."""
         return len(self.loadings), len(self.loadings)
 
-    @property
+    @cached_property
     def root(self) -> Floats:
         """R, of shape (k, n), such that ``R' R`` is the factors' part of the covariance."""
         variances, directions = np.linalg.eigh(self.factor_covariance)

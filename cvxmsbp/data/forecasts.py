@@ -26,6 +26,7 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
+from scipy.ndimage import convolve1d
 
 from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats, Mask
@@ -48,6 +49,16 @@ _LOWEST_MEAN = -0.99
 _ENOUGH_SCENARIOS = 1000
 # Below this multiple of its price, a scenario falls exponentially, and so never reaches zero.
 _HALVED = 0.5
+# The assets like one are counted among at most this many others, evenly spaced in the table, so
+# that the work grows with the number of assets and not with its square.
+_MOST_PEERS = 1000
+# The daily rows in a week.
+WEEK = 5
+# With this margin on the t-statistic of a lag, about 1% of tables without one show any.
+_BEYOND_CHANCE = 0.75
+# Asia, Europe and America show in the leading principal components of a sample of the assets.
+_REGIONS = 3
+_SAMPLED_ASSETS = 100
 # A risk that is this small beside another is rounding.
 _NEGLIGIBLE = 1e-6
 
@@ -99,9 +110,9 @@ def checked_views(views: Any) -> dict[Any, float]:
     }
 
 
-def are_bills(covariance: Floats, years: float) -> Mask:
-    """Mark the assets that are as good as cash, given their covariance over `years`."""
-    return np.diag(covariance) < BILL_VOLATILITY**2 * years
+def are_bills(root: Floats, years: float) -> Mask:
+    """Mark the assets that are as good as cash. Their covariance over `years` is root' root."""
+    return np.linalg.norm(root, axis=0) < BILL_VOLATILITY * np.sqrt(years)
 
 
 def riskless_rate(prior: Equilibrium, bills: Floats, cash_rate: float | None) -> float:
@@ -114,7 +125,7 @@ def riskless_rate(prior: Equilibrium, bills: Floats, cash_rate: float | None) ->
 
 def equilibrium_means(
     prior: Equilibrium,
-    covariance: Floats,
+    root: Floats,
     history: Floats,
     *,
     rate: float,
@@ -123,35 +134,80 @@ def equilibrium_means(
 ) -> Floats:
     """Return the means of risky assets over a period of `years`, shape (n,).
 
-    The `covariance` and the compounded `history` are of such a period, from `years_seen` of rows.
+    Their covariance is ``root.T @ root``, for a `root` of shape (N, n). It and the compounded
+    `history` are of such a period, from `years_seen` of rows.
     """
-    volatility = np.sqrt(np.diag(covariance))
-    correlation = covariance / np.outer(volatility, volatility)
-    market = 1 / correlation.clip(0).sum(axis=1)
+    volatility = np.linalg.norm(root, axis=0)
+    standard = root / volatility
+    count = len(volatility)
+    peers = np.linspace(0, count - 1, min(count, _MOST_PEERS)).round().astype(int)
+    is_peer = np.isin(np.arange(count), peers)
+    alike = (standard.T @ standard[:, peers]).clip(0).sum(axis=1) - is_peer
+    market = standard @ (1 / (1 + alike * (count - 1) / np.maximum(len(peers) - is_peer, 1)))
     # A fund and its exact inverse make a market without risk, and so without a premium.
-    market_risk = np.sqrt(max(market @ correlation @ market, np.finfo(float).eps))
-    premium = (
-        prior.sharpe_ratio * np.sqrt(years) * volatility * (correlation @ market) / market_risk
-    )
+    market_risk = np.sqrt(max(market @ market, np.finfo(float).eps))
+    premium = prior.sharpe_ratio * np.sqrt(years) * (market @ root) / market_risk
     evidence = prior.history_share * years_seen / _USUAL_YEARS
     share = evidence / (evidence + 1 - prior.history_share)
     return (1 - share) * ((1 + rate) ** years - 1 + premium) + share * history
 
 
-def with_views(means: Floats, covariance: Floats, views: Floats, years: float) -> Floats:
-    """Return a period's means, shape (n,), given yearly `views` with NaN where there is none."""
+def with_views(means: Floats, root: Floats, views: Floats, years: float) -> Floats:
+    """Return a period's means, shape (n,), given yearly `views` with NaN where there is none.
+
+    The period's covariance is ``root.T @ root``.
+    """
     targets = (1 + views) ** years - 1
     viewed = ~np.isnan(views)
     # A bill's correlations are noise, which its tiny volatility would magnify.
-    leaders = viewed & ~are_bills(covariance, years)
+    leaders = viewed & ~are_bills(root, years)
     if leaders.any():
-        volatility = np.sqrt(np.diag(covariance)[leaders])
-        exposure = covariance[:, leaders] / volatility
-        sizes, directions = np.linalg.eigh(exposure[leaders] / volatility[:, None])
-        surprise = directions.T @ ((targets - means)[leaders] / volatility)
-        shift = exposure @ directions @ (surprise / sizes.clip(_LEAST_EIGENVALUE))
+        volatility = np.linalg.norm(root[:, leaders], axis=0)
+        standard = root[:, leaders] / volatility
+        _, singular, directions = np.linalg.svd(standard, full_matrices=False)
+        surprise = directions @ ((targets - means)[leaders] / volatility)
+        slopes = directions.T @ (surprise / (singular**2).clip(_LEAST_EIGENVALUE))
+        shift = standard @ slopes @ root
         means = np.maximum(means + shift, np.minimum(means, _LOWEST_MEAN))
     return np.where(viewed, targets, means)
+
+
+def synchronised(returns: Floats, rows_per_year: float) -> Floats:
+    """Return rows, shape (N, n), whose covariance includes news that some assets get a row late.
+
+    Tokyo closes before New York opens, so much of their covariance lies between one row and the
+    next. It counts in full over a year, and is missing from the covariance of single rows. Sums of
+    a week of rows hold it. They are also noisier, so they are used only where a lag shows.
+
+    Let m be the mean of the assets' standardised returns, and z those of one asset, or one of the
+    leading principal components, which gather a whole region's. Without a lag, the difference
+    ``z[t] m[t - 1] - z[t - 1] m[t]`` has a mean of zero, even while the whole market trends or
+    reverts. The evidence is the largest of these K t-statistics, of which chance alone gives about
+    ``sqrt(2 log 2K)``. Over the next unit beyond that and a margin, the weights of the sum pass
+    from a single row to half a sine wave over the week, which recovers 87% of the covariance
+    between neighbouring rows. The weights' squares add up to 1, so rows without a lag keep their
+    covariance. No asset's variance falls, and every mean stays.
+    """
+    mean = returns.mean(axis=0)
+    centred = returns - mean
+    risky = ~are_bills(centred, len(returns) / rows_per_year)
+    if risky.sum() < 2:
+        return returns
+    # Without the tanh, a few wild days would drown the evidence of all the others.
+    standard = np.tanh(centred[:, risky] / centred[:, risky].std(axis=0))
+    sample = standard[:, :: math.ceil(risky.sum() / _SAMPLED_ASSETS)]
+    components = np.linalg.svd(sample, full_matrices=False)[0][:, :_REGIONS]
+    series, market = np.hstack([standard, components]), standard.mean(axis=1, keepdims=True)
+    leads = series[1:] * market[:-1] - series[:-1] * market[1:]
+    evidence = np.abs(leads.sum(axis=0)) / np.linalg.norm(leads, axis=0).clip(_NEGLIGIBLE)
+    strength = min(evidence.max() - np.sqrt(2 * np.log(2 * len(evidence))) - _BEYOND_CHANCE, 1)
+    if strength <= 0:
+        return returns
+    weights = strength * np.sin(np.pi * np.arange(1, WEEK + 1) / (WEEK + 1))
+    weights[WEEK // 2] = 1
+    sums = convolve1d(centred[:, risky], weights / np.linalg.norm(weights), axis=0)
+    centred[:, risky] = sums * np.maximum(centred[:, risky].std(axis=0) / sums.std(axis=0), 1)
+    return mean + centred
 
 
 def whole_period_scenarios(means: Floats, shocks: Floats, rows: float) -> Floats:

@@ -112,18 +112,14 @@ def recent_history(
     table = returns.to_numpy()
     length = min(max(round(years * yearly), LEAST_ROWS), len(table))
     start = len(table) - length
-    daily = is_daily(yearly)
 
     # Whether a jump is a split depends on the rows around it, also those before the window.
     splits = likely_splits(table[max(start - CONTEXT_ROWS, 0) :])[-length:]
     frozen = frozen_prices(table, returns.columns, yearly)
-    present = ~np.isnan(table)
-    listed = np.maximum.accumulate(present, axis=0)
-    short_gap = _SHORT_DAILY_GAP if daily else _SHORT_SLOW_GAP
-    unknown = (~listed | frozen | long_runs(~present & listed, short_gap + 1))[start:]
+    unknown = (_unknown(table, yearly) | frozen)[start:]
 
     doubts = _doubts(returns, splits, frozen, unknown)
-    ages = listed[start:].sum(axis=0)
+    ages = np.maximum.accumulate(~np.isnan(table), axis=0)[start:].sum(axis=0)
     is_sound = ~returns.columns.isin(list(doubts))
     least = max(min(round(yearly), ages[is_sound].max(initial=0)), LEAST_ROWS)
     known_rows = (~unknown).sum(axis=0)
@@ -137,13 +133,35 @@ def recent_history(
         raise DataError(f"No asset has prices that can be trusted. {listing(doubts.values(), 3)}")
 
     rows = slice(-ages[trusted].max(), None)
-    window = np.where(splits | ~present[start:], 0.0, table[start:])[rows]
+    window = np.where(splits, 0.0, np.nan_to_num(table[start:]))[rows]
     unknown = unknown[rows]
     has_risk = ((~unknown).sum(axis=0) >= _LEAST_FOR_RISK) & (window > -1).all(axis=0)
     _fill_in(window, unknown, trusted | has_risk, trusted)
     frame = pd.DataFrame(window, returns.index[rows], returns.columns)
     in_order = {asset: doubts[asset] for asset in returns.columns[~trusted]}
     return History(frame.loc[:, trusted], yearly, in_order, frame.loc[:, has_risk & ~trusted])
+
+
+def tradable_returns(returns: pd.DataFrame, rows_per_year: float) -> pd.DataFrame:
+    """Return a whole table with zeros in its short gaps, and NaN wherever a price is in doubt.
+
+    Rows without dates may be scenarios, in any order, and stay as they are.
+    """
+    if not isinstance(returns.index, pd.DatetimeIndex):
+        return returns
+    table = returns.to_numpy()
+    suspect = likely_splits(table) | frozen_prices(table, returns.columns, rows_per_year)
+    unknown = _unknown(table, rows_per_year) | suspect
+    return returns.fillna(0.0).mask(unknown)
+
+
+def _unknown(table: Floats, rows_per_year: float) -> Mask:
+    """Mark the cells before a listing, in a long gap, and those that lack after a total loss."""
+    missing = np.isnan(table)
+    unlisted = np.minimum.accumulate(missing, axis=0)
+    ruined = np.maximum.accumulate(table == -1, axis=0)
+    short_gap = _SHORT_DAILY_GAP if is_daily(rows_per_year) else _SHORT_SLOW_GAP
+    return unlisted | (missing & ruined) | long_runs(missing & ~unlisted, short_gap + 1)
 
 
 def _doubts(

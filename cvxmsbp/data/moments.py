@@ -28,16 +28,19 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import Finding, Notes, Place, listing, row_label
+from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice, number
 from cvxmsbp.cpt.probabilities import check_probabilities
+from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.forecasts import (
+    WEEK,
     Equilibrium,
     are_bills,
     checked_views,
     equilibrium_means,
     riskless_rate,
+    synchronised,
     whole_period_scenarios,
     with_views,
 )
@@ -51,13 +54,16 @@ EXPECTED_RETURNS = ("history", "equilibrium")
 _RISKLESS = 0.02
 # Under a shorter half-life, in rows, the last row outweighs all the others together.
 _LEAST_HALF_LIFE = 1
+# Beyond this many assets, if they outnumber the rows, a covariance is kept as factors: the rows
+# themselves. Up to here the n by n matrix is small, and solvers are quicker with it.
+MOST_DENSE_ASSETS = 1000
 
 
 class Moments(NamedTuple):
     """What is expected of n assets over one period."""
 
     mean: Floats
-    covariance: Floats
+    covariance: Floats | FactorCovariance
     scenarios: Floats
     available: Mask
     """Which assets have every return."""
@@ -76,6 +82,8 @@ class Estimator:
     views: Any = None
     cash_rate: float | None = None
     """What the strategy's cash earns in a year, if it may hold any."""
+    in_sample: bool = False
+    """Whether the rows are the period's own. They then count alike, and exactly as they are."""
 
     def __post_init__(self) -> None:
         choice("covariance", self.covariance, COVARIANCES)
@@ -97,8 +105,8 @@ class Estimator:
         """Return this estimator on the equilibrium forecast, with the same views."""
         return replace(self, expected_returns=self.prior or Equilibrium())
 
-    def check_views(self, assets: pd.Index, notes: Notes) -> None:
-        """Refuse a view of none of the `assets`, and warn of one that looks like a percent."""
+    def check_views(self, assets: pd.Index) -> None:
+        """Refuse a view of none of the `assets`, and one that can only be a percent."""
         views = checked_views(self.views)
         if unknown := [asset for asset in views if asset not in assets]:
             raise DataError(
@@ -106,9 +114,9 @@ class Estimator:
                 "returns, or leave those views out."
             )
         if large := [f"{asset} ({view:.0%})" for asset, view in views.items() if view >= 1]:
-            notes.warn(
-                f"The views expect {listing(large)} to double in a year, or more. Views are "
-                "fractions, so 0.08 is 8%."
+            raise DataError(
+                f"The views expect {listing(large)} to double in a year, or more. Give fractions "
+                "below 1, with 0.08 for 8%."
             )
 
     def moments(self, block: pd.DataFrame, rows: float, yearly: float, notes: Notes) -> Moments:
@@ -128,71 +136,56 @@ class Estimator:
         values = np.where(available, values, 0.0)
         chances = self._probabilities(len(values), rows)
         weights = np.full(len(values), 1 / len(values)) if chances is None else chances
+        moves = values if self.in_sample or rows < WEEK else synchronised(values, yearly)
         # The mean of a constant is not always that constant, in floating point.
-        centred = np.where(np.ptp(values, axis=0) > 0, values - _average(values, chances), 0.0)
-        unbiased = weights / (1 - weights @ weights)
-        if chances is None:
-            sample = rows * (centred.T @ centred / (len(values) - 1))
+        centred = np.where(np.ptp(values, axis=0) > 0, moves - weights @ moves, 0.0)
+        # The period's sample covariance is root' root.
+        root = np.sqrt(rows * weights / (1 - weights @ weights))[:, None] * centred
+        if self.covariance == "sample":
+            covariance = _covariance(root, np.zeros(len(available)))
         else:
-            sample = rows * (unbiased * centred.T) @ centred
-        covariance = sample.copy()
-        if self.covariance == "ledoit-wolf":
-            shrunk = _ledoit_wolf(centred[:, available], weights)
-            covariance[np.ix_(available, available)] = rows * shrunk
+            covariance = _ledoit_wolf(np.sqrt(rows) * centred, weights)
 
         years = rows / yearly
         stated = checked_views(self.views)
         views = np.where(available, [stated.get(asset, np.nan) for asset in block], np.nan)
+        compounded = _compounded(values, rows, weights)
         if (prior := self.prior) is None:
-            mean = self._history(block, values, rows, chances, notes)
-            mean = with_views(mean, sample, views, years)
+            summed = rows * weights @ values
+            if not self.compound and (summed <= -1).any():
+                notes.add(
+                    f"The returns of {listing(block.columns[summed <= -1])} from {first} add up to "
+                    "a loss of 100% or more, which no holder can have, so they were compounded."
+                )
+            mean = np.where(self.compound | (summed <= -1), compounded, summed)
+            mean = with_views(mean, root, views, years)
             return Moments(mean, covariance, mean + np.sqrt(rows) * centred, available, chances)
 
         # A bill's mean is known well, and its last year is the best guide to it.
-        risky = ~are_bills(sample, years)
+        risky = ~are_bills(root, years)
         last_year = _compounded(values[-max(round(yearly), 1) :], yearly, None)
         yields = np.where(np.isnan(views), last_year, views)
         mean = (1 + yields) ** years - 1
         mean[risky] = equilibrium_means(
             prior,
-            sample[np.ix_(risky, risky)],
-            _compounded(values[:, risky], rows, chances),
+            root[:, risky],
+            compounded[risky],
             rate=riskless_rate(prior, yields[available & ~risky], self.cash_rate),
             years=years,
             # Unequal weights count for this many equal rows.
             years_seen=1 / float(weights @ weights) / yearly,
         )
-        mean = with_views(mean, sample, views, years)
-        shocks = np.sqrt(len(values) * unbiased)[:, None] * centred
-        scenarios = whole_period_scenarios(mean, shocks, rows)
+        mean = with_views(mean, root, views, years)
+        scenarios = whole_period_scenarios(mean, np.sqrt(len(values) / rows) * root, rows)
         return Moments(mean, covariance, scenarios, available, None)
 
-    def _history(
-        self, block: pd.DataFrame, values: Floats, rows: float, chances: Floats | None, notes: Notes
-    ) -> Floats:
-        """Return the block's own means over a period: summed, or compounded."""
-        mean = rows * _average(values, chances)
-        compounded = np.full(len(mean), self.compound) | (mean <= -1)
-        mean[compounded] = _compounded(values[:, compounded], rows, chances)
-        if not self.compound:
-            first, last = map(row_label, block.index[[0, -1]])
-            places = (Place(str(asset), first, last) for asset in block.columns[compounded])
-            template = (
-                "The returns of {places} add up to a loss of 100% or more over a period, which no "
-                "holder can have, so those means were compounded. "
-                f"Pass {argument('compound', True)} to compound them all."
-            )
-            notes.report(Finding(template, tuple(places)))
-        return mean
-
     def _probabilities(self, count: int, rows: float) -> Floats | None:
-        if self.half_life is None:
+        if self.half_life is None or self.in_sample:
             return None
         if self.half_life * rows < _LEAST_HALF_LIFE:
             raise InputError(
-                f"{argument('half_life', self.half_life)} periods is less than one row, which "
-                "leaves too "
-                f"little to estimate from. Use at least {_LEAST_HALF_LIFE / rows:.3g}."
+                f"{argument('half_life', self.half_life)} periods is less than one row, which is "
+                f"too little to estimate from. Use at least {_LEAST_HALF_LIFE / rows:.3g}."
             )
         ages = np.arange(count)[::-1]
         # No weight may round to zero, as it could meet the logarithm of a total loss.
@@ -200,17 +193,20 @@ class Estimator:
         return weights / weights.sum()
 
 
-def _average(values: Floats, chances: Floats | None) -> Floats:
-    return values.mean(axis=0) if chances is None else chances @ values
-
-
 def _compounded(values: Floats, rows: float, chances: Floats | None) -> Floats:
     # The logarithm of a total loss is minus infinity, which comes back as exactly -1.
     with np.errstate(divide="ignore"):
-        return np.expm1(rows * _average(np.log1p(values), chances))
+        return np.expm1(rows * np.average(np.log1p(values), axis=0, weights=chances))
 
 
-def _ledoit_wolf(centred: Floats, chances: Floats) -> Floats:
+def _covariance(root: Floats, diagonal: Floats) -> Floats | FactorCovariance:
+    """Return ``root' root + diag(diagonal)``, for a `root` of shape (N, n)."""
+    if len(diagonal) > max(len(root), MOST_DENSE_ASSETS):
+        return FactorCovariance(root.T, np.eye(len(root)), diagonal)
+    return root.T @ root + np.diag(diagonal)
+
+
+def _ledoit_wolf(centred: Floats, chances: Floats) -> Floats | FactorCovariance:
     """Shrink the risky assets' covariance toward a multiple of the identity.
 
     A riskless asset keeps its own variance, where the target would give it that of a stock.
@@ -219,18 +215,18 @@ def _ledoit_wolf(centred: Floats, chances: Floats) -> Floats:
     ----------
     Ledoit and Wolf, "A well-conditioned estimator for large-dimensional covariance matrices", 2004.
     """
-    sample = (chances * centred.T) @ centred
-    variances = np.diag(sample)
+    root = np.sqrt(chances)[:, None] * centred
+    variances = (root**2).sum(axis=0)
     risky = variances > _RISKLESS**2 * variances.mean()
-    if not risky.any():
-        return sample
-    target = np.diag(np.where(risky, variances[risky].mean(), variances))
-    among = np.ix_(risky, risky)
-    distance = np.sum((sample - target)[among] ** 2)
+    target = np.where(risky, variances[risky].sum() / max(risky.sum(), 1), variances)
+    # R' R and R R' have the same Frobenius norm, so the smaller one serves.
+    part = root[:, risky]
+    size = np.sum((part.T @ part if risky.sum() < len(part) else part @ part.T) ** 2)
+    distance = size - np.sum(target[risky] ** 2)
     fourth_moment = chances @ np.sum(centred[:, risky] ** 2, axis=1) ** 2
-    noise = (fourth_moment - np.sum(sample[among] ** 2)) * (chances @ chances)
-    intensity = np.clip(noise / distance, 0, 1) if distance else 0.0
-    return sample + intensity * (target - sample)
+    noise = (fourth_moment - size) * (chances @ chances)
+    intensity = np.clip(noise / distance, 0, 1) if distance > 0 else 0.0
+    return _covariance(np.sqrt(1 - intensity) * root, intensity * target)
 
 
 def blank_means(scenarios: Any) -> pd.DataFrame | Floats:
@@ -283,4 +279,4 @@ def scenario_means(scenarios: list[Floats], probabilities: list[Any]) -> Floats:
 def scenario_covariances(scenarios: list[Floats], probabilities: list[Any]) -> list[Floats]:
     """Return each period's covariance, shape (n, n). A period's probabilities may be None."""
     pairs = zip(scenarios, probabilities, strict=True)
-    return [np.atleast_2d(np.cov(rows, rowvar=False, ddof=0, aweights=p)) for rows, p in pairs]
+    return [np.atleast_2d(np.cov(rows.T, ddof=0, aweights=p)) for rows, p in pairs]

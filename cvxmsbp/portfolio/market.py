@@ -61,7 +61,7 @@ class Market:
             period = strategy.period or "year"
             data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
         elif strategy.utility == "scenarios":
-            check_scenario_means(data, notes)
+            check_scenario_means(data)
         if (impossible := (data.means < -1).any()).any():
             notes.warn(
                 f"The means of {listing(data.means.columns[impossible])} are losses of more than "

@@ -45,16 +45,15 @@ def test_a_late_listing_is_unavailable_and_not_filled():
 
 
 def test_short_periods_are_explained():
-    with pytest.warns(DataWarning, match="Left out 2019-12-31"):
-        assert len(estimate(RETURNS.loc["2019-12-31":]).means) == 2
-    with pytest.warns(DataWarning, match="no more rows than assets"):
-        estimate(RETURNS.iloc[:12], 3)
+    assert len(estimate(RETURNS.loc["2019-12-31":]).means) == 2
     with pytest.raises(DataError, match="one row of returns"):
         estimate(RETURNS.resample("ME").sum(), "month")
     with pytest.raises(DataError, match="count of rows"):
         estimate(RETURNS.to_numpy())
     with pytest.raises(DataError, match="the limit is"):
-        estimate(np.zeros((4, 8000)), 4, rows_per_year=4)
+        estimate(np.zeros((200, 900)), 2, rows_per_year=4)
+    with pytest.raises(DataError, match="rows_per_year=252"):
+        estimate(RETURNS.to_numpy(), 63)
 
 
 def test_own_moments_are_matched_by_label():
@@ -115,3 +114,18 @@ def test_missing_and_impossible_scores_are_named():
         ESG({"AAPL": 3}, low=0, high=10, higher_is_better=True).blend(RETURNS, 0.5)
     with pytest.raises(DataError, match="AMD is 31, outside"):
         ESG({"AAPL": 3, "AMD": 31}, low=0, high=10, higher_is_better=True)
+
+
+def test_one_empty_cell_is_no_move_and_a_split_bars_only_its_period():
+    faulty = RETURNS.copy()
+    faulty.loc["2019-05-06", "AAPL"] = np.nan
+    faulty.loc["2021-05-06", "BAC"] = -0.75
+    with pytest.warns(DataWarning, match="BAC cannot be held"):
+        found = estimate(faulty)
+    assert np.argwhere(~found.available).tolist() == [[2, 2]]
+    assert found.means.iloc[0, 0] == pytest.approx(faulty.loc["2019", "AAPL"].sum())
+
+
+def test_one_scenario_has_no_variance():
+    found = Estimates(scenarios=np.array([[0.1, 0.2, 0.3]]))
+    np.testing.assert_array_equal(found.covariances, np.zeros((1, 3, 3)))

@@ -5,8 +5,9 @@ from scipy import stats
 from scipy.optimize import nnls
 
 from cvxmsbp._notes import Notes
-from cvxmsbp.data import Equilibrium, forecast
-from cvxmsbp.data.forecasts import risk_optimism
+from cvxmsbp.data import Equilibrium, FactorCovariance, forecast, moments
+from cvxmsbp.data.estimates import kept_covariances
+from cvxmsbp.data.forecasts import risk_optimism, synchronised
 from cvxmsbp.data.moments import Estimator
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
@@ -83,8 +84,8 @@ def test_the_rate_is_the_stated_one_or_else_that_of_cash():
 
 def test_a_table_of_cash_alone_or_with_a_gap_has_finite_forecasts():
     returns = market({"young": 0.2}).assign(cash=0.0)
-    returns.iloc[:100, 0] = np.nan
-    with pytest.warns(DataWarning, match="young cannot be held"):
+    returns.iloc[:-100, 0] = np.nan
+    with pytest.warns(DataWarning, match="young: it has too few prices"):
         found = quarter(returns, views={"young": 0.1})
     assert not found.scenarios[0].any()
 
@@ -135,8 +136,8 @@ def test_unlike_views_of_twins_or_of_a_bill_do_not_throw_the_others():
     assert abs(shift["c"]) < 0.001
 
 
-def test_a_view_in_percent_gets_a_warning():
-    with pytest.warns(DataWarning, match=r"a \(800%\)"):
+def test_a_view_in_percent_is_refused():
+    with pytest.raises(DataError, match=r"a \(800%\)"):
         quarter(market({"a": 0.2}), views={"a": 8})
 
 
@@ -164,7 +165,7 @@ def test_a_late_close_is_carried_and_a_delisting_is_not(freq, yearly, late, gone
     with pytest.warns(DataWarning) as caught:
         found = quarter(returns)
     assert found.available.tolist() == [[True, False, False, True]]
-    told = f"closes of late ({returns.index[-late - 1].date()}) end before"
+    told = f"gone: it has no close after {returns.index[-gone - 1].date()}"
     assert any(told in str(warning.message) for warning in caught)
 
 
@@ -183,3 +184,50 @@ def test_the_correction_removes_half_a_fitted_portfolio_s_optimism_and_leaves_1_
     assert 0 < 1 - np.mean(corrected) < 0.6 * (1 - np.mean(own))
     assert risk_optimism(rows, np.full(100, 0.01), 60) == pytest.approx(1, abs=0.01)
     assert risk_optimism(rows, np.zeros(100), 60) == 1
+
+
+@pytest.mark.parametrize("kind", ["history", "equilibrium"])
+@pytest.mark.parametrize(("east", "west"), [(2, 2), (1, 30), (30, 1)])
+def test_markets_that_close_at_different_hours_share_their_risk(kind, east, west):
+    rng = np.random.default_rng(0)
+    # Each day's news comes in two parts, and the East closes between them.
+    early, late = rng.normal(0, 0.01 * np.sqrt([[0.3], [0.7]]), (2, 2521))
+    news = [early[1:] + late[:-1]] * east + [early[1:] + late[1:]] * west
+    values = np.transpose(news) + rng.normal(0, 0.003, (2520, east + west))
+    returns = pd.DataFrame(values, pd.bdate_range("2010", periods=2520))
+    found = forecast(returns, 1, "year", lookback=10, expected_returns=kind)
+    for weights in ([0.5, 0.5], [1, 0], [0, 1]):
+        true = np.sqrt(252 * (0.01**2 + 0.003**2 * np.dot(weights, weights)))
+        ends = np.ix_([0, -1], [0, -1])
+        assert np.sqrt(weights @ found.covariances[0][ends] @ weights) == pytest.approx(true, 0.06)
+        assert (found.scenarios[0][:, [0, -1]] @ weights).std() == pytest.approx(true, 0.06)
+
+
+def test_rows_without_a_lag_are_nearly_always_left_alone():
+    rng = np.random.default_rng(0)
+    tables = 0.01 * (rng.standard_t(4, (200, 756, 1)) + rng.standard_t(4, (200, 756, 6)))
+    assert sum(not np.array_equal(synchronised(table, 252), table) for table in tables) <= 6
+
+
+@pytest.mark.parametrize(("freq", "yearly"), [("B", 252), ("W", 52), ("MS", 12)])
+def test_a_year_s_scenarios_are_sound_at_any_spacing(freq, yearly):
+    volatilities = {"stock": 0.16, "bond": 0.05, "bill": 0.002}
+    returns = market(volatilities, rows=3 * yearly, freq=freq, yearly=yearly, mean=0.03)
+    found = forecast(returns, 1, "year", lookback=3, expected_returns="equilibrium")
+    (scenarios,) = found.scenarios
+    np.testing.assert_allclose(scenarios.std(axis=0), list(volatilities.values()), rtol=0.005)
+    assert scenarios[:, 2].mean() == pytest.approx(0.03, abs=0.004)
+    tail = (scenarios[:, 0].mean() - np.quantile(scenarios[:, 0], 0.05)) / 0.16
+    assert tail == pytest.approx(stats.norm.ppf(0.95), abs=0.15)
+
+
+@pytest.mark.parametrize("covariance", ["sample", "ledoit-wolf"])
+def test_more_assets_than_rows_keep_their_covariance_as_factors(covariance, monkeypatch):
+    rng = np.random.default_rng(0)
+    values = rng.normal(0, 0.03, (36, 1)) + rng.normal(0, 0.05, (36, 50))
+    returns = pd.DataFrame(values, pd.date_range("2020", periods=36, freq="MS"))
+    dense = quarter(returns, covariance=covariance)
+    monkeypatch.setattr(moments, "MOST_DENSE_ASSETS", 40)
+    factored = quarter(returns, covariance=covariance)
+    assert isinstance(kept_covariances(factored)[0], FactorCovariance)
+    np.testing.assert_allclose(factored.covariances, dense.covariances)

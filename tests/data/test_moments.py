@@ -2,7 +2,6 @@ import numpy as np
 import pytest
 
 from cvxmsbp.data import estimate, forecast
-from cvxmsbp.errors import DataWarning
 from cvxmsbp.portfolio import Constraints, Strategy, plan
 from tests.synthetic import draw_returns
 
@@ -29,8 +28,7 @@ def test_only_a_sum_below_total_loss_is_compounded_by_default():
     returns.iloc[100:104, :4] = -0.4
     expected = returns.groupby(returns.index.year).sum()
     expected.iloc[0, :4] = yearly_growth(returns).iloc[0, :4] - 1
-    with pytest.warns(DataWarning, match=r"A \(2020-01-01\).*compound=True"):
-        found = estimate(returns)
+    found = estimate(returns)
     np.testing.assert_allclose(found.means, expected)
     made = plan(found, Strategy(constraints=Constraints(long_only=True)))
     assert made.metrics["lowest_wealth"] > 0

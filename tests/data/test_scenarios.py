@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from cvxmsbp._notes import Notes
 from cvxmsbp.data import Estimates, FactorCovariance, forecast
 from cvxmsbp.data.estimates import check_scenario_means
 from cvxmsbp.errors import DataError, InputError
@@ -82,10 +81,8 @@ def test_bad_factors_are_named(factors, specific, message):
         FactorCovariance([[1], [2]], factors, specific)
 
 
-@pytest.mark.parametrize(("mean", "doubts"), [(0.051, 0), (-0.05, 1)])
-def test_means_that_contradict_the_scenarios_are_noted(mean, doubts):
-    notes = Notes()
-    scenarios = [[[0.1, 0.2], [0.0, 0.0]]]
-    estimates = Estimates([[0.025, mean]], scenarios=scenarios, probabilities=[0.25, 0.75])
-    check_scenario_means(estimates, notes)
-    assert ["1 (-5.00%, against 5.00%)" in doubt for doubt in notes.doubts] == [True] * doubts
+def test_means_that_contradict_the_scenarios_are_refused():
+    given = {"scenarios": [[[0.1, 0.2], [0.0, 0.0]]], "probabilities": [0.25, 0.75]}
+    check_scenario_means(Estimates([[0.025, 0.051]], **given))
+    with pytest.raises(DataError, match=r"1 \(-5.00%, against 5.00%\)"):
+        check_scenario_means(Estimates([[0.025, -0.05]], **given))

@@ -45,6 +45,6 @@ def test_a_frozen_price_is_named_but_cash_and_holidays_are_not(step, rows):
 def test_frames_are_checked_too_but_only_in_the_rows_used():
     returns = draw_returns("2020", "2022-12-31")
     returns.loc[:"2020-06", "C"] = 0.0
-    with pytest.warns(DataWarning, match=r"C \(2020-01-01\) is frozen"):
+    with pytest.warns(DataWarning, match=r"C cannot be held.*frozen"):
         estimate(returns)
     assert forecast(returns).available.all()

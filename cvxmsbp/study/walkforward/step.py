@@ -177,7 +177,7 @@ class Walk:
 
     def _check_forecast(self) -> None:
         estimator = estimator_of(self.strategy)
-        estimator.check_views(self.returns.columns, self.notes)
+        estimator.check_views(self.returns.columns)
         if self.terms.forecast and (estimator.prior or checked_views(estimator.views)):
             self.notes.warn(
                 "The plans use your forecast= as it is, and not the strategy's expected_returns or "
