@@ -8,6 +8,7 @@ from __future__ import annotations
 
 import re
 from pathlib import Path
+from typing import Any
 
 # How each file of a run began, in the releases that kept no list of them. The report comes first.
 _UNLISTED_FILES = {
@@ -36,3 +37,12 @@ def unlisted_run(folder: Path) -> list[str]:
         if path.is_file() and re.match(start, path.read_bytes())
     ]
     return names if "report.html" in names else []
+
+
+def backtest(state: dict[str, Any]) -> dict[str, Any]:
+    """Add the rows in a year, which 7577cf6 kept only as the ratio of yearly to row variance."""
+    if "rows_per_year" not in state["settings"]:
+        by_row = state["wealth"]["equal_weight"].pct_change().std()
+        yearly = state["metrics"].at["equal_weight", "volatility"]
+        state["settings"]["rows_per_year"] = round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
+    return state

@@ -47,7 +47,7 @@ def no_figures(monkeypatch):
         ("custom_constraints", [SMALL], "AMD -100000", None),
         ("paper_tables", [SMALL, [0.01, 0.1]], "Table 3", "paper_holdings.png"),
         ("esg", [SMALL, [0, 0.5]], "synthetic", "esg_tradeoff.png"),
-        ("false_winners", [1], "any single test", None),
+        ("benchmarks/false_winners", [1], "any single test", None),
         ("walk_forward", [SMALL], "Out-of-sample", "backtest_results/report.html"),
     ],
 )

@@ -140,8 +140,8 @@ def _fit(answers: list[Answer], arguments: Namespace) -> PreferenceFit:
     if fit.is_coin_tosses:
         raise DataError(
             f"{arguments.file}: the fit explains these {len(answers)} answers no better than coin "
-            "tosses do, so it says nothing of the client. Check that A and B are not swapped, leave "
-            "out any --fix or --shrinkage, or go through all the questions with the client again."
+            "tosses do, so it says nothing of the client. Check that A and B are not swapped, "
+            "leave out any --fix or --shrinkage, or go through all the questions again."
         )
     return fit
 

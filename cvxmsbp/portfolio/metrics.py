@@ -91,7 +91,7 @@ PLAN_METRICS: dict[str, Metric[_Planned]] = {
         "half the risk, plus the penalties, less the weighted utility; lower is better"),
     "utility": Metric("Utility", "", None, "the value under cumulative prospect theory"),
     "certainty_equivalent": Metric("Certainty equivalent a {period}", ".2%", None,
-        "the sure gain in each period, over the initial wealth, that has the same utility"),
+        "the sure return that is worth as much as the plan's, each on its period's own wealth"),
     "risk": Metric("Risk", "", lambda p: p.variances.sum(),
         "the sum of the periods' variances, on financial returns"),
     "sharpe": Metric("Sharpe ratio, yearly", ".2f", _Planned.sharpe,

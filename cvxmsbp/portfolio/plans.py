@@ -51,8 +51,8 @@ class Plan:
         The ``objective`` of model (3.5), its ``utility``, and `paper_metrics`, all at wealth 1
         and on the estimates that were fitted. With ESG also ``esg_score``, ``blended_risk`` and
         ``blended_terminal_wealth``; every other figure of risk or wealth is financial. Last
-        comes the ``certainty_equivalent``: the sure gain in every period, as a fraction of the
-        initial wealth, that has the same utility.
+        comes the ``certainty_equivalent``: the sure return in every period that is worth as much
+        as the plan's returns, each on its period's own wealth.
     status : str
         The solve's status, or ``"fixed"`` for 1/n. If `is_heuristic`, it is that of the solve on
         the chosen names, and says nothing of other names.
@@ -278,9 +278,7 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         metrics["esg_score"] = mean_score(w, model.market.scores)
         metrics["blended_risk"] = blended["risk"]
         metrics["blended_terminal_wealth"] = growth.prod()
-    gains = np.concatenate([lottery.value for lottery in model.outcomes])
-    (sure,) = sure_outcomes(model.strategy.preferences, [utility], gains)
-    metrics["certainty_equivalent"] = float(sure)
+    metrics["certainty_equivalent"] = _certainty_equivalent(model, solved)
 
     periods, assets = financial.means.axes
     grown = w * (1 + financial.means.to_numpy())
@@ -314,6 +312,20 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
         risk_shares=pd.DataFrame(risk_shares(w, financial), periods, assets),
         outlook=outlook(returns, chances, model.strategy.preferences).rename("in-sample"),
     )
+
+
+def _certainty_equivalent(model: Model, solved: Solved) -> float:
+    """Return the sure return a period that is worth the gains, each over its period's wealth."""
+    start = solved.w.sum(axis=1) + solved.cash
+    if (start <= 0).any():
+        return np.nan
+    preferences = model.strategy.preferences
+    if model.strategy.utility == "periods":
+        return preferences.certainty_equivalent(model.outcomes[0].value / start)
+    returns = [gains.value / wealth for gains, wealth in zip(model.outcomes, start, strict=True)]
+    chances = model.estimates.probabilities or [None] * len(returns)
+    utility = float(np.mean(list(map(preferences.utility, returns, chances))))
+    return float(sure_outcomes(preferences, [utility], np.concatenate(returns))[0])
 
 
 def planned_loss(result: Plan) -> tuple[Any, float] | None:

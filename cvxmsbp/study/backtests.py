@@ -9,6 +9,7 @@ from typing import Any
 import pandas as pd
 from tqdm import tqdm
 
+from cvxmsbp import _stored
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.data.periods import check_horizon
@@ -22,7 +23,7 @@ from cvxmsbp.portfolio.trading import BASIS_POINTS
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.parallel import workers
-from cvxmsbp.study.reports.formats import in_order, length
+from cvxmsbp.study.reports.formats import length
 from cvxmsbp.study.sweeps import grid
 from cvxmsbp.study.walkforward.baselines import BASELINES, benchmark_path
 from cvxmsbp.study.walkforward.results import record_of, results
@@ -103,26 +104,22 @@ class Backtest(Study):
     @property
     def yearly_returns(self) -> pd.DataFrame:
         """Each model's return in each year, of which the first and the last may be parts."""
-        return realised.yearly_returns(self.wealth, self._rows_per_year)
+        return realised.yearly_returns(self.wealth, self.settings["rows_per_year"])
 
-    @property
-    def _rows_per_year(self) -> float:
-        if "rows_per_year" in self.settings:
-            return self.settings["rows_per_year"]
-        # An earlier release kept this only in the ratio of yearly to row volatility.
-        by_row = realised.volatility(self.wealth["equal_weight"], 1)
-        yearly = self.metrics.at["equal_weight", "volatility"]
-        return round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_stored.backtest(state))
 
     def _period_name(self, model: str | None = None) -> str:
         """Name the length of a strategy's periods, or else the length that they all share."""
         period = self.settings["period"]
         if isinstance(period, dict):
             period = period.get(model, "period")
-        return period if isinstance(period, str) else length(period / self._rows_per_year)
+        return (
+            period if isinstance(period, str) else length(period / self.settings["rows_per_year"])
+        )
 
     def _printed(self) -> list[pd.DataFrame]:
-        tables = [in_order(self.metrics, realised.BACKTEST_METRICS).T]
+        tables = [self.metrics.T]
         if (both := self.promised_and_earned) is not None:
             own = both[~both.index.isin(BASELINES, level="model")]
             tables.append(own.rename_axis(columns=f"a {self._period_name()}"))
@@ -293,10 +290,8 @@ def _run_all(walks: list[Walk], n_jobs: int, progress: bool) -> list[tuple[list[
     if len(walks) == 1 or n_jobs == 1:
         return [walk.run(n_jobs, progress) for walk in walks]
     with workers(n_jobs) as run:
-        done = run(Walk.run, [(walk, 1, False) for walk in walks])
-        return list(
-            tqdm(done, total=len(walks), unit="strategy", disable=not progress, leave=False)
-        )
+        bar = tqdm(walks, unit="strategy", disable=not progress, leave=False)
+        return run(Walk.run, ((walk, 1, False) for walk in bar))
 
 
 def _adopt(own_notes: dict[str, Notes], notes: Notes) -> None:

@@ -83,12 +83,6 @@ def context(
     }
 
 
-def released_first(metrics: pd.DataFrame, released: Sequence[str]) -> pd.DataFrame:
-    """Put the `released` columns first, in their order: programs may read a file by position."""
-    known = [name for name in released if name in metrics]
-    return metrics[known + [name for name in metrics if name not in known]]
-
-
 def evidence(solve: Plan | Solved) -> dict[str, Any]:
     """Keep a solve's status, and the part of its stats that `optimality` reads."""
     return {key: solve.stats[key] for key in _KEYS if key in solve.stats} | {"status": solve.status}
@@ -97,7 +91,7 @@ def evidence(solve: Plan | Solved) -> dict[str, Any]:
 def optimality(name: str, solves: Sequence[Mapping[str, Any]]) -> str:
     """Describe the plans of one behavioural model, from the `evidence` of their solves.
 
-    Stats from an earlier release have no counts, and a solve without ``certify`` has no gap.
+    A solve without ``certify`` has no gap, and one without a search has no counts.
     """
     if not solves:
         return ""

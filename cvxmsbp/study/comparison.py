@@ -14,14 +14,9 @@ from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
-from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality, released_first
-from cvxmsbp.study.reports.formats import in_order, model_label
+from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality
+from cvxmsbp.study.reports.formats import model_label
 
-_RELEASED_COLUMNS = (
-    "objective", "utility", "risk", "sharpe", "density", "turnover", "drifted_turnover", "shorts",
-    "lowest_wealth", "terminal_wealth", "esg_score", "blended_risk", "blended_terminal_wealth",
-    "status",
-)  # fmt: skip
 # The columns that a verdict ranks, each with its wording and the sign that makes more better.
 _CRITERIA = {
     "objective": ("lowest behavioural objective", -1),
@@ -49,9 +44,6 @@ class Comparison(Study):
     def optimality(self) -> str:
         """Whether MSBP's plan is proven optimal, or the best local optimum found."""
         return optimality("MSBP", [evidence(self.plans["msbp"])])
-
-    def _printed(self) -> list[pd.DataFrame]:
-        return [in_order(self.metrics, PLAN_METRICS).T]
 
 
 def compare(
@@ -110,4 +102,4 @@ def metrics_table(plans: dict[Any, Plan], names: list[str]) -> pd.DataFrame:
     """Return a row of metrics for each plan, under the plans' keys."""
     rows = [{**result.metrics, "status": result.status} for result in plans.values()]
     table = pd.DataFrame(rows, pd.Index(list(plans)).set_names(names)).astype({"shorts": int})
-    return released_first(table, _RELEASED_COLUMNS)
+    return table.filter([*PLAN_METRICS, "status"])

@@ -42,9 +42,8 @@ __all__ = [
 ]
 
 _MOST_YEAR_LABELS = 12
-# Beyond these counts, the grey assets' bars are too thin to see, and are drawn as one.
+# Beyond this many periods, bars are drawn without gaps.
 _MOST_SPACED_PERIODS = 40
-_MOST_BARS = 3000
 # An asset or a model keeps its colour through all the figures of a report.
 _OTHERS = "#cccccc"
 _ASSETS = (
@@ -84,43 +83,31 @@ def holdings(
     """
     ax = _axes(ax)
     table = amounts.holdings if isinstance(amounts, Plan) else amounts
-    sizes = table.abs().sum().to_numpy()
-    order = np.argsort(-sizes, kind="stable")[: np.count_nonzero(sizes)]
     named = integer("named", named, at_least=0)
     palette = asset_colours([table], named) if colours is None else colours
-    shown = [k for k in order if table.columns[k] in palette][:named]
-    named = len(shown)
-    values = table.to_numpy()[:, [*shown, *order[~np.isin(order, shown)]]]
-    labels = [str(asset)[:24] for asset in table.columns[shown]]
-    fills = [palette[asset] for asset in table.columns[shown]]
-    if others := len(order) - named:
+    by_size = list(asset_colours([table], table.shape[1]))
+    shown = [asset for asset in by_size if asset in palette][:named]
+    rest = table.drop(columns=shown)
+    stacks = np.column_stack(
+        [table[shown], rest.clip(lower=0).sum(axis=1), rest.clip(upper=0).sum(axis=1)]
+    )
+    fills = [*(palette[asset] for asset in shown), _OTHERS, _OTHERS]
+    width = 1.0 if len(table) > _MOST_SPACED_PERIODS else 0.8
+    pd.DataFrame(stacks).plot.bar(ax=ax, stacked=True, color=fills, width=width, legend=False)
+    labels = [str(asset)[:24] for asset in shown]
+    if others := len(by_size) - len(shown):
         labels.append(f"{others} other{'s' * (others > 1)}")
-        fills.append(_OTHERS)
-    crowded = len(table) > _MOST_SPACED_PERIODS
-    if others and (crowded or values.size > _MOST_BARS):
-        rest = values[:, named:]
-        sums = rest.clip(min=0).sum(axis=1), rest.clip(max=0).sum(axis=1)
-        values = np.column_stack([values[:, :named], *sums])
-    longs, shorts = values.clip(min=0), values.clip(max=0)
-    bases = np.where(values > 0, longs.cumsum(axis=1), shorts.cumsum(axis=1)) - values
-    style: dict[str, Any] = {"width": 1.0 if crowded else 0.8, "linewidth": 0 if crowded else 0.3}
-    bars = []
-    for k, column in enumerate(values.T):
-        at = np.flatnonzero(column)
-        style |= {"color": fills[min(k, len(fills) - 1)], "edgecolor": "white"}
-        if at.size:
-            bars.append(ax.bar(at, column[at], bottom=bases[at, k], **style))
     ax.axhline(0, color="black", linewidth=0.8)
     ax.use_sticky_edges = False
     ticks = np.arange(0, len(table), -(-len(table) // 7))
     dates = [period_label(table.index[k]) for k in ticks]
     ax.set_xticks(ticks, dates, rotation=20, parse_math=False)
     unit = "Share of wealth" if as_weights else "Amount held"
-    ax.set(xlabel="Period", ylabel=f"{unit} (shorts below zero)" if shorts.any() else unit)
+    ax.set(xlabel="Period", ylabel=f"{unit} (shorts below zero)" if stacks.min() < 0 else unit)
     if as_weights:
         in_percent(ax)
     place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
-    _literal_legend(ax, bars[: len(labels)], labels, **place)
+    _literal_legend(ax, ax.containers[-len(fills) :][: len(labels)], labels, **place)
     return ax
 
 
@@ -156,7 +143,7 @@ def esg_tradeoff(
     ax.set_title("tau1 = {:g}, tau2 = {:g}".format(*chosen))
     in_percent(ax)
     ax.margins(0.12)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def heat_map(
@@ -194,7 +181,7 @@ def wealth(result: Any, ax: Axes | None = None) -> Axes:
         ax.plot([path["start"].iloc[0], *path["end"]], "o-", **look)
     ax.set(xlabel="Periods passed", ylabel="Planned wealth, in-sample")
     ax.locator_params(axis="x", integer=True)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def convergence(solved: Any, ax: Axes | None = None) -> Axes:
@@ -213,7 +200,7 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
         ax.axvspan(finishing[0] - 0.5, finishing[-1] + 0.5, color="0.92", label="Newton finish")
     ax.set(xlabel="Iteration", ylabel="Scaled residual")
     ax.locator_params(axis="x", integer=True)
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float = 0.3) -> Axes:
@@ -236,7 +223,7 @@ def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     for side, weights in (("gains", gains), ("losses", losses)):
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")
-    return _with_legend(ax)
+    return with_legend(ax)
 
 
 def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
@@ -247,7 +234,9 @@ def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
 
 def rolling_risk(result: Backtest, ax: Axes | None = None) -> Axes:
     """Plot each model's yearly volatility over the latest half year, or at least 12 rows."""
-    risk = realised.rolling_volatility(realised.row_returns(result.wealth), result._rows_per_year)
+    risk = realised.rolling_volatility(
+        realised.row_returns(result.wealth), result.settings["rows_per_year"]
+    )
     return _lines(result, risk, "Volatility a year", ax)
 
 
@@ -256,27 +245,33 @@ def tracking_error(result: Backtest, ax: Axes | None = None) -> Axes:
     returns = realised.row_returns(result.wealth)
     reference = realised.reference_of(returns.columns)
     active = returns.drop(columns=reference).sub(returns[reference].to_numpy(), axis=0)
-    risk = realised.rolling_volatility(active, result._rows_per_year)
+    risk = realised.rolling_volatility(active, result.settings["rows_per_year"])
     return _lines(result, risk, f"Tracking error a year, against {model_label(reference)}", ax)
 
 
 def yearly_returns(result: Backtest, ax: Axes | None = None) -> Axes:
     """Plot each model's return in each year, as bars."""
     by_year = result.yearly_returns
-    ax = _axes(ax)
     styles = _model_styles(result.wealth.columns)
-    places = np.arange(len(by_year))
-    width = 0.8 / by_year.shape[1]
-    handles = []
-    for k, (name, values) in enumerate(by_year.items()):
-        centres = places - 0.4 + (k + 0.5) * width
-        handles.append(ax.bar(centres, values, width, **styles[name]))
-    step = -(-len(by_year) // _MOST_YEAR_LABELS)
-    ax.set_xticks(places[::step], map(str, by_year.index[::step]))
+    colours = [styles[name]["color"] for name in by_year]
+    ax = bars(by_year.rename(columns=model_label), colours, "Return, net of costs", ax)
+    ticks = np.arange(0, len(by_year), -(-len(by_year) // _MOST_YEAR_LABELS))
+    ax.set_xticks(ticks, map(str, by_year.index[ticks]), rotation=0)
+    return ax
+
+
+def bars(table: pd.DataFrame, colours: list[str], label: str, ax: Axes | None = None) -> Axes:
+    """Plot fractions as bars, with a group for each row and a colour for each column."""
+    ax = _axes(ax)
+    pd.DataFrame(table.to_numpy()).plot.bar(ax=ax, color=colours, width=0.8, legend=False)
+    ax.set_xticks(range(len(table)), map(str, table.index), parse_math=False)
     ax.axhline(0, color="black", linewidth=0.8)
-    ax.set(ylabel="Return, net of costs")
+    ax.set(ylabel=label)
     in_percent(ax)
-    return _with_legend(ax, handles)
+    handles = ax.containers[-table.shape[1] :]
+    for handle, name in zip(handles, table, strict=True):
+        handle.set_label(name)
+    return with_legend(ax, handles)
 
 
 def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Axes:
@@ -301,7 +296,7 @@ def promises(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.set(ylabel="Return, net of costs")
     _label_times(ax, table.index, "Period")
     in_percent(ax)
-    return _with_legend(ax, handles)
+    return with_legend(ax, handles)
 
 
 def _label_times(ax: Axes, index: pd.Index, undated: str) -> None:
@@ -325,7 +320,7 @@ def _lines(
     ax.set(ylabel=label)
     if percent:
         in_percent(ax)
-    return _with_legend(ax, handles)
+    return with_legend(ax, handles)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -360,13 +355,14 @@ def _literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: 
         text.set(text=label, parse_math=False)
 
 
-def _with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
+def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
     """Add a grid, and a legend of all that has a label, or above the axes one of `handles`."""
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small"}
     place = above if handles else {}
     handles = handles or ax.get_legend_handles_labels()[0]
     _literal_legend(ax, handles, [str(handle.get_label()) for handle in handles], **place)
     ax.grid(alpha=0.25)
+    ax.set_axisbelow(True)
     return ax
 
 

@@ -5,7 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -13,12 +13,12 @@ import pandas as pd
 from tqdm import tqdm
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import Notes, listing
+from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice, number
-from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError, PlanWarning
+from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Inputs, prepare
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, planned_loss
+from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality
 from cvxmsbp.study.comparison import metrics_table, period_setting
@@ -28,14 +28,6 @@ PAPER_TAUS = (1e-4, 1e-3, 1e-2, 1e-1)
 _PAPER_COLUMNS = ["sharpe", "density", "risk", "turnover", "shorts"]
 _AXES = ["kappa", "tau1", "tau2"]
 Cell = tuple[float, float, float]
-
-
-class _Solved(NamedTuple):
-    """The plans of some cells, and why the others have none."""
-
-    plans: dict[Any, Plan]
-    failures: dict[Cell, str]
-    notes: Notes
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -73,9 +65,7 @@ class Sweep(Study):
         A row is a pair of taus, and a column a model's metric. The rows with ``tau1 = 0`` are
         its Table 3.
         """
-        cells = self._at(kappa)
-        parts = {name: cells.xs(name, level="model")[_PAPER_COLUMNS] for name in MODELS[:2]}
-        return pd.concat(parts, axis=1)
+        return _by_model(self._at(kappa), _PAPER_COLUMNS, MODELS[:2])
 
     def kappa_table(self) -> pd.DataFrame:
         """Return the paper's Table 4: MSBP's metrics by kappa, with financial risk beside it."""
@@ -88,21 +78,18 @@ class Sweep(Study):
         choice("kappa", kappa, kappas)
         return self.metrics.loc[kappa]
 
-    def _utilities(self) -> pd.DataFrame:
-        """Return each cell's utility and certainty equivalent, by model."""
-        cells = self.metrics.filter(["utility", "certainty_equivalent"])
-        if len(cells.index.unique("kappa")) == 1:
-            cells = cells.droplevel("kappa")
-        return pd.concat({name: cells.xs(name, level="model") for name in MODELS}, axis=1)
-
     def _printed(self) -> list[pd.DataFrame]:
-        return [self._summary(), self._utilities()]
+        """Return the paper's metrics and then the utilities, with a row a cell."""
+        several = len(self.settings["kappa"]) > 1
+        cells = self.metrics if several else self.metrics.droplevel("kappa")
+        utilities = ["utility", "certainty_equivalent"]
+        return [_by_model(cells, _PAPER_COLUMNS, MODELS[:2]), _by_model(cells, utilities, MODELS)]
 
-    def _summary(self) -> pd.DataFrame:
-        kappas = self.metrics.index.unique("kappa")
-        if len(kappas) == 1:
-            return self.table()
-        return pd.concat({kappa: self.table(kappa) for kappa in kappas}, names=["kappa"])
+
+def _by_model(cells: pd.DataFrame, metrics: list[str], models: Iterable[str]) -> pd.DataFrame:
+    return pd.concat(
+        {name: cells.xs(name, level="model").filter(metrics) for name in models}, axis=1
+    )
 
 
 def sweep(
@@ -136,32 +123,30 @@ def sweep(
     progress : bool
         Whether to show a progress bar.
     on_failure : {"raise", "skip"}
-        Whether a cell without a plan raises an error that names it, or gives a warning while the
-        other cells are kept.
+        Whether a cell without a plan raises an error that names it, or is listed in
+        `Sweep.failures` while the other cells are kept.
     """
     tau1 = grid("tau1", tau1)
     tau2 = grid("tau2", tau2)
     choice("on_failure", on_failure, ("raise", "skip"))
+    inputs = prepare(data, strategy, holdings, wealth)
+    strategy, notes = inputs.strategy, inputs.notes
+    kappa = grid("kappa", strategy.kappa if kappa is None else kappa)
+    lines = [replace(strategy, kappa=k, tau1=t) for k, t in product(kappa, tau1)]
+    bar = tqdm(lines, unit="cell", unit_scale=len(tau2), disable=not progress, leave=False)
+    tasks = ((inputs._replace(strategy=line), tau2, risk_free, on_failure) for line in bar)
+    plans: dict[Any, Plan] = {}
+    failures: dict[Cell, str] = {}
     with workers(n_jobs) as run:
-        inputs = prepare(data, strategy, holdings, wealth)
-        strategy = inputs.strategy
-        kappa = grid("kappa", strategy.kappa if kappa is None else kappa)
-        lines = [replace(strategy, kappa=k, tau1=t) for k, t in product(kappa, tau1)]
-        raising = on_failure == "raise"
-        tasks = [(inputs._replace(strategy=line), tau2, risk_free, raising) for line in lines]
-        solved = _Solved({}, {}, inputs.notes)
-        with tqdm(
-            total=len(lines) * len(tau2), unit="cell", disable=not progress, leave=False
-        ) as bar:
-            for line in run(_solve_line, tasks):
-                solved.plans.update(line.plans)
-                solved.failures.update(line.failures)
-                solved.notes.adopt(line.notes)
-                bar.update(len(tau2))
-    _note_failures(solved)
-    _note_faults(solved.plans, solved.notes)
+        for own_plans, own_failures, own_notes in run(_solve_line, tasks):
+            plans |= own_plans
+            failures |= own_failures
+            notes.adopt(own_notes)
+    if not plans:
+        cell, reason = failures.popitem()
+        raise NoPlanError(f"Every cell failed. At {_cell_name(cell)}: {reason}")
     levels = [*_AXES, "model"]
-    metrics = metrics_table(solved.plans, levels)
+    metrics = metrics_table(plans, levels)
     every_row = pd.MultiIndex.from_tuples(product(kappa, tau1, tau2, MODELS), names=levels)
     settings = {
         "tau1": tau1,
@@ -174,10 +159,10 @@ def sweep(
     return Sweep(
         metrics=metrics.reindex(every_row).fillna({"status": "failed"}),
         basis=IN_SAMPLE,
-        verdict=_verdict(metrics, len(solved.failures)),
-        plans=solved.plans,
-        _failures=tuple((*cell, reason) for cell, reason in solved.failures.items()),
-        **context(data, strategy, solved.notes, holdings, **settings),
+        verdict=_verdict(metrics, len(failures)),
+        plans=plans,
+        _failures=tuple((*cell, reason) for cell, reason in failures.items()),
+        **context(data, strategy, notes, holdings, **settings),
     )
 
 
@@ -191,58 +176,29 @@ def grid(name: str, values: Any) -> list[float]:
 
 
 def _solve_line(
-    inputs: Inputs, tau2: list[float], risk_free: float, raise_failures: bool
-) -> _Solved:
-    """Solve the cells that differ only in tau2, on one model."""
-    strategy = inputs.strategy
-    model = Model(inputs.market, strategy, inputs.current)
-    line = _Solved({}, {}, Notes())
+    inputs: Inputs, tau2: list[float], risk_free: float, on_failure: str
+) -> tuple[dict[Any, Plan], dict[Cell, str], Notes]:
+    """Solve the cells that differ only in tau2, on one model. Return why any of them failed."""
+    model = Model(inputs.market, inputs.strategy, inputs.current)
+    plans, failures, notes = {}, {}, Notes()
     for value in tau2:
         model.tau2.value = value
-        cell = (strategy.kappa, strategy.tau1, value)
+        cell = (inputs.strategy.kappa, inputs.strategy.tau1, value)
         try:
-            plans = make_plans(model, MODELS, inputs.wealth, risk_free, line.notes)
+            made = make_plans(model, MODELS, inputs.wealth, risk_free, notes)
+            plans.update({(*cell, name): result for name, result in made.items()})
         except (NoPlanError, cp.SolverError) as error:
-            if raise_failures:
+            if on_failure == "raise":
                 raise type(error)(
                     f"The cell {_cell_name(cell)} failed. {error} Pass "
                     f"{argument('on_failure', 'skip')} to keep the other cells."
                 ) from error
-            line.failures[cell] = str(error)
-        else:
-            line.plans.update({(*cell, name): result for name, result in plans.items()})
-    return line
+            failures[cell] = str(error)
+    return plans, failures, notes
 
 
 def _cell_name(cell: Cell) -> str:
     return "(kappa {:g}, tau1 {:g}, tau2 {:g})".format(*cell)
-
-
-def _note_failures(solved: _Solved) -> None:
-    if not solved.failures:
-        return
-    cells = listing(map(_cell_name, solved.failures))
-    reason = next(iter(solved.failures.values()))
-    if not solved.plans:
-        raise NoPlanError(f"Every cell failed: {cells}. At the first: {reason}")
-    solved.notes.warn(f"The cells {cells} failed. At the first: {reason}", PlanWarning)
-
-
-def _note_faults(plans: dict[Any, Plan], notes: Notes) -> None:
-    for name in MODELS[:2]:
-        own = {key[:-1]: result for key, result in plans.items() if key[-1] == name}
-        if unsettled := [cell for cell, result in own.items() if result.status != "optimal"]:
-            notes.warn(
-                f"{len(unsettled)} of {len(own)} {name} plans did not settle, in the cells "
-                f"{listing(map(_cell_name, unsettled))}; see the status column.",
-                ConvergenceWarning,
-            )
-        if losses := [loss[1] for loss in map(planned_loss, own.values()) if loss]:
-            notes.warn(
-                f"{len(losses)} of {len(own)} {name} plans lose money by design in some period, up "
-                f"to {max(losses):.1%} of its wealth. A {argument('wealth_floor')} limits that.",
-                PlanWarning,
-            )
 
 
 def _verdict(metrics: pd.DataFrame, failed: int) -> str:
@@ -261,4 +217,6 @@ def _verdict(metrics: pd.DataFrame, failed: int) -> str:
     )
     if not solvent.all():
         verdict += f" MSBP plans to lose all its wealth in {(~solvent).sum()}."
+    if unsettled := (lasso["status"] != "optimal").sum():
+        verdict += f" Fused LASSO did not settle in {unsettled}."
     return f"{verdict} Another {failed} failed." if failed else verdict

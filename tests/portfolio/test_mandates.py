@@ -65,9 +65,10 @@ def test_the_utility_is_net_of_costs_and_has_the_interest(utility):
         lotteries = [np.vecdot(w, MEANS) + sure]
     expected = np.mean([Preferences().utility(outcomes) for outcomes in lotteries])
     assert result.metrics["utility"] == pytest.approx(expected)
-    assert Preferences().utility([result.metrics["certainty_equivalent"]]) == pytest.approx(
-        expected
-    )
+    start = w.sum(axis=1) + cash
+    returns = map(np.divide, lotteries, [start] if utility == "periods" else start)
+    worth = np.mean([Preferences().utility(outcomes) for outcomes in returns])
+    assert Preferences().utility([result.metrics["certainty_equivalent"]]) == pytest.approx(worth)
     np.testing.assert_allclose(result.costs, 1000 * costs)
     np.testing.assert_allclose(result.holdings.sum(axis=1) + result.cash, result.wealth["start"])
     np.testing.assert_allclose(result.wealth["start"][1:], result.wealth["end"][:-1])

@@ -42,7 +42,6 @@ def test_each_strategy_runs_as_it_would_alone(contest):
             contest.weights[name], alone.weights["msbp"], check_exact=True
         )
         assert contest.metrics.loc[name].tolist() == alone.metrics.loc["msbp"].tolist()
-    assert list(contest.metrics.columns[-2:]) == ["certainty_equivalent", "tracking_error"]
 
 
 def test_both_sides_of_a_difference_have_the_models_preferences(contest):

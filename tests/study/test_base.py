@@ -46,7 +46,7 @@ def test_summaries_and_reports_follow_the_stats(tmp_path):
     plans = study.plans | {"msbp": replace(study.plans["msbp"], stats=PROVEN)}
     swept = sweep(RETURNS, FREE, tau1=0, tau2=[0.01, 0.1])
     for shown, proven in ((study, False), (replace(study, plans=plans), True), (swept, False)):
-        assert shown.metrics.columns[-1] == "certainty_equivalent"
+        assert shown.metrics.columns[2] == "certainty_equivalent"
         for text in (str(shown), save(shown, tmp_path)[0].read_text(encoding="utf-8")):
             assert ("proven optimal" in text) == proven != ("best local optimum" in text)
             assert "certainty equivalent" in text.lower().replace("_", " ")

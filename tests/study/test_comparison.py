@@ -4,6 +4,7 @@ import pytest
 from cvxmsbp.errors import DataWarning
 from cvxmsbp.portfolio import Strategy
 from cvxmsbp.study import compare
+from tests.problems import default_utility
 from tests.study.cases import (
     FREE,
     STOCKS,
@@ -21,6 +22,9 @@ def test_compare_measures_all_three_on_the_same_estimates():
     assert (metrics["objective"] + metrics["utility"]).idxmin() == "fused_lasso"
     growth = (1 + STOCKS.groupby(STOCKS.index.year).sum().mean(axis=1)).prod()
     np.testing.assert_allclose(metrics["terminal_wealth"], growth)
+    yearly = STOCKS.groupby(STOCKS.index.year).sum().mean(axis=1)
+    sure = metrics.at["equal_weight", "certainty_equivalent"]
+    assert default_utility(np.array([sure])) == pytest.approx(default_utility(yearly.to_numpy()))
     assert str(result).startswith("In-sample")
 
 

@@ -1,7 +1,7 @@
 import pandas as pd
 import pytest
 
-from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio import Strategy
 from cvxmsbp.study import compare, save, sweep
 from tests.study.cases import (
@@ -28,8 +28,8 @@ def test_a_failed_cell_is_named_or_skipped(tmp_path):
     strategy = Strategy(terminal=None, period=4)
     with pytest.raises(NoPlanError, match=r"cell \(kappa 0, tau1 0, tau2 0.037\) failed"):
         sweep(returns, strategy, tau1=[0, 10], tau2=0.037)
-    with pytest.warns(PlanWarning, match="tau1 0, tau2 0.037"):
-        swept = sweep(returns, strategy, tau1=[0, 10], tau2=0.037, on_failure="skip")
+    swept = sweep(returns, strategy, tau1=[0, 10], tau2=0.037, on_failure="skip")
+    assert "Another 1 failed" in swept.verdict
     assert swept.failures["tau1"].tolist() == [0]
     assert swept.metrics.xs("msbp", level="model")["status"].tolist() == ["failed", "optimal"]
     assert "Failed cells" in save(swept, tmp_path)[0].read_text(encoding="utf-8")

@@ -38,7 +38,7 @@ _PART_OF_YEAR = 0.06
 def backtest_sections(study: Backtest) -> Iterator[str]:
     """Yield the report's parts between its verdict and its settings."""
     yield html.heading("Results")
-    row = length(1 / study._rows_per_year)
+    row = length(1 / study.settings["rows_per_year"])
     period = study._period_name()
     yield html.metrics_table(study.metrics, with_lengths(realised.BACKTEST_METRICS, period, row))
     if study.promises is not None:
@@ -129,19 +129,19 @@ def _returns(study: Backtest) -> Iterator[str]:
         ]
     )
     counts = realised.row_returns(study.wealth).iloc[1:].groupby(_years(study)).count().min(axis=1)
-    partial_years = counts.index[counts < (1 - _PART_OF_YEAR) * study._rows_per_year]
+    partial_years = counts.index[counts < (1 - _PART_OF_YEAR) * study.settings["rows_per_year"]]
     table = study.yearly_returns.map(percent).rename(columns=model_label)
     table.index = [f"{year} (part)" if year in partial_years else year for year in table.index]
     yield html.table(table)
 
 
 def _years(study: Backtest) -> np.ndarray:
-    return realised.years_of(study.wealth.index[1:], study._rows_per_year)
+    return realised.years_of(study.wealth.index[1:], study.settings["rows_per_year"])
 
 
 def _risk(study: Backtest) -> Iterator[str]:
     drawings = [("Fall from the last peak", partial(plots.drawdown, study))]
-    rows = realised.rolling_rows(study._rows_per_year)
+    rows = realised.rolling_rows(study.settings["rows_per_year"])
     if len(study.wealth) > rows + 1:
         span = f"over the latest {rows} returns"
         drawings.append((f"Volatility {span}", partial(plots.rolling_risk, study)))

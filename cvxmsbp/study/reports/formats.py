@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from functools import partial
 from typing import Any
 
 import pandas as pd
@@ -65,20 +66,12 @@ def shown(value: Any, metric: Metric[Any]) -> str:
     return f"{value:z,{metric.format}}" if metric.format and pd.notna(value) else plain(value)
 
 
-def in_order(metrics: pd.DataFrame, table: dict[str, Metric[Any]]) -> pd.DataFrame:
-    """Put related columns together. In the stored metrics, newer columns come last."""
-    return metrics[
-        [*(name for name in table if name in metrics), *metrics.columns.difference(list(table))]
-    ]
-
-
 def readable(metrics: pd.DataFrame, table: dict[str, Metric[Any]]) -> pd.DataFrame:
-    """Turn metrics with a row a model into text, with a labelled row a metric."""
-    rows = {}
-    for name, values in in_order(metrics, table).items():
-        metric = table.get(name, Metric(name.capitalize(), ""))
-        rows[metric.label] = [shown(value, metric) for value in values]
-    return pd.DataFrame(rows, [model_label(name) for name in metrics.index]).T
+    """Turn metrics with a row a model into text, with a labelled row for each one in `table`."""
+    rows = {
+        m.label: metrics[k].map(partial(shown, metric=m)) for k, m in table.items() if k in metrics
+    }
+    return pd.DataFrame(rows).rename(index=model_label).T.rename_axis(columns=None)
 
 
 def with_lengths(

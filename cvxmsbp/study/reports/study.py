@@ -11,7 +11,7 @@ import pandas as pd
 from cvxmsbp._notes import listing
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.labels import period_label
-from cvxmsbp.portfolio.metrics import PLAN_METRICS
+from cvxmsbp.portfolio.metrics import PLAN_METRICS, Metric
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study import plots
 from cvxmsbp.study.backtests import Backtest
@@ -23,7 +23,7 @@ from cvxmsbp.study.reports.backtest import backtest_sections
 from cvxmsbp.study.reports.formats import model_label, shown, with_lengths
 from cvxmsbp.study.sweeps import Sweep
 
-_METRICS = with_lengths(PLAN_METRICS)
+_METRICS = with_lengths(PLAN_METRICS) | {"status": Metric("Status", "")}
 
 
 def html_report(study: Comparison | Sweep | Backtest, title: str | None = None) -> str:
@@ -79,8 +79,7 @@ def _sweep_sections(study: Sweep) -> Iterator[str]:
     if "esg_score" in study.metrics:
         drawings.append(("ESG score against return", partial(plots.esg_tradeoff, study)))
     yield html.heading("Results")
-    yield html.table(_readable_cells(study._summary(), level=1))
-    yield html.table(_readable_cells(study._utilities(), level=1))
+    yield from (html.table(_readable_cells(table, level=1)) for table in study._printed())
     yield html.glossary(study.metrics, _METRICS)
     yield html.heading("Figures")
     yield html.figures(drawings)

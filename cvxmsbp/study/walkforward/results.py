@@ -12,7 +12,7 @@ from cvxmsbp._notes import row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.portfolio.metrics import evaluate
 from cvxmsbp.portfolio.outlook import outlook
-from cvxmsbp.study.base import optimality, released_first
+from cvxmsbp.study.base import optimality
 from cvxmsbp.study.differences import differences, verdict
 from cvxmsbp.study.metrics import BACKTEST_METRICS, Record, reference_of
 from cvxmsbp.study.reports.formats import model_label
@@ -21,10 +21,6 @@ from cvxmsbp.study.walkforward.step import OPTIMISED, Track, Walk
 
 # A smaller change of a position, over the wealth, is the solver's rounding.
 _LEAST_TRADE = 1e-7
-_RELEASED_COLUMNS = (
-    "wealth", "annual_return", "volatility", "sharpe", "max_drawdown", "cvar", "utility",
-    "turnover", "costs", "failures", "esg_score", "certainty_equivalent", "tracking_error",
-)  # fmt: skip
 
 
 def record_of(walk: Walk, path: Floats | list[float], track: Track | None = None) -> Record:
@@ -71,7 +67,7 @@ def results(
     solves = [optimality(model_label(t.name), t.solves) for t in tracks if t.model == "msbp"]
     first, last = row_label(index[before + 1]), row_label(index[-1])
     return {
-        "metrics": released_first(metrics, _RELEASED_COLUMNS),
+        "metrics": metrics,
         "basis": f"Out-of-sample and net of costs, from {first} to {last}.",
         "verdict": " ".join([verdict(tested), *_mishaps(tracks)]),
         "wealth": wealth.iloc[before:],

@@ -8,8 +8,6 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp import Preferences
-
-# These two are private. They let the tests run on paths, without a backtest's solves.
 from cvxmsbp.study.differences import differences
 from cvxmsbp.study.metrics import Record
 
