@@ -2,18 +2,24 @@
 
 from __future__ import annotations
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.maps import AffineMap, spans
-from cvxmsbp.convex.scaling import typical_pull
 from cvxmsbp.cpt.utility import RankedUtility
 
 # A smaller multiplier is an engine's rounding on a floor that is slack.
 _LEAST_PRICE = 1e-7
+# A utility's gradient is typically about this share of the value function's slope.
+_GRADIENT_SHARE = 0.2
+# An outcome gets a unit of its own if its coefficients exceed the typical ones by this factor.
+# Daily returns stay below it even in a crash, and one unit serves them well.
+_OWN_UNIT_FROM = 10.0
 
 
 @dataclass(frozen=True)
@@ -29,10 +35,40 @@ class Term:
         """The reference point."""
         return self.utility.preferences.reference
 
-    def slope(self, distance: float) -> float:
+    @cached_property
+    def entry_size(self) -> float:
+        """The typical nonzero coefficient. Each outcome counts by its probability."""
+        chances = self.utility.probabilities * (self._row_sizes > 0)
+        if np.ptp(self.utility.probabilities) == 0 or not chances.any():
+            return self.outcomes.entry_size
+        return float(chances @ self._row_sizes / chances.sum())
+
+    @cached_property
+    def stretch(self) -> Floats | None:
+        """Each outcome's own unit over the typical one, or None if one unit serves them all.
+
+        On a binomial lattice or on quadrature nodes, an outcome of probability 1e-12 may be 1e12
+        times as large as the others, and matter as much.
+        """
+        ratios = self._row_sizes / self.entry_size
+        if np.ptp(self.utility.probabilities) == 0 or ratios.max() <= _OWN_UNIT_FROM:
+            return None
+        return np.maximum(ratios, 1.0)
+
+    @cached_property
+    def _row_sizes(self) -> Floats:
+        return self.outcomes.row_norms / np.sqrt(np.maximum(self.outcomes.row_lengths, 1))
+
+    def slope(self, distance: Any) -> Any:
         """Return the weighted value function's mean slope within `distance` of the reference."""
         loss, gain = self.utility.preferences.value([-distance, distance])
         return self.weight * (gain - loss) / (2 * distance)
+
+    def typical_pull(self, units: Floats) -> float:
+        """Estimate the size of the term's gradient in ``x / units``."""
+        scaled = self.rescaled(units, 1.0)
+        density = self.outcomes.row_lengths.mean() / max(self.outcomes.columns.size, 1)
+        return float(_GRADIENT_SHARE * density * scaled.entry_size * self.slope(scaled.entry_size))
 
     def rescaled(self, units: Floats, value_unit: float) -> Term:
         """Return the term as a function of ``x / units``, in multiples of `value_unit`."""
@@ -52,7 +88,7 @@ class Floor:
 
     def rescaled(self, units: Floats) -> Floor:
         """Return the floor in ``x / units``, at a size for which its multiplier is near 1."""
-        unit = max((typical_pull(term, units) for term in self.terms), default=0.0) or 1.0
+        unit = max((term.typical_pull(units) for term in self.terms), default=0.0) or 1.0
         terms = tuple(term.rescaled(units, unit) for term in self.terms)
         return Floor(terms, self.threshold.rescaled(units, 1 / unit), unit)
 
@@ -104,6 +140,14 @@ class Utilities:
         return [place for _, place in self.in_floors]
 
     @cached_property
+    def probabilities(self) -> Floats:
+        """The probability of each entry of the vector; 1 for a threshold."""
+        chances = np.ones(sum(part.size for part in self.parts))
+        for term, span in self.placed:
+            chances[span] = term.utility.probabilities
+        return chances
+
+    @cached_property
     def reach(self) -> Floats:
         """The length of each threshold's gradient in the variables; 0 for a constant one."""
         return np.array([floor.threshold.row_norms[0] for floor in self.floors])
@@ -130,6 +174,19 @@ class Utilities:
         """Return the utilities of a scaled program."""
         terms = tuple(term.rescaled(units, cost_unit) for term in self.terms)
         return Utilities(terms, tuple(floor.rescaled(units) for floor in self.floors))
+
+    def with_maps(self, change: Callable[[AffineMap], AffineMap]) -> Utilities:
+        """Return the same utilities of other maps, each a `change` of its own."""
+
+        def changed(terms: tuple[Term, ...]) -> tuple[Term, ...]:
+            return tuple(replace(term, outcomes=change(term.outcomes)) for term in terms)
+
+        floors = (Floor(changed(f.terms), change(f.threshold), f.unit) for f in self.floors)
+        return Utilities(changed(self.terms), tuple(floors))
+
+    def restricted(self, place: Indices, fixed: Floats) -> Utilities:
+        """Return the utilities of fewer variables, as in `AffineMap.restricted`."""
+        return self.with_maps(lambda part: part.restricted(place, fixed))
 
 
 def total_utility(placed: Placed, outcomes: Floats) -> Floats:

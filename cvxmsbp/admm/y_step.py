@@ -18,12 +18,12 @@ probability, and under a floor to the multiplier that is typical of the floors.
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Any, NamedTuple
+from typing import Any, Literal, NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.terms import Placed, Utilities, total_utility
+from cvxmsbp.admm.terms import Placed, Term, Utilities, total_utility
 from cvxmsbp.convex.maps import Stack, root_mean_square
 
 # Outcomes this many times their usual size suggest that the problem is unbounded.
@@ -36,6 +36,11 @@ _SAYS_NOTHING = 5e-5
 _GUESSED_SIZE = 0.5
 # A slope is taken no closer to the reference point than this share of the outcomes' size.
 _NEAREST = 1e-2
+# For outcomes with units of their own, a tangent's slope is at most this many typical ones.
+_STEEPEST = 10.0
+# An observed size is at least this share of the possible one, or the penalty would be too stiff
+# for the engines, which see the variables in their possible sizes.
+_LEAST_STRETCH = 1e-3
 # Where the utility has flattened out, its force still counts as this share of the typical one.
 _LEAST_FORCE = 1e-6
 # A floor is met to this share of its utility's size.
@@ -73,6 +78,8 @@ class YStep:
         The penalty on each outcome at level 1.
     size : ndarray
         The typical distance of each outcome from its `reference`.
+    typical_size : ndarray
+        The same without `Term.stretch`, and so alike for all the outcomes of a term.
     scale : float
         The typical size of the utility.
     prices : ndarray
@@ -85,22 +92,36 @@ class YStep:
         stack: Stack,
         outcomes: Floats | None = None,
         multipliers: Floats | None = None,
+        units: Literal["common", "possible", "observed"] = "possible",
     ) -> None:
         self.utilities = utilities
         self._stack = stack
+        self._measured_at = outcomes, multipliers
         count = stack.offset.size
         self.unit: Floats = np.empty(count)
         self.size: Floats = np.empty(count)
         self.reference: Floats = (stack.offset if outcomes is None else outcomes).copy()
+        self.typical_size: Floats = np.ones(count)
         self._units: dict[int, float] = {}
+        self._shares: dict[int, Floats] = {}
         for term, span in utilities.placed:
-            seen = 0.0 if outcomes is None else root_mean_square(outcomes[span] - term.reference)
-            entry = term.outcomes.entry_size
-            told = seen > _SAYS_NOTHING * entry
-            size = max(seen, _LEAST_SIZE * entry) if told else _GUESSED_SIZE * entry
+            stretch = None if units == "common" else term.stretch
+            gains = (
+                np.zeros(term.outcomes.size)
+                if outcomes is None
+                else outcomes[span] - term.reference
+            )
+            self.typical_size[span] = size = _typical_size(term, gains, stretch)
             self._units[span.start] = term.slope(size) / (size * term.outcomes.size)
-            self.unit[span] = self._units[span.start] * term.utility.shares
             self.size[span] = size
+            if stretch is not None:
+                if units == "observed":
+                    least = np.maximum(_LEAST_STRETCH * stretch, 1.0)
+                    stretch = np.clip(np.abs(gains) / size, least, stretch)
+                self.size[span] *= stretch
+                self._shares[span.start] = _stretched_shares(term, size, stretch)
+            shares = self._shares.get(span.start, term.utility.shares)
+            self.unit[span] = self._units[span.start] * shares
             self.reference[span] = term.reference
         # Scaling makes 1 typical of a constant threshold. The others share one price, since any
         # of them may come to bind.
@@ -117,8 +138,15 @@ class YStep:
         self._force = float(np.linalg.norm(self.unit * self.size * self._reach)) or 1.0
         self._latest_prices = self.prices.copy()
 
+    def in_common_units(self) -> YStep:
+        """Return the y-step in which all the outcomes of a term have one size, as a proof needs."""
+        if not self._shares:
+            return self
+        return YStep(self.utilities, self._stack, *self._measured_at, "common")
+
     def use_plain_penalty(self, unit: float) -> None:
         """Make every outcome's penalty at level 1 `unit`, times its share of the probability."""
+        self._shares.clear()
         for term, span in self.utilities.placed:
             self._units[span.start] = unit
             self.unit[span] = unit * term.utility.shares
@@ -259,10 +287,13 @@ class YStep:
     def _tangent(self, placed: Placed, price: float, outcomes: Floats, gradient: Floats) -> Floats:
         total = np.zeros(outcomes.shape[:-1])
         for term, span in placed:
-            nearest = _NEAREST * float(self.size[span][0])
+            nearest = _NEAREST * float(self.typical_size[span.start])
             utility, slopes = term.utility.tangents(outcomes[..., span], nearest)
             total += term.weight * utility
-            gradient[..., span] = -price * term.weight * slopes
+            slopes *= term.weight
+            if span.start in self._shares:
+                slopes = np.minimum(slopes, self.unit[span] * self.size[span] * _STEEPEST)
+            gradient[..., span] = -price * slopes
         return total
 
     def _prox(
@@ -272,7 +303,8 @@ class YStep:
         minimum = 0.0
         for term, span in placed:
             weight = price * term.weight
-            part = term.utility.prox(point[span], level * self._units[span.start] / weight)
+            penalty = level * self._units[span.start] / weight
+            part = term.utility.prox(point[span], penalty, self._shares.get(span.start))
             found.y[span] = part.y
             found.block[span] = part.block + span.start
             found.bend[span] = part.bend
@@ -307,6 +339,29 @@ class YStep:
         normal[place] = 1.0
         minimum += price * (point[place] - price / (2 * penalty[place]))
         return minimum, normal / np.sqrt(rate)
+
+
+def _typical_size(term: Term, gains: Floats, stretch: Floats | None) -> float:
+    """Return the root mean square of `gains` in their own units, or a guess if that is about 0."""
+    scaled = gains if stretch is None else gains / stretch
+    seen = float(np.sqrt(term.utility.probabilities @ scaled**2))
+    if seen > _SAYS_NOTHING * term.entry_size:
+        return max(seen, _LEAST_SIZE * term.entry_size)
+    return _GUESSED_SIZE * term.entry_size
+
+
+def _stretched_shares(term: Term, size: float, stretch: Floats) -> Floats:
+    """Return each outcome's penalty over the typical one: weight_i * slope(s_i) / s_i at size s_i.
+
+    A stretched outcome tends to be the most extreme one, whose decision weight w(p) may be far
+    above its probability p.
+    """
+    utility = term.utility
+    chances = np.append(utility.probabilities, 1 / utility.size)
+    alone = np.maximum(*(utility.preferences.weighting.distort(chances, s) for s in (False, True)))
+    overweighted = np.minimum(alone[:-1] / alone[-1], 1.0) * (stretch > 1)
+    weights = np.maximum(utility.shares, overweighted)
+    return np.asarray(weights * term.slope(size * stretch) / (term.slope(size) * stretch))
 
 
 def _speeds(

@@ -313,8 +313,10 @@ class Assembly:
             return own
         blocks, index = np.unique(metric.block[places][tied], return_inverse=True)
         extra = self.program.width + index
-        # The extra variables are measured in the variables' own unit.
-        unit = np.abs(values[tied]).max()
+        # An extra variable has the penalty-weighted mean unit of its block's outcomes.
+        stiffness = penalty[tied] * np.abs(values[tied]).max(axis=1)
+        unit = (np.bincount(index, stiffness) / np.bincount(index, penalty[tied]))[index]
+        unit[unit == 0] = 1.0
         coupling = (-unit * penalty[tied] * np.sqrt(1 - share[tied]))[:, None] * values[tied]
         return Hessian.join(
             [

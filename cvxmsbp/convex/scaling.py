@@ -49,9 +49,8 @@ from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 _FAR = 16.0
 # Sizes within this factor of each other are not worth a transform that tells them apart.
 _ALIKE = 16.0
-# Typical gradients are about these shares of the curvature, and of a utility's slope.
+# A typical gradient is about this share of the curvature.
 _CURVATURE_SHARE = 0.1
-_UTILITY_SHARE = 0.2
 # A stiff term may raise the objective's unit this far above the utility's force, unless that
 # leaves its own coefficients above the second figure.
 _MOST_OVER_UTILITY = 1e3
@@ -190,13 +189,6 @@ def _row_units(program: Program, terms: Floats) -> tuple[Floats, sp.csr_matrix |
     return units, sp.diags([diagonal, shifts], [0, 1], format="csr")
 
 
-def typical_pull(utility: Utility, units: Floats) -> float:
-    """Guess the size of a utility's gradient in the scaled variables."""
-    part = utility.outcomes.rescaled(units)
-    density = part.row_lengths.mean() / max(part.columns.size, 1)
-    return _UTILITY_SHARE * density * part.entry_size * utility.slope(part.entry_size)
-
-
 def _cost_unit(program: Program, utilities: Sequence[Utility], units: Floats) -> float:
     """Guess the size of the objective's gradient in the scaled variables."""
     curvature = program.quadratic.diagonal()
@@ -209,7 +201,7 @@ def _cost_unit(program: Program, utilities: Sequence[Utility], units: Floats) ->
         np.abs(program.linear * units).max(),
         kinks / program.width,
     )
-    pull = max((typical_pull(utility, units) for utility in utilities), default=0.0)
+    pull = max((utility.typical_pull(units) for utility in utilities), default=0.0)
     largest = max(convex, pull) or 1.0
     if not pull:
         return float(_power_of_two(largest))
@@ -234,6 +226,9 @@ class Utility(Protocol):
 
     def slope(self, distance: float) -> float:
         """Return its mean slope within `distance` of the reference point."""
+
+    def typical_pull(self, units: Floats) -> float:
+        """Estimate the size of its gradient in ``x / units``."""
 
 
 def infer_units(
@@ -384,7 +379,10 @@ def _add_rows(clues: _Clues, program: Program, real: Mask) -> Indices:
     clues.add([(nodes[forcing], -1)], offset[forcing], _FACT * np.maximum(lengths[forcing], 1))
     clues.add([(nodes[real & conic], -1)], offset[real & conic], _LINK, one_sided=False)
     clues.add([(nodes[kinks], -1)], offset[kinks], _HINT)
-    clues.add([(nodes[allowing], 1)], 1 / offset[allowing], _HINT)
+    # A bound on one side limits a variable's size no more than its range on the other side does.
+    extents = np.abs(program.ranges).max(axis=0)[rows.indices] * np.abs(rows.data)
+    widest = row_maxima(rows, np.where(np.isfinite(extents), extents, 0.0)) * (lengths == 1)
+    clues.add([(nodes[allowing], 1)], 1 / np.maximum(-offset, widest)[allowing], _HINT)
     return nodes
 
 

@@ -20,9 +20,10 @@ from functools import cached_property
 
 import numpy as np
 
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import Run
+from cvxmsbp.admm.terms import Term
 from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel, SolveError
 from cvxmsbp.search.race import NEAR_LEVEL, Race
 
@@ -46,6 +47,8 @@ _LIFTED = 1 / NEAR_LEVEL
 _LOWERED = -1.0
 # Prices that differ by less than this share of the outcomes' size are tied.
 _DIGITS = 6
+# A flip must carry at least this share of the mean probability across the reference point.
+_NEGLIGIBLE = 1e-3
 
 
 class Flips:
@@ -65,7 +68,7 @@ class Flips:
         before = self._count
         while race.settings.flips and (parent := race.best) and not race.is_over:
             left = min(most - (self._count - before), _FINISHED)
-            signs = (self._gains(parent) < _LOSS).tobytes()
+            signs = self._is_loss(parent).tobytes()
             if left <= 0 or signs in self._flipped:
                 break
             self._flipped.add(signs)
@@ -103,27 +106,50 @@ class Flips:
         except SolveError:
             # The parent stands, and the ledger has any engine's failure.
             return []
-        return sorted(runs.values(), key=lambda run: run.objective)
+        # Flipping an outcome of negligible probability costs nothing, and changes nothing.
+        ranked = sorted(runs.values(), key=lambda run: run.objective)
+        return [run for run in ranked if self._matters(run, parent)]
+
+    def _matters(self, flip: Run, parent: Run) -> bool:
+        y_step = self._race.y_step
+        crossed = self._is_loss(flip) != self._is_loss(parent)
+        return bool(y_step.utilities.probabilities @ crossed > _NEGLIGIBLE / crossed.size)
 
     def _singles(self, parent: Run) -> list[Indices]:
         """Return the outcomes nearest to the reference point, each alone."""
         race = self._race
         count = self._most_tried and min(self._most_tried, race.settings.flips * race.basins())
-        order = np.argsort(np.abs(self._gains(parent)), kind="stable")
+        order = np.argsort(
+            np.abs(self._gains(parent)) / race.y_step.utilities.probabilities, kind="stable"
+        )
         return list(order[~np.isin(order, race.y_step.utilities.thresholds)][:count, None])
 
     def _cuts(self, parent: Run) -> Iterator[list[Indices]]:
         """Yield for each term, and each number of losses, the outcomes that must cross."""
         gains = self._gains(parent)
-        losing = gains < _LOSS
-        for _, span in self._race.y_step.utilities.placed:
-            order = span.start + np.lexsort((gains[span], self._cheapness[span]))
+        losing = self._is_loss(parent)
+        for term, span in self._race.y_step.utilities.placed:
+            order = span.start + np.lexsort((gains[span], self._cheapness(parent, term, span)))
             steps = 2 ** np.arange(order.size.bit_length() - 1)
             counts = losing[span].sum() + np.concatenate([[0], steps, -steps])
             yield [order[(np.arange(order.size) < n) != losing[order]] for n in counts]
 
+    def _cheapness(self, parent: Run, term: Term, span: slice) -> Floats:
+        """Return a figure for each of a term's outcomes that is lowest where it is dearest.
+
+        Where each outcome is one variable, as in a complete market, its price is the force of the
+        costs and of the constraints other than bounds. That is divided by its probability.
+        """
+        if (term.outcomes.row_lengths != 1).any():
+            return self._rises[span]
+        program = self._race.solver.program
+        is_bound = program.inequalities & (program.row_lengths == 1)
+        force = program.gradient(parent.point.x) + program.row_force(parent.point.duals * ~is_bound)
+        prices = term.outcomes.matrix @ force[term.outcomes.columns] / term.outcomes.row_norms**2
+        return np.asarray(-prices / term.utility.probabilities)
+
     @cached_property
-    def _cheapness(self) -> Floats:
+    def _rises(self) -> Floats:
         """How far each outcome rises from the reference point, when all are pulled up alike."""
         race = self._race
         y_step = race.y_step
@@ -136,7 +162,7 @@ class Flips:
     def _start(self, parent: Run, metric: OutcomeMetric, crossing: Indices) -> Run:
         solver = self._race.solver
         y_step = self._race.y_step
-        is_lifted = self._gains(parent)[crossing] < _LOSS
+        is_lifted = self._is_loss(parent)[crossing]
         aim = parent.point.outcomes.copy()
         beyond = y_step.size[crossing] * np.where(is_lifted, _LIFTED, _LOWERED)
         aim[crossing] = y_step.reference[crossing] + beyond
@@ -151,6 +177,10 @@ class Flips:
             multipliers[lowered] = y_step.tangent(aim, parent.multipliers)[1][lowered]
         utility = float(y_step.priced_utility(point.outcomes, multipliers))
         return Run("flip", point, point.outcomes, multipliers, point.cost - utility)
+
+    def _is_loss(self, run: Run) -> Mask:
+        y_step = self._race.y_step
+        return run.point.outcomes - y_step.reference < _LOSS * y_step.typical_size
 
     def _gains(self, run: Run) -> Floats:
         y_step = self._race.y_step

@@ -250,7 +250,9 @@ class Race:
         if best is None or best.stop == RAN_AWAY:
             return
         old = self.y_step
-        new = YStep(old.utilities, self.solver.outcomes, best.point.outcomes, best.multipliers)
+        new = YStep(
+            old.utilities, self.solver.outcomes, best.point.outcomes, best.multipliers, "observed"
+        )
         ratios = np.append(new.size / old.size, new.prices / old.prices)
         if np.abs(np.log(ratios)).max() > np.log(_MISMEASURED):
             self._y_step = new

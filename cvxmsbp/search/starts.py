@@ -107,12 +107,14 @@ class InformedStarts:
         tangents = dict(zip(map(id, utilities.parts), linearisation.tangents, strict=True))
         for term, span in utilities.placed:
             part = tangents[id(term.outcomes)]
+            if not part.row_lengths.any():
+                continue
             if part.row_lengths.sum() <= part.columns.size * max(1, _OWN_SHARE * part.size):
-                own = _OneOutcome(term, part, linearisation.outcomes[span], y_step.size[span][0])
+                own = _OneOutcome(term, part, linearisation.outcomes[span], y_step.size[span])
                 self._families.append((span, own))
             else:
                 self._families.append((span, _OneVariable(term, part, x, program.ranges[0])))
-        self.available = max(family.order.size for _, family in self._families)
+        self.available = max((family.order.size for _, family in self._families), default=0)
         self.shared = any(isinstance(family, _OneVariable) for _, family in self._families)
 
     def ranked(self, rank: int) -> Floats:
@@ -156,18 +158,19 @@ class _OneVariable:
 
 
 class _OneOutcome:
-    def __init__(self, term: Term, part: AffineMap, baseline: Floats, size: float) -> None:
-        total = float((baseline - term.reference).sum())
-        least, most = _EXTREME_RANGE
-        self._extreme = np.copysign(np.clip(abs(total), least * size, most * size), total)
-        self._others = term.reference + (total - self._extreme) / part.size
+    def __init__(self, term: Term, part: AffineMap, baseline: Floats, sizes: Floats) -> None:
+        total = float(((baseline - term.reference) / sizes).sum())
+        self._extreme = np.copysign(np.clip(abs(total), *_EXTREME_RANGE), total)
+        self._others = term.reference + sizes * (total - self._extreme) / part.size
+        self._sizes = sizes
         # Likely takers are the outcomes that move most easily, and those that are extreme already.
-        ranks = [np.argsort(-score).argsort() for score in (part.row_norms, total * baseline)]
+        ease = part.row_norms / sizes
+        ranks = [np.argsort(-score).argsort() for score in (ease, total * baseline / sizes)]
         self.order: Indices = np.argsort(np.minimum(*ranks), kind="stable")
 
     def start(self, outcome: int) -> Floats:
-        outcomes = np.full(self.order.size, self._others)
-        outcomes[outcome] += self._extreme
+        outcomes = self._others.copy()
+        outcomes[outcome] += self._extreme * self._sizes[outcome]
         return outcomes
 
 
@@ -214,9 +217,9 @@ class Moves:
 
         placed = y_step.utilities.placed
         term, span = placed[random.integers(len(placed))]
-        gains = outcomes[span] - term.reference
+        gains = (outcomes[span] - term.reference) / y_step.size[span]
         count = gains.size
-        size = max(root_mean_square(gains), _LEAST_SIZE * float(y_step.size[span][0]))
+        size = max(root_mean_square(gains), _LEAST_SIZE)
         if kind == "swap":
             self._trade_places(gains, int(random.exponential(_SWAPPED_RANK)) % count, size)
         elif kind == "exchange":
@@ -233,7 +236,7 @@ class Moves:
         else:
             gains += size * random.uniform(*_NOISE_RANGE) * random.normal(size=count)
         moved = outcomes.copy()
-        moved[span] = gains + term.reference
+        moved[span] = gains * y_step.size[span] + term.reference
         return name, moved
 
     def _trade_places(self, gains: Floats, rank: int, size: float) -> None:

@@ -65,7 +65,7 @@ def _prove(search: Search, tolerance: Tolerance, progress: Progress) -> Proof:
     best = race.best
     if best is None:
         return Proof(-np.inf, STUCK)
-    y_step = race.y_step
+    y_step = race.y_step.in_common_units()
     utilities = y_step.utilities
     count = y_step.size.size
     cutter = cuts.Cutter(race.solver, y_step)
