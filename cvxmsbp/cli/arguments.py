@@ -8,7 +8,7 @@ from collections.abc import Sequence
 from typing import Any, NoReturn
 
 from cvxmsbp import __version__
-from cvxmsbp.cli import fit, limits, values
+from cvxmsbp.cli import advice, fit, limits, values
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES, EXPECTED_RETURNS
 from cvxmsbp.data.readers.holdings import UNITS
@@ -85,6 +85,7 @@ def build_parser() -> ArgumentParser:
             "strategy and results": _add_start,
             "what is held": _add_holdings,
             "mandate (fractions as 0.1 or in percent; 'none' takes a limit off)": _add_mandate,
+            "the years ahead, and the report": advice.add_options,
             "forecast": _add_forecast,
             "preferences": _add_preferences,
             "ESG": _add_esg,

@@ -31,7 +31,9 @@ _COMPANIONS = {
     "views": ("views_column",),
     "benchmark_weights": ("benchmark_weights_column",),
     "benchmark": ("benchmark_column", "benchmark_kind"),
-    "out": (),
+    "years": ("withdraw", "goal", "inflation", "fee"),
+    "disclosure": (),
+    "out": ("adviser", "disclosure"),
 }
 # The options that set the field of the same name in a strategy.
 _SETTINGS = (

@@ -9,18 +9,18 @@ from dataclasses import replace
 import pandas as pd
 
 from cvxmsbp._notes import Notes
-from cvxmsbp.cli import inputs
+from cvxmsbp.cli import advice, inputs
 from cvxmsbp.data.readers.quotes import with_quotes
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio import plan_forward
+from cvxmsbp.portfolio import Projection, plan_forward
 from cvxmsbp.portfolio.market import cash_in
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import HEURISTIC, with_origin
 from cvxmsbp.study import save
-from cvxmsbp.study.reports.client import outlook_text
+from cvxmsbp.study.reports.client import basis, outlook_text
+from cvxmsbp.study.reports.future import projection_text
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import order_table, summary
-from cvxmsbp.study.reports.plan import basis
 
 # What is planned for when no option says how much money there is.
 _NOMINAL_CASH = 100_000.0
@@ -30,6 +30,8 @@ _ROUNDING = 1e-4
 
 def run(arguments: Namespace, returns: pd.DataFrame) -> str:
     """Run the command, and return what it prints."""
+    labels = inputs.given(arguments, "title", "currency", "adviser")
+    labels["disclosure"] = advice.disclosure(arguments)
     strategy = inputs.strategy(arguments)
     notes = Notes()
     prices = _prices(arguments, returns, notes)
@@ -66,11 +68,13 @@ def run(arguments: Namespace, returns: pd.DataFrame) -> str:
         "" if orders.empty else order_table(orders, arguments.currency).to_string(),
         summary(plan, orders, arguments.currency),
     ]
+    if terms := inputs.given(arguments, *advice.PROJECTION):
+        labels["projection"] = Projection(plan, **terms)
+        blocks.append(projection_text(labels["projection"], arguments.currency))
     if not (limits := binding(plan)).empty:
         blocks.append(f"Limits that bind in some period: {'; '.join(limits.index)}.")
     blocks.append("\n".join(facts))
     if arguments.out:
-        labels = {"title": arguments.title, "currency": arguments.currency}
         blocks.append(str(save(plan, arguments.out, orders=orders, **labels)))
     return "\n\n".join(filter(None, blocks))
 

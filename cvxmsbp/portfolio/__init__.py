@@ -11,6 +11,7 @@ from cvxmsbp.portfolio.forward import plan_forward
 from cvxmsbp.portfolio.metrics import paper_metrics
 from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
+from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.strategy import (
     Constraints,
     Questionnaire,
@@ -23,6 +24,7 @@ from cvxmsbp.portfolio.strategy_files import load_strategy, save_strategy
 __all__ = [
     "Constraints",
     "Plan",
+    "Projection",
     "Questionnaire",
     "Strategy",
     "equal_weight_wealth",

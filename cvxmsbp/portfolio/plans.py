@@ -25,6 +25,7 @@ from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_mod
 from cvxmsbp.portfolio.orders.table import make_orders
 from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
 from cvxmsbp.portfolio.outlook import normal_returns, outlook
+from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
@@ -135,6 +136,25 @@ class Plan:
         orders = make_orders(self, prices, lot, notes)
         notes.emit()
         return orders
+
+    def project(self, years: int, **terms: Any) -> pd.DataFrame:
+        """Follow a forward plan's mix for some years, rebalanced yearly, in today's money.
+
+        Parameters
+        ----------
+        years : int
+        **terms
+            `withdraw`, `goal`, `inflation`, `fee` and `seed`, as in `Projection`, which also has
+            the chances at a step less and a step more risk.
+
+        Returns
+        -------
+        DataFrame
+            A row for each ``year`` from 0. The columns are the quantiles ``p5``, ``p25``,
+            ``median``, ``p75`` and ``p95`` of the wealth; the ``chance_of_goal`` in that year,
+            which is NaN without a goal; and the ``chance_of_running_out`` by then.
+        """
+        return Projection(self, years, **terms).by_year
 
     @property
     def is_heuristic(self) -> bool:

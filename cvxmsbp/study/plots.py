@@ -31,6 +31,7 @@ __all__ = [
     "convergence",
     "drawdown",
     "esg_tradeoff",
+    "fan_chart",
     "heat_map",
     "holdings",
     "rolling_risk",
@@ -42,6 +43,9 @@ __all__ = [
 ]
 
 _MOST_YEAR_LABELS = 12
+_BINS = 30
+# This share at each end of a histogram joins its last bar, and so does not squeeze the rest.
+_EXTREME = 0.005
 # Beyond this many periods, bars are drawn without gaps.
 _MOST_SPACED_PERIODS = 40
 # An asset or a model keeps its colour through all the figures of a report.
@@ -105,7 +109,7 @@ def holdings(
     unit = "Share of wealth" if as_weights else "Amount held"
     ax.set(xlabel="Period", ylabel=f"{unit} (shorts below zero)" if stacks.min() < 0 else unit)
     if as_weights:
-        in_percent(ax)
+        _in_percent(ax)
     place = {"loc": "center left", "bbox_to_anchor": (1, 0.5), "fontsize": "small"}
     _literal_legend(ax, ax.containers[-len(fills) :][: len(labels)], labels, **place)
     return ax
@@ -141,9 +145,9 @@ def esg_tradeoff(
         xlabel=f"Mean ESG score ({better} is better)", ylabel="Expected financial return, in-sample"
     )
     ax.set_title("tau1 = {:g}, tau2 = {:g}".format(*chosen))
-    in_percent(ax)
+    _in_percent(ax)
     ax.margins(0.12)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def heat_map(
@@ -181,7 +185,7 @@ def wealth(result: Any, ax: Axes | None = None) -> Axes:
         ax.plot([path["start"].iloc[0], *path["end"]], "o-", **look)
     ax.set(xlabel="Periods passed", ylabel="Planned wealth, in-sample")
     ax.locator_params(axis="x", integer=True)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def convergence(solved: Any, ax: Axes | None = None) -> Axes:
@@ -200,7 +204,7 @@ def convergence(solved: Any, ax: Axes | None = None) -> Axes:
         ax.axvspan(finishing[0] - 0.5, finishing[-1] + 0.5, color="0.92", label="Newton finish")
     ax.set(xlabel="Iteration", ylabel="Scaled residual")
     ax.locator_params(axis="x", integer=True)
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def value_curve(preferences: Preferences, ax: Axes | None = None, *, span: float = 0.3) -> Axes:
@@ -223,7 +227,7 @@ def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     for side, weights in (("gains", gains), ("losses", losses)):
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")
-    return with_legend(ax)
+    return _with_legend(ax)
 
 
 def drawdown(result: Backtest, ax: Axes | None = None) -> Axes:
@@ -267,11 +271,11 @@ def bars(table: pd.DataFrame, colours: list[str], label: str, ax: Axes | None = 
     ax.set_xticks(range(len(table)), map(str, table.index), parse_math=False)
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel=label)
-    in_percent(ax)
+    _in_percent(ax)
     handles = ax.containers[-table.shape[1] :]
     for handle, name in zip(handles, table, strict=True):
         handle.set_label(name)
-    return with_legend(ax, handles)
+    return _with_legend(ax, handles)
 
 
 def traded(result: Backtest, trades: pd.DataFrame, ax: Axes | None = None) -> Axes:
@@ -295,8 +299,39 @@ def promises(table: pd.DataFrame, ax: Axes | None = None) -> Axes:
     ax.axhline(0, color="black", linewidth=0.8)
     ax.set(ylabel="Return, net of costs")
     _label_times(ax, table.index, "Period")
-    in_percent(ax)
-    return with_legend(ax, handles)
+    _in_percent(ax)
+    return _with_legend(ax, handles)
+
+
+def fan_chart(table: pd.DataFrame, ax: Axes | None = None, *, goal: float | None = None) -> Axes:
+    """Plot the range of the wealth in each year, from the table of `Plan.project`."""
+    ax, colour = _axes(ax), _STRATEGIES[0]
+    handles: list[Any] = ax.plot(table["median"], color=colour, label="Middle outcome")
+    for low, high, alpha, label in (("p25", "p75", 0.3, "Half"), ("p5", "p95", 0.12, "9 in 10")):
+        band: dict[str, Any] = {"color": colour, "alpha": alpha, "label": f"{label} of outcomes"}
+        handles.append(ax.fill_between(table.index, table[low], table[high], **band))
+    if goal is not None:
+        handles.append(ax.axhline(goal, color="black", linestyle="--", linewidth=1, label="Goal"))
+    ax.set(xlabel="Years from now", xlim=(0, table.index[-1]), ylim=(0, None))
+    ax.locator_params(axis="x", integer=True)
+    ax.yaxis.set_major_formatter("{x:,.10g}")
+    return _with_legend(ax, handles)
+
+
+def outcomes(lotteries: Mapping[str, Any], colours: Mapping[str, str], ax: Axes) -> Axes:
+    """Plot histograms of returns, from each name's scenarios and their probabilities."""
+    pooled = np.concatenate([returns for returns, _ in lotteries.values()])
+    ends = np.quantile(pooled, [_EXTREME, 1 - _EXTREME])
+    edges = np.histogram_bin_edges(ends, _BINS)
+    handles = []
+    for name, (returns, probabilities) in lotteries.items():
+        counts, _ = np.histogram(returns.clip(*ends), edges, weights=probabilities)
+        look: dict[str, Any] = {"label": name, "color": colours[name], "linewidth": 1.5}
+        handles.append(ax.stairs(counts / counts.sum(), edges, **look))
+    ax.xaxis.set_major_formatter("{x:.0%}")
+    ax.set(xlabel="Return; the end bars include all beyond", ylabel="Chance")
+    _in_percent(ax)
+    return _with_legend(ax, handles)
 
 
 def _label_times(ax: Axes, index: pd.Index, undated: str) -> None:
@@ -319,8 +354,8 @@ def _lines(
     _label_times(ax, table.index, "Rows passed")
     ax.set(ylabel=label)
     if percent:
-        in_percent(ax)
-    return with_legend(ax, handles)
+        _in_percent(ax)
+    return _with_legend(ax, handles)
 
 
 def _axes(ax: Axes | None) -> Axes:
@@ -355,7 +390,7 @@ def _literal_legend(ax: Axes, handles: list[Any], labels: list[str], **options: 
         text.set(text=label, parse_math=False)
 
 
-def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
+def _with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
     """Add a grid, and a legend of all that has a label, or above the axes one of `handles`."""
     above = {"loc": "lower center", "bbox_to_anchor": (0.5, 1), "ncols": 3, "fontsize": "small"}
     place = above if handles else {}
@@ -366,7 +401,7 @@ def with_legend(ax: Axes, handles: list[Any] | None = None) -> Axes:
     return ax
 
 
-def in_percent(ax: Axes) -> None:
+def _in_percent(ax: Axes) -> None:
     """Show the vertical axis in percent."""
     from matplotlib.ticker import PercentFormatter
 

@@ -54,7 +54,7 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
     assert 4920 < spent.sum() + 0.001 * spent.abs().sum() <= 5000
     page = (tmp_path / "a/report.html").read_text(encoding="utf-8")
     assert "<i>" not in page
-    assert all(words in page for words in ("Certainty equivalent", "in-sample", "Exposures"))
+    assert all(words in page for words in ("Certainty equivalent", "Exposures"))
 
     assert run(f"{held} --strategy a/strategy.toml --out b")[0] == 0
     assert pd.read_csv("b/orders.csv").equals(orders)
@@ -131,7 +131,7 @@ def test_only_an_uncapped_plan_is_called_concentrated(run):
     said = run("r.csv --out a", r_csv=returns.to_csv())[1]
     assert "warning: The plan is concentrated: B is 100% of the wealth" in said
     assert "with --cap" in said
-    assert "concentrated" in Path("a/report.html").read_text(encoding="utf-8")
+    assert "concentrated" in Path("a/researcher.html").read_text(encoding="utf-8")
     assert "concentrated" not in run("r.csv --cap 0.9")[1]
     with pytest.warns(PlanWarning, match="concentrated: B"):
         plan_forward(returns, trading_strategy(cap={"A": 0.1}), horizon=1)

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Container, Iterator
 
 import numpy as np
 import pandas as pd
@@ -18,7 +18,6 @@ from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.strategy import forward_period
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.reports.formats import (
-    fine_percent,
     length,
     money,
     percent,
@@ -28,73 +27,65 @@ from cvxmsbp.study.reports.formats import (
 from cvxmsbp.study.reports.order_tables import AFTER, BEFORE, PLANNED, initial_wealth, weights
 
 EQUAL = "Equal weights"
+IN_SAMPLE = (
+    "These figures are measured on the estimates that the plan was fitted to. The plan picks what "
+    "did best in them, so it is likely to do worse than this. A backtest shows how much."
+)
 # The bets that show a client's preferences: an even one, and one that seldom comes about.
 _EVEN_STAKE = 0.1
 _RARE_STAKE = 0.2
 _RARE_CHANCE = 0.05
 # No gain is looked for beyond ten times the wealth.
 _LARGEST_GAIN = 10.0
-# Two figures within this share of each other are called about the same.
-_ALIKE = 0.1
 _WORST_PERIODS = 5
 # A smaller wealth is a unit, such as 1, and no sum of money.
 _LEAST_SUM = 100
 
 
-def preferences_in_words(preferences: Preferences, period: str) -> Iterator[str]:
-    """Describe preferences by three choices that follow from them, which suits any curves."""
+def even_bet(preferences: Preferences, period: str) -> tuple[float, str]:
+    """Return the gain that makes up for an even chance of a loss, over that loss; and in words."""
     zero = preferences.reference
-    if zero:
-        yield (
-            f"You count gains and losses from a return of {fine_percent(zero)} a {period}: to earn "
-            "less than that feels like a loss."
-        )
+    risk = f"an even chance of losing {_EVEN_STAKE:.0%} in a {period}"
 
-    def even_bet(gain: float) -> float:
+    def utility(gain: float) -> float:
         return preferences.utility([zero + gain, zero - _EVEN_STAKE])
 
-    risk = f"an even chance of losing {_EVEN_STAKE:.0%} in a {period}"
-    if even_bet(_LARGEST_GAIN) < 0:
-        yield f"Losses weigh far more with you than gains: no gain makes up for {risk}."
-    else:
-        gain = brentq(even_bet, 0, _LARGEST_GAIN)
-        feeling = _compared(
-            gain / _EVEN_STAKE,
-            more="Losses weigh more with you than gains",
-            same="Losses and gains weigh about the same with you",
-            less="Gains weigh more with you than losses",
-        )
-        yield f"{feeling}: you would take {risk} only if you stood to gain {gain:.0%}."
+    if utility(_LARGEST_GAIN) < 0:
+        return np.inf, f"no gain makes up for {risk}"
+    gain = brentq(utility, 0, _LARGEST_GAIN)
+    return gain / _EVEN_STAKE, f"it takes a gain of about {gain:.0%} to make up for {risk}"
 
+
+def traits_in_words(preferences: Preferences, traits: Container[str]) -> Iterator[str]:
+    """Describe each of the established `traits` by a choice that follows from the preferences."""
+    if "loss_aversion" in traits:
+        ratio, words = even_bet(preferences, "year")
+        yield f"Losses weigh {'more' if ratio > 1 else 'less'} with you than gains: {words}."
     mean = _RARE_CHANCE * _RARE_STAKE
-    chances = [_RARE_CHANCE, 1 - _RARE_CHANCE]
     rare = f"a 1-in-{1 / _RARE_CHANCE:.0f} chance"
-    prize = preferences.certainty_equivalent([zero + _RARE_STAKE, zero], chances) - zero
-    feeling = _compared(
-        prize / mean,
-        more="Long shots attract you",
-        same="You take long shots at about their worth",
-        less="Long shots do not attract you",
-    )
-    yield (
-        f"{feeling}: {rare} of gaining {_RARE_STAKE:.0%} earns {mean:.0%} on average, and to you "
-        f"it is as good as a sure {percent(prize)}."
-    )
-    premium = zero - preferences.certainty_equivalent([zero - _RARE_STAKE, zero], chances)
-    feeling = _compared(
-        premium / mean,
-        more="Rare large losses worry you",
-        same="You take rare large losses at about their cost",
-        less="Rare large losses worry you little",
-    )
-    yield (
-        f"{feeling}: {rare} of losing {_RARE_STAKE:.0%} costs {mean:.0%} on average, and you would "
-        f"pay {percent(premium)} to be rid of it."
-    )
+    stakes = preferences.reference + np.array([[_RARE_STAKE, 0], [-_RARE_STAKE, 0]])
+    sure = preferences.certainty_equivalent(stakes, [_RARE_CHANCE, 1 - _RARE_CHANCE], axis=1)
+    prize, premium = np.abs(sure - preferences.reference)
+    if "long_shots" in traits:
+        yield (
+            f"Long shots {'attract' if prize > mean else 'do not attract'} you: {rare} of gaining "
+            f"{_RARE_STAKE:.0%} earns {mean:.0%} on average, and to you it is as good as a sure "
+            f"{percent(prize)}."
+        )
+    if "rare_losses" in traits:
+        yield (
+            f"Rare large losses worry you{'' if premium > mean else ' little'}: {rare} of losing "
+            f"{_RARE_STAKE:.0%} costs {mean:.0%} on average, and you would pay {percent(premium)} "
+            "to be rid of it."
+        )
 
 
-def _compared(ratio: float, *, more: str, same: str, less: str) -> str:
-    return same if abs(ratio - 1) <= _ALIKE else more if ratio > 1 else less
+def basis(plan: Plan) -> str:
+    """Say what the plan was made from, and what its orders are for."""
+    origin = origin_of(plan)
+    source = origin.remarks.data or "a study's estimates"
+    which = "next" if origin.is_forecast else "plan's first"
+    return f"Orders for the {which} {period_of(plan)}, from {source}."
 
 
 def period_of(plan: Plan) -> str:

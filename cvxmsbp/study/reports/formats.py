@@ -40,6 +40,11 @@ def fine_percent(value: float) -> str:
     return percent(value, 2)
 
 
+def chance(value: float) -> str:
+    """Print an estimated chance, which is never certain: ``12%``, or ``under 1%``."""
+    return "under 1%" if value < 0.01 else "over 99%" if value > 0.99 else percent(value, 0)
+
+
 def decimal(value: float, digits: int = 2) -> str:
     """Print a ratio or an amount of money: 1234.5 is ``1,234.50``."""
     return MISSING if pd.isna(value) else f"{value:z,.{digits}f}"

@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import base64
 import io
-from collections.abc import Callable, Iterable
+from collections.abc import Callable, Container, Iterable
 from html import escape
 from importlib.util import find_spec
 from typing import Any
@@ -26,6 +26,7 @@ h2 { margin-top: 2rem; border-bottom: 1px solid #ddd; }
 h3 { font-size: 1rem; margin-bottom: .3rem; }
 .verdict { background: #eef5fa; border-left: 4px solid #0072b2; padding: .6rem 1rem; }
 .warnings { background: #fff6e8; border-left: 4px solid #d55e00; padding: .6rem 2rem; }
+.verbatim { white-space: pre-wrap; font-size: .9em; }
 .table { overflow: auto; max-height: 64rem; margin-bottom: 1rem; }
 table { border-collapse: collapse; font-variant-numeric: tabular-nums; }
 th, td { padding: .15rem .7rem; text-align: right; border-bottom: 1px solid #eee; }
@@ -35,7 +36,7 @@ tbody th, th[colspan], .settings td, .settings th { text-align: left; vertical-a
 .figures { display: grid; gap: 1.5rem; margin-bottom: 1rem;
            grid-template-columns: repeat(auto-fill, minmax(min(28rem, 100%), 1fr)); }
 .beside { display: flex; flex-wrap: wrap; gap: 0 2.5rem; } .beside > div { max-width: 100%; }
-.beside > :last-child { flex: 1 1 22rem; max-width: min(36rem, 100%); }
+.beside > :last-child, .beside > :has(figure) { flex: 1 1 22rem; max-width: min(36rem, 100%); }
 figure { margin: 0; } figcaption { font-weight: 600; } img { width: 100%; }
 @media print { .table { max-height: none; } figure, tr { break-inside: avoid; }
                h2, h3 { break-after: avoid; } body { font-size: 12px; } }
@@ -79,13 +80,17 @@ def beside(*parts: str) -> str:
     return f'<div class="beside">{"".join(f"<div>{part}</div>" for part in parts)}</div>'
 
 
-def glossary(names: Iterable[str], metrics: dict[str, Metric[Any]], folded: bool = True) -> str:
+def folded(summary: str, part: str, is_open: bool = False) -> str:
+    """Fold a part that is already HTML under a line of text."""
+    return f"<details{' open' * is_open}><summary>{escape(summary)}</summary>{part}</details>"
+
+
+def glossary(names: Container[str], metrics: dict[str, Metric[Any]], is_open: bool = False) -> str:
     """Return a list that explains the named metrics."""
-    present = set(names)
-    shown = [entry for name, entry in metrics.items() if name in present and entry.meaning]
-    items = _items(f"{entry.label}: {entry.meaning}" for entry in shown)
-    state = "" if folded else " open"
-    return f"<details{state}><summary>What the figures mean</summary><ul>{items}</ul></details>"
+    items = _items(
+        f"{m.label}: {m.meaning}" for k, m in metrics.items() if k in names and m.meaning
+    )
+    return folded("What the figures mean", f"<ul>{items}</ul>", is_open)
 
 
 def metrics_table(values: pd.DataFrame, metrics: dict[str, Metric[Any]]) -> str:
@@ -95,9 +100,8 @@ def metrics_table(values: pd.DataFrame, metrics: dict[str, Metric[Any]]) -> str:
 
 def strategy(own: Strategy, name: str = "") -> str:
     """Return a strategy's file, folded away."""
-    summary = escape(f"Every setting of {name or 'the strategy'}")
     settings = escape(strategy_text(own)[0], quote=False)
-    return f"<details><summary>{summary}</summary><pre>{settings}</pre></details>"
+    return folded(f"Every setting of {name or 'the strategy'}", f"<pre>{settings}</pre>")
 
 
 def figures(drawings: Iterable[tuple[str, Drawing]]) -> str:

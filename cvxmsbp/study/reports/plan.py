@@ -1,80 +1,131 @@
-"""One self-contained HTML page for a plan: first for the client, and last for the researcher."""
+"""The client's report on a plan, as one self-contained page that an adviser can file.
+
+It names no option of the command and no figure of the solver: `researcher` has those.
+"""
 
 from __future__ import annotations
 
+import datetime
 from collections.abc import Iterator
+from dataclasses import replace
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import listing, row_label
-from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.data.forecasts import checked_views
-from cvxmsbp.data.labels import period_label
-from cvxmsbp.portfolio.metrics import PLAN_METRICS
+from cvxmsbp.data.forecasts import are_bills, checked_views
 from cvxmsbp.portfolio.origin import origin_of
-from cvxmsbp.portfolio.plans import HEURISTIC, Plan
-from cvxmsbp.study.base import evidence, optimality
+from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.portfolio.projection import Projection
+from cvxmsbp.study import plots
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
-from cvxmsbp.study.plots import in_percent
-from cvxmsbp.study.reports import client, formats, html, limit_tables, order_tables
+from cvxmsbp.study.reports import client, formats, future, html, limit_tables, order_tables
 from cvxmsbp.study.reports.formats import fine_percent, percent
 from cvxmsbp.study.reports.order_tables import AFTER, BEFORE
 
-_IN_SAMPLE = (
-    "These figures are measured on the estimates that the plan was fitted to. The plan picks what "
-    "did best in them, so it is likely to do worse than this. A backtest shows how much."
-)
 _ESTIMATE = (
     "This is an estimate, and no promise. Risks are taken to be like those in the data. The "
     "portfolio was fitted to that data, so they may prove larger. Expected returns start from each "
     "asset's risk, and not from how well it has done."
 )
-_COLOURS = {AFTER: "#0072b2", BEFORE: "#e69f00"}
-_GREY = "#777777"
+_COLOURS = {AFTER: "#0072b2", BEFORE: "#e69f00", client.EQUAL: "#777777"}
 # More bars than this cannot be labelled.
 _MOST_BARS = 25
-_BINS = 30
-# A few extreme scenarios would otherwise squeeze the rest into a few bars.
-_EXTREME = 0.005
+# A plan is mostly cash from this share of cash and bills.
+_MOSTLY = 0.5
+# The span over which the cost of holding cash is shown, if the adviser has stated none.
+_USUAL_YEARS = 10
 
 
-def plan_report(plan: Plan, orders: pd.DataFrame, title: str | None, currency: str | None) -> str:
+class Letterhead(NamedTuple):
+    """The arguments of `save` that are shown as they are."""
+
+    title: str | None
+    currency: str | None
+    adviser: str | None
+    disclosure: str | None
+
+
+def plan_report(
+    plan: Plan, orders: pd.DataFrame, projection: Projection | None, head: Letterhead
+) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
+    by = f" by {head.adviser}" if head.adviser else ""
     parts = [
-        html.text(basis(plan)),
+        html.text(f"Prepared on {datetime.date.today()}{by}. {client.basis(plan)}"),
         *_preferences(plan),
-        *_outlook(plan, orders, currency),
-        *_orders(plan, orders, currency),
-        *_worst_periods(plan, orders, currency),
+        *_outlook(plan, orders, head.currency),
+        *_cash(plan, projection, head.currency),
+        *(future.projection_sections(projection, head.currency) if projection else ()),
+        *_orders(plan, orders, head.currency),
+        *_worst_periods(plan, orders, head.currency),
         *_portfolio(plan, orders),
         *_limits(plan, orders),
-        html.bullets("Notes on the data", list(origin_of(plan).remarks.notes)),
-        *_for_the_researcher(plan),
+        *_answers(plan),
     ]
-    return html.document(title or "Plan and orders", parts)
-
-
-def basis(plan: Plan) -> str:
-    """Say what the plan was made from, and what its orders are for."""
-    origin = origin_of(plan)
-    source = origin.remarks.data or "a study's estimates"
-    which = "next" if origin.is_forecast else "plan's first"
-    return f"Orders for the {which} {client.period_of(plan)}, from {source}."
+    if head.disclosure:
+        parts += [html.heading("Disclosure"), html.text(head.disclosure, "verbatim")]
+    return html.document(head.title or "Plan and orders", parts)
 
 
 def _preferences(plan: Plan) -> Iterator[str]:
-    strategy = origin_of(plan).strategy
-    words = client.preferences_in_words(strategy.preferences, client.period_of(plan))
-    yield html.bullets("Your preferences", list(words))
+    strategy, period = origin_of(plan).strategy, client.period_of(plan)
+    used, answers = strategy.preferences, strategy.questionnaire
+    assumed = f"The plan assumes someone for whom {client.even_bet(used, period)[1]}."
+    if answers is None:
+        yield html.heading("Your preferences")
+        yield html.text(f"No answers of yours are on file with this plan. {assumed}")
+    else:
+        traits = list(client.traits_in_words(answers.preferences, answers.established))
+        if "loss_aversion" not in answers.established:
+            traits.append(f"They do not settle how you weigh losses against gains. {assumed}")
+        yield html.bullets("What your answers show", traits)
+        if replace(answers.preferences, reference=used.reference) != used:
+            yield html.text(f"Your adviser has set other preferences than those. {assumed}")
+    if used.reference:
+        yield html.text(f"It counts a return below {fine_percent(used.reference)} as a loss.")
     if plan.metrics.name != "msbp" or strategy.utility_weight == 0:
         yield html.text("This plan does not use these preferences.")
     elif strategy.utility == "periods":
         yield html.text("This plan applies them to expected returns only, and not to the risks.")
-    if strategy.preferences == Preferences():
-        yield html.text("These are a typical person's preferences. They were not fitted to you.")
+
+
+def _answers(plan: Plan) -> Iterator[str]:
+    if (answers := origin_of(plan).strategy.questionnaire) is not None:
+        choices = {"You chose to": answers.chosen, "Rather than": answers.rejected}
+        yield html.heading("Your answers")
+        yield html.text(
+            f"Recorded on {answers.date}. Each is about a year's return on all you hold."
+        )
+        yield html.table(pd.DataFrame(choices, range(1, len(answers.chosen) + 1)), "settings")
+
+
+def _cash(plan: Plan, projection: Projection | None, currency: str | None) -> Iterator[str]:
+    """Explain a plan that is mostly cash by choice, and not by its limits; and what that costs."""
+    origin = origin_of(plan)
+    if origin.sober_scenarios is None:
+        return
+    bills = are_bills(np.diag(origin.sober_scenarios.var(axis=0)), origin.years)
+    if plan.holdings.iloc[0][~bills].sum() > (1 - _MOSTLY) * order_tables.initial_wealth(plan):
+        return
+    projection = projection or Projection(plan, _USUAL_YEARS)
+    steps = projection.steps
+    if "more" not in steps.index or steps.at["more", "comfort_cost"] <= 0:
+        return
+    own, more = steps.loc["plan"], steps.loc["more"]
+    yield html.heading("Why this plan takes so little risk")
+    yield html.text(
+        "For someone who feels losses this strongly, and judges one year at a time, cash and its "
+        "like are the theory's own answer. That comfort has a price. A step more risk is expected "
+        f"to earn {percent(more['expected_return'])} a year, against this plan's "
+        f"{percent(own['expected_return'])}, and to lose money in "
+        f"{percent(more['chance_of_loss'], 0)} of years. After year {projection.years} its middle "
+        "outcome is "
+        f"{future.about(more['median'], currency)} in today's money, against "
+        f"{future.about(own['median'], currency)}."
+    )
 
 
 def _outlook(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator[str]:
@@ -85,7 +136,7 @@ def _outlook(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator
     period = client.period_of(plan)
     yield html.heading(client.outlook_heading(plan))
     if origin.sober_scenarios is None:
-        yield html.text(_IN_SAMPLE)
+        yield html.text(client.IN_SAMPLE)
     else:
         own = figures.loc[AFTER]
         net = ", after the orders' costs" if orders.attrs["costs"] else ""
@@ -103,9 +154,11 @@ def _outlook(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator
     table = html.table(client.outlook_table(plan, figures))
     drawings = []
     if outcomes := client.outcomes(plan, orders):
-        drawings.append((f"Possible returns in a {period}", partial(_draw_outcomes, outcomes)))
+        drawings.append(
+            (f"Possible returns in a {period}", partial(plots.outcomes, outcomes, _COLOURS))
+        )
     yield html.beside(table, html.figures(drawings))
-    yield html.glossary(figures, formats.with_lengths(OUTLOOK_METRICS, period), folded=False)
+    yield html.glossary(figures, formats.with_lengths(OUTLOOK_METRICS, period), is_open=True)
 
 
 def _views(plan: Plan) -> Iterator[str]:
@@ -118,11 +171,8 @@ def _views(plan: Plan) -> Iterator[str]:
 
 
 def _orders(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator[str]:
-    warnings = [*origin_of(plan).remarks.warnings, *orders.attrs["warnings"]]
     yield html.heading("Orders")
     yield html.text(order_tables.summary(plan, orders, currency), "verdict")
-    yield html.bullets("Warnings", warnings, "warnings", level=3)
-    yield html.text(" ".join(note for note in orders.attrs["notes"] if note not in warnings))
     if not orders.empty:
         yield html.table(order_tables.order_table(orders, currency))
 
@@ -185,76 +235,11 @@ def _limits(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
         )
 
 
-def _for_the_researcher(plan: Plan) -> Iterator[str]:
-    name = str(plan.metrics.name)
-    period = client.period_of(plan)
-    count = len(plan.holdings)
-    yield html.heading("For the researcher")
-    yield html.text(
-        f"The plan spans {count} period{'s' * (count > 1)}, of which only the first {period} is "
-        f"traded. Plan again after it. {_IN_SAMPLE}"
-    )
-    yield html.heading("The whole plan, in-sample", 3)
-    held = plan.holdings.loc[:, plan.holdings.any()]
-    held = held[held.iloc[0].sort_values(ascending=False, kind="stable").index]
-    if plan.cash.any():
-        held = pd.concat([held, plan.cash.rename("Cash")], axis=1)
-    shares = held.div(plan.wealth["start"], axis=0).map(fine_percent).T
-    labels = [f"Period {period_label(label)}" for label in plan.holdings.index]
-    metrics = formats.with_lengths(PLAN_METRICS, period)
-    yield html.beside(
-        html.table(shares.set_axis(labels, axis=1).rename_axis(None)),
-        html.metrics_table(plan.metrics.to_frame(name).T, metrics),
-    )
-    yield html.text(f"The solver's status is {plan.status}.")
-    if plan.is_heuristic:
-        yield html.text(HEURISTIC)
-    elif name == "msbp":
-        yield html.text(optimality(formats.model_label(name), [evidence(plan)]))
-    if not (binding := limit_tables.binding(plan)).empty:
-        yield html.heading("Limits that hold the plan back, in some period", 3)
-        yield html.text(
-            "With a little more room, the plan's objective would improve by about this much, "
-            f"in-sample. It is now {formats.plain(plan.metrics['objective'])}, and lower is better."
-        )
-        yield html.table(binding)
-    yield html.strategy(origin_of(plan).strategy)
-
-
 def _weight_drawings(held: pd.DataFrame) -> Iterator[tuple[str, html.Drawing]]:
     held = held.loc[held.any(axis=1), held.any()]
     largest = held.iloc[np.argsort(-held.abs().max(axis=1).to_numpy())[:_MOST_BARS]]
     if not held.empty:
         some = f", the {_MOST_BARS} largest" if len(held) > _MOST_BARS else ""
-        yield f"Weights{some}", partial(_draw_weights, largest)
-
-
-def _draw_weights(held: pd.DataFrame, ax: Any) -> None:
-    held = held.sort_values(list(held.columns[::-1]), ascending=False)
-    places = np.arange(len(held))
-    width = 0.8 / held.shape[1]
-    for k, (name, values) in enumerate(held.items()):
-        offset = (k + 0.5) * width - 0.4
-        ax.bar(places + offset, values, width, label=name, color=_COLOURS[name])
-    ax.set_xticks(places, [str(asset) for asset in held.index], rotation=90, parse_math=False)
-    ax.set_ylabel("Share of the wealth")
-    _finish(ax)
-
-
-def _draw_outcomes(outcomes: dict[str, Any], ax: Any) -> None:
-    ends = np.quantile(np.concatenate([r for r, _ in outcomes.values()]), [_EXTREME, 1 - _EXTREME])
-    edges = np.histogram_bin_edges(ends, _BINS)
-    for name, (returns, probabilities) in outcomes.items():
-        counts, _ = np.histogram(returns.clip(*ends), edges, weights=probabilities)
-        colour = _COLOURS.get(name, _GREY)
-        ax.stairs(counts / counts.sum(), edges, label=name, color=colour, linewidth=1.5)
-    ax.xaxis.set_major_formatter(lambda share, _: formats.percent(share, 0))
-    ax.set_xlabel("Return; the end bars include all beyond")
-    ax.set_ylabel("Chance")
-    _finish(ax)
-
-
-def _finish(ax: Any) -> None:
-    in_percent(ax)
-    ax.spines[["top", "right"]].set_visible(False)
-    ax.legend(frameon=False, ncols=3, loc="lower center", bbox_to_anchor=(0.5, 1.0))
+        ranked = largest.sort_values(list(held.columns[::-1]), ascending=False)
+        colours = [_COLOURS[name] for name in held]
+        yield f"Weights{some}", partial(plots.bars, ranked, colours, "Share of the wealth")

@@ -17,12 +17,14 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.orders.table import checked_orders
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
+from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
 from cvxmsbp.study.reports.order_tables import holdings_after
-from cvxmsbp.study.reports.plan import plan_report
+from cvxmsbp.study.reports.plan import Letterhead, plan_report
+from cvxmsbp.study.reports.researcher import researcher_page
 from cvxmsbp.study.reports.study import html_report
 from cvxmsbp.study.sweeps import Sweep
 
@@ -67,10 +69,14 @@ def save(
     orders: pd.DataFrame | None = None,
     title: str | None = None,
     currency: str | None = None,
+    projection: Projection | None = None,
+    adviser: str | None = None,
+    disclosure: str | None = None,
 ) -> Saved:
     """Write ``report.html``, ``metrics.csv``, ``weights.csv`` and ``strategy.toml``.
 
-    A plan adds ``orders.csv``, and ``holdings.csv`` with the shares and the cash after the orders.
+    A plan adds ``orders.csv``, ``holdings.csv`` with the shares and the cash after the orders, and
+    ``researcher.html`` with the warnings, the in-sample figures and the settings.
     A backtest adds ``wealth.csv``, ``all_weights.csv``, ``yearly_returns.csv``, ``trades.csv``,
     ``differences.csv`` and ``promises.csv``, and with several strategies a ``strategy-NAME.toml``
     for each.
@@ -88,6 +94,10 @@ def save(
     currency : str, optional
         A code or a sign, such as ``"EUR"`` or ``"$"``, for the amounts in a plan's report. It is a
         label, and converts nothing.
+    projection : Projection, optional
+        Of this plan. It adds ``projection.csv``, and the report's part on the years ahead.
+    adviser, disclosure : str, optional
+        Plain text for a plan's report: who prepared it, and what stands at its end.
 
     Returns
     -------
@@ -100,19 +110,25 @@ def save(
     InputError
         If a file of your own has one of those names. Nothing is written.
     """
-    for name, label in (("title", title), ("currency", currency)):
+    head = Letterhead(title, currency, adviser, disclosure)
+    for name, label in head._asdict().items():
         if not isinstance(label, str | None):
             raise InputError(f"{name} must be text; got {label!r}.")
+    if projection is not None and getattr(projection, "plan", None) is not study:
+        raise InputError("projection must be a Projection(plan, years) of the plan that is saved.")
     place = check_folder(folder, MAIN_FILES)
     if isinstance(study, Plan):
         origin = origin_of(study)
         orders = study.orders(None) if orders is None else checked_orders(study, orders)
-        texts = {"report.html": plan_report(study, orders, title, currency)}
+        texts = {"report.html": plan_report(study, orders, projection, head)}
         texts |= _plan_texts(study, orders)
+        texts["researcher.html"] = researcher_page(study, orders, title)
+        if projection is not None:
+            texts["projection.csv"] = _csv(projection.by_year)
         strategies = {"": origin.strategy}
         settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
-    elif orders is not None:
-        raise InputError("orders= belongs to a plan. Leave it out for a study.")
+    elif orders is not None or adviser or disclosure:
+        raise InputError("orders=, adviser= and disclosure= belong to a plan. Leave them out.")
     else:
         texts = {"report.html": html_report(study, title)}
         texts |= {name: _csv(table) for name, table in _tables(study).items()}

@@ -1,12 +1,16 @@
 import re
+from datetime import date
 from html import unescape
 from itertools import pairwise
+from typing import get_args
 
 import numpy as np
 import pandas as pd
 import pytest
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, TverskyKahneman
+from cvxmsbp.cli import main
+from cvxmsbp.cpt.traits import Trait
 from cvxmsbp.data import Estimates
 from cvxmsbp.portfolio import plan, plan_forward, prudent_strategy, trading_strategy
 from cvxmsbp.study import save
@@ -20,9 +24,13 @@ RETURNS.loc[:"2017-03-10", "E"] = np.nan
 UNDISTORTED = TverskyKahneman(1, 1)
 
 
-def words_of(result, folder, **options):
-    page = save(result, folder, **options)[0].read_text(encoding="utf-8")
+def text_of(path):
+    page = path.read_text(encoding="utf-8")
     return unescape(" ".join(re.sub("<[^>]*>", " ", page.split("<body>")[1]).split()))
+
+
+def words_of(result, folder, **options):
+    return text_of(save(result, folder, **options)[0])
 
 
 @pytest.fixture(scope="module")
@@ -34,18 +42,11 @@ def today():
 @pytest.mark.parametrize(
     ("preferences", "phrases"),
     [
-        (
-            Preferences(PowerValue(1, 1, 1), UNDISTORTED),
-            ["about the same", "stood to gain 10%", "a sure 1.0%", "would pay 1.0%"],
-        ),
-        (
-            Preferences(PowerValue(1, 1, 3), UNDISTORTED, 0.01),
-            ["from a return of 1.00% a quarter", "Losses weigh more", "stood to gain 30%"],
-        ),
+        (Preferences(PowerValue(1, 1, 3), UNDISTORTED, 0.01), ["weigh more", "gain of about 30%"]),
         # With square roots, a chance p of x is as good as p * p * x.
         (
             Preferences(PowerValue(0.5, 0.5, 0.8), UNDISTORTED),
-            ["Gains weigh more", "stood to gain 6%", "do not attract", "worry you little"],
+            ["weigh less", "gain of about 6%", "do not attract", "worry you little"],
         ),
         # Tversky and Kahneman's curve gives a chance of 5% the weights 0.1316 and 0.1114.
         (
@@ -55,9 +56,31 @@ def today():
         (Preferences(ExponentialValue(2, 30), TverskyKahneman(0.5, 1)), ["no gain makes up"]),
     ],
 )
-def test_preferences_are_told_by_the_choices_that_they_imply(preferences, phrases):
-    said = " ".join(client.preferences_in_words(preferences, "quarter"))
+def test_traits_are_told_by_the_choices_that_they_imply(preferences, phrases):
+    said = " ".join(client.traits_in_words(preferences, get_args(Trait)))
     assert [phrase for phrase in phrases if phrase not in said] == []
+
+
+def test_one_who_refuses_every_bet_reads_only_what_that_shows(tmp_path, monkeypatch, capsys):
+    monkeypatch.chdir(tmp_path)
+    RETURNS.to_csv("returns.csv")
+    main(["fit", "--questions"])
+    pd.read_csv("questions.csv").assign(answer="B").to_csv("answers.csv", index=False)
+    assert main(["fit", "answers.csv", "--out", "client.toml"]) == 0
+    (tmp_path / "terms.txt").write_text("Capital at risk <b>\n© Café Advice", encoding="cp1252")
+    words = "plan returns.csv --strategy client.toml --cash 1e5 --cash-rate 2% --out out"
+    assert main([*words.split(), "--adviser", "A. <i>Ito", "--disclosure", "terms.txt"]) == 0
+    said = text_of(tmp_path / "out/report.html")
+    for words in (
+        f"Prepared on {date.today()} by A. <i>Ito",
+        "Losses weigh more",
+        "the theory's own answer",
+        "break even for sure gain 30% with a chance of 50%, otherwise lose 30%",
+        "Capital at risk <b> © Café Advice",
+    ):
+        assert words in said
+    assert "Long shots attract" not in said
+    assert "--" not in said
 
 
 def test_the_outlook_of_exact_orders_is_the_plans(today):
@@ -85,18 +108,19 @@ def test_the_worst_periods_agree_with_brute_force(today):
     assert all(earlier[1] < later[0] for earlier, later in pairwise(spans))
 
 
-def test_the_page_speaks_to_the_client_first(today, tmp_path):
+def test_the_page_speaks_to_the_client_alone(today, tmp_path):
     said = words_of(today, tmp_path, title="Ms <b>Ito", currency="EUR")
     order = ["Ms <b>Ito", "Your preferences", "outlook for the next quarter", "Orders Sell"]
-    order += ["worst periods", "no protection against loss", "For the researcher"]
+    order += ["worst periods", "no protection against loss"]
     places = [said.index(words) for words in order]
     assert places == sorted(places)
-    for_client, for_researcher = said.split("For the researcher")
+    for_client, for_researcher = said, text_of(tmp_path / "researcher.html")
     for word in ("Objective", "MSBP", "Sharpe", "in-sample"):
         assert word.lower() not in for_client.lower()
         assert word in for_researcher
     mean = client.outlooks(today, today.orders(None)).iloc[0, 0]
     assert f"gain {mean:.1%} (about EUR {100_000 * mean:,.0f}) over the next quarter" in said
+    assert "Long shots" not in said
     assert "taken on trust: A 9.0%" in said
     assert "average asset stands in" in said
 
