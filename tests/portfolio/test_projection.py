@@ -103,6 +103,6 @@ def test_the_command_prints_and_writes_the_projection(tmp_path, monkeypatch, cap
     assert "--withdraw needs --years" in capsys.readouterr().err
     assert main([*words, "--years", "15", "--fee", "1%", "--out", "out"]) == 0
     table = pd.read_csv("out/projection.csv", index_col="year")
-    said = f"running out by then is {table.at[15, 'chance_of_running_out']:.0%}"
+    said = f"running out by year 15 is {table.at[15, 'chance_of_running_out']:.0%}"
     assert said in capsys.readouterr().out
     assert said in (tmp_path / "out/report.html").read_text(encoding="utf-8")

@@ -18,8 +18,8 @@ from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.strategy import forward_period
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.reports.formats import (
+    about,
     length,
-    money,
     percent,
     readable,
     with_lengths,
@@ -182,5 +182,5 @@ def gain_or_loss(share: float, plan: Plan, currency: str | None, past: bool = Fa
     """Say what a return does to the wealth: ``gain 2.1% (about $2,100)``, ``have lost 3.0%``."""
     verb = (("lose", "gain"), ("have lost", "have gained"))[past][bool(share >= 0)]
     wealth = initial_wealth(plan)
-    amount = f" (about {money(abs(share) * wealth, currency, 0)})" if wealth >= _LEAST_SUM else ""
+    amount = f" (about {about(abs(share) * wealth, currency)})" if wealth >= _LEAST_SUM else ""
     return f"{verb} {percent(abs(share))}{amount}"

@@ -59,6 +59,11 @@ def money(amount: float, currency: str | None, digits: int = 2) -> str:
     return f"{currency} {number}" if currency[-1].isalpha() else f"{sign}{currency}{size}"
 
 
+def about(amount: float, currency: str | None) -> str:
+    """Print an estimated amount to three digits."""
+    return money(float(f"{amount:.3g}"), currency, 0 if amount >= 100 or not amount else 2)
+
+
 def plain(value: Any) -> str:
     """Print a figure without a unit, or a word."""
     if isinstance(value, str):

@@ -12,15 +12,10 @@ from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.study import plots
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.reports import html
-from cvxmsbp.study.reports.formats import chance, money, percent, readable, with_lengths
+from cvxmsbp.study.reports.formats import about, chance, money, percent, readable, with_lengths
 
 _STEPS = {"less": "A step less risk", "plan": "This plan", "more": "A step more risk"}
 _COMFORT = Metric[None]("Cost in your comfort a year", ".2%")
-
-
-def about(amount: float, currency: str | None) -> str:
-    """Print an estimated amount to three digits."""
-    return money(float(f"{amount:.3g}"), currency, 0 if amount >= 100 or not amount else 2)
 
 
 def projection_summary(projection: Projection, currency: str | None) -> str:
@@ -34,12 +29,14 @@ def projection_summary(projection: Projection, currency: str | None) -> str:
         f"year {projection.years}, in today's money. Nine outcomes in ten are from {low} to {high}."
     )
     if not last["median"]:
-        words = f"{lead} are likely to have nothing left after year {projection.years}."
+        year = projection.by_year["median"].idxmin()
+        words = f"{lead} have an even chance of running out of money by year {year}."
     if projection.goal is not None:
-        goal = money(projection.goal, currency, 0)
-        words += f" The chance of having {goal} or more is {chance(last['chance_of_goal'])}."
+        goal = f"{money(projection.goal, currency, 0)} or more after year {projection.years}"
+        words += f" The chance of having {goal} is {chance(last['chance_of_goal'])}."
     if projection.withdraw > 0:
-        words += f" The chance of running out by then is {chance(last['chance_of_running_out'])}."
+        ruin = chance(last["chance_of_running_out"])
+        words += f" The chance of running out by year {projection.years} is {ruin}."
     return words
 
 
@@ -90,5 +87,5 @@ def projection_sections(projection: Projection, currency: str | None) -> Iterato
     mixes = projection.mixes.sort_values(["plan", projection.mixes.columns[-1]], ascending=False)
     mixes = pd.concat([mixes, (1 - mixes.sum()).to_frame("Cash").T])
     held = mixes[(mixes.abs() >= MATERIAL).any(axis=1)].map(percent).rename(columns=_STEPS)
-    yield html.table(steps_table(projection, currency))
-    yield html.folded("What each mix holds", html.table(held))
+    table = html.table(steps_table(projection, currency))
+    yield html.beside(table, html.table(held.rename_axis(columns="Holds")))

@@ -28,7 +28,7 @@ from cvxmsbp.study.reports.order_tables import AFTER, BEFORE
 _ESTIMATE = (
     "This is an estimate, and no promise. Risks are taken to be like those in the data. The "
     "portfolio was fitted to that data, so they may prove larger. Expected returns start from each "
-    "asset's risk, and not from how well it has done."
+    "asset's risk, and not from how well it has done. They are before inflation, fees and taxes."
 )
 _COLOURS = {AFTER: "#0072b2", BEFORE: "#e69f00", client.EQUAL: "#777777"}
 # More bars than this cannot be labelled.
@@ -123,8 +123,8 @@ def _cash(plan: Plan, projection: Projection | None, currency: str | None) -> It
         f"{percent(own['expected_return'])}, and to lose money in "
         f"{percent(more['chance_of_loss'], 0)} of years. After year {projection.years} its middle "
         "outcome is "
-        f"{future.about(more['median'], currency)} in today's money, against "
-        f"{future.about(own['median'], currency)}."
+        f"{formats.about(more['median'], currency)} in today's money, against "
+        f"{formats.about(own['median'], currency)}."
     )
 
 
@@ -146,7 +146,7 @@ def _outlook(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator
         )
         yield html.text(
             f"On average, expect the portfolio to {mean} over the next {period}{net}. The "
-            f"chance of a loss is {percent(own['chance_of_loss'], 0)}. In a bad {period}, the "
+            f"chance of a loss is {formats.chance(own['chance_of_loss'])}. In a bad {period}, the "
             f"worst one in twenty, expect it to {bad}.",
             "verdict",
         )

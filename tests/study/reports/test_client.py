@@ -119,7 +119,10 @@ def test_the_page_speaks_to_the_client_alone(today, tmp_path):
         assert word.lower() not in for_client.lower()
         assert word in for_researcher
     mean = client.outlooks(today, today.orders(None)).iloc[0, 0]
-    assert f"gain {mean:.1%} (about EUR {100_000 * mean:,.0f}) over the next quarter" in said
+    assert (
+        f"gain {mean:.1%} (about EUR {round(100_000 * mean, -1):,.0f}) over the next quarter"
+        in said
+    )
     assert "Long shots" not in said
     assert "taken on trust: A 9.0%" in said
     assert "average asset stands in" in said
