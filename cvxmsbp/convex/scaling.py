@@ -369,15 +369,18 @@ def _add_rows(clues: _Clues, program: Program, real: Mask) -> Indices:
     nodes = clues.new_unknowns(program.offset.size)
     conic = np.arange(nodes.size) >= program.flat_rows
     _tie_cones(clues, program, nodes)
-    clues.add([(rows.indices, 1), (nodes[program.owners], -1)], rows.data, _FACT)
-
     offset = program.offset
     lengths = program.row_lengths
+    # In a cone's row, the terms together count as much as the offset, so the larger one decides.
+    # The row 1 + r'w then has size 1. At the size of r'w, its tenth power would be off by 1e12.
+    weights = np.where(real & conic, _LINK / np.maximum(lengths, 1), _FACT)[program.owners]
+    clues.add([(rows.indices, 1), (nodes[program.owners], -1)], rows.data, weights)
+
     forcing = real & (program.equalities | (program.inequalities & (offset > 0)))
     allowing = real & program.inequalities & (offset < 0)
     kinks = real & program.priced
     clues.add([(nodes[forcing], -1)], offset[forcing], _FACT * np.maximum(lengths[forcing], 1))
-    clues.add([(nodes[real & conic], -1)], offset[real & conic], _LINK, one_sided=False)
+    clues.add([(nodes[real & conic], -1)], offset[real & conic], _LINK)
     clues.add([(nodes[kinks], -1)], offset[kinks], _HINT)
     # A bound on one side limits a variable's size no more than its range on the other side does.
     extents = np.abs(program.ranges).max(axis=0)[rows.indices] * np.abs(rows.data)

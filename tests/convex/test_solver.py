@@ -5,6 +5,7 @@ from dataclasses import replace
 import cvxpy as cp
 import numpy as np
 import pytest
+from scipy.optimize import LinearConstraint, minimize
 
 from cvxmsbp import CPTUtility
 from cvxmsbp.convex import certificates
@@ -16,7 +17,7 @@ from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, QuadraticModel, SolveError
 from tests.convex.programs import draw, least_by_cvxpy, objective, with_cones
-from tests.problems import scenarios
+from tests.problems import LINEAR, scenarios, solve, stats
 
 ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
 
@@ -54,7 +55,7 @@ def test_newtons_method_without_the_interior_point_method(monkeypatch, seed):
     program, outcomes, model = draw(seed)
     solver = alone("native", program, outcomes)
     near = solver.solve(model, None)
-    monkeypatch.setattr(native, "interior_point", lambda *_: np.inf)
+    monkeypatch.setattr(native, "interior_point", lambda *_: (None, False))
     moved = model._replace(gradient=1.02 * model.gradient)
     assert_solves(solver.solve(moved, near), program, outcomes, moved)
 
@@ -97,7 +98,7 @@ def test_each_conic_newton_method_without_the_others(monkeypatch, method, seed):
     only = getattr(native, method)
     monkeypatch.setattr(native, "newton", only)
     monkeypatch.setattr(native, "method_of_multipliers", lambda *_: None)
-    monkeypatch.setattr(native, "interior_point", lambda *_: np.inf)
+    monkeypatch.setattr(native, "interior_point", lambda *_: (None, False))
     moved = model._replace(gradient=1.02 * model.gradient)
     assert_solves(solver.solve(moved, near), program, outcomes, moved)
 
@@ -159,3 +160,19 @@ def test_only_an_infeasible_program_has_a_certificate(budget, proven):
     program = draw(0)[0]
     program = replace(program, offset=np.concatenate([[-budget], program.offset[1:]]))
     assert certificates.proves_infeasible(program, Deadline()) == proven
+
+
+@pytest.mark.parametrize("aversion", [4, 10])
+def test_our_own_engine_solves_a_steep_power_of_wealth(aversion):
+    def mean_utility(weights):
+        return np.mean((1 + returns @ weights) ** (1 - aversion)) / (1 - aversion)
+
+    returns, w = 4 * scenarios(60, 8), cp.Variable(8, nonneg=True)
+    utility = CPTUtility(cp.power(1 + returns @ w, 1 - aversion) / (1 - aversion), LINEAR)
+    problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1])
+    solve(problem, starts=2)
+    budget = LinearConstraint(np.ones(8), 1, 1)
+    rules = {"bounds": [(0, 1)] * 8, "constraints": budget, "tol": 1e-14}
+    best = minimize(lambda x: -mean_utility(x), np.full(8, 1 / 8), method="SLSQP", **rules)
+    assert problem.value == pytest.approx(-best.fun, abs=1e-7)
+    assert not stats(problem)["fallbacks"]

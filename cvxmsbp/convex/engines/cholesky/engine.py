@@ -11,7 +11,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate, Task
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.engines.cholesky.cone_terms import ConeTerms
-from cvxmsbp.convex.engines.cholesky.interior_point import ACCURATE, interior_point
+from cvxmsbp.convex.engines.cholesky.interior_point import interior_point
 from cvxmsbp.convex.engines.cholesky.layout import choose_layout
 from cvxmsbp.convex.engines.cholesky.multipliers import method_of_multipliers
 from cvxmsbp.convex.engines.cholesky.newton import newton
@@ -73,14 +73,14 @@ class NativeEngine:
             return Iterate(x, origin.duals.copy())
 
         def from_inside(origin: Iterate | None) -> Iterate | None:
-            point = guess(origin)
-            residual = interior_point(system, linear, point, origin is not None, deadline)
-            if residual <= ACCURATE:
-                # A degenerate solution has no clear active set, and the interior point will do.
-                return newton(system, linear, point, deadline) or point
-            if residual < np.inf:
-                return method_of_multipliers(system, linear, point, deadline)
-            return None
+            is_warm = origin is not None
+            point, is_solved = interior_point(system, linear, guess(origin), is_warm, deadline)
+            if point is None:
+                return None
+            if exact := newton(system, linear, point, deadline):
+                return exact
+            # A degenerate solution has no clear active set, and the interior point will do.
+            return point if is_solved else method_of_multipliers(system, linear, point, deadline)
 
         found = near and newton(system, linear, guess(near), deadline)
         if system.cones.is_exponential.any():

@@ -34,9 +34,18 @@ _MOST_ITERATIONS = 60
 # How far the first parts are from zero, and the first multipliers from their slopes.
 _COLD_START = (0.3, 1.0)
 _WARM_START = (3e-3, 0.05)
-# A point whose relative residual is at most this counts as a solution.
-ACCURATE = 1e-8
+# The method has converged at this relative residual, and this mu times the size of x.
+_RESIDUAL_TOLERANCE = 1e-9
 _MU_TOLERANCE = 1e-11
+_LARGE_X = 1e3
+# The error is the larger of the residual and mu. Rounding adds about 1e-16 / mu to the residual,
+# and more in a cone, so the error may pass a minimum before convergence. The method stops once it
+# is this many times that minimum, and the best point is of use if its error is below the next.
+_PAST_THE_BEST = 10.0
+_USABLE = 1e-4
+# Steps go this share of the way to the boundary, near which rounding spoils a cone's scaling.
+_STEP_FRACTION = 0.995
+_CONIC_STEP_FRACTION = 0.95
 _DIVERGED = 1e15
 # These keep the system regular where a row is an equality, or nothing curves a variable.
 _DUAL_DAMPING = 1e-10
@@ -44,19 +53,6 @@ _PRIMAL_DAMPING = 1e-8
 # The penalty of an equality that is short, or in the factor's head, joins the matrix. There a
 # larger one would swamp the other entries.
 _SHORT_DAMPING = 1e-8
-
-
-class _Settings(NamedTuple):
-    residual_tolerance: float
-    large_x: float
-    """The tolerance on mu grows with x, up to this size."""
-    step_fraction: float
-
-
-_FLAT = _Settings(ACCURATE / 10, 1e3, 0.995)
-# Rounding spoils a cone's scaling near its boundary. So steps are shorter, and the method ends
-# with whatever residual is left, for `multipliers` to remove.
-_CONIC = _Settings(1e-5, 10.0, 0.95)
 
 
 class _Barrier(NamedTuple):
@@ -74,14 +70,15 @@ class _Barrier(NamedTuple):
 
 def interior_point(
     system: System, linear: Floats, start: Iterate, warm: bool, deadline: Deadline
-) -> float:
-    """Solve in place, if `warm` from just inside `start`.
+) -> tuple[Iterate | None, bool]:
+    """Return the best point, if it is of use, and whether it is a solution.
 
-    Return the relative residual that is left, which is infinite after a failure.
+    The method begins just inside `start` if `warm`, and otherwise well inside. It overwrites it.
     """
     x, duals = start
     cones, flat, count = system.cones.start, system.program.flat_rows, len(system.program.cones)
-    settings = _CONIC if count else _FLAT
+    fraction = _CONIC_STEP_FRACTION if count else _STEP_FRACTION
+    best, least = None, _USABLE
     barrier, slack = _first_point(system, x, duals, *(_WARM_START if warm else _COLD_START))
     pairs = max(int(barrier.sides.sum()) + count, 1)
     in_matrix = system.rows.own_slot[:flat] < system.pattern.column_start.size - 1
@@ -97,9 +94,12 @@ def interior_point(
             break
         residual, gap = _measure(barrier, slack, values, sizes, duals, dampings, penalties.diagonal)
         residual, mu = max(residual, error), gap / pairs
-        is_centred = mu <= _MU_TOLERANCE * min(x_size, settings.large_x)
-        if is_centred and residual <= settings.residual_tolerance:
-            return residual
+        if mu <= _MU_TOLERANCE * min(x_size, _LARGE_X) and residual <= _RESIDUAL_TOLERANCE:
+            return start, True
+        if (error := max(residual, mu / x_size)) < least:
+            best, least = Iterate(x.copy(), duals.copy()), error
+        elif best and error > _PAST_THE_BEST * least:
+            break
         if count:
             update_scaling(scaling, slack, duals, penalties)
         if (factor := system.factorise(penalties, _PRIMAL_DAMPING / x_size)) is None:
@@ -114,7 +114,7 @@ def interior_point(
                 sliding = -products - values - slack
                 on_slack = cone_shrinkage(cones, slack, sliding)
                 shrinkage = max(shrinkage, on_slack, cone_shrinkage(cones, duals, change))
-            length = 1 / max(1.0, shrinkage / settings.step_fraction)
+            length = 1 / max(1.0, shrinkage / fraction)
             if is_predictor:
                 target, shift = (1 - length) ** 3 * mu, values.copy()
                 _aim(barrier, change, target, shift)
@@ -124,7 +124,7 @@ def interior_point(
         _advance(barrier, duals, change, length)
         if count:
             slack[flat:] += length * sliding[flat:]
-    return np.inf
+    return best, False
 
 
 def _first_point(
