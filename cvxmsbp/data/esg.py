@@ -103,7 +103,6 @@ class ESG:
         returns = checked_returns(returns, notes)
         years = 1 / rows_in_a_year(returns.index, rows_per_year)
         scores = known_scores(self, returns.index, returns.columns, returns.notna(), notes)
-        notes.emit()
         return blended(returns, normalised(self, scores), check_kappa(kappa), years)
 
 
@@ -149,7 +148,7 @@ def known_scores(esg: ESG, dates: pd.Index, assets: pd.Index, needed: Any, notes
                 f"{argument('missing', 'worst')} or {argument('missing', 'neutral')}."
             )
         fate = "are not held" if esg.missing == "drop" else f"get the {esg.missing} score"
-        notes.warn(f"Assets without an ESG score {fate}: {names}.")
+        notes.add(f"Assets without an ESG score {fate}: {names}.")
     worst = esg.low if esg.higher_is_better else esg.high
     fill = {"worst": worst, "neutral": (esg.low + esg.high) / 2}.get(esg.missing, np.nan)
     return np.where(np.isnan(scores), fill, scores)

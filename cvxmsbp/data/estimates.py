@@ -14,7 +14,6 @@ from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
 from cvxmsbp.data.forecasts import Equilibrium
-from cvxmsbp.data.gaps import with_late_closes
 from cvxmsbp.data.history import recent_history, tradable_returns
 from cvxmsbp.data.labels import (
     as_floats,
@@ -33,18 +32,14 @@ from cvxmsbp.data.moments import (
     scenario_means,
 )
 from cvxmsbp.data.periods import (
-    LEAST_ROWS,
     check_horizon,
     check_period,
     lookback_periods,
     period_slices,
     rows_in_a_year,
-    survivors,
     usual_rows,
-    widened,
-    yearly_rows,
 )
-from cvxmsbp.data.quality import calendar, report_suspects, usable_returns
+from cvxmsbp.data.quality import calendar, usable_returns
 from cvxmsbp.errors import DataError
 
 # 400 MB of covariances.
@@ -350,14 +345,17 @@ def latest_forecast(
     window_years: float | None = None,
 ) -> tuple[Estimates, pd.DataFrame]:
     """Do the work of `forecast` on checked returns, and return the rows that it used too."""
-    period_slices(returns.index, period)
+    check_period(period)
     estimator.check_views(returns.columns)
-    yearly = yearly_rows(returns.index, period, rows_per_year, notes)
+    yearly = rows_in_a_year(returns.index, rows_per_year)
     rows = usual_rows(period, yearly)
-    length = max(round(lookback_periods(lookback, rows, yearly) * rows), LEAST_ROWS)
-    most = window_years * yearly if window_years and lookback is None else length
-    window = survivors(widened(with_late_closes(returns, notes), length, most))
-    report_suspects(returns, window.index, notes)
+    years = lookback_periods(lookback, rows, yearly) * rows / yearly
+    if window_years and lookback is None:
+        years = max(years, window_years)
+    history = recent_history(returns, years, yearly)
+    for doubt in history.doubts.values():
+        notes.warn(f"The forecast leaves out {doubt}")
+    window = history.returns.reindex(columns=returns.columns)
     return forecasted(window, horizon, rows, yearly, estimator, notes), window
 
 

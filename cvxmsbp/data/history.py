@@ -27,14 +27,12 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import listing, row_label
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.gaps import inner_gaps, long_runs, runs
+from cvxmsbp.data.forecasts import WEEK
+from cvxmsbp.data.gaps import SHORT_DAILY_GAP, SHORT_SLOW_GAP, inner_gaps, long_runs, runs
 from cvxmsbp.data.periods import LEAST_ROWS, rows_in_a_year
 from cvxmsbp.data.suspects import CONTEXT_ROWS, frozen_prices, is_daily, likely_splits
 from cvxmsbp.errors import DataError
 
-# A gap is short, and a close merely late, for a week of daily rows or for one slower row.
-_SHORT_DAILY_GAP = 5
-_SHORT_SLOW_GAP = 1
 # An asset is traded once it has been listed for a year, or for the whole of a shorter window. It
 # must also have prices for this share of that time.
 _LEAST_COVERAGE = 0.25
@@ -156,12 +154,14 @@ def tradable_returns(returns: pd.DataFrame, rows_per_year: float) -> pd.DataFram
 
 
 def _unknown(table: Floats, rows_per_year: float) -> Mask:
-    """Mark the cells before a listing, in a long gap, and those that lack after a total loss."""
+    """Mark the cells before a listing, in a long gap, after a delisting and after a total loss."""
     missing = np.isnan(table)
     unlisted = np.minimum.accumulate(missing, axis=0)
     ruined = np.maximum.accumulate(table == -1, axis=0)
-    short_gap = _SHORT_DAILY_GAP if is_daily(rows_per_year) else _SHORT_SLOW_GAP
-    return unlisted | (missing & ruined) | long_runs(missing & ~unlisted, short_gap + 1)
+    gap, late = (SHORT_DAILY_GAP, WEEK) if is_daily(rows_per_year) else (SHORT_SLOW_GAP,) * 2
+    # A close may be late by a week of daily rows, or by one slower row.
+    ended = long_runs(np.minimum.accumulate(missing[::-1], axis=0)[::-1], late + 1)
+    return unlisted | ended | (missing & ruined) | long_runs(missing & ~unlisted, gap + 1)
 
 
 def _doubts(

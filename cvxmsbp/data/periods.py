@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import Finding, Notes, Place, row_label
+from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.errors import DataError
@@ -62,13 +62,11 @@ def without_second_last_row(returns: pd.DataFrame, notes: Notes) -> pd.DataFrame
     before, last = map(row_label, returns.index[-2:])
     if abs(first_step + last_step - days) < abs(first_step - days):
         # The last row is the one in rhythm, so the two are parts of one period.
-        template = f"Merged {{places}} into the next row, being a second row in the last {name}."
-        notes.report(Finding(template, (Place(None, before, last, text=before),)))
+        notes.add(f"Merged {before} into the next row, being a second row in the last {name}.")
         merged = returns.drop(returns.index[-2])
         merged.iloc[-1] = (1 + returns.iloc[-2:]).prod(min_count=2) - 1
         return merged
-    template = f"Left out {{places}}, a second row in the last {name}."
-    notes.report(Finding(template, (Place(None, before, last, text=last),)))
+    notes.add(f"Left out {last}, a second row in the last {name}.")
     return returns.iloc[:-1]
 
 

@@ -1,7 +1,6 @@
 """The checks that every table of returns passes before it is used.
 
-What cannot be right is refused. What is possible, but more often a fault of the data, gets a
-warning: a change of unit, a split or a frozen price.
+What cannot be right is refused. `suspects` finds what is possible, but more often a fault.
 """
 
 import re
@@ -10,22 +9,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._notes import Finding, Notes, listing, quoted, row_label
+from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.gaps import finding_at
-from cvxmsbp.data.periods import (
-    SLOW_DAYS,
-    days_per_row,
-    largest_usual_return,
-    without_second_last_row,
-    without_weekends,
-)
+from cvxmsbp.data.periods import largest_usual_return, without_second_last_row, without_weekends
 from cvxmsbp.data.readers.cells.dates import is_date
-from cvxmsbp.data.suspects import frozen_prices, likely_splits
-from cvxmsbp.data.time_zones import check_midnights
+from cvxmsbp.data.readers.cells.time_zones import are_midnights
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")
+# Gross returns and prices are above this in most rows, and returns are not.
+_LEAST_LEVEL = 0.5
+# A new listing can be as wild as percents for this many rows.
+_WILD_ROWS = 20
 
 
 def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
@@ -33,38 +28,49 @@ def checked_returns(table: Any, notes: Notes) -> pd.DataFrame:
 
     The result is a float64 copy. Dated rows come oldest first under a naive DatetimeIndex of
     calendar dates, a period being dated at its last day. Other rows keep their labels and order.
-    Text, infinities, repeated labels and returns below -100% are refused.
+    Text, infinities, repeated labels, returns below -100% and other units are refused.
     """
     frame = _as_frame(table)
-    labels = frame.index
-    frame = check_labels(frame.set_axis(calendar(labels)))
-    check_midnights(labels, notes)
+    frame = check_labels(frame.set_axis(calendar(frame.index)))
     values = _as_floats(frame)
     frame = pd.DataFrame(values, frame.index, frame.columns, copy=False)
     if (infinite := np.isinf(values)).any():
         raise DataError(f"The return of {first_cell(frame, infinite)}. Look for a price of zero.")
 
-    sizes = np.abs(values)
-    moves = (sizes > 0).sum(axis=0)
+    _check_unit(frame)
 
-    def mostly_above(size: float) -> Mask:
-        return (moves > 2) & (2 * (sizes > size).sum(axis=0) > moves)
+    # Databases pad the rows after a total loss with zeros, which would look free of risk.
+    bankrupt = values == -1
+    if not bankrupt.any():
+        return frame
+    notes.add(f"The return of {first_cell(frame, bankrupt)}, which was taken as a bankruptcy.")
+    afterwards = np.maximum.accumulate(bankrupt, axis=0) & ~bankrupt
+    return frame.mask(afterwards & ~(afterwards & (np.abs(values) > 0)).any(axis=0))
 
-    like_prices = mostly_above(0.5) & ~(values < 0).any(axis=0)
-    like_percents = mostly_above(3 * largest_usual_return(frame.index)) & ~like_prices
+
+def _check_unit(frame: pd.DataFrame) -> None:
+    """Refuse prices, gross returns and percents, in any column."""
+    values = frame.to_numpy()
+    rows = (~np.isnan(values)).sum(axis=0)
+    too_large = 3 * largest_usual_return(frame.index)
+    high = 2 * (values > max(_LEAST_LEVEL, too_large)).sum(axis=0) > rows
+    if (levels := high & (rows > 2) & ~(values < 0).any(axis=0)).any():
+        raise DataError(
+            f"The returns of {listing(frame.columns[levels])} look like prices or gross returns. "
+            "Give fractions, with 0.01 for a gain of 1%: subtract 1, or use pct_change()."
+        )
+    wild = 2 * (np.abs(values) > too_large).sum(axis=0) > rows
     if (ruinous := values < -1).any():
-        likely = ruinous.sum() > 2 or like_percents.any()
+        likely = ruinous.sum() > 2 or wild.any()
         advice = "These look like percents: divide them by 100" if likely else "Correct it"
         raise DataError(
             f"The return of {first_cell(frame, ruinous)}, a loss of more than 100%. {advice}."
         )
-    for suspects, what in ((like_prices, "prices or gross returns"), (like_percents, "percents")):
-        if suspects.any():
-            notes.warn(
-                f"The returns of {listing(frame.columns[suspects])} look like {what}. "
-                "Returns should be fractions, with 0.01 for a gain of 1%."
-            )
-    return _end_at_bankruptcy(frame, notes)
+    if (percents := wild & (rows > _WILD_ROWS)).any():
+        raise DataError(
+            f"The returns of {listing(frame.columns[percents])} look like percents. Divide them "
+            "by 100, or leave them out."
+        )
 
 
 def usable_returns(table: Any, notes: Notes) -> pd.DataFrame:
@@ -73,24 +79,26 @@ def usable_returns(table: Any, notes: Notes) -> pd.DataFrame:
     empty = frame.isna().all(axis=1).to_numpy()
     if empty.all():
         raise DataError("The table of returns holds nothing but NaN.")
-    if (inner := empty & np.maximum.accumulate(~empty)).any():
-        notes.warn(f"Left out {listing(map(row_label, frame.index[inner]))}, with no returns.")
-    return without_weekends(without_second_last_row(frame[~empty] if empty.any() else frame, notes))
+    return without_weekends(without_second_last_row(frame[~empty], notes))
 
 
 def check_labels(frame: pd.DataFrame) -> pd.DataFrame:
-    """Refuse repeated assets and dates, and put dated rows oldest first."""
+    """Refuse repeated assets, and give dated rows oldest first, one a day.
+
+    Exchanges that are stamped at different hours share a row, if no asset has two values that day.
+    """
     if frame.columns.has_duplicates:
         repeated = frame.columns[frame.columns.duplicated()].unique()
         raise DataError(f"More than one column is called {listing(repeated)}. Keep one of each.")
     if not isinstance(frame.index, pd.DatetimeIndex):
         return frame
-    if frame.index.has_duplicates:
-        repeated = frame.index[frame.index.duplicated()].unique()
-        raise DataError(
-            f"More than one row is dated {listing(map(row_label, repeated))}. Keep one row a day."
-        )
-    return frame if frame.index.is_monotonic_increasing else frame.sort_index()
+    if not frame.index.has_duplicates:
+        return frame if frame.index.is_monotonic_increasing else frame.sort_index()
+    days = frame.groupby(level=0)
+    if (repeated := days.count().max(axis=1) > 1).any():
+        dates = listing(map(row_label, repeated.index[repeated]))
+        raise DataError(f"More than one row is dated {dates}. Keep one value an asset a day.")
+    return days.first()
 
 
 def first_cell(frame: pd.DataFrame, mask: Mask) -> str:
@@ -99,21 +107,6 @@ def first_cell(frame: pd.DataFrame, mask: Mask) -> str:
     value = frame.iat[row, column]
     shown = f"{value:g}" if isinstance(value, float) else quoted(value)
     return f"{listing([frame.columns[column]])} at {row_label(frame.index[row])} is {shown}"
-
-
-def _end_at_bankruptcy(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
-    """Report returns of -100%, and blank the zeros that pad an asset's rows after one."""
-    values = frame.to_numpy()
-    bankrupt = values == -1
-    if not bankrupt.any():
-        return frame
-    template = "The return of {places} is -100%, which was taken as a bankruptcy."
-    notes.report(finding_at(template, frame, bankrupt))
-    afterwards = np.maximum.accumulate(bankrupt, axis=0) & ~bankrupt
-    revived = afterwards & (np.abs(values) > 0)
-    template = "The returns of {places} go on after a loss of 100%. Check that the loss is real."
-    notes.report(finding_at(template, frame, revived))
-    return frame.mask(afterwards & ~revived.any(axis=0))
 
 
 def _as_frame(table: Any) -> pd.DataFrame:
@@ -138,6 +131,8 @@ def calendar(index: pd.Index) -> pd.Index:
         dates = index.to_timestamp(how="end")
     elif isinstance(index, pd.DatetimeIndex):
         dates = index.tz_localize(None)
+        if str(index.tz).upper() == "UTC":
+            dates += pd.to_timedelta(1 * are_midnights(dates, dates - dates.normalize()), unit="D")
     elif pd.api.types.is_numeric_dtype(index):
         return index
     else:
@@ -178,30 +173,3 @@ def _as_float(value: Any) -> float:
         return float(value)
     except (TypeError, ValueError):
         return np.nan
-
-
-def report_suspects(returns: pd.DataFrame, used: pd.Index, notes: Notes) -> None:
-    """Warn of what is suspect in the `used` dates. Undated rows may be scenarios, and pass."""
-    if isinstance(returns.index, pd.DatetimeIndex):
-        for finding in suspect_returns(returns):
-            notes.report(finding.within(used))
-
-
-def suspect_returns(returns: pd.DataFrame) -> list[Finding]:
-    """Find changes of unit, likely splits and frozen prices in checked returns."""
-    values = returns.to_numpy()
-    yearly = 12 if days_per_row(returns.index) >= SLOW_DAYS else 252
-    splits = likely_splits(values)
-    jumps = splits & ((values > 49) | (values < -0.98))
-    masks = {
-        "The value jumps by a factor of about 100 or more in {places}. Look for a change of "
-        "unit, such as pence to pounds, or for a split.": jumps,
-        "The value of {places} moves as in a split or reverse split. If there was one, use "
-        "adjusted prices.": splits & ~jumps,
-        "The price of {places} is frozen for a long stretch, so it will look free of risk. If "
-        "the asset did not trade, leave those cells empty.": frozen_prices(
-            values, returns.columns, yearly
-        )
-        & (np.abs(values) > 0).any(axis=0),
-    }
-    return [finding_at(template, returns, mask) for template, mask in masks.items()]

@@ -6,7 +6,7 @@ import pandas as pd
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.forecasts import BILL_VOLATILITY
 from cvxmsbp.data.gaps import long_runs, runs
-from cvxmsbp.data.readers.names import CASH_WORDS, mentions
+from cvxmsbp.data.readers.names import CASH_WORDS, CURRENCIES, RISK_FREE, mentions, plain
 
 # Wide enough to catch a factor of 100 on a day when the price also halves or doubles.
 _JUMP_FACTOR = 50
@@ -89,7 +89,8 @@ def frozen_prices(returns: Floats, assets: pd.Index, rows_per_year: float) -> Ma
         if moves.size:
             is_cash = moves.std() * np.sqrt(rows_per_year) < BILL_VOLATILITY and moves.size > 1
         else:
-            is_cash = mentions(str(assets[column]), CASH_WORDS)
+            name = str(assets[column])
+            is_cash = mentions(name, CASH_WORDS) or plain(name) in CURRENCIES + RISK_FREE
         frozen[:, column] &= not is_cash
     for column, start, stop in runs(frozen):
         frozen[start:stop, column] = still[start:stop, column].sum() >= least

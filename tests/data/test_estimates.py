@@ -102,8 +102,7 @@ def test_dated_scores_go_forward_and_never_backward(missing, early):
         {"AAPL": [10, np.nan, 7.5]}, pd.to_datetime(["2019-07-04", "2020-01-01", "2021-01-01"])
     )
     esg = ESG(scores, low=0, high=10, higher_is_better=True, missing=missing)
-    with pytest.warns(DataWarning, match="AAPL"):
-        used = esg.blend(0 * RETURNS[["AAPL"]], 0.5)["AAPL"] * 2 * 252
+    used = esg.blend(0 * RETURNS[["AAPL"]], 0.5)["AAPL"] * 2 * 252
     np.testing.assert_allclose(
         used[["2019-07-03", "2019-07-05", "2020-12-31", "2021-01-04"]], [early, 1, 1, 0.5]
     )

@@ -6,7 +6,7 @@ import pytest
 
 from cvxmsbp._notes import Notes, row_label
 from cvxmsbp.data.quality import checked_returns
-from cvxmsbp.errors import DataError, DataWarning
+from cvxmsbp.errors import DataError
 
 DATES = pd.date_range("2021-01-04", periods=4)
 RETURNS = pd.DataFrame({"A": [0.001, -0.002, np.nan, 0.003], (1, 2): [0.01, 0, 0.02, 0]}, DATES)
@@ -76,11 +76,13 @@ def test_faults_are_named(table, message):
 
 
 @pytest.mark.parametrize(
-    ("values", "what"), [([50, 51, 49, 50], "prices"), ([0.5, -0.4, 0.8, -0.3], "percents")]
+    ("values", "what"),
+    [([50, 51], "prices"), ([1.01, 0.99], "prices or gross"), ([0.5, -0.4], "percents")],
 )
-def test_other_units_give_a_warning(values, what):
-    with pytest.warns(DataWarning, match=f"of A look like {what}"):
-        check_returns(RETURNS.assign(A=values))
+def test_other_units_are_refused_even_in_one_column(values, what):
+    table = pd.DataFrame({"A": values * 20, "B": 0.01}, pd.bdate_range("2021", periods=40))
+    with pytest.raises(DataError, match=f"of A look like {what}"):
+        check_returns(table)
 
 
 def test_row_label():

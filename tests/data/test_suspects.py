@@ -2,13 +2,17 @@ import numpy as np
 import pytest
 
 from cvxmsbp.data import estimate, example_returns, forecast
-from cvxmsbp.data.quality import suspect_returns
+from cvxmsbp.data.gaps import runs
+from cvxmsbp.data.periods import rows_in_a_year
+from cvxmsbp.data.suspects import frozen_prices, likely_splits
 from cvxmsbp.errors import DataWarning
 from tests.synthetic import draw_prices, draw_returns, read_back
 
 
 def places(returns):
-    return [place[:2] for finding in suspect_returns(returns) for place in finding.places]
+    values, yearly = returns.to_numpy(), rows_in_a_year(returns.index)
+    found = runs(likely_splits(values) | frozen_prices(values, returns.columns, yearly))
+    return [(returns.columns[column], str(returns.index[row].date())) for column, row, _ in found]
 
 
 @pytest.mark.parametrize("factor", [2, 3, 4, 7, 20, 1 / 2, 1 / 10])
@@ -16,7 +20,7 @@ def places(returns):
 def test_a_split_is_named_with_its_date(tmp_path, factor, row):
     prices = draw_prices("2023", "2023-06-30")
     prices.iloc[row:, 1] /= factor
-    with pytest.warns(DataWarning, match=rf"B \({prices.index[row].date()}\) moves as in a split"):
+    with pytest.warns(DataWarning, match=rf"B \({prices.index[row].date()}\) jumps as in a split"):
         returns = read_back(prices, tmp_path)
     np.testing.assert_allclose(returns, prices.pct_change().iloc[1:])
 

@@ -12,13 +12,14 @@ from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.files import read_grid
 from cvxmsbp.data.readers.cells.grid import Grid
 from cvxmsbp.data.readers.cells.numbers import is_measurement, is_missing, is_number
-from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
+from cvxmsbp.data.readers.names import plain, says_percent, spelt_alike
 from cvxmsbp.data.readers.sources import dated_panel
 from cvxmsbp.data.readers.tables.find import Table, counts_rows, undated_table
 from cvxmsbp.data.readers.tables.headings import (
     Preferred,
     asset_names,
     choose_column,
+    labels,
     named_key,
     numeric_columns,
 )
@@ -28,6 +29,8 @@ from cvxmsbp.errors import DataError
 
 # What the column of a table without a header is called.
 NO_HEADING = "value"
+# Among views in percent, a bare number below this is more likely a fraction.
+_LIKE_A_FRACTION = 0.25
 
 
 def read_scores(
@@ -67,7 +70,7 @@ def read_scores(
         if panel := dated_panel(grid, Request([names.SCORE], column, dayfirst=dayfirst), notes):
             scores = panel.frame
         else:
-            table, key = asset_table(grid, column, notes)
+            table, key = _only_table(grid, column, notes)
             scores, _ = numbers_by_asset(table, key, column, [names.SCORE], notes)
             scores = scores.mask(scores.isin(GAP_CODES))
             if scores.hasnans:
@@ -97,35 +100,32 @@ def read_groups(
     Returns
     -------
     Series of shape (n_assets,)
-        The groups' names as written. ``attrs["notes"]`` lists the choices made.
+        The groups' names as written. Those that differ only in case are one, under the first
+        spelling. Assets without a group are left out. ``attrs["notes"]`` lists the choices made.
 
     Raises
     ------
     DataError
         If the file is ambiguous or repeats an asset.
-
-    Warns
-    -----
-    DataWarning
-        If assets without a group were left out, or groups differ only in spelling.
     """
     with reading(path) as notes:
         grid = read_grid(path, notes, None, sheet, encoding)
-        table, key = asset_table(grid, column, notes)
+        table, key = _only_table(grid, column, notes)
         table = with_names(table, key, notes)
         among = [other for other, name in enumerate(table.names) if name and other != key]
         chosen = choose_column(table, among, column, [names.GROUP], notes)
         groups = pd.Series(
-            list(table.column(chosen)), _asset_index(table, key), name=table.names[chosen]
+            list(labels(table, chosen)), _asset_index(table, key), name=table.names[chosen]
         )
         # NA is North America.
         if (lacking := groups.map(is_missing) & (groups != "NA")).any():
-            notes.warn(f"Left out {listing(groups.index[lacking])}, with no group.")
+            notes.add(f"Left out {listing(groups.index[lacking])}, with no group.")
             groups = groups[~lacking]
         if groups.empty:
             raise DataError(f"the column {quoted(groups.name)} is empty")
-        if alike := [" and ".join(spellings) for spellings in spelt_alike(groups)]:
-            notes.warn(f"The groups {listing(alike)} are spelt alike but kept apart.")
+        for first, *others in spelt_alike(groups):
+            notes.add(f"The group {first} includes {listing(others)}.")
+            groups = groups.replace(others, first)
     groups.attrs = reader_attrs([path], groups.index, notes)
     return groups
 
@@ -157,47 +157,44 @@ def read_views(
     Raises
     ------
     DataError
-        If the file repeats an asset, or its numbers could be fractions or percents.
-
-    Warns
-    -----
-    DataWarning
-        If the unit is not the one that the heading suggests.
+        If the file repeats an asset, mixes fractions with percents, or has a view of 100% or more.
     """
     with reading(path) as notes:
         grid = read_grid(path, notes, decimal, sheet, encoding)
-        table, key = asset_table(grid, column, notes)
+        table, key = _only_table(grid, column, notes)
         views, percent = numbers_by_asset(table, key, column, [names.VIEW], notes)
         if views.hasnans:
             notes.add(f"There is no view of {listing(views.index[views.isna()])}.")
         views = views.dropna()
-        if percent or _are_percents(views, notes):
+        if percent or says_percent(views.name) or _are_percents(views):
             views = views / 100
-        if (ruined := views <= -1).any():
+        if wild := [f"{asset} ({view:.0%})" for asset, view in views.items() if abs(view) >= 1]:
             raise DataError(
-                f"the view of {listing(views.index[ruined])} is a loss of 100% or more. Correct it"
+                f"the view of {listing(wild)} is a gain or loss of 100% or more. Correct it"
             )
     views.attrs = reader_attrs([path], views.index, notes)
     return views
 
 
-def _are_percents(views: pd.Series, notes: Notes) -> bool:
-    """Judge views without percent signs by their size: few assets are expected to double."""
-    large = views[views != 0].abs() >= 1
-    headed = "%" in views.name or mentions(views.name, ("percent", "pct"))
-    if not large.any():
-        if headed:
-            # A spreadsheet stores 8% as 0.08, whatever the column is called.
-            notes.warn("The views were read as fractions, 0.08 being 8%. Write 0.08% to mean that.")
-        return False
-    if not headed:
-        if large.mean() < 0.5:
-            raise DataError(
-                f"the view of {listing(large.index[large])} looks like a percent, and the others "
-                "like fractions. Write each with a percent sign"
-            )
-        notes.warn("The views were read as percents, 8 being 8%. Write percent signs to be sure.")
-    return True
+def _are_percents(views: pd.Series) -> bool:
+    """Judge views without a unit by their size: no fraction is 1 or more."""
+    sizes = views[views != 0].abs()
+    large = sizes >= 1
+    if large.any() and (large.mean() < 0.5 or (sizes < _LIKE_A_FRACTION).any()):
+        raise DataError(
+            f"the view of {listing(large.index[large])} looks like a percent, and others like "
+            "fractions. Write each with a percent sign"
+        )
+    return bool(large.any())
+
+
+def _only_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
+    """Do as `asset_table`, and refuse a second table of assets, whose rows would be lost."""
+    table, key = asset_table(grid, column, notes)
+    for row in range(table.rows[-1] + 1, len(grid.cells)):
+        if plain(grid.cells[row, key]) in names.ASSET:
+            raise DataError(f"a second table of assets starts at row {row + 1}. Join the two")
+    return table, key
 
 
 def numbers_by_asset(
@@ -245,16 +242,18 @@ def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, in
 
 def with_names(table: Table, key: int, notes: Notes) -> Table:
     """Leave out the rows that describe something but have no ticker, like a fund's cash."""
-    described = {}
-    for row in np.flatnonzero(np.isin(table.column(key), ("", "-", "--"))).tolist():
-        cells = table.grid.cells[table.rows[row]]
-        if words := [c for c in cells if not (is_missing(c) or is_number(c) or is_date(c))]:
-            described[row] = f"{table.place(row)} ({listing(words, 2)})"
+    described = [
+        row
+        for row in np.flatnonzero(np.isin(table.column(key), ("", "-", "--"))).tolist()
+        if not all(
+            is_missing(c) or is_number(c) or is_date(c) for c in table.grid.cells[table.rows[row]]
+        )
+    ]
     if len(described) == len(table.rows):
         raise DataError(f"the column {quoted(table.names[key])} names no asset. Fill it in")
     if described:
-        notes.warn(f"Left out {listing(described.values())}, which names no asset.")
-    return replace(table, rows=np.delete(table.rows, list(described)))
+        notes.add(f"Left out {listing(map(table.place, described))}, which names no asset.")
+    return replace(table, rows=np.delete(table.rows, described))
 
 
 def _lacks_header(table: Table, key: int, other: int, column: str | None) -> bool:

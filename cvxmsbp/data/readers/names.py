@@ -24,6 +24,11 @@ def mentions(name: str, words: Sequence[str]) -> bool:
     return any(word in own if word.isascii() else unaccented(word) in parted for word in words)
 
 
+def says_percent(heading: str) -> bool:
+    """Tell whether a heading gives the unit as percent. A bond's "Gilt 2.5%" does not."""
+    return bool(re.search(r"(?<![\d ]) *%", f"({heading}")) or mentions(heading, ("percent", "pct"))
+
+
 def field_share(cells: Sequence[str]) -> float:
     """Give the share of header cells that name a field, such as Close, and not an asset."""
     return sum(plain(cell) in FIELD for cell in cells) / len(cells)
@@ -59,6 +64,7 @@ TOTAL_WORDS = _words(
     "suma razem итого 合计 总计 小计 合計 小計 합계"
 )
 UNIT = _words("currency ccy curr unit units")
+CURRENCY_WORDS = _words("currency ccy curr crncy curcd wahrung devise valuta moneda")
 CURRENCIES = _words("usd eur gbp chf jpy cad aud cny hkd sek nok dkk usdollar usdollars euro")
 CASH_WORDS = _words(
     "cash sweep pending bargeld barbestand liquiditat liquidites especes efectivo liquidita "
@@ -71,7 +77,8 @@ CLOSE = _words("close closeprice closingprice closelast last lastprice pxlast pr
 PREVIOUS_CLOSE = _words("preclose prevclose previousclose")
 RETURN = _words("return returns ret totalreturn dailyreturn monthlyreturn")
 QUOTE = ADJUSTED_CLOSE + CLOSE + RETURN
-FIELD = (*QUOTE, *_words("open high low volume vol totalvolume marketcap mktcap dividends"))
+SPLIT = _words("split splits stocksplit stocksplits splitcoefficient splitfactor splitratio")
+FIELD = (*QUOTE, *SPLIT, *_words("open high low volume vol totalvolume marketcap mktcap dividends"))
 
 SCORE = _words("score esg esgscore")
 VIEW = _words("view views expectedreturn expectedreturns expected forecast return")

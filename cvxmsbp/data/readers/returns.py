@@ -1,4 +1,4 @@
-"""Read a file of prices or returns, bridge its short gaps, and report what is suspect."""
+"""Read a file of prices or returns, bridge its short gaps, and say what was chosen."""
 
 from collections.abc import Sequence
 from typing import Literal
@@ -7,16 +7,18 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import FilePath, Finding, Notes, Place, listing, reading, row_label
+from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
+from cvxmsbp._types import Mask
 from cvxmsbp._validate import integer
-from cvxmsbp.data.gaps import LONGEST_HOLIDAY, empty_rows, finding_at, inner_gaps, short_gaps
-from cvxmsbp.data.periods import day_steps, days_per_row, without_second_last_row
+from cvxmsbp.data.gaps import SHORT_DAILY_GAP, SHORT_SLOW_GAP, inner_gaps, long_runs
+from cvxmsbp.data.periods import SLOW_DAYS, days_per_row, without_second_last_row
 from cvxmsbp.data.provenance import full_path, reader_attrs
-from cvxmsbp.data.quality import checked_returns, first_cell, suspect_returns
+from cvxmsbp.data.quality import checked_returns, first_cell
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.infer.kinds import KINDS, drop_risk_free, infer_kind
 from cvxmsbp.data.readers.sources import as_paths, read_source
 from cvxmsbp.data.readers.tables.layout import Panel, Request
+from cvxmsbp.data.suspects import likely_splits
 from cvxmsbp.errors import DataError, InputError
 
 _PREFERRED = {
@@ -27,8 +29,6 @@ _PREFERRED = {
     "percent": (names.RETURN,),
     "gross": (names.RETURN,),
 }
-# Rows this many usual steps apart have lost some between them.
-_HOLE_STEPS = 2.5
 
 
 def read_returns(
@@ -70,8 +70,9 @@ def read_returns(
     encoding : str, optional
         The text encoding, if it is not UTF-8, UTF-16, UTF-32 or Windows-1252.
     max_gap : int, optional
-        The most rows over which a missing price is carried forward. By default five daily rows
-        or a holiday of up to two weeks, or one weekly or slower row.
+        The most rows over which a missing price is carried forward. By default nine daily or
+        undated rows, or one weekly or slower row. The rows of a longer gap are NaN, and the return
+        after it is the move across the whole gap.
 
     Returns
     -------
@@ -90,7 +91,7 @@ def read_returns(
     Warns
     -----
     DataWarning
-        If gaps were bridged, something was left out, or the data look suspect.
+        If a column or file that may be an asset was left out, or a price jumps as in a split.
     """
     if kind not in _PREFERRED:
         raise InputError(f"{argument('kind', kind)} is not known. Choose {listing(KINDS)}.")
@@ -102,7 +103,7 @@ def read_returns(
     paths, name = as_paths(path)
     with reading(name) as notes:
         panel = read_source(paths, request, notes)
-        frame = _drop_empty(panel.frame, notes, max_gap)
+        frame = _drop_empty(panel.frame, notes)
         taken = _kind_of(panel, frame, kind)
         notes.add(f"The values were read as {KINDS[taken]}.")
         frame = drop_risk_free(frame, taken, keep, notes)
@@ -116,7 +117,7 @@ def read_returns(
             notes.add("The rows have no dates, and were taken to run from oldest to newest.")
             frame = frame.reset_index(drop=True)
         returns = without_second_last_row(checked_returns(frame, notes), notes)
-        _report_faults(returns, notes, from_prices=taken == "prices")
+        _describe(returns, notes)
     returns.attrs = {
         "kind": taken,
         "warnings": list(notes.doubts),
@@ -134,24 +135,19 @@ def _kind_of(panel: Panel, frame: pd.DataFrame, kind: str | None) -> str:
     return "percent"
 
 
-def _drop_empty(frame: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
-    """Leave out assets without a value, and the empty rows of events and holidays."""
+def _drop_empty(frame: pd.DataFrame, notes: Notes) -> pd.DataFrame:
+    """Leave out assets without a value, and empty rows, such as those of holidays and dividends."""
     present = frame.notna().to_numpy()
     if not present.any():
         raise DataError("every value is missing")
     if (empty := ~present.any(axis=0)).any():
         notes.warn(f"Left out {listing(frame.columns[empty])}, with no values.")
-    filled = present.any(axis=1)
-    events, holidays = empty_rows(filled, frame.index, max_gap)
-    if events.any():
-        dates = listing(map(row_label, frame.index[events]), 3)
-        notes.add(f"Left out {dates}, which have no values and lie between the regular rows.")
-    notes.report(finding_at("Left out {places}, where no asset has a value.", frame, holidays))
-    long_gaps = inner_gaps(filled[:, None])[:, 0] & ~events & ~holidays
-    return frame.loc[filled | long_gaps, ~empty]
+    if (closed := inner_gaps(present.any(axis=1))).any():
+        notes.add(f"Left out {listing(map(row_label, frame.index[closed]), 3)}, with no values.")
+    return frame.loc[present.any(axis=1), ~empty]
 
 
-def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = None) -> pd.DataFrame:
+def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None) -> pd.DataFrame:
     """Turn prices into simple returns, carrying the last price over short gaps.
 
     The rows of a longer gap are NaN, and the return after it is the move across the whole gap.
@@ -164,54 +160,33 @@ def _price_returns(prices: pd.DataFrame, notes: Notes, max_gap: int | None = Non
         )
     if len(prices) < 2:
         raise DataError("a return needs two rows of prices, and there is only one")
-    short = short_gaps(prices.notna().to_numpy(), prices.index, max_gap)
+    if max_gap is None:
+        max_gap = SHORT_SLOW_GAP if days_per_row(prices.index) >= SLOW_DAYS else SHORT_DAILY_GAP
+    gaps = inner_gaps(prices.notna().to_numpy())
+    short = gaps & ~long_runs(gaps, min(max_gap, len(prices)) + 1)
     if short.any():
-        template = "Carried the last price over short gaps ({count} missing in all) in {places}."
-        notes.report(finding_at(template, prices, short))
-        prices = prices.mask(short, prices.ffill())
-    return (prices / prices.ffill().shift() - 1).iloc[1:]
+        notes.add(f"The last price was carried over short gaps in {_first_dates(prices, short)}.")
+    carried = prices.ffill()
+    return (prices.mask(short, carried) / carried.shift() - 1).iloc[1:]
 
 
-def _report_faults(returns: pd.DataFrame, notes: Notes, from_prices: bool = False) -> None:
-    """Note what is missing or suspect in returns, without changing them."""
+def _describe(returns: pd.DataFrame, notes: Notes) -> None:
+    """Note what is missing or suspect. Plans judge that for themselves, from the values."""
     present = returns.notna().to_numpy()
-    template = "Returns are missing, and stay NaN, in {places}."
-    if from_prices:
-        template += f" A larger {argument('max_gap')} carries the last price over longer gaps."
-    notes.report(finding_at(template, returns, inner_gaps(present)))
+    if (gaps := inner_gaps(present)).any():
+        notes.add(f"Returns are missing, and stay NaN, in {_first_dates(returns, gaps)}.")
     for row, edge in ((0, "start late"), (-1, "end early")):
         if not present[row].all():
             notes.add(f"The returns of {listing(returns.columns[~present[row]])} {edge}.")
-
-    for finding in suspect_returns(returns):
-        notes.report(finding)
-    if len(returns) > 2:
-        notes.report(_holes(returns.index))
-        constant = (returns.max() - returns.min() < 1e-12) & (returns.count() > 2)
-        if constant.any():
-            notes.warn(
-                f"The returns of {listing(returns.columns[constant])} never change, "
-                "so they will look free of risk."
-            )
-        if twins := _twins(returns.loc[:, ~constant]):
-            notes.warn(f"These assets have identical returns: {listing(twins)}.")
+    if (splits := likely_splits(returns.to_numpy())).any():
+        notes.warn(
+            f"The price of {_first_dates(returns, splits)} jumps as in a split or a change of "
+            "unit. No plan that estimates from that row trades the asset. Use adjusted prices."
+        )
 
 
-def _holes(index: pd.Index) -> Finding:
-    """Find the stretches without rows. Each concerns the return that spans it."""
-    places = []
-    if isinstance(index, pd.DatetimeIndex):
-        longest = max(LONGEST_HOLIDAY.days, _HOLE_STEPS * days_per_row(index))
-        for row in np.flatnonzero(day_steps(index) > longest):
-            before, after = map(row_label, index[row : row + 2])
-            places.append(Place(None, after, after, text=f"between {before} and {after}"))
-    return Finding("There are no rows {places}.", tuple(places))
-
-
-def _twins(returns: pd.DataFrame) -> list[str]:
-    groups: dict[bytes, list[str]] = {}
-    for name, column in returns.items():
-        # Adding zero turns -0.0 into 0.0, whose bytes differ.
-        key = np.nan_to_num(column.to_numpy().round(12) + 0.0, nan=-2.0).tobytes()
-        groups.setdefault(key, []).append(name)
-    return [" = ".join(group) for group in groups.values() if len(group) > 1]
+def _first_dates(frame: pd.DataFrame, mask: Mask) -> str:
+    """List the first few assets that have a marked cell, each with the earliest one's date."""
+    marked = np.flatnonzero(mask.any(axis=0))
+    pairs = zip(frame.columns[marked], frame.index[mask.argmax(axis=0)[marked]], strict=True)
+    return listing((f"{asset} ({row_label(day)})" for asset, day in pairs), 3)

@@ -123,8 +123,13 @@ def _joined(parts: Sequence[tuple[str, Panel]], notes: Notes) -> Panel:
     field = _common_field(parts, notes)
     dates = reduce(pd.Index.union, (panel.frame.index for panel in panels))
     check_cell_count(len(dates), sum(panel.frame.shape[1] for panel in panels))
-    frames = [frame.reindex(dates) for frame in _named_frames(parts)]
-    return Panel(check_labels(pd.concat(frames, axis=1)), field, panels[0].percent)
+    frames, currencies = [], {}
+    for panel, frame in zip(panels, _named_frames(parts), strict=True):
+        frames.append(frame.reindex(dates))
+        renamed = dict(zip(panel.frame.columns, frame.columns, strict=True))
+        currencies |= {renamed.get(old, old): unit for old, unit in panel.currencies.items()}
+    joined = check_labels(pd.concat(frames, axis=1))
+    return Panel(joined, field, panels[0].percent, currencies=currencies)
 
 
 def _named_frames(parts: Sequence[tuple[str, Panel]]) -> list[pd.DataFrame]:
@@ -172,7 +177,7 @@ def _common_field(parts: Sequence[tuple[str, Panel]], notes: Notes) -> str:
             "Use one kind"
         )
     if adjusted and raw:
-        notes.warn(f"Unlike the others, the close of {listing(raw)} may not be adjusted.")
+        notes.add(f"Unlike the others, the close of {listing(raw)} may not be adjusted.")
     fields = [panel.field for _, panel in parts]
     alike = len(set(fields)) == 1 or len(parts) in (len(adjusted + raw), len(returns))
     return fields[0] if alike else ""

@@ -10,7 +10,6 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, row_label
 from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
-from cvxmsbp.data.quality import report_suspects
 from cvxmsbp.errors import DataError, PlanWarning
 from cvxmsbp.portfolio.limits.kinds import check_assets
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
@@ -74,7 +73,6 @@ def schedule_of(
 
 
 def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
-    report_suspects(returns, returns.index, notes)
     check_assets(strategy.constraints, returns.columns)
     if checked_views(strategy.views):
         notes.warn(

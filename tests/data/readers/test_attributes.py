@@ -3,7 +3,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_groups, read_scores, read_views
-from cvxmsbp.errors import DataError, DataWarning
+from cvxmsbp.errors import DataError
 
 RATINGS = (
     "Name,Symbol,GICS Sector,totalEsg,beta / "
@@ -55,11 +55,15 @@ def test_groups_without_a_header_keep_their_first_row(write):
         read_groups(write("A,Banks / B,Energy"))
 
 
-def test_missing_and_misspelt_groups_are_reported(write):
-    with pytest.warns(DataWarning, match="Left out B"):
-        assert read_groups(write("ticker,group / A,Banks / B,")).to_dict() == {"A": "Banks"}
-    with pytest.warns(DataWarning, match="Banks and banks"):
-        read_groups(write("ticker,group / A,Banks / B,banks"))
+def test_groups_that_differ_in_case_are_one_and_missing_ones_are_left_out(write):
+    groups = read_groups(write("ticker,group / A,Banks / B, / C,BANKS / D,banks"))
+    assert groups.to_dict() == dict.fromkeys("ACD", "Banks")
+
+
+def test_no_note_quotes_a_row_that_was_left_out(write):
+    views = read_views(write("Symbol,Name,View / A,Alfa,8% / ,Jane Doe's loan,3%"))
+    assert "row 3" in str(views.attrs["notes"])
+    assert "Jane" not in str(views.attrs["notes"])
 
 
 @pytest.mark.parametrize(
@@ -70,19 +74,17 @@ def test_missing_and_misspelt_groups_are_reported(write):
         "Symbol,Price,Expected return (%) / A,12.5,8 / B,30,-0.5",
         "Ticker;Rendite / A;8 % / B;-0,5 %",
         "A,8% / B,-0.5%",
+        "Symbol,View / A,8 / B,-0.5",
     ],
 )
 def test_views_as_users_type_them(write, text):
     assert read_views(write(text)).to_dict() == pytest.approx({"A": 0.08, "B": -0.005})
 
 
-@pytest.mark.parametrize(
-    ("text", "unit"),
-    [("Symbol,View / A,8 / B,4", "percents"), ("Symbol,View % / A,0.08 / B,0.04", "fractions")],
-)
-def test_views_in_an_unstated_unit_get_a_warning(write, text, unit):
-    with pytest.warns(DataWarning, match=f"read as {unit}"):
-        assert read_views(write(text)).tolist() == [0.08, 0.04]
+@pytest.mark.parametrize("heading", ["View (%)", "Forecast %", "% a year", "view_pct"])
+def test_a_heading_with_a_percent_sign_means_percent(write, heading):
+    views = read_views(write(f"Symbol,{heading} / A,0.8 / B,0.4"))
+    assert views.tolist() == pytest.approx([0.008, 0.004])
 
 
 @pytest.mark.parametrize(
@@ -90,7 +92,10 @@ def test_views_in_an_unstated_unit_get_a_warning(write, text, unit):
     [
         ("A,0.08 / B,0.05 / C,7", "C looks like a percent"),
         ("A,8% / B,0.05", "Use one unit"),
-        ("A,8% / B,-100%", "B is a loss of 100%"),
+        ("A,8% / B,-100%", r"B \(-100%\)"),
+        ("A,8% / B,600%", r"B \(600%\)"),
+        ("A,0.08 / B,6", "B looks like a percent"),
+        ("A,8% /  / Bonds / Symbol,Yield / B,3%", "second table"),
         ("A,8% / A,5%", "twice"),
     ],
 )

@@ -172,8 +172,6 @@ def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
         ("Symbol,Quantity / A,3 / A,3", "Identical rows of A", 3000),
         ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others", 3000),
         ("Symbol,View,Quantity / A,Short,3", "read as long", 1500),
-        ("Symbol,Name,Quantity / A,Alfa,3 / ,Money fund,77", r"row 3 \(Money fund\)", 1500),
-        ("Symbol,Qty / A,3 /  / Day,Symbol,Qty / 2024-01-02,A,9", "starts at row 4", 1500),
     ],
 )
 def test_doubtful_rows_get_a_warning(write, text, doubt, amount):

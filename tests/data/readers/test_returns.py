@@ -102,7 +102,7 @@ def test_kind_overrides_but_a_wrong_one_is_noticed(write, prices):
     returns = prices.pct_change().iloc[1:]
     actual = read_returns(write((15 * returns).to_csv()), kind="percent")
     np.testing.assert_allclose(actual, 0.15 * returns)
-    with pytest.warns(DataWarning, match="A, B, C look like prices"):
+    with pytest.raises(DataError, match="A, B, C look like prices"):
         read_returns(write((prices / 2).to_csv()), kind="returns")
     with pytest.raises(DataError, match="look like percents"):
         read_returns(write((100 * returns).to_csv()), kind="returns")
@@ -110,19 +110,16 @@ def test_kind_overrides_but_a_wrong_one_is_noticed(write, prices):
         read_returns(write(prices.to_csv()), kind="log")
 
 
-def test_short_gaps_in_prices_are_bridged_with_one_warning(write, prices):
+def test_short_gaps_in_prices_are_bridged_with_a_note(write, prices):
     prices.iloc[3:8, 0] = prices.iloc[20, 1] = np.nan
-    with pytest.warns(DataWarning, match=r"6 missing.*A \(2021-01-07\), B") as caught:
-        returns = read_returns(write(prices.to_csv()))
+    returns = read_returns(write(prices.to_csv()))
     np.testing.assert_allclose(returns, prices.ffill().pct_change().iloc[1:])
-    assert [warning.filename for warning in caught] == [__file__]
-    assert str(caught[0].message) in returns.attrs["notes"]
+    assert "short gaps in A (2021-01-07), B" in " ".join(returns.attrs["notes"])
 
 
 def test_listings_delistings_and_long_gaps_are_not_filled(write, prices):
     prices.iloc[:2, 0] = prices.iloc[-2:, 1] = prices.iloc[10:20, 2] = np.nan
-    with pytest.warns(DataWarning, match=r"stay NaN, in C \(2021-01-18\)"):
-        returns = read_returns(write(prices.to_csv()))
+    returns = read_returns(write(prices.to_csv()))
     np.testing.assert_allclose(returns, (prices / prices.ffill().shift() - 1).iloc[1:])
     assert returns.isna().sum().tolist() == [2, 2, 10]
 
@@ -130,35 +127,45 @@ def test_listings_delistings_and_long_gaps_are_not_filled(write, prices):
 def test_a_missing_return_stays_missing(write, prices):
     expected = prices.pct_change()
     expected.iloc[5, 0] = np.nan
-    with pytest.warns(DataWarning, match="stay NaN"):
-        returns = read_returns(write(expected.to_csv(na_rep="#N/A")))
+    returns = read_returns(write(expected.to_csv(na_rep="#N/A")))
     np.testing.assert_allclose(returns, expected.iloc[1:])
 
 
 def test_a_holiday_is_not_a_day_of_zero_returns(write, prices):
     prices.iloc[10] = np.nan
-    with pytest.warns(DataWarning, match="Left out 2021-01-18"):
-        returns = read_returns(write(prices.to_csv()))
+    returns = read_returns(write(prices.to_csv()))
     np.testing.assert_allclose(returns, prices.dropna().pct_change().iloc[1:])
 
 
 @pytest.mark.parametrize(
     ("change", "message"),
     [
-        (lambda p: p.assign(B=p["B"] / np.repeat([1, 100], 20)), r"100 .* B \(2021-02-01\)"),
-        (lambda p: p.assign(B=7.0), "B never change"),
-        (lambda p: p.assign(C=p["A"]), "A = C"),
+        (lambda p: p.assign(B=p["B"] / np.repeat([1, 100], 20)), r"B \(2021-02-01\) jumps"),
         (lambda p: p.assign(Remarks="checked"), "Left out Remarks"),
         (lambda p: p.assign(C=np.nan), "Left out C"),
-        (lambda p: p.assign(Volume=np.arange(1000, 1040)), "Left out Volume"),
-        (lambda p: p.assign(Year=2021), "Left out Year"),
-        (lambda p: p.drop(p.index[5:25]), "no rows between 2021-01-08 and 2021-02-08"),
     ],
 )
 def test_suspect_data_give_one_warning(write, prices, change, message):
     with pytest.warns(DataWarning, match=message) as caught:
         read_returns(write(change(prices).to_csv()))
-    assert len(caught) == 1
+    assert [warning.filename for warning in caught] == [__file__]
+
+
+def test_a_volume_and_a_year_are_no_assets(write, prices):
+    table = prices.assign(Volume=np.arange(1000, 1040), Year=2021)
+    assert list(read_returns(write(table.to_csv()))) == ["A", "B", "C"]
+
+
+def test_a_heading_with_a_percent_sign_means_percent_but_a_coupon_does_not(write, prices):
+    quiet = prices.pct_change().iloc[1:]
+    for table in (quiet.add_suffix(" (%)"), quiet[["A"]].set_axis(["Return %"], axis=1)):
+        np.testing.assert_allclose(read_returns(write(table.to_csv())), table / 100)
+    np.testing.assert_allclose(read_returns(write(quiet.add_suffix(" 2.5 %").to_csv())), quiet)
+
+
+def test_two_exchanges_rows_for_one_day_are_one(write, prices):
+    both = pd.concat([prices[["A"]].shift(5, "h"), prices[["B", "C"]]], axis=1, sort=True)
+    np.testing.assert_allclose(read_returns(write(both.to_csv())), prices.pct_change().iloc[1:])
 
 
 def test_a_risk_free_rate_is_left_out_unless_kept(write, prices):
@@ -193,8 +200,7 @@ def test_gross_returns_are_read_if_they_cannot_be_prices(write, prices):
 @pytest.mark.parametrize("code", ["C", ".B", "ND", "n.d."])
 def test_letter_codes_are_missing_values(write, code):
     text = f"date,ticker,ret / 2021-01-04,A,{code} / 2021-01-05,A,-0.01 / 2021-01-04,B,0.02"
-    with pytest.warns(DataWarning, match=f"codes {code} were read as missing"):
-        returns = read_returns(write(text))
+    returns = read_returns(write(text))
     np.testing.assert_equal(returns.to_numpy(), [[np.nan, 0.02], [-0.01, np.nan]])
 
 
@@ -236,5 +242,4 @@ def test_bankruptcies_are_no_sign_of_percents(write, prices):
     ],
 )
 def test_a_live_quote_is_left_out(write, rows):
-    with pytest.warns(DataWarning, match="live quote"):
-        assert read_returns(write(f"date,close / {rows}"))["close"].tolist() == pytest.approx([0.1])
+    assert read_returns(write(f"date,close / {rows}"))["close"].tolist() == pytest.approx([0.1])

@@ -6,8 +6,12 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.data import read_returns
 from cvxmsbp.data.provenance import source_files
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.sources import read_source
+from cvxmsbp.data.readers.tables.layout import Request
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 ALFA = "2021-01-04,10 / 2021-01-05,11 / 2021-01-06,22"
@@ -86,12 +90,29 @@ def test_mixed_closes_and_other_files_are_reported(write, tmp_path):
     write(f"Date,Close / {BRAVO}", "B.csv")
     write("old", "C.xls")
     with pytest.warns(DataWarning) as caught:
-        assert_matched(read_returns(tmp_path))
+        assert_matched(returns := read_returns(tmp_path))
     assert "Left out C.xls" in str(caught[0].message)
-    assert "close of B may not be adjusted" in str(caught[1].message)
+    assert "close of B may not be adjusted" in str(returns.attrs["notes"])
+    assert tmp_path.name not in str(returns.attrs["notes"])
 
 
 @pytest.mark.parametrize("paths", [[], [1, 2], None])
 def test_a_list_must_hold_paths(paths):
     with pytest.raises(InputError, match="path"):
         read_returns(paths)
+
+
+@pytest.mark.parametrize(
+    ("text", "stated"),
+    [
+        ("Date,A,B / Currency,USD,GBp / 2021-01-04,10.5,20.5", {"A": "USD", "B": "GBp"}),
+        ("Name,A,B / CURRENCY,U$,ZAc / 2021-01-04,10.5,20.5", {"A": "U$", "B": "ZAc"}),
+        ("Date,A,B / ,EUR,EUR / 2021-01-04,10.5,20.5", {"A": "EUR", "B": "EUR"}),
+        ("Date,A (USD),B / 2021-01-04,10.5,20.5", {"A (USD)": "USD"}),
+        ("date,ticker,close,ccy / 2021-01-04,A,1.5,USD / 2021-01-04,B,2,", {"A": "USD"}),
+        ("Date,EUR,JPY / 2021-01-04,10.5,20.5", {}),
+    ],
+)
+def test_stated_currencies_are_kept(write, text, stated):
+    text += " / " + text.split(" / ")[-1].replace("01-04", "01-05")
+    assert read_source([write(text)], Request([names.CLOSE]), Notes()).currencies == stated

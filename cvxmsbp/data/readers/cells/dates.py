@@ -9,8 +9,8 @@ from numpy.typing import NDArray
 
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
+from cvxmsbp.data.readers.cells.time_zones import local_dates
 from cvxmsbp.data.readers.names import unaccented
-from cvxmsbp.data.time_zones import local_dates
 from cvxmsbp.errors import DataError
 
 _TIME = re.compile(r"(T|,? +)\d{1,2}:\d\d.*")

@@ -24,6 +24,7 @@ from cvxmsbp.data.readers.cells.parquet import columnar_grid, is_columnar
 from cvxmsbp.errors import DataError, InputError
 
 # The encodings that are read unasked. Where several fit, the first, which is the strictest, counts.
+# The library's own favourite would be Windows-1252 for a short UTF-8 file of amounts in euros.
 _ENCODINGS = ("utf_32", "utf_16", "utf_8", "cp1252", "utf_16_le", "utf_16_be")
 # A table has more signs than prose. At the library's 0.2, a column of "1,5 €" passes for noise.
 _MOST_CHAOS = 0.5

@@ -16,6 +16,10 @@ from cvxmsbp.errors import DataError
 _MISSING = frozenset(
     ["", "-", "--", ".", "na", "n/a", "n.a.", "nan", "null", "none", "<na>", "#n/a"]
 )
+# What a spreadsheet shows for a formula that failed. "#N/A" says that there is no value.
+BROKEN = frozenset(
+    ["#REF!", "#VALUE!", "#DIV/0!", "#NAME?", "#NUM!", "#NULL!", "#SPILL!", "#CALC!"]
+)
 _UNIT = re.compile(r"[%$€£¥]|USD|EUR|GBP|CHF|JPY")
 _SIGNS = str.maketrans("\u2212\u2013\u2014\u2019", "---'")
 _NUMBER = re.compile(r"[-+]?[.,]?\d[\d.,' ]*([eE][-+]?\d+)?")
@@ -140,6 +144,6 @@ def to_float(cell: str, mark: str) -> float:
     if is_missing(cell):
         return math.nan
     text = _bare(cell)
-    if not (_NUMBER.fullmatch(text) and _WRITTEN_WITH[mark].fullmatch(text)):
+    if not (_NUMBER.fullmatch(text) and _WRITTEN_WITH[mark].fullmatch(text.partition("e")[0])):
         return math.inf
     return float(re.sub(f"[{thousands}' ]", "", text).replace(mark, "."))

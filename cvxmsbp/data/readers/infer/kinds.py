@@ -7,7 +7,7 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp.data.periods import days_per_row, largest_usual_return
 from cvxmsbp.data.readers import names
-from cvxmsbp.data.readers.names import plain
+from cvxmsbp.data.readers.names import plain, says_percent
 from cvxmsbp.errors import DataError
 
 KINDS = {
@@ -51,6 +51,8 @@ def infer_kind(frame: pd.DataFrame, field: str) -> str:
             frame, f"look like returns, but those of {listing(frame.columns[levels])} do not"
         )
 
+    if says_percent(field) or all(map(says_percent, frame.columns)):
+        return "percent"
     size = np.median(np.abs(moves))
     # A fraction is -1 in a bankruptcy, and never less. A rare slip is reported later.
     too_low = np.sum(moves < -1)

@@ -1,4 +1,7 @@
-"""Check a close against the change that the same file states for it.
+"""Undo the splits that a file states, as a factor or through the close's change.
+
+A factor counts only where the close jumps by it, since some vendors list splits beside a close that
+is adjusted already.
 
 Exchanges state each day's change after allowing for splits and dividends. A column is taken for
 that change if, in one of the forms below, it gives the close's own return in most rows. Where the
@@ -11,8 +14,6 @@ from typing import NamedTuple
 import numpy as np
 import pandas as pd
 
-from cvxmsbp._messages import argument
-from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.names import plain
 
@@ -27,9 +28,7 @@ _CHANGE_FORMS: tuple[Form, ...] = (
 # A field states the change if it agrees with the close in this share of at least so many rows.
 _FEWEST_ROWS = 4
 _MOST_ROWS = 0.7
-# A gap between the log return and the stated one that is more than rounding explains.
-_NOTICEABLE = 0.005
-# And one that is more than a dividend or a lost row would explain.
+# A gap between the log return and the stated one that no dividend or lost row would explain.
 _SPLIT = 0.08
 
 
@@ -56,46 +55,21 @@ def stated_change(sample: pd.DataFrame, close: str) -> Change | None:
     return None
 
 
-def adjusted(
-    closes: pd.DataFrame,
-    changes: pd.DataFrame,
-    stated: Change,
-    notes: Notes,
-    *,
-    mend: bool,
-) -> pd.DataFrame:
-    """Warn where closes part from their stated change and, if `mend`, undo the splits.
+def jumps_by_change(closes: pd.Series, changes: pd.Series, form: Form) -> pd.Series:
+    """Give the log of each split's jump in one asset's `closes`, and zero in the other rows."""
+    gaps = _gaps(closes, form(changes[closes.index], closes))
+    # Low prices are coarsely rounded.
+    return gaps.where(gaps.abs() > max(_SPLIT, 10 * gaps.abs().quantile(_MOST_ROWS)), 0.0)
 
-    The prices before a split are scaled, so that the last stays as quoted.
+
+def jumps_by_factor(closes: pd.Series, factors: pd.Series) -> pd.Series:
+    """Do as `jumps_by_change`, for `factors` that are 0, 1 or missing where there is no split.
+
+    Two for one may be written as 2 or as 0.5, and may be dated on a day without a close.
     """
-    field, form = stated
-    closes = closes.copy()
-    mended: list[str] = []
-    kept: list[str] = []
-    for asset in closes.columns.intersection(changes.columns):
-        prices = closes[asset][closes[asset] > 0]
-        gaps = _gaps(prices, form(changes[asset][prices.index], prices))
-        # Low prices are coarsely rounded.
-        parted = gaps.abs() > max(_NOTICEABLE, 10 * gaps.abs().quantile(_MOST_ROWS))
-        splits = parted & (gaps.abs() > _SPLIT) & mend
-        for places, marked in ((mended, splits), (kept, parted & ~splits)):
-            if marked.any():
-                places.append(f"{asset} ({row_label(marked.idxmax())})")
-        if splits.any():
-            jumps = gaps.where(splits, 0.0)
-            closes.loc[prices.index, asset] = prices * np.exp(jumps.sum() - jumps.cumsum())
-    if mended:
-        notes.warn(
-            f"The close is not adjusted for a split in {listing(mended, 3)}, so the change in "
-            f"{quoted(field)} was used there. Pass {argument('column')} to read a field as it "
-            "stands."
-        )
-    if kept:
-        notes.warn(
-            f"The close does not move as {quoted(field)} says in {listing(kept, 3)}. It may not "
-            "be adjusted for dividends or splits: export an adjusted close, or the returns."
-        )
-    return closes
+    sizes = np.log(factors.where(factors > 0, 1.0)).cumsum()[closes.index].diff().abs()
+    moves = np.log(closes).diff()
+    return (np.sign(moves) * sizes).where(moves.abs() > sizes / 2, 0.0)
 
 
 def _over_previous(previous: pd.Series, close: pd.Series) -> pd.Series:

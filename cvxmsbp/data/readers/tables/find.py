@@ -63,7 +63,7 @@ class Table:
     ) -> tuple[Floats, bool]:
         """Parse columns as `parse_numbers` does. `assets` broadcasts to the cells, to name them.
 
-        Given `notes` to warn in, letter codes count as missing values.
+        Given `notes` to record it in, letter codes count as missing values.
         """
         cells = self.grid.cells[np.ix_(self.rows, np.asarray(columns, dtype=int))]
         if notes is not None:
@@ -94,7 +94,7 @@ def dated_table(grid: Grid, notes: Notes) -> Table | None:
         return None
     column, start, named = found
     if live := [row for row in rows if _LIVE_QUOTE.fullmatch(grid.cells[row, column])]:
-        notes.warn(f"Left out row {listing(row + 1 for row in live)}, a live quote without a date.")
+        notes.add(f"Left out row {listing(row + 1 for row in live)}, a live quote without a date.")
         start -= int((np.array(live) < rows[start]).sum())
         rows = np.setdiff1d(rows, live)
     headers = _headers_above(grid, list(rows[:start]), rows[start], column)
@@ -156,7 +156,7 @@ def _first_table(grid: Grid, header: Row, rows: Rows, notes: Notes) -> list[int]
                 body = [r for r in body if r <= last or (grid.cells[r] != "").sum() > 1]
                 if repeat:
                     continue
-                notes.warn(f"Only the first table was read; another starts at row {row + 1}.")
+                notes.add(f"Only the first table was read; another starts at row {row + 1}.")
                 break
         body.append(row)
     return body
@@ -176,7 +176,7 @@ def _blank_letter_codes(cells: NDArray[np.object_], notes: Notes) -> None:
     short = {cell for cell in cells.ravel().tolist() if len(cell) < 6}
     if codes := sorted(filter(is_letter_code, short)):
         coded = np.isin(cells, codes)
-        notes.warn(f"The codes {listing(codes)} were read as missing ({coded.sum()} in all).")
+        notes.add(f"The codes {listing(codes)} were read as missing ({coded.sum()} in all).")
         cells[coded] = ""
 
 
@@ -224,7 +224,7 @@ def _check_remainder(grid: Grid, last: int, rest: Rows, column: int, notes: Note
             has_title = position > 0 and rest[0] > last + 1 and _is_remark(grid.cells[rest[0]])
             if not has_title:
                 raise _no_date(grid.cells[rest[0], column], rest[0])
-            notes.warn(f"Only the first table was read; another starts at row {rest[0] + 1}.")
+            notes.add(f"Only the first table was read; another starts at row {rest[0] + 1}.")
             return
 
 

@@ -12,7 +12,7 @@ from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS
-from cvxmsbp.data.readers.cells.numbers import is_measurement, is_number
+from cvxmsbp.data.readers.cells.numbers import BROKEN, is_measurement, is_number
 from cvxmsbp.data.readers.names import plain
 from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.errors import DataError
@@ -67,11 +67,13 @@ def choose_column(
 
 
 def numeric_columns(table: Table, *besides: int | None) -> list[int]:
-    """Give the named columns that hold a number."""
+    """Give the named columns that hold a number, or a formula that failed to give one."""
     return [
         column
         for column, name in enumerate(table.names)
-        if name and column not in besides and any(map(is_number, pd.unique(table.column(column))))
+        if name
+        and column not in besides
+        and any(is_number(cell) or cell in BROKEN for cell in pd.unique(table.column(column)))
     ]
 
 
@@ -97,9 +99,17 @@ def named_key(table: Table) -> int | None:
     return None
 
 
+def labels(table: Table, column: int) -> NDArray[np.object_]:
+    """Give a column of names, none of which is a formula that failed."""
+    cells = table.column(column)
+    for row in np.flatnonzero(pd.Index(cells).isin(BROKEN)):
+        raise DataError(f"{table.place(row)} has {cells[row]} for a name. Correct it")
+    return cells
+
+
 def asset_names(table: Table, key: int) -> NDArray[np.object_]:
     """Give the asset of each row."""
-    assets = table.column(key)
+    assets = labels(table, key)
     if (blank := assets == "").any():
         raise DataError(f"{table.place(int(blank.argmax()))} names no asset. Correct or delete it")
     return assets

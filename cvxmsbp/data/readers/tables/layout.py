@@ -1,6 +1,7 @@
 """What the readers of wide and long tables are asked for, and what they give."""
 
-from collections.abc import Callable, Sequence
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from dataclasses import dataclass, replace
 
@@ -48,6 +49,8 @@ class Panel:
     """Whether the one column is labelled by its field, for want of the asset's name."""
     keyed: bool = False
     """Whether the labels come from a column of assets, and so are surely their names."""
+    currencies: Mapping[str, str] = dataclasses.field(default_factory=dict)
+    """The currency of each asset for which the file states one, as written: GBp is not GBP."""
 
 
 @dataclass(frozen=True)

@@ -10,7 +10,7 @@ from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS, check_cell_count
 from cvxmsbp.data.readers.cells.numbers import is_measurement, is_missing, is_number
-from cvxmsbp.data.readers.names import plain, spelt_alike
+from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
 from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.data.readers.tables.headings import (
     asset_names,
@@ -52,9 +52,12 @@ def long_key(table: Table, dates: pd.DatetimeIndex, notes: Notes) -> int | None:
     if key is None:
         # The reading then says which row is repeated.
         return worded[0] if worded and 2 * dates.nunique() <= len(dates) else None
-    doubtful = key in coded and max(map(len, table.column(key))) < _SHORTEST_CODE
-    tell = notes.warn if doubtful else notes.add
-    tell(f"The column {quoted(table.names[key])} was taken to name the assets.")
+    if key in coded and max(map(len, table.column(key))) < _SHORTEST_CODE:
+        raise DataError(
+            f"the dates repeat, and {quoted(table.names[key])} may number assets, hours or "
+            'scenarios. Call it "ticker" if it names the assets'
+        )
+    notes.add(f"The column {quoted(table.names[key])} was taken to name the assets.")
     return key
 
 
@@ -72,6 +75,12 @@ def long_layout(table: Table, dates: pd.DatetimeIndex, key: int, notes: Notes) -
             f"({table.place(row)}). Keep one row for each date and asset"
         )
 
+    units = [c for c, name in enumerate(table.names) if mentions(name, names.CURRENCY_WORDS)]
+    pairs = (
+        pair for c in units if c not in among for pair in zip(assets, table.column(c), strict=True)
+    )
+    currencies = {asset: unit for asset, unit in pairs if not is_missing(unit)}
+
     def read(field: str, notes: Notes) -> Panel:
         chosen = choose_column(table, among, field, [], notes)
         values, percent = table.numbers([chosen], assets[:, None], notes)
@@ -79,7 +88,7 @@ def long_layout(table: Table, dates: pd.DatetimeIndex, key: int, notes: Notes) -
         wide[rows, columns] = values[:, 0]
         frame = pd.DataFrame(wide, index, list(labels))
         _check_spellings(frame)
-        return Panel(frame, field, percent, keyed=True)
+        return Panel(frame, field, percent, keyed=True, currencies=currencies)
 
     fullest = np.flatnonzero(columns == np.bincount(columns).argmax())
     fields = {table.names[column]: column for column in among}

@@ -6,7 +6,7 @@ from itertools import pairwise
 import numpy as np
 from numpy.typing import NDArray
 
-from cvxmsbp._notes import Notes, listing
+from cvxmsbp._notes import Notes
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.grid import Grid
@@ -50,8 +50,8 @@ def side_by_side(grid: Grid, notes: Notes) -> list[tuple[str, Table]]:
         if table is None or named_key(table) is not None or _names_assets(before):
             return []
         blocks.append((title, table))
-        if rest := [cell for cell in top[:, columns[-1] + 1 : right].flat if cell]:
-            notes.warn(f"Left out {listing(dict.fromkeys(rest), 3)}, with no numbers.")
+        if top[:, columns[-1] + 1 : right].any():
+            notes.add(f"Column {columns[-1] + 2} was left out, with no numbers.")
     return blocks
 
 

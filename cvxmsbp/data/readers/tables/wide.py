@@ -19,7 +19,7 @@ from cvxmsbp.data.readers.infer.ohlc import (
     volumes,
 )
 from cvxmsbp.data.readers.infer.splits import stated_change
-from cvxmsbp.data.readers.names import field_share, plain
+from cvxmsbp.data.readers.names import field_share, mentions, plain
 from cvxmsbp.data.readers.tables.find import Table, counts_rows, spread
 from cvxmsbp.data.readers.tables.layout import (
     MOST_FIELDS,
@@ -32,7 +32,8 @@ from cvxmsbp.data.readers.tables.layout import (
 from cvxmsbp.errors import DataError
 
 _FIELD = (
-    r"(?P<field>adj[ ._]*close|adjusted|close|price|returns?|open|high|low|volume|market[ ._]*cap)"
+    r"(?P<field>adj[ ._]*close|adjusted|close|price|returns?|open|high|low|volume|market[ ._]*cap"
+    r"|splits?)"
 )
 _ASSET_THEN_FIELD = re.compile(rf"(?P<asset>.+?)[ ._-]{_FIELD}", re.IGNORECASE)
 _FIELD_THEN_ASSET = re.compile(rf"{_FIELD}[ ._-](?P<asset>.+)", re.IGNORECASE)
@@ -41,6 +42,8 @@ _SIZE = re.compile(r"^(total)?volume$|(market|mkt)cap(itali[sz]ation)?(m|mn|bn?|
 _ABBREVIATED = re.compile(r"\d[\d.,]* ?([KMB]|Mio|Mrd|万|亿)\.?", re.IGNORECASE)
 # What a column holds shows in this many of its first rows.
 _ROWS_SEEN = 20
+_CURRENCY = r"[A-Z]{0,2}[$€£¥]|US[DX]|EUR|GB[PpX]|CHF|JPY|CAD|AUD|NZD|CNY|HKD|SGD|DKK|NOK|SEK"
+_IN_BRACKETS = re.compile(rf"[(\[]({_CURRENCY})[)\]]$")
 _JOINTS = "_. -:|"
 
 # The field of each column, and its asset. The fields are empty where the file names none.
@@ -52,7 +55,7 @@ def wide_layout(table: Table, index: pd.Index, request: Request, notes: Notes) -
     columns = _value_columns(table, notes)
     naming = _named_fields(table, columns, request)
     if naming is None and request.quotes:
-        naming = _evident_fields(table, index, columns, request, notes)
+        naming = _evident_fields(table, index, columns, request)
     fields, assets = naming or _unknown_fields(table, columns, request)
 
     def read(field: str, notes: Notes) -> Panel:
@@ -66,7 +69,7 @@ def wide_layout(table: Table, index: pd.Index, request: Request, notes: Notes) -
         if not field and (
             extras := [other for other in chosen if _is_extra(table, other, request)]
         ):
-            notes.warn(f"Left out {listing(map(chosen.pop, extras))}, being no asset.")
+            notes.add(f"Left out {listing(map(chosen.pop, extras))}, being no asset.")
         if unnamed := [column for column, asset in chosen.items() if not asset]:
             number = table.grid.first_column + unnamed[0] + 1
             raise DataError(f"column {number} has values but no name. Name it in the header")
@@ -77,10 +80,23 @@ def wide_layout(table: Table, index: pd.Index, request: Request, notes: Notes) -
         frame = pd.DataFrame(values, index, labels)
         if request.quotes and not field:
             frame = _without_sizes(frame, request, notes)
-        return Panel(frame, field, percent, nameless=assets == fields)
+        currencies = _currencies(table, chosen)
+        return Panel(frame, field, percent, nameless=assets == fields, currencies=currencies)
 
     sample = _sample(table, index, columns, (fields, assets))
     return Layout(list(dict.fromkeys(fields)), read, sample)
+
+
+def _currencies(table: Table, assets: dict[int, str]) -> dict[str, str]:
+    """Give the currencies of the `assets`, by column, from a header row or from ``VOD (GBp)``."""
+    found = {a: match[1] for a in assets.values() if (match := _IN_BRACKETS.search(a))}
+    for row in table.grid.cells[: table.rows[0]]:
+        stated = {asset: row[column] for column, asset in assets.items() if row[column]}
+        is_labelled = mentions(row[table.date_column or 0], names.CURRENCY_WORDS)
+        is_unit = all(re.fullmatch(_CURRENCY, cell) and cell != a for a, cell in stated.items())
+        if is_unit or (is_labelled and list(row) not in table.headers):
+            found |= stated
+    return found
 
 
 def _value_columns(table: Table, notes: Notes) -> list[int]:
@@ -103,7 +119,7 @@ def _value_columns(table: Table, notes: Notes) -> list[int]:
             )
         if any(map(is_number, top)) or _holds_numbers(list(cells)):
             columns.append(column)
-        else:
+        elif plain(name) not in names.SPLIT:
             wordy.append(" ".join(header[column] for header in table.headers))
     if not columns:
         raise DataError("no column holds numbers. Separate cells by commas, semicolons or tabs")
@@ -208,7 +224,7 @@ def _named_fields(table: Table, columns: list[int], request: Request) -> Naming 
 
 
 def _evident_fields(
-    table: Table, index: pd.Index, columns: list[int], request: Request, notes: Notes
+    table: Table, index: pd.Index, columns: list[int], request: Request
 ) -> Naming | None:
     """Find a reading of the headings under which one asset's columns behave as its quotes."""
     upper, lower = _header_rows(table, columns)
@@ -223,14 +239,12 @@ def _evident_fields(
         prices = list(price_columns(sample.drop(columns=volumes(sample))))
         if len(prices) == 1 and stated_change(sample, prices[0]):
             return naming
-        if bar:
-            notes.warn(
-                f"{listing([bar.high, bar.low, *bar.inner])} were read as assets, but move like "
-                f"one asset's high, low, open and close. Pass {argument('column')} to read one of "
-                "them, or "
-                f"{argument('keep', bar.high)} if they are assets."
+        if bar and request.column is None:
+            raise DataError(
+                f"{listing([bar.high, bar.low, *bar.inner])} move like one asset's high, low, open "
+                f"and close. Pass {argument('column')} to read one of them, or "
+                f"{argument('keep', bar.high)} if they are assets"
             )
-            break
     return None
 
 

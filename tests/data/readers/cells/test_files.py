@@ -2,12 +2,11 @@ import gzip
 import io
 import zipfile
 
-import numpy as np
 import openpyxl
 import pandas as pd
 import pytest
 
-from cvxmsbp.data import read_returns
+from cvxmsbp.data import read_groups, read_returns, read_views
 from cvxmsbp.data.readers.cells import excel, grid, parquet
 from cvxmsbp.errors import DataError, InputError
 
@@ -90,6 +89,7 @@ def test_a_wrong_path_is_explained(tmp_path):
 
 def test_the_size_limit_applies_after_decompression(write, monkeypatch):
     monkeypatch.setattr(grid, "MAX_BYTES", 8000)
+    monkeypatch.setattr(excel, "MAX_WORKBOOK_BYTES", 8000)
     text = (TEXT + "\n" * 9000).encode()
     for content in (text, gzip.compress(text), workbook(Prices=PRICES)):
         with pytest.raises(DataError, match="after decompression"):
@@ -159,9 +159,70 @@ def test_formatted_empty_cells_do_not_count_toward_the_limit(write, monkeypatch)
         read_returns(path)
 
 
-def test_a_workbooks_error_cells_are_missing(write):
-    table = pd.DataFrame({"A": [10, 11, "#DIV/0!"], "B": 5}, pd.bdate_range("2021", periods=3))
-    np.testing.assert_allclose(read_returns(write(workbook(Prices=table)))["A"], [0.1, np.nan])
+def sheet(write, *rows, percent=()):
+    book = openpyxl.Workbook()
+    for row in rows:
+        book.active.append(row)
+    for place in percent:
+        book.active[place].number_format = "0.0%"
+    book.save(path := write(b"", "book.xlsx"))
+    return path
+
+
+def rewritten(content, old, new):
+    changed = io.BytesIO()
+    with (
+        zipfile.ZipFile(io.BytesIO(content)) as plain,
+        zipfile.ZipFile(changed, "w", zipfile.ZIP_DEFLATED) as out,
+    ):
+        for name in plain.namelist():
+            out.writestr(name, plain.read(name).replace(old, new))
+    return changed.getvalue()
+
+
+@pytest.mark.parametrize(
+    ("reader", "rows", "message"),
+    [
+        (read_returns, [("Date", "A"), ("2021-01-04", 10), ("2021-01-05", "#DIV/0!")], "#DIV/0!"),
+        (read_views, [("Ticker", "View"), ("A", 0.08), ("B", "#REF!")], r"B \(row 3\) is '#REF!'"),
+        (read_views, [("Ticker", "Price", "View"), ("A", 0.5, "#NAME?")], "#NAME"),
+        (read_views, [("Ticker", "View"), ("A", 0.08), ("#REF!", 0.05)], "row 3 has #REF!"),
+        (read_views, [("Ticker", "View"), ("A", 0.08), ("B", "=0.02+0.03")], "B3 is a formula"),
+        (read_groups, [("Ticker", "Sector"), ("A", "Oil"), ("B", "#VALUE!")], "row 3 has #VALUE!"),
+    ],
+)
+def test_a_broken_cell_is_refused(write, reader, rows, message):
+    with pytest.raises(DataError, match=message):
+        reader(sheet(write, *rows))
+
+
+def test_formulas_with_values_and_broken_cells_that_are_not_read_pass(write):
+    rows = [
+        ("Ticker", "View", "Gain"),
+        ("A", "=1/10", "#DIV/0!"),
+        ("B", "#N/A", 1),
+        ("C", '=""', 2),
+    ]
+    content = sheet(write, *rows).read_bytes()
+    content = rewritten(content, b"<f>1/10</f><v", b"<f>1/10</f><v>0.1</v><v")
+    content = rewritten(content, b'<c r="B4"', b'<c r="B4" t="str"')
+    assert read_views(write(content)).to_dict() == {"A": 0.1}
+
+
+def test_a_cell_shown_as_a_percent_is_not_divided_again(write):
+    rows = [("Ticker", "View (%)"), ("A", 0.08), ("B", -0.005)]
+    assert read_views(sheet(write, *rows, percent=["B2", "B3"])).tolist() == [0.08, -0.005]
+    assert read_views(sheet(write, *rows)).tolist() == pytest.approx([0.0008, -0.00005])
+
+
+@pytest.mark.parametrize(
+    ("padding", "message"),
+    [(b"<a>" * 5000 + b"</a>" * 5000, "nested over 100"), (b"<a/>" * 2_000_000, "its limit")],
+    ids=["deep", "inflated"],
+)
+def test_an_odd_workbook_is_refused_before_it_is_parsed(write, padding, message):
+    with pytest.raises(DataError, match=message):
+        read_returns(write(rewritten(workbook(P=PRICES), b"<sheetData>", padding + b"<sheetData>")))
 
 
 WIDE = PRICES.assign(**{"000001": [20.0, 19.0]})
@@ -201,9 +262,6 @@ def test_parquet_and_feather_have_the_limit_and_name_their_extra(tmp_path, monke
 
 
 def test_a_workbook_that_openpyxl_cannot_open_gets_our_error(write):
-    odd = io.BytesIO()
-    with zipfile.ZipFile(io.BytesIO(workbook(P=PRICES))) as plain, zipfile.ZipFile(odd, "w") as out:
-        for name in plain.namelist():
-            out.writestr(name, plain.read(name).replace(b"<sheet ", b'<sheet unknown="1" '))
+    odd = rewritten(workbook(P=PRICES), b"<sheet ", b'<sheet unknown="1" ')
     with pytest.raises(DataError, match="cannot open"):
-        read_returns(write(odd.getvalue()))
+        read_returns(write(odd))

@@ -66,15 +66,15 @@ def test_a_volume_beside_prices_is_left_out_unless_kept(write):
     path = write(quotes()[["c", "v"]].to_csv())
     with pytest.warns(DataWarning, match="Left out v, which moves like a volume"):
         assert list(read_returns(path)) == ["c"]
-    with pytest.warns(DataWarning, match="returns of v look like"):
-        assert list(read_returns(path, keep="v")) == ["c", "v"]
+    with pytest.raises(DataError, match="returns of v look like"):
+        read_returns(path, keep="v")
 
 
-def test_classes_of_one_fund_stay_assets(write):
+def test_classes_of_one_fund_are_asked_about(write):
     fees = np.exp(-np.outer(np.arange(150), [0, 1, 2, 3]) * 2e-5)
     table = quotes()[["c"] * 4].set_axis(list("WXYZ"), axis=1) * fees
-    with pytest.warns(DataWarning, match="were read as assets"):
-        assert list(read_returns(write(table.to_csv()))) == list("WXYZ")
+    with pytest.raises(DataError, match=r"column=.*keep="):
+        read_returns(write(table.to_csv()))
     assert list(read_returns(write(table.to_csv()), keep="W")) == list("WXYZ")
 
 
@@ -108,16 +108,14 @@ def with_event(field, factor):
 @pytest.mark.parametrize("factor", [1.5, 0.1])
 def test_a_split_is_undone_by_the_stated_change(write, field, factor):
     table, true = with_event(field, factor)
-    with pytest.warns(DataWarning, match=r"not adjusted for a split in A \(2021-05-24\)"):
-        returns = read_returns(write(table.assign(ticker="A").to_csv()))
+    returns = read_returns(write(table.assign(ticker="A").to_csv()))
     np.testing.assert_allclose(returns["A"], returns_of(true), atol=1e-3)
 
 
-def test_a_dividend_or_a_chosen_close_is_only_reported(write):
+def test_a_dividend_or_a_chosen_close_stays_as_it_is(write):
     for factor, column in ((1.03, None), (1.5, "close")):
         table, _ = with_event("pct_chg", factor)
-        with pytest.warns(DataWarning, match="may not be adjusted"):
-            returns = read_returns(write(table.to_csv()), column=column)
+        returns = read_returns(write(table.to_csv()), column=column)
         np.testing.assert_allclose(returns, returns_of(table[["close"]]))
 
 
@@ -135,11 +133,34 @@ def test_a_close_that_agrees_with_its_change_gives_no_warning(write):
         ("Kapitalisierung", lambda price: f"{1e7 * price:.0f}"),
     ],
 )
+@pytest.mark.filterwarnings("ignore:Left out Kapital")
 def test_a_size_beside_a_price_is_no_asset(tmp_path, heading, cell):
     prices = 50 * np.cumprod(1 + np.random.default_rng(0).normal(0, 0.01, 30))
     table = pd.DataFrame(
         {"A": prices, heading: map(cell, prices)}, pd.bdate_range("2024", periods=30)
     )
     table.to_csv(tmp_path / "a.csv")
-    with pytest.warns(DataWarning, match="Left out " + heading[:8]):
-        assert list(read_returns(tmp_path / "a.csv")) == ["A"]
+    assert list(read_returns(tmp_path / "a.csv")) == ["A"]
+
+
+@pytest.mark.parametrize("layout", ["long", "one asset", "levels"])
+@pytest.mark.parametrize(
+    ("heading", "blank", "stated", "jump"),
+    [
+        ("Stock Splits", 0, 4, 4),
+        ("Stock Splits", 0, 4, 1),
+        ("split_coefficient", 1, 0.1, 0.1),
+        ("splitFactor", 1, 0.5, 2),
+        ("Split", "", "3:2", 1.5),
+    ],
+)
+def test_a_stated_split_is_applied_once(write, layout, heading, blank, stated, jump):
+    true = quotes()["c"]
+    close = true * np.repeat([jump, 1], [100, 50])
+    table = pd.DataFrame({"Close": close, heading: [blank] * 100 + [stated] + [blank] * 49})
+    if layout != "one asset":
+        other = pd.DataFrame({"Close": quotes(1)["c"], heading: blank})
+        table = pd.concat({"A": table, "B": other}, axis=int(layout == "levels"), names=["Ticker"])
+    np.testing.assert_allclose(
+        read_returns(write(table.to_csv())).iloc[:, 0], returns_of(true), atol=1e-9
+    )

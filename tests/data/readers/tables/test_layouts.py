@@ -41,8 +41,7 @@ def test_price_layouts_agree(name):
 
 
 def test_research_library_gives_its_first_table_and_keeps_its_gap():
-    with pytest.warns(DataWarning, match="Only the first table"):
-        returns = read_returns(SYNTHETIC / "research_library_percent.csv")
+    returns = read_returns(SYNTHETIC / "research_library_percent.csv")
     expected = RETURNS.copy()
     expected.loc["2021-01-05", "NA"] = np.nan
     assert_same(returns, expected)

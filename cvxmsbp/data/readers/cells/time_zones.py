@@ -9,7 +9,6 @@ from __future__ import annotations
 import re
 from collections.abc import Sequence
 
-import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import Notes
@@ -34,36 +33,10 @@ def local_dates(dates: pd.DatetimeIndex, stamps: Sequence[str], notes: Notes) ->
     if not any(clocks):
         return dates
     times = pd.to_timedelta([_seconds(clock) for clock in clocks], unit="s")
-    in_utc = np.array([bool(clock and clock["utc"]) for clock in clocks])
-    early, unclear = _judge(dates, times)
-    moved = early & in_utc
+    moved = are_midnights(dates, times) & [bool(clock and clock["utc"]) for clock in clocks]
     if moved.any():
-        notes.warn(
-            f"Stamps such as {stamps[moved.argmax()]} are local midnights saved in UTC, to judge "
-            "by their weekdays, so they were moved to the next day. To keep the dates as they "
-            "are, write them without a time."
-        )
-    if (doubtful := (early & ~in_utc) | (unclear & in_utc)).any():
-        notes.warn(_doubt(stamps[doubtful.argmax()], "save the dates in the exchange's time zone"))
+        notes.add("Stamps that are local midnights saved in UTC were moved to the next day.")
     return dates + pd.to_timedelta(moved.astype(int), unit="D")
-
-
-def check_midnights(index: pd.Index, notes: Notes) -> None:
-    """Warn of an index whose stamps may stand for midnight on the next day."""
-    if not isinstance(index, pd.DatetimeIndex):
-        return
-    clock_time = index.tz_localize(None)
-    early, unclear = _judge(clock_time, clock_time - clock_time.normalize())
-    in_utc = str(index.tz).upper() == "UTC"
-    if (doubtful := early | (unclear & in_utc)).any():
-        notes.warn(_doubt(index[doubtful][0], "convert the index to the exchange's time zone"))
-
-
-def _doubt(stamp: object, remedy: str) -> str:
-    return (
-        f"Stamps such as {stamp} may be local midnights in UTC, which are dated a day early. "
-        f"If so, {remedy}."
-    )
 
 
 def _seconds(clock: re.Match[str] | None) -> int:
@@ -72,15 +45,14 @@ def _seconds(clock: re.Match[str] | None) -> int:
     return 3600 * int(clock["hours"]) + 60 * int(clock["minutes"]) + int(clock["seconds"] or 0)
 
 
-def _judge(dates: pd.DatetimeIndex, times: pd.TimedeltaIndex) -> tuple[Mask, Mask]:
-    """Mark the dates that are a day early, and those that may be.
+def are_midnights(dates: pd.DatetimeIndex, times: pd.TimedeltaIndex) -> Mask:
+    """Mark the stamps, as UTC `dates` and `times` of day, that are midnight on the next day.
 
     Each time of day is judged apart, since a long table can mix exchanges.
     """
     on_the_hour = times == times.floor("h")
     suspect = (times >= _EARLIEST_MIDNIGHT) & (on_the_hour | times.isin(_ODD_MIDNIGHTS))
     early = []
-    right = []
     undecided = []
     for time in times[suspect].unique():
         weekdays = dates.day_of_week[times == time]
@@ -90,9 +62,6 @@ def _judge(dates: pd.DatetimeIndex, times: pd.TimedeltaIndex) -> tuple[Mask, Mas
             undecided.append(time)
         elif weekend_as_written:
             early.append(time)
-        else:
-            right.append(time)
     # A few days of summer time, or of early closing, say nothing alone and follow the others.
     early += [time for time in undecided if any(abs(time - e) <= _SUMMER_TIME for e in early)]
-    unclear = [] if right else [time for time in undecided if time not in early]
-    return times.isin(early), times.isin(unclear)
+    return times.isin(early)
