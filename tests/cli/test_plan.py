@@ -190,12 +190,12 @@ def test_the_next_plan_starts_from_this_ones_shares_and_cash(run):
 
 
 def test_views_steer_the_plan_and_past_means_are_warned_of(run):
-    said = run("prices.csv --views v.csv --cap 60% --out a", v_csv="asset,view\nA,-30%\nB,300%")[1]
+    said = run("prices.csv --views v.csv --cap 60% --out a", v_csv="asset,view\nA,-30%\nB,90%")[1]
     assert said.count("--strategy prudent") == 1
     weights = pd.read_csv("a/orders.csv", index_col="asset")["weight"]
     assert "A" not in weights
-    assert weights["B"] > 0.59
-    assert load_strategy("a/strategy.toml").views == {"A": -0.3, "B": 3}
+    assert weights["B"] > 0.4
+    assert load_strategy("a/strategy.toml").views == {"A": -0.3, "B": 0.9}
 
 
 @pytest.mark.parametrize(

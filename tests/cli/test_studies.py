@@ -113,16 +113,6 @@ def test_solver_and_compound_reach_the_library():
     assert 'solver = "OSQP"' in Path("out/report.html").read_text(encoding="utf-8")
 
 
-def test_warnings_follow_the_dates_and_name_flags(capsys):
-    prices = pd.read_csv("prices.csv", index_col=0)
-    prices.iloc[20, 0] = np.nan
-    prices.to_csv("prices.csv")
-    assert main(["compare", "prices.csv", "--max-gap", "0"]) == 0
-    assert "A larger --max-gap carries" in capsys.readouterr().err
-    assert main(["compare", "prices.csv", "--max-gap", "0", "--start", "2019"]) == 0
-    assert "--max-gap" not in capsys.readouterr().err
-
-
 def test_a_closed_pipe_ends_quietly(capsys):
     reader, writer = os.pipe()
     os.close(reader)

@@ -52,7 +52,7 @@ def test_a_grid_search_finds_the_cap_that_admits_the_best_asset():
 
 @pytest.mark.filterwarnings("ignore:The plan is concentrated")
 def test_an_array_needs_a_period_in_rows():
-    with pytest.raises(DataError, match="period=52"):
+    with pytest.raises(DataError, match="rows_per_year"):
         BehaviouralPortfolio(QUICK).fit(TRAIN.to_numpy())
     model = BehaviouralPortfolio(QUICK, period=63, rows_per_year=252, horizon=1)
     assert model.fit(TRAIN.to_numpy()).predict(TEST).shape == (len(TEST),)

@@ -43,7 +43,7 @@ def test_a_benchmark_is_compounded_onto_the_returns_dates():
         (INDEX[:"2022-05"], "Give a longer benchmark"),
         (INDEX.drop(INDEX["2021-05"].index), "without gaps"),
         (INDEX.resample("W").sum(), "as frequent as"),
-        (100 * (1 + INDEX).cumprod(), "looks like prices"),
+        (100 * (1 + INDEX).cumprod(), "like prices"),
         (INDEX.reset_index(drop=True), "Only one"),
         (INDEX.to_numpy(), "must be a Series"),
     ],

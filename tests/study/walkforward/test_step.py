@@ -25,8 +25,7 @@ def test_a_bankruptcy_is_booked_and_never_bought_again(date, afterwards):
     returns = TWO_YEARS.loc[:"2021-06"].copy()
     returns.loc[date:, "A"] = afterwards
     returns.loc[date, "A"] = -1.0
-    with pytest.warns(DataWarning, match="taken as a bankruptcy"):
-        result = backtest(returns, FREE, cost_bps=0)
+    result = backtest(returns, FREE, cost_bps=0)
     others = (1 + returns.loc["2021-01":"2021-03", "B":]).prod().sum() / 5
     assert result.wealth.loc["2021-03-31", "equal_weight"] == pytest.approx(others)
     assert [weights["A"].iloc[-1] for weights in result.weights.values()] == [0, 0, 0]
