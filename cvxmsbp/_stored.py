@@ -46,3 +46,35 @@ def backtest(state: dict[str, Any]) -> dict[str, Any]:
         yearly = state["metrics"].at["equal_weight", "volatility"]
         state["settings"]["rows_per_year"] = round((yearly / by_row) ** 2, 6) if by_row > 0 else 1.0
     return state
+
+
+def strategy_settings(settings: dict[str, Any]) -> dict[str, Any]:
+    """Name the solver that `solver_options` were for when they stood alone."""
+    options = settings.get("solve_options")
+    if isinstance(options, dict) and options.get("solver_options") and not options.get("solver"):
+        return settings | {"solve_options": options | {"solver": "OSQP"}}
+    return settings
+
+
+def strategy_file_of_version_1(document: dict[str, Any]) -> dict[str, Any]:
+    """State what version 1 meant by the keys left out.
+
+    Its default preset was trading, without costs or a cap. Its prudent preset was the same on the
+    equilibrium forecast.
+    """
+    preset = document.get("preset", "trading")
+    meant: dict[str, Any] = {"cost_bps": 0.0}
+    if preset == "prudent":
+        preset, meant["expected_returns"] = "trading", "equilibrium"
+    limits = {"default_cap": False} | document["constraints"]
+    return strategy_settings(meant | document | {"preset": preset, "constraints": limits})
+
+
+def plan_state(state: dict[str, Any]) -> dict[str, Any]:
+    """Give a plan zero cash and costs if it had neither, and a label for each of its limits."""
+    periods = state["wealth"]["start"]
+    state = {name: (0.0 * periods).rename(name) for name in ("cash", "costs")} | state
+    limits = state.get("limits")
+    if limits is not None and "label" not in limits:
+        state["limits"] = limits.assign(label=limits.index)
+    return state

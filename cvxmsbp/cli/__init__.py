@@ -15,7 +15,8 @@ import pandas as pd
 
 from cvxmsbp._files import check_folder
 from cvxmsbp._messages import as_flags, muted
-from cvxmsbp.cli import fit, inputs, plan, rivals
+from cvxmsbp._notes import Notes
+from cvxmsbp.cli import account, fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import flags_of, parse
 from cvxmsbp.data.provenance import own_warnings
 from cvxmsbp.errors import CvxmsbpError, DataWarning, InputError
@@ -102,13 +103,15 @@ def _run(arguments: Namespace) -> str:
     if arguments.command == "plan":
         return plan.run(arguments, returns)
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
-    options = inputs.given(
-        arguments, "risk_free", "n_jobs", "wealth", "horizon", "lookback", "cost_bps", "on_failure"
-    )
+    options = inputs.given(arguments, "risk_free", "n_jobs", "wealth", "on_failure")
     if is_backtest:
         returns, options["benchmark"] = rivals.split_benchmark(arguments, returns)
     if given.get("holdings"):
-        options["holdings"] = inputs.holdings(arguments)
+        notes = Notes()
+        prices = account.prices(arguments, returns, notes)
+        hold = arguments.hold or ()
+        options["holdings"] = account.statement(arguments, prices, hold, notes)
+        notes.check()
     if arguments.command != "compare":
         options |= inputs.given(arguments, "tau1", "tau2")
         options["progress"] = sys.stderr is not None and sys.stderr.isatty()

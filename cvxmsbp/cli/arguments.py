@@ -5,14 +5,15 @@ from __future__ import annotations
 import re
 from argparse import ArgumentParser, BooleanOptionalAction, Namespace
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NoReturn
 
 from cvxmsbp import __version__
 from cvxmsbp.cli import advice, fit, limits, values
 from cvxmsbp.data.esg import MISSING
 from cvxmsbp.data.moments import COVARIANCES, EXPECTED_RETURNS
-from cvxmsbp.data.readers.holdings import UNITS
 from cvxmsbp.data.readers.infer.kinds import KINDS
+from cvxmsbp.data.readers.tables.statement_columns import UNITS
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.strategy import UTILITIES
 
@@ -27,10 +28,17 @@ _COMMANDS = {
 _RENAMED = {
     "group_limits": "--group-limit",
     "missing": "--esg-missing",
-    "cost_bps": "--cost-bps",
+    "date": "--holdings-date",
+    "as_of": "--end",
     "unit": "--holdings-unit",
     "prices": "--quotes",
 }
+
+# What an adviser needs for most plans. `plan --help` shows these first.
+_FIRST = (
+    *("--strategy", "--holdings", "--cash", "--quotes", "--hold", "--reserve", "--max-gains"),
+    *("--cap", "--years", "--withdraw", "--title", "--out"),
+)
 
 
 class _Parser(ArgumentParser):
@@ -92,20 +100,25 @@ def build_parser() -> ArgumentParser:
             "reading the files": _add_reading,
             "for the researcher": _add_model,
         }
+        first = command.add_argument_group("what most plans need") if name == "plan" else None
         for title, add_options in groups.items():
-            add_options(command.add_argument_group(title).add_argument, name)
+            add_options(partial(_add_to, first, command.add_argument_group(title)), name)
     fit.add_command(commands)
     return parser
 
 
+def _add_to(first: Any, own: Any, flag: str, **options: Any) -> None:
+    (first if first and flag in _FIRST else own).add_argument(flag, **options)
+
+
 def _add_start(add: Any, command: str) -> None:
-    usual = "trading" if command == "plan" else "paper"
+    usual = "prudent" if command in ("plan", "backtest") else "paper"
     several = "; repeat it to compare several" if command == "backtest" else ""
     add(
         "--strategy",
         action="append",
         metavar="FILE",
-        help=f"a strategy's TOML file, or the preset 'prudent' (best for advice), 'trading' or "
+        help=f"a strategy's TOML file, or the preset 'prudent', 'trading' or "
         f"'paper'; options override it{several} (default: {usual})",
     )
     add("--out", metavar="DIR", help="write report.html, CSV files and strategy.toml here")
@@ -118,24 +131,21 @@ def _add_start(add: Any, command: str) -> None:
             metavar="FILE",
             help="an index's prices or returns; or a column of FILE, which is then not traded",
         )
-        add(
-            "--cost-bps",
-            type=float,
-            metavar="X",
-            help="what trades are charged, in basis points (default: 10)",
-        )
 
 
 def _add_holdings(add: Any, command: str) -> None:
     if command == "backtest":
         return
-    add("--holdings", metavar="FILE", help="a broker's file, or the last plan's holdings.csv")
+    several = {"action": "append"}
+    add("--holdings", **several, metavar="FILE", help="a broker's file, or a plan's holdings.csv")
+    add("--account", **several, metavar="NAME", help="the client or account to plan, or 'all'")
+    add("--holdings-date", metavar="DATE", help="the statement to plan from, or 'all'")
     if command == "plan":
         add(
             "--cash",
             type=float,
             metavar="X",
-            help="more money, invested unless there is a --cash-rate; negative to take out",
+            help="a deposit, beyond any cash in --holdings; negative to take money out",
         )
         add(
             "--lot",
@@ -157,12 +167,10 @@ def _add_mandate(add: Any, command: str) -> None:
     add("--groups", metavar="FILE", help="each asset's group, for --group-limit")
     add("--benchmark-weights", metavar="FILE", help="each asset's weight, for --max-tracking-error")
     add(
-        # A backtest's --cost-bps is what its accounts are charged.
-        "--plan-cost-bps" if command == "backtest" else "--cost-bps",
-        dest="plan_cost_bps",
+        "--cost-bps",
         type=float,
         metavar="X",
-        help="the cost of the amount traded that plans weigh, in basis points (default: 0)",
+        help="the cost of the amount traded, in basis points (default: 10; paper: 0)",
     )
     add(
         "--cash-rate",
@@ -179,27 +187,22 @@ def _add_forecast(add: Any, command: str) -> None:
         choices=EXPECTED_RETURNS,
         help="past means, or the prudent preset's prior in proportion to risk",
     )
-    usual = {"backtest": "month", "plan": "quarter"}.get(command, "year")
     add(
         "--period",
         type=values.period,
-        help=f"year, quarter, month or a count of rows (default: {usual})",
+        help="year, quarter, month or a count of rows (default: year)",
     )
     date = {"type": values.date, "metavar": "DATE"}
     add("--start", **date, help="the first return: 2018, 2018-03 or 2018-03-01")
-    add("--end", **date, help="the last return")
+    add("--end", **date, help="the last return, and the day that a plan is for")
     add("--covariance", choices=COVARIANCES, help="default: sample")
     if command not in ("backtest", "plan"):
         return
-    add("--horizon", type=int, metavar="N", help="the periods in each plan (default: 3)")
+    add("--horizon", type=int, metavar="N", help="the periods in each plan (prudent: 1; others: 3)")
+    if command == "backtest":
+        add("--replan", type=values.period, help="how often to plan again (prudent: quarter)")
     optional = {"type": values.or_word(values.number), "metavar": "X"}
-    add("--window-years", **optional, help="the most years behind a forecast")
-    add(
-        "--lookback",
-        type=int,
-        metavar="N",
-        help="the periods behind each forecast (default: a year's, or up to --window-years)",
-    )
+    add("--window-years", **optional, help="the years of rows behind a forecast (default: 3)")
     add(
         "--half-life",
         **optional,
@@ -277,13 +280,13 @@ def _add_reading(add: Any, command: str) -> None:
 
 
 def _add_model(add: Any, command: str) -> None:
-    trades = command == "plan"
-    for name, price, traded in (("--tau1", "size", "0"), ("--tau2", "change", "0.001")):
+    trades = command in ("plan", "backtest")
+    for name, price, traded in (("--tau1", "size", "0"), ("--tau2", "change", "0.007")):
         if command in ("compare", "plan"):
             default = traded if trades else "0.01"
             add(name, type=float, metavar="X", help=f"the price of {price} (default: {default})")
         else:
-            default = "0.01; several are chosen from on earlier data"
+            default = f"{traded}; several are chosen from on earlier data"
             if command == "sweep":
                 default = "0.0001,0.001,0.01,0.1"
             grid = values.several(values.number)
@@ -302,6 +305,7 @@ def _add_model(add: Any, command: str) -> None:
         metavar="X",
         help="the utility's weight against half the risk (default: 1)",
     )
+    add("--risk-weight", type=float, metavar="X", help="of half the risk (prudent: 0; others: 1)")
     add(
         "--terminal",
         type=values.or_word(values.fraction, "equal_weight"),
@@ -316,7 +320,7 @@ def _add_model(add: Any, command: str) -> None:
         "--risk-free",
         type=values.fraction,
         metavar="X",
-        help="the yearly rate for Sharpe ratios (default: 0)",
+        help="the yearly riskless rate, for Sharpe ratios and the equilibrium forecast",
     )
     add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")

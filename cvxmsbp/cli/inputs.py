@@ -11,22 +11,22 @@ from typing import Any
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
-from cvxmsbp._messages import as_flags, muted
-from cvxmsbp._notes import Notes, naming, row_label
+from cvxmsbp._messages import argument, as_flags
+from cvxmsbp._notes import row_label
 from cvxmsbp.cli import limits
 from cvxmsbp.cli.values import NONE
-from cvxmsbp.data.readers.holdings import in_money, read_positions, valued
-from cvxmsbp.data.readers.quotes import last_rows, read_last_prices
-from cvxmsbp.errors import DataError, DataWarning, InputError
+from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio import Strategy, load_strategy
-from cvxmsbp.portfolio.strategy import PRESETS, changed
+from cvxmsbp.portfolio.limits.kinds import KINDS
+from cvxmsbp.portfolio.strategy import PRESETS, changed, estimator_of, preset_name
 from cvxmsbp.portfolio.strategy_files import limits_in
 
+_PRESET = {"plan": "prudent", "backtest": "prudent", "compare": "paper", "sweep": "paper"}
 _COMPANIONS = {
     "file": ("kind", "column", "keep", "sheet", "max_gap"),
     "esg": ("esg_column", "esg_range", "esg_better", "esg_missing"),
     "groups": ("groups_column",),
-    "holdings": ("holdings_column", "holdings_unit", "quotes"),
+    "holdings": ("holdings_column", "holdings_unit", "holdings_date", "account", "quotes"),
     "quotes": (),
     "views": ("views_column",),
     "benchmark_weights": ("benchmark_weights_column",),
@@ -49,8 +49,13 @@ _SETTINGS = (
     "terminal",
     "terminal_is_floor",
     "cash_rate",
+    "cost_bps",
+    "horizon",
+    "replan",
+    "risk_weight",
 )
-_HALVES = ("groups", "group_limits", "benchmark_weights", "max_tracking_error")
+# A file may state a limit and leave its table to an option, or the other way round.
+_WITH_TABLES = [name for kind in KINDS if kind.tables for name in (kind.name, *kind.tables)]
 
 
 def given(arguments: Namespace, *names: str) -> dict[str, Any]:
@@ -63,7 +68,7 @@ def check_companions(arguments: Namespace) -> None:
     """Refuse an empty file name, and an option without the file that it describes."""
     for name, options in _COMPANIONS.items():
         flag = "FILE" if name == "file" else f"--{name.replace('_', '-')}"
-        if getattr(arguments, name, None) == "":
+        if getattr(arguments, name, None) in ("", [""]):
             raise InputError(f"{flag} is empty. Give a path, or leave it out.")
         orphans = list(given(arguments, *options))
         if arguments.command == "plan" and "quotes" in orphans:
@@ -101,57 +106,13 @@ def returns(arguments: Namespace) -> pd.DataFrame:
     return chosen
 
 
-def holdings(arguments: Namespace, last: pd.DataFrame | None = None) -> pd.Series:
-    """Read the current holdings. Shares are valued, and weights become parts of --wealth.
-
-    Shares are valued at `last`, if the prices have been read for another use.
-    """
-    positions = _read(read_positions, arguments, "holdings", unit=arguments.holdings_unit)
-    is_counted = positions.attrs["unit"] == "shares"
-    if arguments.quotes and not positions.attrs["counts"] and last is None:
-        raise InputError(
-            f"--quotes values shares, but the holdings were read as {positions.attrs['unit']}. "
-            "Leave it out, or pass --holdings-unit shares."
-        )
-    prices = None
-    if is_counted or (positions.attrs["counts"] and (arguments.quotes or last is not None)):
-        last = last_prices(arguments) if last is None else last
-        prices = last["price"]
-        oldest = last["date"].reindex(positions.index).min()
-        age = "" if pd.isna(oldest) else f", the oldest of {row_label(oldest)}"
-        source = arguments.quotes or arguments.file or "the example data"
-        positions.attrs["notes"].append(
-            f"The shares were valued at the last prices in {source}{age}."
-        )
-    with as_flags({"column": "--holdings-column"}), naming(arguments.holdings, Notes()):
-        amounts = valued(positions, prices)
-        if arguments.wealth is None:
-            return amounts
-        in_weights = amounts.attrs["unit"] == "weights"
-        amounts = in_money(amounts, arguments.wealth)
-    amounts.attrs["scaled"] = in_weights
-    return amounts
-
-
-def last_prices(arguments: Namespace) -> pd.DataFrame:
-    """Read each asset's last price and its date, from --quotes or else from FILE."""
-    if arguments.quotes:
-        options = given(arguments, "dayfirst", "decimal", "encoding")
-        return read_last_prices(arguments.quotes, **options)
-    try:
-        return file_prices(arguments)
-    except DataError as error:
-        raise DataError(f"{error} The shares held need prices: pass --quotes.") from error
-
-
-def file_prices(arguments: Namespace, until: pd.Timestamp | None = None) -> pd.DataFrame:
-    """Read each asset's last price up to a date, from FILE or the example data."""
-    if arguments.file is None:
-        return last_rows(data.example_prices().loc[:until])
-    names = "kind", "column", "keep", "sheet", "dayfirst", "decimal", "encoding"
-    # FILE gave its warnings when its returns were read.
-    with muted(DataWarning):
-        return read_last_prices(arguments.file, until=until, **given(arguments, *names))
+def named_strategy(arguments: Namespace, chosen: Strategy) -> str:
+    """Say which preset or file a command started from."""
+    (source,) = arguments.strategy or [_PRESET[arguments.command]]
+    if source in PRESETS:
+        return f"Strategy: the {source} preset."
+    preset = preset_name(chosen)
+    return f"Strategy: {source}{f', on the {preset} preset' if preset else ''}."
 
 
 def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
@@ -160,16 +121,13 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
     The `source` is one value of --strategy: by default the only one, or the command's preset.
     """
     if source is None:
-        usual = "trading" if arguments.command == "plan" else "paper"
-        source, *others = arguments.strategy or [usual]
+        source, *others = arguments.strategy or [_PRESET[arguments.command]]
         if others:
             raise InputError(f"{arguments.command} takes one --strategy. Leave out the others.")
     base, new_limits = _base(arguments, source)
     grids = given(arguments, "tau1", "tau2", "kappa")
     options = {name: value for name, value in grids.items() if not isinstance(value, list)}
     options |= given(arguments, *_SETTINGS)
-    if arguments.plan_cost_bps is not None:
-        options["cost_bps"] = arguments.plan_cost_bps
     options = {name: None if value == NONE else value for name, value in options.items()}
     if arguments.views:
         options["views"] = None
@@ -189,8 +147,12 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
         **options,
         **new_limits,
     )
-    if arguments.benchmark_weights and chosen.constraints.max_tracking_error is None:
-        raise InputError("--benchmark-weights needs --max-tracking-error. Give that too.")
+    users = [kind for kind in KINDS if "benchmark_weights" in kind.tables]
+    if arguments.benchmark_weights and not any(kind(chosen.constraints).is_set for kind in users):
+        flags = " or ".join(argument(kind.name) for kind in users)
+        raise InputError(f"--benchmark-weights needs {flags}. Give that too.")
+    if arguments.risk_free is not None and (prior := estimator_of(chosen).prior):
+        return replace(chosen, expected_returns=replace(prior, risk_free=arguments.risk_free))
     return chosen
 
 
@@ -234,8 +196,7 @@ def _base(arguments: Namespace, source: str) -> tuple[Strategy, dict[str, Any]]:
     if source in PRESETS:
         return PRESETS[source](), tables | limits.changes(arguments, tables)
     found = tables | limits.changes(arguments, limits_in(source) | tables)
-    # A file may have only half of a limit, such as the groups' limits without the groups.
-    halves = {name: found.pop(name) for name in _HALVES if name in found}
+    halves = {name: found.pop(name) for name in _WITH_TABLES if name in found}
     return load_strategy(source, **halves), found
 
 

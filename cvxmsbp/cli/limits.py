@@ -9,7 +9,8 @@ from typing import Any
 from cvxmsbp.cli import values
 from cvxmsbp.cli.values import NONE
 from cvxmsbp.portfolio.assets import is_table
-from cvxmsbp.portfolio.limits.kinds import KINDS, OTHERS
+from cvxmsbp.portfolio.limits.base import OTHERS
+from cvxmsbp.portfolio.limits.kinds import KINDS
 
 _READERS = {
     "fraction": values.fraction,
@@ -17,7 +18,7 @@ _READERS = {
     "money": values.number,
     "count": values.count,
 }
-_WITH_FLAGS = [kind for kind in KINDS if kind.unit != "code"]
+_WITH_FLAGS = [kind for kind in KINDS if kind.help]
 
 
 def add_flags(add: Any) -> None:
@@ -26,6 +27,8 @@ def add_flags(add: Any) -> None:
         flag = "--" + kind.name.replace("_", "-")
         if kind.unit == "switch":
             add(flag, action=BooleanOptionalAction, help=kind.help)
+        elif kind.unit == "assets":
+            add(flag, action="append", metavar="ASSET", help=kind.help)
         elif kind.by:
             read = values.span if kind.by == "group" else _READERS[kind.unit]
             add(
@@ -49,12 +52,17 @@ def changes(arguments: Namespace, base: Mapping[str, Any]) -> dict[str, Any]:
         given = getattr(arguments, kind.name)
         if given is None:
             continue
-        if kind.by == "asset":
+        if kind.unit == "assets":
+            earlier = [] if NONE in given else base.get(kind.name) or []
+            found[kind.name] = list(dict.fromkeys([*earlier, *(a for a in given if a != NONE)]))
+        elif kind.by == "asset":
             found[kind.name] = _by_asset(dict(given), base.get(kind.name))
         elif kind.by == "group":
             found |= _by_group(dict(given), base.get(kind.name), base.get("groups"))
         else:
             found[kind.name] = None if given == NONE else given
+    if arguments.cap and dict(arguments.cap).get("") == NONE:
+        found["default_cap"] = False
     return found
 
 

@@ -148,3 +148,10 @@ def factor_models(
     if len({model.shape for model in aligned}) != 1:
         raise DataError("The factor covariances of all periods must be of the same assets.")
     return aligned
+
+
+def variances(covariance: FactorCovariance | Floats) -> Floats:
+    """Return the diagonal of a covariance, without multiplying factors out."""
+    if isinstance(covariance, FactorCovariance):
+        return (covariance.root**2).sum(axis=0) + np.asarray(covariance.specific_variances)
+    return np.diag(covariance)

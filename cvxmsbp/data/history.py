@@ -39,14 +39,22 @@ _LEAST_COVERAGE = 0.25
 # Fewer returns than this give no volatility worth counting in a portfolio's risk.
 _LEAST_FOR_RISK = 6
 
-DoubtKind = Literal["split", "frozen", "no_close", "short", "bankrupt"]
-_WORDING: dict[DoubtKind, str] = {
-    "split": "its price jumps on {date} as in a split or a change of unit. Use adjusted prices.",
-    "frozen": "its price has not moved since {date}. Give current prices, or if it is cash, "
-    "leave it out and give {cash_rate}.",
-    "no_close": "it has no close after {date}. Give current prices.",
-    "short": "it has too few prices{since} to estimate its risk. Give a year of them.",
-    "bankrupt": "it lost 100% on {date}. Correct that return, or write the position off.",
+DoubtKind = Literal["split", "frozen", "no_close", "short", "bankrupt", "far_close", "requested"]
+# The cause and the remedy of each.
+_WORDING: dict[DoubtKind, tuple[str, str]] = {
+    "split": ("its price jumps on {date} as in a split or a change of unit", "Use adjusted prices"),
+    "frozen": (
+        "its price has not moved since {date}",
+        "Give current prices, or if it is cash, leave it out and give {cash_rate}",
+    ),
+    "no_close": ("it has no close after {date}", "Give current prices"),
+    "short": ("it has too few prices{since} to estimate its risk", "Give a year of them"),
+    "bankrupt": ("it lost 100% on {date}", "Correct that return, or write the position off"),
+    "far_close": (
+        "its close of {date} is far from the one before",
+        "Correct it, or confirm it with a quote in {prices}",
+    ),
+    "requested": ("that was asked for", ""),
 }
 
 
@@ -60,11 +68,19 @@ class Doubt:
     """The label of the row of the jump, the last move, the last close or the first return."""
 
     @property
-    def wording(self) -> str:
-        """The cause, its date and the remedy, as a clause that follows the asset's name."""
+    def cause(self) -> str:
+        """The cause and its date, as a clause that follows the asset's name."""
         date = row_label(self.date)
         since = "" if self.date is None else f", from {date},"
-        return _WORDING[self.kind].format(date=date, since=since, cash_rate=argument("cash_rate"))
+        return _WORDING[self.kind][0].format(date=date, since=since) + "."
+
+    @property
+    def wording(self) -> str:
+        """The `cause`, and then the remedy."""
+        remedy = _WORDING[self.kind][1].format(
+            cash_rate=argument("cash_rate"), prices=argument("prices")
+        )
+        return f"{self.cause} {remedy}." if remedy else self.cause
 
     def __str__(self) -> str:
         """Give the asset's name and the wording, on one line."""

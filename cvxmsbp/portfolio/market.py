@@ -1,9 +1,9 @@
-"""What a plan is made from: estimates, with their ESG scores and the holdings so far."""
+"""What a plan is made from: estimates, their ESG scores, the account, and what is held fixed."""
 
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,7 +13,7 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.data.cash import cash_advice, cash_rows
+from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.esg import ESG, blended, known_scores, normalised
 from cvxmsbp.data.estimates import (
     Estimates,
@@ -23,64 +23,68 @@ from cvxmsbp.data.estimates import (
     of_assets,
     revised,
 )
+from cvxmsbp.data.forecasts import checked_views
+from cvxmsbp.data.history import Doubt
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.quality import usable_returns
-from cvxmsbp.errors import DataError, PlanWarning
-from cvxmsbp.portfolio.assets import by_asset
+from cvxmsbp.errors import DataError
+from cvxmsbp.portfolio.account import check_account, weights_of
 from cvxmsbp.portfolio.limits.positions import Facts
-from cvxmsbp.portfolio.strategy import Strategy, checked_strategy, doubts_about, estimator_of
+from cvxmsbp.portfolio.strategy import Strategy, check_plausible, checked_strategy, estimator_of
 
 # Longs and shorts that cancel to this share of their size leave rounding, and no wealth.
 _CANCELLED = 1e-3
-# Holdings that add up to about 1, beside a wealth this many times larger, are probably weights.
-_NOT_AMOUNTS = 100
 # Rounded weights miss a sum of 1 by less than this.
 _WHOLE_BENCHMARK = 0.01
 
 
 @dataclass(frozen=True)
 class Market:
-    """Financial estimates, and the scores known at each period's start, shape (m, n)."""
+    """Financial estimates of m periods and n assets, and the terms on which they can be traded."""
 
     estimates: Estimates
     esg: ESG | None
     scores: Floats | None
+    """Those known at each period's start, shape (m, n)."""
+    fixed: Mapping[Any, Doubt] = field(default_factory=dict)
+    """The assets that are neither bought nor sold, each with the reason."""
+    statement: Statement | None = None
+    money: float | None = None
+    """The wealth in the user's currency. A backtest has none."""
+    default_caps: Floats | None = None
+    """Set once the default cap has had to give way."""
+    sober_scenarios: Floats | None = None
+    """For a forward plan's outlook: its first period on the equilibrium forecast with any views."""
+    window: pd.DataFrame | None = None
+    """The rows behind a forward plan's forecast."""
 
     @classmethod
-    def of(cls, data: Any, strategy: Strategy, notes: Notes) -> Market:
-        """Estimate from returns, unless `data` are estimates, and attach the scores."""
-        for doubt in doubts_about(strategy):
-            notes.warn(doubt, PlanWarning)
-        if not isinstance(data, Estimates):
-            returns = usable_returns(data, notes)
-            if strategy.half_life is not None:
-                notes.warn(
-                    "half_life weighs the rows of a forecast, so it has no effect on a plan of the "
-                    "returns' own periods. Give it to forecast(), or plan forward."
-                )
-            period = strategy.period or "year"
-            data = estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
-        elif strategy.utility == "scenarios":
-            check_scenario_means(data)
-        if (impossible := (data.means < -1).any()).any():
-            notes.warn(
-                f"The means of {listing(data.means.columns[impossible])} are losses of more than "
-                "100%, which no holder can have. Give simple returns over a period, as fractions."
+    def of(cls, estimates: Estimates, strategy: Strategy, notes: Notes) -> Market:
+        """Attach the strategy's scores, and the assets that it holds fixed."""
+        if (impossible := (estimates.means < -1).any()).any():
+            raise DataError(
+                f"The means of {listing(estimates.means.columns[impossible])} are losses of more "
+                "than 100%, which no holder can have. Give simple returns, as fractions."
             )
-        _note_benchmark(strategy, data, notes)
+        _note_benchmark(strategy, estimates, notes)
+        fixed = {
+            asset: Doubt(asset, "requested", None) for asset in strategy.constraints.hold or ()
+        }
         if strategy.esg is None:
-            return cls(data, None, None)
-        periods, assets = data.means.axes
-        dates = periods if data.as_of is None else pd.DatetimeIndex([data.as_of] * len(periods))
-        scores = known_scores(strategy.esg, dates, assets, data.available, notes)
-        available = data.available & ~np.isnan(scores)
+            return cls(estimates, None, None, fixed)
+        periods, assets = estimates.means.axes
+        dates = periods
+        if estimates.as_of is not None:
+            dates = pd.DatetimeIndex([estimates.as_of] * len(periods))
+        scores = known_scores(strategy.esg, dates, assets, estimates.available, notes)
+        available = estimates.available & ~np.isnan(scores)
         if (empty := ~available.any(axis=1)).any():
             raise DataError(
                 f"No asset has an ESG score by {period_label(dates[empty.argmax()])}. Check that "
                 "the scores name the same assets, or start later."
             )
         scores = np.where(available, scores, (strategy.esg.low + strategy.esg.high) / 2)
-        return cls(revised(data, available=available), strategy.esg, scores)
+        return cls(revised(estimates, available=available), strategy.esg, scores, fixed)
 
     @property
     def facts(self) -> Facts:
@@ -94,6 +98,9 @@ class Market:
             source.years,
             self.esg,
             self.scores,
+            source.means.columns.isin(list(self.fixed)),
+            self.default_caps,
+            self.statement,
         )
 
     def of_assets(self, columns: Any) -> Market:
@@ -128,44 +135,18 @@ class Market:
 
 
 def _note_benchmark(strategy: Strategy, estimates: Estimates, notes: Notes) -> None:
-    limits = strategy.constraints
-    if limits.max_tracking_error is None:
+    if strategy.constraints.benchmark_weights is None:
         return
-    weights = pd.Series(limits.benchmark_weights, dtype=float)
+    weights = pd.Series(strategy.constraints.benchmark_weights, dtype=float)
     known = estimates.means.columns[estimates.available.all(axis=0)]
     if len(lacking := weights.index[(weights != 0) & ~weights.index.isin(known)]):
-        notes.warn(
-            f"Where the benchmark's {listing(lacking)} lack returns, its other assets stand for "
-            "them in the tracking error."
+        notes.add(
+            f"Where the benchmark's {listing(lacking)} lack returns, its others stand for them."
         )
     if abs(weights.sum() - 1) > _WHOLE_BENCHMARK:
-        notes.warn(
+        notes.add(
             f"The benchmark's weights add up to {weights.sum():.1%}. The rest counts as cash."
         )
-
-
-def cash_in(holdings: Any) -> float:
-    """Return the cash that `read_holdings` found beside the positions of a plan's own file."""
-    attrs = getattr(holdings, "attrs", {})
-    # A column taken from a table of orders inherits its "cash", but only a reader states a unit.
-    return float(attrs.get("cash", 0.0)) if "unit" in attrs else 0.0
-
-
-def held_amounts(holdings: Any, assets: pd.Index, notes: Notes) -> Floats:
-    """Return the amount held of each asset. A row of money never passes silently for one."""
-    if isinstance(holdings, pd.Series | Mapping):
-        rows = cash_rows(holdings.keys())
-        if unknown := [row for row in rows if row not in assets]:
-            raise DataError(
-                f"The holdings name {listing(unknown)}, for which there are no returns. "
-                f"{cash_advice(unknown)}"
-            )
-        if rows:
-            notes.warn(
-                f"The holding of {listing(rows)} was taken as a position in the asset of that "
-                f"name. {cash_advice(rows)}"
-            )
-    return by_asset(holdings, assets, 0.0, "The holdings")
 
 
 class Inputs(NamedTuple):
@@ -179,40 +160,42 @@ class Inputs(NamedTuple):
     notes: Notes
 
 
-def prepare(
-    data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None, own: bool = False
-) -> Inputs:
-    """Check and align the arguments that plans and in-sample studies share.
-
-    Estimates are the user's, unless they are the strategy's `own` forecast.
-    """
+def prepare(data: Any, strategy: Strategy | None, holdings: Any, wealth: float | None) -> Inputs:
+    """Check and align the arguments that in-sample plans and studies share."""
     strategy = checked_strategy(strategy)
     notes = Notes()
-    if isinstance(data, Estimates) and not own:
-        if strategy.views is not None:
-            notes.warn(
-                "Estimates are used as they are, so the strategy's views have no effect. Give the "
-                "views to forecast(), or plan with plan_forward().",
-                PlanWarning,
+    check_plausible(strategy, notes)
+    estimates = _estimates(data, strategy, notes)
+    assets = estimates.means.columns
+    statement = None if holdings is None else Statement.of(holdings, assets, notes)
+    if statement is not None and wealth is None:
+        wealth, size = statement.wealth, statement.amounts.abs().sum()
+        if wealth <= _CANCELLED * size:
+            raise DataError(
+                f"The holdings do not add up to a positive wealth: positions of {size:.6g} in all "
+                f"leave {wealth:.3g}. State it with {argument('wealth')}."
             )
-        if strategy.expected_returns != "history":
-            notes.add("The estimates were used as they are, and not the equilibrium forecast.")
-    market = Market.of(data, strategy, notes)
-    if holdings is None:
-        wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
-        return Inputs(strategy, market, None, wealth, notes)
-    amounts = held_amounts(holdings, market.estimates.means.columns, notes)
-    total = amounts.sum() + cash_in(holdings)
-    size = np.abs(amounts).sum()
-    if wealth is None and total <= _CANCELLED * size:
-        raise DataError(
-            f"The holdings do not add up to a positive wealth: positions of {size:.6g} in all "
-            f"leave {total:.3g}. State it with {argument('wealth')}."
+    wealth = number("wealth", 1.0 if wealth is None else wealth, above=0)
+    check_account(statement, wealth, assets, strategy.constraints, notes, is_forward=False)
+    notes.check()
+    market = replace(Market.of(estimates, strategy, notes), statement=statement, money=wealth)
+    return Inputs(strategy, market, weights_of(statement, wealth, assets), wealth, notes)
+
+
+def _estimates(data: Any, strategy: Strategy, notes: Notes) -> Estimates:
+    """Estimate each period from its own returns, or check the user's own estimates."""
+    if not isinstance(data, Estimates):
+        if strategy.half_life is not None:
+            notes.add("half_life is for forecasts, so each period's own rows count alike here.")
+        returns, period = usable_returns(data, notes), strategy.period or "year"
+        return estimated(returns, period, estimator_of(strategy), strategy.rows_per_year, notes)
+    if checked_views(strategy.views):
+        notes.stop(
+            "Estimates are used as they are, so they would ignore the strategy's views. Give the "
+            "views to forecast() and take them out of the strategy, or use plan_forward()"
         )
-    wealth = number("wealth", total if wealth is None else wealth, above=0)
-    if round(total) == 1 and wealth >= _NOT_AMOUNTS:
-        notes.warn(
-            f"The holdings add up to {total:.3g}, and were taken as amounts beside a wealth of "
-            f"{wealth:g}. If they are weights, multiply them by the wealth."
-        )
-    return Inputs(strategy, market, amounts / wealth, wealth, notes)
+    if strategy.expected_returns != "history":
+        notes.add("The estimates were used as they are, and not the equilibrium forecast.")
+    if strategy.utility == "scenarios":
+        check_scenario_means(data)
+    return data

@@ -16,7 +16,7 @@ from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import blocks
-from cvxmsbp.portfolio.limits.kinds import Cap, kinds_of, limits_on
+from cvxmsbp.portfolio.limits.kinds import DefaultCap, kinds_of, limits_on, position_caps
 from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit, Positions
 from cvxmsbp.portfolio.market import Market, prepare
 from cvxmsbp.portfolio.strategy import Constraints, Strategy, cash_return
@@ -101,19 +101,23 @@ class Model:
         self.tau1 = cp.Parameter(nonneg=True, name="tau1", value=strategy.tau1)
         self.tau2 = cp.Parameter(nonneg=True, name="tau2", value=strategy.tau2)
         self.trading = Trading(w, market, strategy, current, self.columns)
-        self.cash = None if strategy.cash_rate is None else cp.Variable(w.shape[0], name="cash")
+        reserve = (strategy.constraints.reserve or 0.0) / market.money if market.money else 0.0
+        has_cash = reserve > 0 or strategy.cash_rate is not None
+        self.cash = cp.Variable(w.shape[0], name="cash") if has_cash else None
         self.interest = cash_return(strategy, self.estimates.years)
         """The return of cash over each period."""
 
-        self.convex = blocks.trusted_risk(w, kept_covariances(self.estimates)) / 2
-        self.convex += blocks.fused_lasso_penalty(w, self.tau1, self.tau2)
+        self.penalties = blocks.fused_lasso_penalty(w, self.tau1, self.tau2)
         if current is not None:
-            self.convex += self.tau2 * self.trading.volume(0)
+            self.penalties += self.tau2 * self.trading.volume(0)
         self.outcomes = self._outcomes()
         """The argument of each utility, net of costs."""
         self.utility = self._utility()
 
-        self.blended_budget = strategy.kappa > 0 and not (financial or _is_in_money(strategy))
+        facts = market.facts
+        before = np.zeros(len(assets)) if current is None else current
+        in_money = financial or has_cash or before[facts.fixed].any() or _is_in_money(strategy)
+        self.blended_budget = strategy.kappa > 0 and not in_money
         reinvested = self.estimates if self.blended_budget else own.estimates
         invested = cp.sum(w, axis=1)
         gains = blocks.expected_gains(w, reinvested.means.to_numpy())
@@ -122,6 +126,8 @@ class Model:
             invested += self.cash
             gains += cp.multiply(self.interest, self.cash)
             self.budget.append(self.cash >= 0)
+            if strategy.cash_rate is None:
+                self.budget.append(self.cash <= reserve)
         self.wealth = invested + gains
         """The expected wealth after each period, before costs."""
         self.budget += blocks.reinvesting(invested, self.wealth, 1.0)
@@ -129,12 +135,14 @@ class Model:
         self.positions = Positions(
             w,
             self.columns,
-            market.facts,
+            facts._replace(default_caps=DefaultCap(strategy.constraints).levels(facts)),
             invested,
             self.wealth,
             volumes,
             self.trading.from_cash,
+            before[self.columns],
             blended_budget=self.blended_budget,
+            money=market.money,
         )
         self.limits = [*self._availability(), *limits_on(self.positions, strategy.constraints)]
         """Every limit but the terminal one."""
@@ -153,10 +161,20 @@ class Model:
         limits = [*self.all_limits, *further]
         constraints = self.budget + [row for limit in limits for row in limit.constraints]
         weight = self.strategy.utility_weight
-        objective = self.convex - weight * self.utility if behavioural else self.convex
+        objective = self.objective(behavioural)
         if self.trading.is_costly and not (behavioural and weight):
             objective += cp.sum(self.trading.cost(slice(None)))
         return cp.Problem(cp.Minimize(objective), constraints)
+
+    def objective(self, behavioural: bool = True) -> cp.Expression:
+        """Return the objective of MSBP, or else of fused LASSO, which always has the risk."""
+        weight = self.strategy.utility_weight
+        risk_weight = self.strategy.risk_weight if behavioural and weight else 1.0
+        total = self.penalties
+        if risk_weight:
+            risk = blocks.trusted_risk(self.w, kept_covariances(self.estimates))
+            total = risk_weight / 2 * risk + total
+        return total - weight * self.utility if behavioural else total
 
     def integer_limits(self) -> tuple[Choices | None, list[Limit]]:
         """State the limits that are not convex, by boolean variables, which are returned too.
@@ -187,7 +205,7 @@ class Model:
         means = self.market.valued_means(self.strategy.kappa * self.blended_budget).to_numpy()
         best = np.maximum((means if given.long_only else gross * np.abs(means)).max(axis=1), 0)
         most_wealth = np.cumprod([1, *(1 + np.maximum(best, self.interest))[:-1]])
-        caps = Cap(given).levels(self.positions.facts.assets)[self.columns]
+        caps = position_caps(given, self.positions.facts)[self.columns]
         largest = np.outer(most_wealth, np.minimum(caps, gross))
         held = cp.Variable(shape[1], boolean=True, name="held")
         # Only a least size needs to know the side of each period's position.
@@ -218,12 +236,20 @@ class Model:
         """Return the same model, under other constraints."""
         return self._rebuilt(constraints=constraints)
 
+    def with_default_caps(self, caps: Floats) -> Model:
+        """Return the same model, with these default caps, shape (n,)."""
+        return self._rebuilt(market=replace(self.market, default_caps=caps))
+
     def _rebuilt(
-        self, financial: bool = False, columns: Indices | None = None, **changes: Any
+        self,
+        financial: bool = False,
+        columns: Indices | None = None,
+        market: Market | None = None,
+        **changes: Any,
     ) -> Model:
         changes |= {"tau1": float(self.tau1.value), "tau2": float(self.tau2.value)}
         return Model(
-            self.market,
+            market or self.market,
             replace(self.strategy, **changes),
             self.current,
             financial=financial or not self.blended_budget,
@@ -236,10 +262,15 @@ class Model:
             return None
         relation = ">=" if self.strategy.terminal_is_floor else "=="
         bound = Bound(self.wealth[-1], relation, self.target, 1.0)
-        return Limit("terminal", argument("terminal", float(self.target)), [bound])
+        return Limit(
+            "terminal",
+            argument("terminal", float(self.target)),
+            [bound],
+            label="Expected final wealth",
+        )
 
     def _availability(self) -> list[Limit]:
-        barred = ~self.estimates.available
+        barred = ~self.estimates.available & (self.positions.free | (self.positions.before == 0))
         if not barred.any():
             return []
         names = listing(self.estimates.means.columns[barred.any(axis=0)])
@@ -278,7 +309,7 @@ def _is_in_money(strategy: Strategy) -> bool:
     """Return whether a strategy has terms that ESG-valued amounts could not stand for."""
     return (
         strategy.terminal not in ("equal_weight", None)
-        or strategy.cash_rate is not None
+        or strategy.constraints.max_gains is not None
         or strategy.constraints.max_turnover is not None
         or has_costs(strategy)
     )

@@ -15,9 +15,10 @@ import numpy as np
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
-from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.cardinality.selection import solve_selecting
-from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK
+from cvxmsbp.portfolio.limits.conflicts import wider_default_caps
+from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, DefaultCap
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.solve import Solved
 
@@ -26,7 +27,14 @@ def solve_models(
     model: Model, names: Sequence[str], notes: Notes
 ) -> tuple[Model, dict[str, Solved]]:
     """Solve the named models on one budget, under which the extra constraints hold in money."""
-    model, solved = _solve_on_one_budget(model, names, notes)
+    try:
+        model, solved = _solve_on_one_budget(model, names, notes)
+    except NoPlanError:
+        if np.isinf(DefaultCap(model.strategy.constraints).levels(model.positions.facts)).all():
+            raise
+        model = model.with_default_caps(wider_default_caps(model))
+        model, solved = _solve_on_one_budget(model, names, notes)
+        notes.add("The default cap gave way, as far as the other limits needed.")
     if any("selection" in answer.stats for answer in solved.values()):
         notes.add("A heuristic chose the names that plans hold, so better sets may exist.")
     return model, solved
@@ -38,10 +46,9 @@ def _solve_on_one_budget(
     if model.blended_budget and model.strategy.constraints.extra is not None:
         if solved := _solve_if_extra_holds(model, names):
             return model, solved
-        notes.warn(
+        notes.add(
             "With kappa, the paper's model gave no holdings that meet the extra constraints, so "
-            "only financial gains were reinvested, and the terminal wealth is financial too.",
-            PlanWarning,
+            "only financial gains were reinvested, and the terminal wealth is financial too."
         )
         model = model.on_financial_budget()
     return model, {name: solve_selecting(model, name) for name in names}

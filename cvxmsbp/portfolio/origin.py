@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import pickle
+from collections.abc import Mapping
 from dataclasses import dataclass, field, fields
 from typing import Any
 
@@ -12,11 +13,12 @@ import pandas as pd
 
 from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.factors import FactorCovariance
-from cvxmsbp.data.provenance import own_warnings, remarks, source_files
+from cvxmsbp.data.history import Doubt
+from cvxmsbp.data.provenance import own_warnings, remarks
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.limits.kinds import kinds_of
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.outlook import portfolio_returns, sober_returns
@@ -31,8 +33,6 @@ class Remarks:
     """The size and dates of the returns or estimates."""
     warnings: tuple[str, ...] = ()
     notes: tuple[str, ...] = ()
-    files: tuple[str, ...] = ()
-    """Those that the tables were read from."""
 
     @classmethod
     def of(cls, data: Any, strategy: Strategy, notes: Notes, *others: Any) -> Remarks:
@@ -51,7 +51,6 @@ class Remarks:
             data=source,
             warnings=warnings,
             notes=tuple(sentence for sentence in sentences if sentence not in warnings),
-            files=tuple(file for table in tables for file in source_files(table)),
         )
 
 
@@ -74,15 +73,19 @@ class Origin:
     remarks: Remarks = field(default_factory=Remarks)
     is_forecast: bool = False
     lookback: int | None = None
-    """The one that a forecast was given."""
+    """Only a plan that was stored before the window was part of the strategy has one."""
     covariance: Floats | FactorCovariance | None = None
-    """It is large, so it is kept only for limits that need it."""
     sober_scenarios: Floats | None = None
     """For a forward plan, equally likely returns on the equilibrium forecast with any views."""
     history: pd.DataFrame | None = None
     """The whole table of returns that the plan was given, if it was given one."""
     rows_seen: int = 0
     """The number of rows behind `sober_scenarios`."""
+    fixed: Mapping[Any, Doubt] = field(default_factory=dict)
+    """As in `Market`, like the next two."""
+    statement: Statement | None = None
+    money: float | None = None
+    default_caps: Floats | None = None
 
     def outcomes(
         self, weights: Floats, cost: float = 0.0, fitted: bool = True
@@ -104,9 +107,8 @@ class Origin:
     @classmethod
     def of(cls, model: Model) -> Origin:
         """Keep what is needed of a model."""
-        estimates = model.market.estimates
-        scores = model.market.scores
-        limits_risk = any(kind.uses_covariance for kind in kinds_of(model.strategy.constraints))
+        market = model.market
+        estimates, scores = market.estimates, market.scores
         return cls(
             strategy=model.strategy,
             current=np.zeros(estimates.means.shape[1]) if model.current is None else model.current,
@@ -118,7 +120,14 @@ class Origin:
             available=estimates.available[0],
             scores=None if scores is None else scores[0],
             limits_turnover=not model.trading.from_cash,
-            covariance=kept_covariances(estimates)[0] if limits_risk else None,
+            covariance=kept_covariances(estimates)[0],
+            is_forecast=market.window is not None,
+            sober_scenarios=market.sober_scenarios,
+            rows_seen=0 if market.window is None else len(market.window),
+            fixed=market.fixed,
+            statement=market.statement,
+            money=market.money,
+            default_caps=model.positions.facts.default_caps,
         )
 
     def positions(
@@ -143,6 +152,9 @@ class Origin:
             np.array([self.years]),
             self.strategy.esg,
             scores,
+            assets.isin(list(self.fixed)),
+            self.default_caps,
+            self.statement,
         )
         gain = (self.means[columns] - self.cash_return) @ amounts
         sold = np.abs(np.delete(before, columns)).sum()
@@ -156,7 +168,7 @@ class Origin:
             from_cash=not self.limits_turnover,
             initial=initial,
             before=before[columns],
-            **more,
+            **{"money": self.money, **more},
         )
 
     def __deepcopy__(self, memo: dict[int, Any]) -> Origin:

@@ -9,9 +9,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from cvxmsbp import _stored
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice
+from cvxmsbp.data.account.prices import Prices
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.data.quality import usable_returns
@@ -69,7 +71,7 @@ class Plan:
         **not** taken out of `holdings`, `cash` or `wealth`: whoever trades must set them aside.
         The target weights are ``holdings / wealth["start"]``, of the wealth left after costs.
     limits : DataFrame
-        A row for each limit: the ``argument`` that sets it, whether it ``binds``, and its
+        A row for each limit: its ``label`` and ``argument``, whether it ``binds``, and its
         ``cost``: how much lower the objective would be, to first order, if it were looser by
         ``step``. That is 0.01 of the wealth or of the ESG scale, or one name. 1/n has no rows.
     exposures : DataFrame
@@ -100,40 +102,46 @@ class Plan:
     _origin: Origin | None = field(default=None, repr=False)
     outlook: pd.Series = field(default=None, repr=False)
 
-    def orders(self, prices: Any, lot: Any = 1) -> pd.DataFrame:
+    def orders(self, prices: Any, lot: Any = 1, *, as_of: Any = None) -> pd.DataFrame:
         """Round the first period's trades to whole lots that meet the limits and pay their costs.
 
         Parameters
         ----------
         prices : Series, dict, DataFrame or None
             The price of a share of each asset that is held or bought, in the wealth's unit. Of a
-            table of dates by assets, each asset's last price counts. None gives only amounts.
+            table of dates by assets, each asset's last close counts. None gives only amounts, and
+            so do closes that are over a week old.
         lot : float, Series or dict
             The shares in a lot, for all assets or for those named; the others have 1. Zero allows
             any fraction of a share. An order that closes a position may be an odd lot.
+        as_of : str or Timestamp, optional
+            The day that the orders are for. By default today, or the example data's last day.
 
         Returns
         -------
         DataFrame
             A row for each asset held before or after, sales first. The columns are ``asset``,
             ``price``, ``shares_held``, ``shares_to_trade`` (positive to buy), the trade's
-            ``amount``, and the ``weight`` afterwards, of the wealth less costs. ``attrs`` has the
+            ``amount``, the ``weight`` afterwards, of the wealth less costs, and the ``side``:
+            buy, sell or hold. With a cost basis there is a ``realised_gain``. ``attrs`` has the
             ``costs``, the ``cash`` left, the ``turnover``, and ``notes``, such as the prices' age.
 
         Raises
         ------
+        DataError
+            If a last close is far from the one before, or if the holdings are in shares and the
+            prices are stale or not those that valued them.
         NoPlanError
             If no whole lots of the plan's assets meet the limits. It names those to loosen.
 
         Warns
         -----
-        DataWarning
-            If a price is more than five days old.
         PlanWarning
             If the lots are so coarse that 2% of the wealth is idle or misplaced.
         """
         notes = Notes()
-        orders = make_orders(self, prices, lot, notes)
+        known = None if prices is None else Prices.of(prices, as_of)
+        orders = make_orders(self, known, lot, notes)
         notes.emit()
         return orders
 
@@ -157,16 +165,18 @@ class Plan:
         return Projection(self, years, **terms).by_year
 
     @property
+    def fixed(self) -> dict[Any, str]:
+        """The assets that are neither bought nor sold, each with the reason."""
+        doubts = {} if self._origin is None else self._origin.fixed
+        return {asset: doubt.wording for asset, doubt in doubts.items()}
+
+    @property
     def is_heuristic(self) -> bool:
         """Whether a heuristic chose the names, so that a better set may exist."""
         return "selection" in self.stats
 
     def __setstate__(self, state: dict[str, Any]) -> None:
-        """Load a pickle. One without `cash` or `costs` is of a plan that had neither."""
-        none = {
-            name: pd.Series(0.0, state["wealth"].index, name=name) for name in ("cash", "costs")
-        }
-        self.__dict__.update(none | state)
+        self.__dict__.update(_stored.plan_state(state))
 
     def __str__(self) -> str:
         """Summarise the plan: its status, its outlook, its metrics and the limits that bind."""
@@ -176,6 +186,7 @@ class Plan:
         lines = [f"The {self.metrics.name} plan has status {self.status}."]
         if self.is_heuristic:
             lines.append(HEURISTIC)
+        lines += [f"{asset} is not traded: {reason}" for asset, reason in self.fixed.items()]
         if self.outlook is not None and self.outlook.name == "forecast":
             lines += ["", "The first period, on the equilibrium forecast with any views:"]
             lines.append(self.outlook.to_string(float_format="{:.2%}".format))
@@ -286,7 +297,7 @@ def _labelled(model: Model, name: str, solved: Solved, wealth: float, risk_free:
     financial = model.market.estimates
     model.assign(solved.w, solved.cash)
     utility = float(model.utility.value)
-    objective = float(model.convex.value) - model.strategy.utility_weight * utility
+    objective = float(model.objective().value)
     w = financial_holdings(model, solved.w)
     figures = measured(w, financial, risk_free, solved.cash, model.interest)
     metrics = {"objective": objective, "utility": utility, **figures}

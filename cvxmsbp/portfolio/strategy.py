@@ -2,29 +2,35 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any
 
 import cvxpy as cp
-import numpy as np
 import pandas as pd
 
+from cvxmsbp import _stored
 from cvxmsbp._messages import argument
+from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice, number
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
-from cvxmsbp.data.esg import ESG, check_kappa, normalised
+from cvxmsbp.data.esg import ESG, check_kappa
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.moments import Estimator
-from cvxmsbp.data.periods import check_period
+from cvxmsbp.data.periods import check_horizon, check_period
 from cvxmsbp.errors import InputError
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.portfolio.assets import check_by_asset
-from cvxmsbp.portfolio.limits.kinds import idle_limits, kinds_of
+from cvxmsbp.portfolio.limits.kinds import kinds_of
 
 UTILITIES = ("periods", "scenarios")
 # A cost above 10% of the amount traded is a mistake of unit.
 MOST_BPS = 1000
+# The presets' cost of trading, in basis points: about the spread and fee on a liquid stock.
+_USUAL_COST = 10.0
+# A prudent plan trades only where it gains this much utility for each unit of wealth traded.
+# Without it, noise in the forecast would turn the portfolio over several times a year.
+_BRAKE = 0.007
 
 
 @dataclass(frozen=True, kw_only=True, eq=False)
@@ -78,6 +84,18 @@ class Constraints:
     min_trade : float, optional
         An amount of money: no order is smaller, except one that closes a position. It holds for
         `Plan.orders` alone, since plans and backtests are made at a wealth of 1.
+    default_cap : bool
+        Whether assets without a `cap` get one: the larger of 10% and three equal shares. Assets
+        with a yearly volatility under 10% get none, and it gives way to every other limit.
+    hold : list, optional
+        Assets that are neither bought nor sold. They count in the wealth, the risk and their
+        groups, and no limit on single positions applies to them. They need no returns.
+    reserve : float, optional
+        An amount of money that stays in cash. Backtests ignore it.
+    max_gains : float, optional
+        The most money that today's sales may realise as gains, with the dearest lots sold first.
+        It needs holdings that `read_holdings` read with their cost basis. A lot without one counts
+        as all gain, and a loss in one asset makes no room in another. Backtests ignore it.
     """
 
     long_only: bool = False
@@ -96,6 +114,10 @@ class Constraints:
     max_tracking_error: float | None = None
     benchmark_weights: Any = None
     min_trade: float | None = None
+    default_cap: bool = False
+    hold: Any = None
+    reserve: float | None = None
+    max_gains: float | None = None
 
     def __post_init__(self) -> None:
         for kind in kinds_of(self):
@@ -149,6 +171,8 @@ class Strategy:
         of the utility of each one's scenarios, which weighs tails.
     utility_weight : float
         The utility's weight against half the risk.
+    risk_weight : float
+        The weight of half the risk. At 0 the utility alone weighs risk. Fused LASSO has 1.
     terminal : "equal_weight", float or None
         The expected terminal wealth: that of 1/n, a multiple of the initial wealth, or free.
         A multiple is of financial wealth, with `kappa` too.
@@ -160,10 +184,12 @@ class Strategy:
         In [0, 1): the weight of the ESG score in the returns (6.1).
     period : {"year", "quarter", "month"} or int, optional
         By default a year, and a month in a backtest.
+    horizon : int
+        The number of periods that `plan_forward` and backtests plan at a time.
+    replan : {"year", "quarter", "month"} or int, optional
+        How often a backtest plans again. By default, every period.
     window_years : float, optional
-        In `plan_forward` and backtests, the most years of rows behind a forecast, unless they are
-        given a `lookback`. It starts once every asset that can be held has returns, so it is
-        never shorter than the default lookback of a year.
+        The years of rows behind a forecast, in `plan_forward` and backtests. By default one.
     covariance, rows_per_year, compound
         As in `cvxmsbp.data.estimate`.
     solve_options : dict
@@ -209,9 +235,12 @@ class Strategy:
     expected_returns: str | Equilibrium = "history"
     views: Any = None
     questionnaire: Questionnaire | None = None
+    risk_weight: float = 1.0
+    horizon: int = 3
+    replan: str | int | None = None
 
     def __post_init__(self) -> None:
-        for name in ("tau1", "tau2", "utility_weight"):
+        for name in ("tau1", "tau2", "utility_weight", "risk_weight"):
             number(name, getattr(self, name), at_least=0)
         check_preferences(self.preferences)
         choice("utility", self.utility, UTILITIES)
@@ -219,10 +248,12 @@ class Strategy:
         choice("terminal_is_floor", self.terminal_is_floor, (False, True))
         if self.terminal not in ("equal_weight", None):
             number('terminal, unless "equal_weight" or None,', self.terminal, above=0)
-        if self.period is not None:
-            check_period(self.period)
+        for period in (self.period, self.replan):
+            if period is not None:
+                check_period(period)
+        check_horizon(self.horizon)
         if self.window_years is not None:
-            number("window_years", self.window_years, at_least=1)
+            number("window_years", self.window_years, above=0)
         if not isinstance(self.constraints, Constraints):
             raise InputError(
                 "constraints must be a Constraints(...); pass CVXPY ones as its extra."
@@ -243,26 +274,22 @@ class Strategy:
         if self.cash_rate is not None:
             number("cash_rate, a yearly fraction,", self.cash_rate, above=-1, below=1)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_stored.strategy_settings(state))
 
-def doubts_about(strategy: Strategy) -> Iterator[str]:
-    """Yield a warning for each setting that looks like a percentage typed for a fraction."""
-    yield from idle_limits(strategy.constraints)
-    reference = strategy.preferences.reference
-    if abs(reference) >= 1:
-        outcome = "a loss" if reference > 0 else "a gain"
-        yield (
-            f"{argument('reference', float(reference))} is a period's gain of {reference:.0%}, so "
-            f"nearly every outcome counts as {outcome}. For {reference:g}%, write "
-            f"{reference / 100:g}."
+
+def check_plausible(strategy: Strategy, notes: Notes) -> None:
+    """Stop at each setting that cannot be meant, such as a percentage typed for a fraction.
+
+    A strategy may hold these, so that a stored one opens and can be corrected.
+    """
+    for kind in kinds_of(strategy.constraints):
+        kind.check_can_bind(notes)
+    if abs(reference := strategy.preferences.reference) >= 1:
+        notes.stop(
+            f"{argument('reference', float(reference))} is a period's gain of {reference:.0%}. For "
+            f"{reference:g}%, write {reference / 100:g}"
         )
-    esg, floor = strategy.esg, strategy.constraints.esg_floor
-    if esg and floor is not None and strategy.constraints.long_only:
-        worst = np.nanmin(normalised(esg, esg.scores.to_numpy()))
-        if esg.missing == "raise" and normalised(esg, floor) < worst:
-            yield (
-                f"A limit can never bind: every score is better than "
-                f"{argument('esg_floor', float(floor))}, on a scale of {esg.low:g} to {esg.high:g}."
-            )
 
 
 def estimator_of(strategy: Strategy) -> Estimator:
@@ -295,17 +322,18 @@ def cash_return(strategy: Strategy, years: Any) -> Any:
 
 
 def trading_strategy(**changes: Any) -> Strategy:
-    """Return the trading preset: settings for real money, where `Strategy()` has the paper's.
+    """Return the trading preset: the paper's objective, with settings for real money.
 
     It is long-only, with the scenario utility, compounded returns and no terminal target. Periods
-    are quarters, and a forecast uses up to three years of rows. Size has no price, since a
-    long-only portfolio cannot change it, and change has a price of 0.001.
+    are quarters, and a forecast takes the means of three years of rows. Trades cost 10 basis
+    points, and positions have the default cap. Size has no price, since a long-only portfolio
+    cannot change it, and change has a price of 0.001.
 
     Parameters
     ----------
     **changes
-        Fields of `Strategy` or of `Constraints`. ``constraints=`` replaces all the preset's
-        limits, `long_only` among them.
+        Fields of `Strategy` or of `Constraints`. ``cap=None`` lifts the default cap, and
+        ``constraints=`` replaces all the preset's limits, `long_only` among them.
 
     Examples
     --------
@@ -320,16 +348,18 @@ def trading_strategy(**changes: Any) -> Strategy:
         period="quarter",
         window_years=3.0,
         compound=True,
-        constraints=Constraints(long_only=True),
+        cost_bps=_USUAL_COST,
+        constraints=Constraints(long_only=True, default_cap=True),
     )
     return changed(preset, **changes)
 
 
 def prudent_strategy(**changes: Any) -> Strategy:
-    """Return the prudent preset: `trading_strategy` on the equilibrium forecast.
+    """Return the prudent preset, which maximises the client's utility of the next year's return.
 
-    It expects returns in proportion to risk, and not those of the past. So it promises less,
-    trades less, and follows the preferences more closely.
+    The return is net of costs, on the equilibrium forecast. There is no variance term, so the
+    preferences alone set the risk. Trading has a price of 0.007, and a backtest plans again each
+    quarter. The other settings are those of `trading_strategy`.
 
     Parameters
     ----------
@@ -341,7 +371,15 @@ def prudent_strategy(**changes: Any) -> Strategy:
     >>> prudent_strategy(cap=0.1, views={"AAPL": 0.08}).expected_returns
     'equilibrium'
     """
-    return trading_strategy(**{"expected_returns": "equilibrium", **changes})
+    preset = trading_strategy(
+        expected_returns="equilibrium",
+        period="year",
+        horizon=1,
+        replan="quarter",
+        risk_weight=0.0,
+        tau2=_BRAKE,
+    )
+    return changed(preset, **changes)
 
 
 PRESETS: dict[str, Callable[[], Strategy]] = {
@@ -349,6 +387,15 @@ PRESETS: dict[str, Callable[[], Strategy]] = {
     "trading": trading_strategy,
     "paper": Strategy,
 }
+
+
+def preset_name(strategy: Strategy) -> str | None:
+    """Name the preset that has the same objective and forecast, if one has."""
+
+    def model(of: Strategy) -> tuple[Any, ...]:
+        return of.utility, of.risk_weight > 0, of.expected_returns == "history"
+
+    return next((name for name, made in PRESETS.items() if model(made()) == model(strategy)), None)
 
 
 def changed(strategy: Strategy, /, **changes: Any) -> Strategy:
@@ -364,5 +411,7 @@ def changed(strategy: Strategy, /, **changes: Any) -> Strategy:
     constraints = settings.get("constraints", strategy.constraints)
     if isinstance(constraints, Constraints):
         new_limits = {name: value for name, value in changes.items() if name not in own}
+        if "cap" in changes and changes["cap"] is None:
+            new_limits.setdefault("default_cap", False)
         settings["constraints"] = replace(constraints, **new_limits)
     return replace(strategy, **settings)

@@ -12,6 +12,7 @@ from __future__ import annotations
 
 import difflib
 import os
+import re
 import tomllib
 from collections.abc import Collection, Iterator, Mapping
 from contextlib import contextmanager
@@ -24,6 +25,7 @@ import numpy as np
 import pandas as pd
 import tomli_w
 
+from cvxmsbp import _stored
 from cvxmsbp._files import write_file
 from cvxmsbp._notes import FilePath, series
 from cvxmsbp._validate import choice
@@ -41,14 +43,21 @@ from cvxmsbp.portfolio.strategy import (
     checked_strategy,
 )
 
-_VERSION = 1
+_VERSION = 2
+# Ten years of monthly scores for a thousand assets take about a third of this.
+_MOST_BYTES = 8_000_000
+# No setting lies deeper in tables and lists than this.
+_MOST_DEPTH = 12
+_LONG_KEY = re.compile(
+    rf"""^(?:(?:[^.#"'=,\n]|"[^"\n]*+"|'[^'\n]*+')*+\.){{{_MOST_DEPTH}}}""", re.M
+)
 _NONE = "none"
 _SECTIONS = (Constraints, Preferences, ESG, Equilibrium, Questionnaire)
 # The tables that have a number for each asset.
 _BY_ASSET = ("cap", "position_floor", "benchmark_weights", "cost_bps", "views")
 _HEADING = (
     "# A cvxmsbp strategy. Its keys are the arguments of Strategy and Constraints.\n"
-    f'# "{_NONE}" turns a setting off. A key that is left out has the trading preset\'s value.'
+    f'# "{_NONE}" turns a setting off. A key that is left out has the prudent preset\'s value.'
 )
 
 
@@ -92,8 +101,8 @@ def load_strategy(path: FilePath, **changes: Any) -> Strategy:
     Parameters
     ----------
     path : str or PathLike
-        A key that it leaves out has the value of `trading_strategy`, unless it says
-        ``preset = "prudent"`` or ``"paper"``.
+        A key that it leaves out has the value of `prudent_strategy`, unless it says
+        ``preset = "trading"`` or ``"paper"``. A file of version 1 keeps that version's presets.
     **changes
         Fields of `Strategy` or of `Constraints` that override the file's.
 
@@ -117,15 +126,28 @@ def limits_in(path: FilePath) -> dict[str, Any]:
 def _document(path: FilePath) -> Iterator[dict[str, Any]]:
     """Yield a file's tables, and name the file in errors."""
     try:
-        document = tomllib.loads(Path(os.path.expanduser(path)).read_text(encoding="utf-8-sig"))
+        with Path(path).expanduser().open(encoding="utf-8-sig") as file:
+            text = file.read(_MOST_BYTES + 1)
+        if len(text) > _MOST_BYTES:
+            raise ValueError(f"it is larger than the limit of {_MOST_BYTES // 10**6} MB")
+        # The parser's time grows with the square of a dotted key's length.
+        if _LONG_KEY.search(text) or _depth(document := tomllib.loads(text)) > _MOST_DEPTH:
+            raise RecursionError
     except OSError as error:
         raise InputError(f"{path}: {error.strerror}. Name a strategy file.") from error
-    except (tomllib.TOMLDecodeError, UnicodeDecodeError) as error:
-        raise InputError(f"{path} is not TOML in UTF-8: {error}. Correct it.") from error
+    except RecursionError:
+        raise InputError(f"{path} is nested over {_MOST_DEPTH} deep. Correct it.") from None
+    except ValueError as error:
+        raise InputError(f"{path} is not TOML in UTF-8 that can be read: {error}.") from error
     try:
         yield document
     except InputError as error:
         raise InputError(f"{path}: {error}") from error
+
+
+def _depth(value: Any) -> int:
+    parts = value.values() if isinstance(value, dict) else value if isinstance(value, list) else ()
+    return 1 + max(map(_depth, parts), default=0)
 
 
 def strategy_text(strategy: Strategy) -> tuple[str, list[str]]:
@@ -174,9 +196,12 @@ def _kind(part: str, curve: object) -> str:
 
 
 def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
-    _check_version(document.pop("version", None))
+    _check_version(version := document.pop("version", None))
+    _check_table(document.setdefault("constraints", {}), "constraints")
+    if version == 1:
+        document = _stored.strategy_file_of_version_1(document)
     _check_keys(document, [*_names(Strategy), "preset", "unwritten"], "")
-    preset = document.pop("preset", "trading")
+    preset = document.pop("preset", "prudent")
     choice("preset", preset, PRESETS)
     unwritten = document.pop("unwritten", [])
     if not (isinstance(unwritten, list) and all(isinstance(name, str) for name in unwritten)):

@@ -99,9 +99,7 @@ class BehaviouralPortfolio(BaseEstimator):
         base = trading_strategy() if self.strategy is None else checked_strategy(self.strategy)
         given = {name: getattr(self, name) for name in _OVERRIDES}
         strategy = changed(base, **{name: v for name, v in given.items() if v is not None})
-        self.plan_ = plan_forward(
-            X, strategy, horizon=self.horizon, lookback=self.lookback, risk_free=self.risk_free
-        )
+        self.plan_ = plan_forward(X, strategy, horizon=self.horizon, risk_free=self.risk_free)
         self.strategy_ = strategy
         self.weights_ = self.plan_.holdings.iloc[0].rename("weight")
 

@@ -31,7 +31,7 @@ from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.cardinality.rescue import feasible_names, no_names
 from cvxmsbp.portfolio.cardinality.trials import DUST, FREE, Trial, Trials
 from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
-from cvxmsbp.portfolio.limits.kinds import Cap, MaxHoldings, MinPosition, position_floors
+from cvxmsbp.portfolio.limits.kinds import MaxHoldings, MinPosition, position_caps, position_floors
 from cvxmsbp.portfolio.limits.positions import STEP
 from cvxmsbp.portfolio.limits.shadow_prices import Price
 from cvxmsbp.portfolio.model import Model
@@ -94,7 +94,7 @@ class _Selection:
             (position_floors(given, model.positions.facts) > 0).any(axis=0)
         )
         self.held = np.flatnonzero(0 if model.current is None else model.current)
-        fits = Cap(given).levels(assets) >= max(self.least, DUST)
+        fits = position_caps(given, model.positions.facts) >= max(self.least, DUST)
         self.eligible = estimates.available.any(axis=0) & fits
         self.wider = np.inf
         """The best objective met with one name more than `max_holdings`."""

@@ -17,14 +17,11 @@ from cvxpy.error import DCPError
 
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import series
+from cvxmsbp._types import Floats
 from cvxmsbp.plugin.external import solve_quietly
-from cvxmsbp.portfolio.limits.kinds import kinds_of
+from cvxmsbp.portfolio.limits.kinds import DefaultCap, kinds_of
 from cvxmsbp.portfolio.limits.positions import Limit, rows_of
-from cvxmsbp.portfolio.metrics import MATERIAL
 from cvxmsbp.portfolio.model import Model
-
-# A floor of so many times the wealth is hardly meant.
-_NO_FRACTION = 2
 
 
 def has_conflict(model: Model) -> bool:
@@ -40,8 +37,7 @@ def why_infeasible(model: Model) -> str:
         whatever = "" if model.terminal is None else ", whatever its terminal wealth"
         return (
             f"No plan meets {_wordings(conflict)}{together}{whatever}. "
-            f"Loosen {'one of these' if together else 'that'}.{_forced_trades(model, conflict)}"
-            f"{_least_risk(model, conflict)}{_typed_percent(model, conflict)}"
+            f"Loosen {'one of these' if together else 'that'}.{_advice(model, conflict)}"
         )
     if model.terminal is None or not _is_infeasible(model, [model.terminal, *model.limits]):
         return (
@@ -93,43 +89,33 @@ def _optimum(model: Model, objective: cp.Objective, limits: list[Limit]) -> tupl
     return problem.value, status
 
 
-def _forced_trades(model: Model, conflict: list[Limit]) -> str:
-    """Say so if cash that goes in or out takes up the turnover that the plan lacks."""
-    if model.trading.from_cash or model.current is None:
-        return ""
-    cash = 1 - model.current.sum()
-    if abs(cash) < MATERIAL or all(limit.name != "max_turnover" for limit in conflict):
-        return ""
-    if cash < 0:
-        return f" The cash taken out, {-cash:.1%} of the wealth that stays, counts as turnover."
-    if model.cash is not None:
-        return ""
-    return (
-        f" The cash on hand, {cash:.1%} of the wealth, must be invested, and that counts as "
-        f"turnover. With {argument('cash_rate')} the plan may keep some of it."
-    )
-
-
-def _least_risk(model: Model, conflict: list[Limit]) -> str:
-    """Say how low a limit on risk could be, which its user cannot work out."""
+def _advice(model: Model, conflict: list[Limit]) -> str:
+    """Let each limit in a conflict say what its user could not work out."""
     kinds = {kind.name: kind for kind in kinds_of(model.strategy.constraints)}
-    for limit in conflict:
-        if limit.name in kinds and kinds[limit.name].uses_covariance:
-            others = [other for other in model.limits if other is not limit]
-            least, status = _optimum(model, cp.Minimize(limit.bounds[0].figure), others)
-            if status == cp.OPTIMAL and least > limit.bounds[0].level:
-                return f" Under the other limits, that risk cannot be below {least:.2%} a year."
-    return ""
+    sentences = []
+    for limit in (limit for limit in conflict if limit.name in kinds):
+        others = [other for other in model.limits if other is not limit]
+
+        def solve(objective: cp.Objective, others: list[Limit] = others) -> bool:
+            return _optimum(model, objective, others)[1] == cp.OPTIMAL
+
+        sentences.append(kinds[limit.name].explain(limit, model.positions, solve))
+    return "".join(f" {sentence}" for sentence in sentences if sentence)
 
 
-def _typed_percent(model: Model, conflict: list[Limit]) -> str:
-    """Point at a floor so high that it was probably meant as a percentage."""
-    fractions = {k.name for k in kinds_of(model.strategy.constraints) if k.unit == "fraction"}
-    for limit in (limit for limit in conflict if limit.name in fractions):
-        bound = limit.bounds[0]
-        if bound.relation == ">=" and (level := np.max(bound.level)) >= _NO_FRACTION:
-            return f" {level:g} stands for {level:.0%}. For {level:g}%, write {level / 100:g}."
-    return ""
+def wider_default_caps(model: Model) -> Floats:
+    """Return default caps that are passed by as little as the stated limits need, shape (n,).
+
+    They are infinite if those limits conflict by themselves.
+    """
+    caps = DefaultCap(model.strategy.constraints).levels(model.positions.facts)
+    capped = np.flatnonzero(np.isfinite(caps))
+    excess = cp.pos(cp.abs(model.w[:, capped]) - caps[None, capped])
+    stated = [limit for limit in model.all_limits if limit.name != DefaultCap.name]
+    if _optimum(model, cp.Minimize(cp.sum(excess)), stated)[1] != cp.OPTIMAL:
+        return np.full(caps.shape, np.inf)
+    needed = (np.abs(model.w.value) / model.positions.wealth.value[:, None]).max(axis=0)
+    return np.maximum(caps, needed + DefaultCap.room)
 
 
 def _wordings(limits: list[Limit]) -> str:

@@ -11,174 +11,28 @@ from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace
-from typing import TYPE_CHECKING, Any, ClassVar, NamedTuple
+from typing import Any, ClassVar
 
 import cvxpy as cp
 import numpy as np
-import pandas as pd
 
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import listing
-from cvxmsbp._types import Floats, Mask
+from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.data.factors import variances
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.assets import by_asset, check_by_asset, is_table
+from cvxmsbp.portfolio.limits.base import Check, Kind, KindByAsset, Solve
 from cvxmsbp.portfolio.limits.groups import GroupRange, group_ranges, group_table, membership
 from cvxmsbp.portfolio.limits.positions import STEP, Bound, Facts, Limit, Positions
+from cvxmsbp.portfolio.lots import gain_hinges
+from cvxmsbp.portfolio.metrics import MATERIAL
 
-if TYPE_CHECKING:
-    from cvxmsbp.portfolio.strategy import Constraints
-
-# In a table of limits by asset, this key stands for every asset that the table does not name.
-OTHERS = "*"
-# Where nothing limits the shorts, longs plus shorts beyond this many times the wealth are rare.
-_RARE_GROSS = 5.0
 # How far the user's own constraints may be passed, at wealth 1: a solver's rounding.
 EXTRA_SLACK = 1e-6
-# Weights that add up to more than this are percents or amounts.
-_MOST_BENCHMARK = 3.0
 # A smaller change of a position, over the wealth, is floating-point rounding.
 _NO_ORDER = 1e-11
-
-
-class Check(NamedTuple):
-    """One row of a report: what a limit allows, and the figure that was reached."""
-
-    label: str
-    allowed: str
-    figure: float | str
-
-
-class Kind:
-    """A kind of limit, with the value that `given` has for it."""
-
-    name: ClassVar[str]
-    """The field of `Constraints`, which also names the flag and the key in a strategy file."""
-    label: ClassVar[str]
-    """What a report calls the measured figure."""
-    help: ClassVar[str]
-    """What ``--help`` says of the flag."""
-    unit: ClassVar[str] = "fraction"
-    """Or "number", "money", "count", "switch" or "code". It decides how a value is typed."""
-    by: ClassVar[str] = ""
-    """What the limit can be set for one at a time: "asset" or "group"."""
-    valid: ClassVar[dict[str, float]] = {}
-    """The range of the value, as for `cvxmsbp._validate.number`."""
-    is_convex: ClassVar[bool] = True
-    uses_covariance: ClassVar[bool] = False
-
-    def __init__(self, given: Constraints) -> None:
-        self.given = given
-        self.value: Any = getattr(given, self.name)
-
-    @property
-    def is_set(self) -> bool:
-        """Whether the user has asked for this limit."""
-        return self.value is not None
-
-    @property
-    def wording(self) -> str:
-        """How a message names the limit."""
-        return argument(self.name, float(self.value))
-
-    def validate(self) -> None:
-        """Refuse a value that cannot be used."""
-        number(self.name, self.value, **self.valid)
-
-    def bounds(self, p: Positions) -> Iterable[Bound]:
-        """State the formula."""
-        raise NotImplementedError
-
-    def limits(self, p: Positions) -> Iterator[Limit]:
-        """Yield each part that can be loosened by itself: usually all the `bounds` as one."""
-        if bounds := list(self.bounds(p)):
-            yield Limit(self.name, self.wording, bounds)
-
-    def checks(self, p: Positions) -> Iterator[Check]:
-        """Measure constant positions: by default, each part's figure nearest to its level."""
-        for limit in self.limits(p):
-            first = limit.bounds[0]
-            figures = np.concatenate([bound.measured for bound in limit.bounds])
-            worst = figures.min() if first.relation == ">=" else figures.max()
-            yield Check(self.label_of(limit.wording), self._allowed(first), worst)
-
-    def label_of(self, wording: str) -> str:
-        """Return the label of the part that has this wording."""
-        return self.label
-
-    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
-        """Yield the wording and level of what cannot bind while longs plus shorts <= `gross`."""
-        yield from ()
-
-    def check_assets(self, assets: pd.Index) -> None:
-        """Refuse a table that names other assets than these."""
-
-    def among(self, assets: pd.Index) -> dict[str, Any]:
-        """Return the fields to change for a market that has only these assets."""
-        return {}
-
-    def _allowed(self, bound: Bound) -> str:
-        ends = "at least" if bound.relation == ">=" else "at most"
-        return f"{ends} {self._level_text(np.ravel(bound.level)[0])}"
-
-    def _level_text(self, level: float) -> str:
-        return f"{100 * level:g}%" if self.unit == "fraction" else f"{level:,.10g}"
-
-
-class _KindByAsset(Kind):
-    """A limit on each position: one level for all, or a table by asset."""
-
-    by = "asset"
-    noun: ClassVar[str]
-    """The plural, for messages."""
-    unlimited: ClassVar[float]
-    """The level of an asset without a limit."""
-
-    @property
-    def wording(self) -> str:
-        return f"the {self.noun} by asset" if is_table(self.value) else super().wording
-
-    @property
-    def table(self) -> pd.Series:
-        """The levels by asset, in which `OTHERS` may be a label."""
-        if is_table(self.value):
-            return pd.Series(self.value, dtype=float)
-        return pd.Series({OTHERS: self.value} if self.is_set else {}, dtype=float)
-
-    def levels(self, assets: pd.Index) -> Floats:
-        """Return the level of each asset."""
-        table = self.table
-        named = table[table.index != OTHERS]
-        others = table.to_dict().get(OTHERS, self.unlimited)
-        return by_asset(named, assets, others, f"The {self.noun}")
-
-    def checks(self, p: Positions) -> Iterator[Check]:
-        """Measure each asset that is named by itself, and the others as one."""
-        assets = p.facts.assets
-        named = assets.isin(self.table.index)
-        parts = {self.label + " of the others" * bool(named.any()): np.flatnonzero(~named)}
-        parts |= {f"Position in {assets[i]}": np.array([i]) for i in np.flatnonzero(named)}
-        for label, columns in parts.items():
-            if columns.size:
-                for check in super().checks(replace(p, w=p.w[:, columns], columns=columns)):
-                    yield check._replace(label=label)
-
-    def check_assets(self, assets: pd.Index) -> None:
-        self.levels(assets)
-
-    def among(self, assets: pd.Index) -> dict[str, Any]:
-        table = self.table
-        return (
-            {self.name: table[table.index.isin([*assets, OTHERS])]} if is_table(self.value) else {}
-        )
-
-    def _idle(self, is_idle: Any) -> Iterator[tuple[str, float]]:
-        """Yield the loosest level, unless it is one asset's and only says "no limit"."""
-        table = self.table
-        idle = table[is_idle(table) & ((table.index == OTHERS) | (table.abs() > 1))]
-        for asset, level in idle.head(1).items():
-            own = f"{self.name} of {level:g} for {asset}"
-            yield (argument(self.name, level) if asset == OTHERS else f"the {own}"), level
 
 
 class LongOnly(Kind):
@@ -190,10 +44,6 @@ class LongOnly(Kind):
     unit = "switch"
 
     @property
-    def is_set(self) -> bool:
-        return self.value is not False
-
-    @property
     def wording(self) -> str:
         return argument(self.name, True)
 
@@ -201,10 +51,12 @@ class LongOnly(Kind):
         choice(self.name, self.value, (False, True))
 
     def bounds(self, p: Positions) -> Iterable[Bound]:
-        yield Bound(p.w, ">=", 0.0, p.wealth[:, None])
+        if p.free.any():
+            w = p.w if p.free.all() else p.w[:, np.flatnonzero(p.free)]
+            yield Bound(w, ">=", 0.0, p.wealth[:, None])
 
     def checks(self, p: Positions) -> Iterator[Check]:
-        yield Check("Short positions", "none", str((p.w.value < 0).sum() or "none"))
+        yield Check("Short positions", "none", str((p.w.value[:, p.free] < 0).sum() or "none"))
 
 
 class WealthFloor(Kind):
@@ -250,11 +102,11 @@ class Leverage(Kind):
 
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
         # A leverage of 100 or more is a percentage.
-        if self.given.long_only or self.value >= 100:
+        if (self.given.long_only and self.value > 1) or self.value >= 100:
             yield self.wording, self.value
 
 
-class Cap(_KindByAsset):
+class Cap(KindByAsset):
     """``|w| <= cap * wealth``."""
 
     name = "cap"
@@ -270,21 +122,135 @@ class Cap(_KindByAsset):
             number(self.name, self.value, above=0)
 
     def limits(self, p: Positions) -> Iterator[Limit]:
-        caps = self.levels(p.facts.assets)[p.columns]
+        caps = self.levels(p.facts)[p.columns]
         capped = np.broadcast_to(np.isfinite(caps), p.w.shape)
         if not capped.any():
             return
         longs, shorts = (p.each(np.where(capped, sign, 0.0), "<=", caps) for sign in (1.0, -1.0))
         if self.given.long_only:
-            yield Limit(self.name, self.wording, [longs], implied=[shorts])
+            yield Limit(self.name, self.wording, [longs], implied=[shorts], label=self.label)
         else:
-            yield Limit(self.name, self.wording, [longs, shorts])
+            yield Limit(self.name, self.wording, [longs, shorts], label=self.label)
 
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
-        return self._idle(lambda caps: caps >= gross)
+        return self.loosest(lambda caps: caps >= gross)
 
 
-class PositionFloor(_KindByAsset):
+class DefaultCap(Cap):
+    """``|w| <= max(10%, 3 / n) * wealth``, for the risky assets that have no cap of their own.
+
+    n counts the assets that may be held. A cap on a bond fund would push a cautious client into
+    stocks, so assets under `calm` have none. `conflicts.wider_default_caps` lets it give way.
+    """
+
+    name = "default_cap"
+    label = "Largest position under the default cap"
+    help = ""
+    least = 0.1
+    equal_shares = 3
+    calm = 0.1
+    """A yearly volatility."""
+    room = 0.02
+    """What it leaves above a position that another limit needs, so that whole lots fit."""
+
+    @property
+    def wording(self) -> str:
+        return f"the default cap (which {argument('cap', None)} lifts)"
+
+    def validate(self) -> None:
+        choice(self.name, self.value, (False, True))
+
+    def levels(self, facts: Facts) -> Floats:
+        if not self.is_set:
+            return np.full(len(facts.assets), np.inf)
+        if facts.default_caps is not None:
+            return facts.default_caps
+        given, stated = self.given, Cap(self.given).levels(facts)
+        count = (facts.available & ~facts.fixed & (stated > 0)).sum(axis=1).min()
+        count = max(min(count, given.max_holdings or count), 1)
+        level = max(self.least, self.equal_shares / count, 2 * (given.min_position or 0))
+        needed = PositionFloor(given).levels(facts)
+        if is_table(given.benchmark_weights):
+            weights = by_asset(given.benchmark_weights, facts.assets, 0.0, "The benchmark weights")
+            needed = np.maximum(needed, weights)
+        is_risky = variances(facts.covariances[0]) >= self.calm**2 * facts.years[0]
+        applies = (level < 1) & is_risky & np.isinf(stated) & ~facts.fixed
+        return np.where(applies, np.maximum(level, needed + self.room), np.inf)
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        caps = self.levels(p.facts)
+        if np.isfinite(caps).any():
+            usual = np.flatnonzero(caps == caps.min())
+            yield from Kind.checks(self, replace(p, w=p.w[:, usual], columns=usual))
+
+    def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
+        yield from ()
+
+
+class Hold(Kind):
+    """``w = before``, as it is expected to grow. Assets with doubtful prices are held too."""
+
+    name = "hold"
+    label = "Positions held fixed"
+    help = "neither buy nor sell this asset, which then needs no prices; may be repeated"
+    unit = "assets"
+    is_set = True
+
+    def validate(self) -> None:
+        if not isinstance(self.value, list | tuple | None):
+            raise InputError(f"hold must be a list of assets; got {self.value!r}.")
+
+    def limits(self, p: Positions) -> Iterator[Limit]:
+        # An asset that is not held and has no data is kept out by its not being available.
+        fixed = np.flatnonzero(~p.free & ((p.before != 0) | p.available.any(axis=0)))
+        if fixed.size:
+            growth = np.cumprod(1 + p.facts.means[:, p.columns[fixed]], axis=0)
+            kept = p.before[fixed] * np.vstack([np.ones(fixed.size), growth[:-1]])
+            wording = f"holding {listing(p.facts.assets[p.columns[fixed]])} fixed"
+            yield Limit(self.name, wording, rows=[p.w[:, fixed] == kept], label=self.label)
+
+    def checks(self, p: Positions) -> Iterator[Check]:
+        yield from ()
+
+
+class Reserve(Kind):
+    """``wealth - sum(w) >= reserve``, in money."""
+
+    name = "reserve"
+    label = "Cash"
+    help = "the money that stays in cash"
+    unit = "money"
+    valid: ClassVar = {"at_least": 0}
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        if p.money and self.value:
+            yield Bound(p.wealth - cp.sum(p.w, axis=1), ">=", self.value, p.initial / p.money)
+
+
+class MaxGains(Kind):
+    """``sum(slope * max(before - w - knot, 0)) <= max_gains``, in money: see `gain_hinges`."""
+
+    name = "max_gains"
+    label = "Realised gains, before losses in other assets"
+    help = "the most money that sales may realise as gains; --holdings must have a cost basis"
+    unit = "money"
+    valid: ClassVar = {"at_least": 0}
+
+    def bounds(self, p: Positions) -> Iterable[Bound]:
+        if not p.money or p.facts.statement is None:
+            return
+        hinges = gain_hinges(p.facts.statement)
+        if hinges.empty:
+            return
+        unit = p.initial / p.money
+        # Orders have variables only for what they may keep. The rest is sold.
+        places = p.facts.assets[p.columns].get_indexer(hinges.index)
+        after = cp.multiply(places >= 0, p.w[0, places])
+        sold = cp.pos(unit * (hinges["held"] - hinges["knot"]).to_numpy() - after)
+        yield Bound(hinges["slope"].to_numpy() @ sold, "<=", self.value, unit)
+
+
+class PositionFloor(KindByAsset):
     """``w >= floor * wealth``, where the asset is available."""
 
     name = "position_floor"
@@ -297,12 +263,12 @@ class PositionFloor(_KindByAsset):
         check_by_asset(self.name, self.value, at_most=1)
 
     def bounds(self, p: Positions) -> Iterable[Bound]:
-        floors = self.levels(p.facts.assets)[p.columns]
+        floors = self.levels(p.facts)[p.columns]
         if (floored := np.isfinite(floors) & p.available).any():
             yield p.each(floored.astype(float), ">=", floors)
 
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
-        return self._idle(lambda floors: floors < (0 if self.given.long_only else -gross))
+        return self.loosest(lambda floors: floors < (0 if self.given.long_only else -gross))
 
 
 class MaxTurnover(Kind):
@@ -321,6 +287,17 @@ class MaxTurnover(Kind):
         for check in super().checks(replace(p, from_cash=False)):
             yield check._replace(allowed="any, from cash") if p.from_cash else check
 
+    def explain(self, limit: Limit, p: Positions, solve: Solve) -> str:
+        cash = 1 - p.before.sum()
+        if p.from_cash or abs(cash) < MATERIAL:
+            return super().explain(limit, p, solve)
+        if cash < 0:
+            return f"The cash taken out, {-cash:.1%} of the wealth that stays, counts as turnover."
+        return (
+            f"Investing the cash on hand, {cash:.1%} of the wealth, counts as turnover. With "
+            f"{argument('cash_rate')} the plan may keep some of it."
+        )
+
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
         # Replacing the whole portfolio trades it twice.
         if self.value >= 2 * gross:
@@ -334,6 +311,7 @@ class GroupLimits(Kind):
     label = "Position in a group"
     help = "the largest net position of every group, or of one; LEAST:MOST gives a range"
     by = "group"
+    tables = ("groups",)
 
     @property
     def is_set(self) -> bool:
@@ -347,31 +325,26 @@ class GroupLimits(Kind):
 
     def limits(self, p: Positions) -> Iterator[Limit]:
         table = group_table(self.given.groups)
-        for wording, (_, group, relation, level) in self._ends().items():
+        for wording, label, group, relation, level in self._ends():
             position = p.w @ membership(table, p.facts.assets, group)[p.columns]
             bound = Bound(position, relation, level, p.wealth)
-            yield Limit(self.name, wording, [bound], part=(group, relation))
-
-    def label_of(self, wording: str) -> str:
-        return self._ends()[wording][0]
+            yield Limit(self.name, wording, [bound], part=(group, relation), label=label)
 
     def idle_levels(self, gross: float) -> Iterator[tuple[str, float]]:
-        for wording, (_, group, relation, level) in self._ends().items():
+        for wording, _, group, relation, level in self._ends():
             # A range needs an upper end, so there 100% only says "no limit".
             if relation == "<=" and level >= gross and (group.least is None or level > 1):
                 yield wording, level
                 return
 
-    def _ends(self) -> dict[str, tuple[str, GroupRange, str, float]]:
-        """Return the label, group, relation and level of each end of a range, by its wording."""
-        ends = {}
+    def _ends(self) -> Iterator[tuple[str, str, GroupRange, str, float]]:
+        """Yield the wording, label, group, relation and level of each end of a range."""
         for group in group_ranges(self.given.groups, self.value):
             place = f"in the {group.grouping} {group.group!r}"
             for word, relation, level in (("least", ">=", group.least), ("most", "<=", group.most)):
                 if level is not None:
                     wording = f"the group limit of at {word} {level:g} {place}"
-                    ends[wording] = f"{word.capitalize()} {place}", group, relation, level
-        return ends
+                    yield wording, f"{word.capitalize()} {place}", group, relation, level
 
 
 class EsgFloor(Kind):
@@ -391,7 +364,7 @@ class EsgFloor(Kind):
         w = 2 / span * p.w
         total = cp.sum(cp.multiply(scores[:, p.columns], w), axis=1)
         bound = Bound(total, ">=" if esg.higher_is_better else "<=", self.value, cp.sum(w, axis=1))
-        yield Limit(self.name, self.wording, [bound], step=STEP * span)
+        yield Limit(self.name, self.wording, [bound], step=STEP * span, label=self.label)
 
 
 class MaxVolatility(Kind):
@@ -401,7 +374,6 @@ class MaxVolatility(Kind):
     label = "Estimated volatility, a year"
     help = "the largest yearly volatility"
     valid: ClassVar = {"above": 0}
-    uses_covariance = True
 
     def bounds(self, p: Positions) -> Iterable[Bound]:
         for period in range(p.w.shape[0]):
@@ -422,45 +394,10 @@ class MaxTrackingError(MaxVolatility):
     name = "max_tracking_error"
     label = "Estimated tracking error, a year"
     help = "the largest yearly volatility of the return over that of --benchmark-weights"
-
-    def validate(self) -> None:
-        super().validate()
-        weights = self.given.benchmark_weights
-        if not is_table(weights):
-            raise InputError(
-                f"{self.wording} needs a benchmark. Give its weight in each asset with "
-                f"{argument('benchmark_weights')}."
-            )
-        check_by_asset("benchmark weight", weights)
-        if not 0 < (total := pd.Series(weights).sum()) <= _MOST_BENCHMARK:
-            raise InputError(
-                f"The benchmark's weights add up to {total:g}. Give fractions that add up to 1."
-            )
-
-    def check_assets(self, assets: pd.Index) -> None:
-        self._weights(assets)
-
-    def among(self, assets: pd.Index) -> dict[str, Any]:
-        weights = pd.Series(self.given.benchmark_weights, dtype=float)
-        kept = weights.index.isin(assets)
-        return {"benchmark_weights": self._spread(weights.to_numpy(), kept, weights.index)[kept]}
+    tables = ("benchmark_weights",)
 
     def _benchmark(self, facts: Facts, period: int) -> Floats:
-        weights = self._weights(facts.assets)
-        return self._spread(weights, facts.available[period], facts.assets).to_numpy()
-
-    def _weights(self, assets: pd.Index) -> Floats:
-        return by_asset(self.given.benchmark_weights, assets, 0.0, "The benchmark weights")
-
-    @staticmethod
-    def _spread(weights: Floats, known: Mask, assets: pd.Index) -> pd.Series:
-        """Let the assets that have data stand for the others, which would look free of risk."""
-        if (rest := weights[known].sum()) <= 0:
-            raise DataError(
-                f"The benchmark's {listing(assets[~known & (weights != 0)])} lack returns in the "
-                "rows that are used, so its risk is not known. Choose other dates."
-            )
-        return pd.Series(weights * known * weights.sum() / rest, assets)
+        return facts.benchmark(self.given.benchmark_weights, period)
 
 
 class Extra(Kind):
@@ -468,7 +405,6 @@ class Extra(Kind):
 
     name = "extra"
     label = "Further constraints"
-    unit = "code"
     wording = "the extra constraints"
 
     def validate(self) -> None:
@@ -479,7 +415,7 @@ class Extra(Kind):
         rows = self.value(p.whole_plan, p.facts.assets)
         if not (isinstance(rows, list | tuple) and all(isinstance(r, cp.Constraint) for r in rows)):
             raise InputError(f"extra must return a list of CVXPY constraints; got {rows!r}.")
-        yield Limit(self.name, self.wording, rows=rows)
+        yield Limit(self.name, self.wording, rows=rows, label=self.label)
 
     def checks(self, p: Positions) -> Iterator[Check]:
         (limit,) = self.limits(p)
@@ -527,14 +463,17 @@ class MinPosition(Kind):
         rows = []
         for w, side, other in ((p.w, long, short), (-p.w, short, long)):
             # Unless the position is open on this side, the right-hand side is out of reach.
-            least = self.value * (p.wealth[:, None] - most_wealth * (1 - side))
+            sizes = self.value * p.free[None, :]
+            least = cp.multiply(sizes, p.wealth[:, None] - most_wealth * (1 - side))
             rows.append(w >= least - cp.multiply(largest, other))
-        yield Limit(self.name, self.wording, rows=rows[: 1 if self.given.long_only else 2])
+        yield Limit(
+            self.name, self.wording, rows=rows[: 1 if self.given.long_only else 2], label=self.label
+        )
 
     def checks(self, p: Positions) -> Iterator[Check]:
-        sizes = np.abs(p.w.value[0]) / p.wealth.value[0]
+        sizes = np.abs(p.w.value[0, p.free]) / p.wealth.value[0]
         smallest = min(sizes[sizes > 0], default=np.nan)
-        yield Check(self.label, f"at least {self._level_text(self.value)}", smallest)
+        yield Check(self.label, f"at least {self.text(self.value)}", smallest)
 
 
 class MinTrade(Kind):
@@ -548,7 +487,7 @@ class MinTrade(Kind):
     is_convex = False
 
     def limits(self, p: Positions) -> Iterator[Limit]:
-        if p.choices is None or p.money is None or p.before is None or not self.value:
+        if not (p.is_rounding and p.choices and p.money and self.value):
             return
         least = self.value * p.initial / p.money
         most = p.choices.largest[0] + np.abs(p.before)
@@ -565,7 +504,7 @@ class MinTrade(Kind):
     def checks(self, p: Positions) -> Iterator[Check]:
         sizes = np.abs(p.w.value[0] - p.before)[p.w.value[0] != 0]
         smallest = min(sizes[sizes > _NO_ORDER * p.initial], default=np.nan)
-        yield Check(self.label, f"at least {self._level_text(self.value)}", smallest)
+        yield Check(self.label, f"at least {self.text(self.value)}", smallest)
 
 
 KINDS: tuple[type[Kind], ...] = (
@@ -573,6 +512,10 @@ KINDS: tuple[type[Kind], ...] = (
     WealthFloor,
     Leverage,
     Cap,
+    DefaultCap,
+    Hold,
+    Reserve,
+    MaxGains,
     PositionFloor,
     MaxTurnover,
     GroupLimits,
@@ -586,42 +529,21 @@ KINDS: tuple[type[Kind], ...] = (
 )
 
 
-def kinds_of(given: Constraints) -> list[Kind]:
+def kinds_of(given: Any) -> list[Kind]:
     """Return the limits that are set."""
     return [kind for kind in (cls(given) for cls in KINDS) if kind.is_set]
 
 
-def limits_on(p: Positions, given: Constraints) -> list[Limit]:
+def limits_on(p: Positions, given: Any) -> list[Limit]:
     """State every limit that is set."""
     return [limit for kind in kinds_of(given) for limit in kind.limits(p)]
 
 
-def limits_among(given: Constraints, assets: pd.Index) -> Constraints:
-    """Return the limits for a market that has only these assets, as at one date of a backtest."""
-    changes = {name: new for kind in kinds_of(given) for name, new in kind.among(assets).items()}
-    return replace(given, **changes)
+def position_caps(given: Any, facts: Facts) -> Floats:
+    """Return the largest size of each asset's position, shape (n,), or infinity."""
+    return np.minimum(Cap(given).levels(facts), DefaultCap(given).levels(facts))
 
 
-def check_assets(given: Constraints, assets: pd.Index) -> None:
-    """Refuse limits that name an asset without returns."""
-    for kind in kinds_of(given):
-        kind.check_assets(assets)
-
-
-def position_floors(given: Constraints, facts: Facts) -> Floats:
+def position_floors(given: Any, facts: Facts) -> Floats:
     """Return the least position of each asset in each period, shape (m, n), or minus infinity."""
-    return np.where(facts.available, PositionFloor(given).levels(facts.assets), -np.inf)
-
-
-def idle_limits(given: Constraints) -> Iterator[str]:
-    """Yield a warning for each limit that is too loose to bind, as a typed percentage is."""
-    gross = 1.0 if given.long_only else given.leverage or _RARE_GROSS
-    for kind in kinds_of(given):
-        for wording, level in kind.idle_levels(gross):
-            verdict = "can never bind without short positions"
-            if not given.long_only or kind.uses_covariance:
-                verdict = "is too loose to bind"
-            # Leverage is at least 1, so a small one cannot be a percentage.
-            meant = abs(level) >= 100 * kind.valid.get("at_least", 0) and abs(level) >= 1
-            hint = f" For {level:g}%, write {level / 100:g}." if meant else ""
-            yield f"A limit {verdict}: {wording} stands for {100 * level:g}%.{hint}"
+    return np.where(facts.available, PositionFloor(given).levels(facts), -np.inf)

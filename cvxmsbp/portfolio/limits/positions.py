@@ -18,9 +18,13 @@ import pandas as pd
 import scipy.sparse as sp
 from scipy.linalg.lapack import dpstrf
 
+from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.esg import ESG
 from cvxmsbp.data.factors import FactorCovariance
+from cvxmsbp.errors import DataError
+from cvxmsbp.portfolio.assets import by_asset
 
 # Limits are priced for a loosening by one percentage point, of the wealth or of the ESG scale.
 STEP = 0.01
@@ -72,6 +76,8 @@ class Limit:
     """The loosening that its cost is quoted for, in its own unit."""
     part: Hashable = None
     """What tells it from the other limits of the same argument."""
+    label: str = ""
+    """What a report calls its figure."""
 
     @property
     def constraints(self) -> list[cp.Constraint]:
@@ -96,6 +102,25 @@ class Facts(NamedTuple):
     """The length of each period."""
     esg: ESG | None
     scores: Floats | None
+    fixed: Mask
+    """The assets that are neither bought nor sold, shape (n,)."""
+    default_caps: Floats | None = None
+    """The default cap of each asset, or infinity, if the strategy has it."""
+    statement: Statement | None = None
+
+    def benchmark(self, weights: Any, period: int) -> Floats:
+        """Return a benchmark's weight in each asset, from a table by asset.
+
+        Its assets that have data stand for the others, which would look free of risk.
+        """
+        stated = by_asset(weights, self.assets, 0.0, "The benchmark weights")
+        known = self.available[period]
+        if (rest := stated[known].sum()) <= 0:
+            raise DataError(
+                f"The benchmark's {listing(self.assets[~known & (stated != 0)])} lack returns in "
+                "the rows that are used, so its risk is not known. Choose other dates."
+            )
+        return stated * known * stated.sum() / rest
 
 
 class Choices(NamedTuple):
@@ -129,6 +154,8 @@ class Positions:
     """Each period's purchases plus sales."""
     from_cash: bool
     """Whether the first period buys a new portfolio."""
+    before: Floats
+    """What is held of the k assets before any trade."""
     initial: float = 1.0
     """The wealth before any trade, in the unit of `w`."""
     blended_budget: bool = False
@@ -136,9 +163,9 @@ class Positions:
     choices: Choices | None = None
     """Without these, limits that are not convex state nothing."""
     money: float | None = None
-    """For orders, `initial` in the user's currency."""
-    before: Floats | None = None
-    """For orders, what is held of the k assets before them."""
+    """`initial` in the user's currency. A backtest has none, and ignores limits in money."""
+    is_rounding: bool = False
+    """Whether these are the positions that orders lead to."""
     later: list[cp.Expression] = field(default_factory=list)
     """For orders, the weights of all n assets in each of the plan's later periods."""
 
@@ -146,6 +173,11 @@ class Positions:
     def available(self) -> Mask:
         """Where the k assets may be held, shape (m, k)."""
         return self.facts.available[:, self.columns]
+
+    @property
+    def free(self) -> Mask:
+        """Which of the k assets may be traded. Limits on single positions apply only to these."""
+        return ~self.facts.fixed[self.columns]
 
     @property
     def whole_plan(self) -> cp.Expression:

@@ -28,6 +28,7 @@ class Price(NamedTuple):
     binds: bool
     step: float
     cost: float
+    label: str = ""
 
 
 def prices(limits: Iterable[Limit]) -> tuple[Price, ...]:
@@ -43,13 +44,12 @@ def price_table(rows: Iterable[Price]) -> pd.DataFrame:
 
 def _price(limit: Limit) -> Price:
     binds = any(map(_is_tight, [*limit.rows, *(bound.row for bound in limit.bounds)]))
-    if not limit.bounds:
-        return Price(limit.wording, limit.name, binds, np.nan, np.nan if binds else 0.0)
-    rate = 0.0
+    rate = 0.0 if limit.bounds else np.nan
     for bound in limit.bounds:
         dual = np.nan if bound.row.dual_value is None else np.abs(bound.row.dual_value)
         rate += float(np.sum(dual * getattr(bound.base, "value", bound.base)))
-    return Price(limit.wording, limit.name, binds, limit.step, limit.step * rate if binds else 0.0)
+    step = limit.step if limit.bounds else np.nan
+    return Price(limit.wording, limit.name, binds, step, step * rate if binds else 0.0, limit.label)
 
 
 def _is_tight(row: cp.Constraint) -> bool:

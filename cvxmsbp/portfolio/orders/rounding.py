@@ -32,9 +32,9 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.errors import NoPlanError, PlanWarning
+from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio.integer import CurvedSet, is_polyhedral, solve_with_cuts
-from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, Cap, limits_on
+from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, limits_on
 from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit
 from cvxmsbp.portfolio.origin import Origin
 from cvxmsbp.portfolio.strategy import Constraints
@@ -54,13 +54,13 @@ _ORDER_PRICE = 10.0
 _NO_TRADE = 1e-2
 # So is an order below this, where fractions of a share can be traded.
 _DUST = 3e-4
-# Unless a limit needs them, no orders are made that lessen the sum of the misses by less than this
-# and their own largest lot. So small a step gains next to nothing. Without the band, the rounding
-# and the costs just paid would make a second plan on the same data trade again.
+# Unless a limit needs them, orders are made only if they bring the weights this much closer to the
+# plan, plus their own largest lot. Without this band, the rounding and the costs just paid would
+# make a second plan on the same data trade again.
 _BAND = 100.0
-# A miss is itself a few basis points, so closing the last percent of it is not worth the time.
+# The solver stops within this share of the least loss, which is itself a few basis points,
 _GAP = 0.01
-# Nor is this much of a miss, however small the whole.
+# or within this many basis points of it.
 _ABSOLUTE_GAP = 0.2
 # Smaller lots are traded several at a time. Counts in the millions defeat the solver.
 _FINEST = 0.02
@@ -106,13 +106,12 @@ class Book:
 
 def rounded_shares(book: Book, notes: Notes) -> Floats:
     """Return the shares to hold, shape (n,), or raise a `NoPlanError`."""
-    wanted = book.planned[0] != 0
+    wanted = _targets(book) != 0
     # Some of an asset that the plan sells is kept only if the orders would otherwise fail, or leave
     # much idle. Then too the later periods may change, which `extra` can tie to the first.
     wider = wanted | ((book.held != 0) & book.origin.available)
     if book.limits.long_only:
         wider &= wanted | (book.held > 0)
-    wider &= wanted | (Cap(book.limits).levels(book.assets) > 0)
     try:
         program = _Program(book, wanted, later_as_planned=True)
         shares = program.solve(notes)
@@ -122,7 +121,7 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
             shares = program.solve(notes)
         if shares is None:
             raise NoPlanError(_why_none(book, program))
-        if _is_trifling(book, shares) and _Program(book, wider, True).may_stay():
+        if _is_within_band(book, shares) and _Program(book, wider, True).may_stay():
             notes.add(
                 "What is held meets the limits, and is too near the plan to be worth trading."
             )
@@ -135,7 +134,7 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
     return shares
 
 
-def _is_trifling(book: Book, shares: Floats) -> bool:
+def _is_within_band(book: Book, shares: Floats) -> bool:
     """Return whether the orders come hardly nearer the plan, and invest next to no cash."""
     after = book.worth * shares
     traded = np.abs(after - book.before) > _DUST
@@ -144,7 +143,7 @@ def _is_trifling(book: Book, shares: Floats) -> bool:
     steps = np.zeros(1) if book.lots is None else (book.worth * book.lots)[traded]
     band = _BAND + max(steps.max(), _WEALTH * (book.limits.min_trade or 0.0) / book.wealth)
     if book.limits.max_turnover is not None:
-        # Orders that a low limit keeps small are no trifle.
+        # Orders that a low limit keeps small are still worth making.
         band = min(band, _WEALTH * book.limits.max_turnover / 2)
     target = _targets(book)
     return bool(np.abs(book.before - target).sum() - np.abs(after - target).sum() < band)
@@ -215,6 +214,7 @@ class _Program:
             _WEALTH,
             choices=choices,
             money=book.wealth,
+            is_rounding=True,
             later=[row[None, :] for row in later],
         )
         budget = Limit("budget", "", [Bound(cp.sum(self.amounts), "<=", 1.0, self.after_costs)])
@@ -287,18 +287,11 @@ class _Program:
         if not inside:
             pairs = zip(self.limits, self.sets, strict=True)
             for limit in (limit for limit, each in pairs if each.cut()[0] > _NEAR):
-                if limit.bounds:
-                    raise cp.SolverError(f"Those that it tried pass {limit.wording}.")
-                notes.warn(
-                    f"The orders could not be shown to meet {limit.wording}. Check them before "
-                    "trading.",
-                    PlanWarning,
-                )
+                raise cp.SolverError(f"Those that it tried pass {limit.wording}.")
         if status != cp.OPTIMAL:
-            notes.warn(
+            notes.add(
                 "The rounding ran out of time. These orders meet the limits, but others may be "
-                "nearer the plan and leave less idle.",
-                PlanWarning,
+                "nearer the plan and leave less idle."
             )
 
 
@@ -309,10 +302,12 @@ def _loss(miss: cp.Expression, spare: cp.Expression) -> cp.Expression:
 
 def _targets(book: Book) -> Floats:
     """Return the plan's amounts. Its weights are of the wealth that their own costs leave."""
-    left = _WEALTH
+    fixed = book.assets.isin(list(book.origin.fixed))
+    targets = _WEALTH * book.planned[0]
     for _ in range(_COST_ROUNDS):
-        left = _WEALTH - book.rates @ np.abs(left * book.planned[0] - book.before)
-    return left * book.planned[0]
+        left = _WEALTH - book.rates @ np.abs(targets - book.before)
+        targets = np.where(fixed, book.before, left * book.planned[0])
+    return targets
 
 
 def _chord(position: cp.Expression, target: Floats, step: Floats, odd: Floats) -> cp.Expression:
@@ -332,7 +327,7 @@ def _why_none(book: Book, program: _Program) -> str:
     for limit in program.limits[1:]:
         others = [other for other in program.limits if other is not limit]
         if program.optimise(cp.Minimize(0), others)[0] != cp.INFEASIBLE:
-            culprits.append(limit.name if limit.part is None else limit.wording)
+            culprits.append(limit.wording)
     remedy = f"Loosen {' or '.join(culprits) or 'them'}"
     if book.lots is None:
         return f"No orders in the plan's assets pay their costs and meet the limits. {remedy}."

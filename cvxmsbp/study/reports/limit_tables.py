@@ -59,18 +59,19 @@ def compliance(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
 def binding(plan: Plan) -> pd.DataFrame:
     """Return the limits that bind, dearest first, with what a little more room would gain."""
     kinds = {kind.name: kind for kind in kinds_of(origin_of(plan).strategy.constraints)}
-    limits = plan.limits[plan.limits["binds"]].sort_values("cost", ascending=False)
+    limits = plan.limits[plan.limits["binds"] & (plan.limits["argument"] != "hold")].sort_values(
+        "cost", ascending=False
+    )
     rows = {}
-    for wording, limit in limits.iterrows():
+    for _, limit in limits.iterrows():
         # The terminal wealth is the one limit that is no field of the constraints.
         kind = kinds.get(limit["argument"])
-        label = kind.label_of(wording) if kind else "Expected final wealth"
         step = limit["step"]
         if kind is None or (kind.unit in ("fraction", "switch") and not np.isnan(step)):
             room = f"{percent(step, 0)} of the wealth"
         else:
             room = "one more" if kind.unit == "count" else plain(step)
-        rows[label] = room, decimal(limit["cost"], 5)
+        rows[limit["label"]] = room, decimal(limit["cost"], 5)
     return pd.DataFrame.from_dict(rows, orient="index", columns=["More room", "Improvement"])
 
 

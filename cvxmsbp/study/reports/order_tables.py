@@ -8,7 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from cvxmsbp.data.cash import CASH_ROW
+from cvxmsbp._notes import listing
+from cvxmsbp.portfolio.lots import split_lots
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.study.reports.formats import decimal, fine_percent, money, percent
@@ -16,8 +17,8 @@ from cvxmsbp.study.reports.formats import decimal, fine_percent, money, percent
 BEFORE = "Held now"
 PLANNED = "Planned"
 AFTER = "After the orders"
-# The digits of the wealth that lie well above floating-point rounding.
-_DIGITS = 12
+# Of the assets that are not bought, only this many get their reason spelt out.
+_MOST_REASONS = 8
 
 
 def initial_wealth(plan: Plan) -> float:
@@ -57,6 +58,7 @@ def summary(plan: Plan, orders: pd.DataFrame, currency: str | None = None) -> st
     return (
         f"{trades[0].upper()}{trades[1:]}. That trades {percent(orders.attrs['turnover'])} of a "
         f"wealth of {money(wealth, currency)}. {paid}, and the portfolio then holds {ending}."
+        f"{_gains(orders, currency)}"
     )
 
 
@@ -72,24 +74,53 @@ def order_table(orders: pd.DataFrame, currency: str | None = None) -> pd.DataFra
     }
     cells = {"Order": np.array(["Sell", "Hold", "Buy"])[np.sign(orders["amount"]).astype(int) + 1]}
     for name, (label, show) in columns.items():
-        if not orders[name].hasnans:
-            cells[label] = orders[name].map(show).to_numpy()
+        if orders[name].notna().any():
+            cells[label] = ["" if np.isnan(figure) else show(figure) for figure in orders[name]]
     return pd.DataFrame(cells, orders["asset"].to_numpy())
 
 
-def holdings_after(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
-    """Return the ``shares`` and ``amount`` of each asset after the orders, and last the cash."""
-    wealth = initial_wealth(plan)
-    kept = orders[orders["weight"] != 0].set_index("asset")
-    table = pd.DataFrame(
-        {
-            "shares": kept["shares_held"] + kept["shares_to_trade"],
-            "amount": kept["weight"] * (wealth - orders.attrs["costs"]),
-        }
-    ).sort_values("amount", ascending=False, kind="stable")
-    table.loc[CASH_ROW] = np.nan, orders.attrs["cash"]
-    # Finer than cents, so that the next plan finds a position that is at its limit exactly there.
-    return table.round({"amount": _DIGITS - len(f"{wealth:.0f}")})
+def fixed_assets(plan: Plan, remedies: bool = True) -> list[str]:
+    """Name each asset that is neither bought nor sold, with the reason; those held come first."""
+    held = pd.Series(origin_of(plan).current, plan.holdings.columns)
+    lines = {
+        asset: f"{asset} is {'kept as it is' if held.get(asset) else 'not bought'}: "
+        + (doubt.wording if remedies else doubt.cause)
+        for asset, doubt in origin_of(plan).fixed.items()
+    }
+    first = sorted(lines, key=lambda asset: not held.get(asset))
+    shown = max(sum(bool(held.get(asset)) for asset in lines), _MOST_REASONS)
+    rest = [f"Nor are {listing(first[shown:], 50)}."] if first[shown:] else []
+    return [lines[asset] for asset in first[:shown]] + rest
+
+
+def lots_to_sell(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
+    """Return the lots that the sales come from, if their costs are known. Otherwise it is empty."""
+    statement = origin_of(plan).statement
+    if statement is None or "realised_gain" not in orders:
+        return pd.DataFrame()
+    lots = split_lots(statement, orders.set_index("asset")["amount"])[0].sort_index(kind="stable")
+    cells = {
+        "Acquired": lots["acquired"],
+        "Shares": lots["shares"].map(_shares, na_action="ignore"),
+        "Amount": lots["amount"].map(decimal),
+        "Cost basis": lots["cost_basis"].map(decimal, na_action="ignore"),
+        "Realised gain": lots["realised_gain"].map(decimal, na_action="ignore"),
+    }
+    table = pd.DataFrame({name: column.to_numpy(object) for name, column in cells.items()})
+    return table.set_axis(lots.index.to_numpy()).dropna(axis=1, how="all").fillna("not known")
+
+
+def _gains(orders: pd.DataFrame, currency: str | None) -> str:
+    if "realised_gain" not in orders or not (orders["amount"] < 0).any():
+        return ""
+    total = orders["realised_gain"].sum()
+    unknown = orders["asset"][orders["realised_gain"].isna()]
+    besides = f", apart from {listing(unknown)}, whose cost is not known" if len(unknown) else ""
+    return (
+        f" With the dearest lots sold first, the sales realise "
+        f"{'a loss' if total < 0 else 'gains'} of {money(abs(total), currency)}{besides}. "
+        "No tax is allowed for."
+    )
 
 
 def _assets(count: int) -> str:

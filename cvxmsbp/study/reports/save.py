@@ -14,7 +14,7 @@ import pandas as pd
 from cvxmsbp._files import check_folder, write_run
 from cvxmsbp._notes import FilePath
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.orders.table import checked_orders
+from cvxmsbp.portfolio.orders.table import checked_orders, holdings_after
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.projection import Projection
@@ -22,7 +22,6 @@ from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
-from cvxmsbp.study.reports.order_tables import holdings_after
 from cvxmsbp.study.reports.plan import Letterhead, plan_report
 from cvxmsbp.study.reports.researcher import researcher_page
 from cvxmsbp.study.reports.study import html_report
@@ -145,7 +144,9 @@ def _plan_texts(plan: Plan, orders: pd.DataFrame) -> dict[str, str]:
     table = orders.set_index("asset")
     for name in ("shares_held", "shares_to_trade"):
         table[name] = table[name].map(_in_digits, na_action="ignore")
-    held = holdings_after(plan, orders).map(_in_digits, na_action="ignore")
+    held = holdings_after(plan, orders)
+    numbers = held.columns.difference(["date", "acquired"])
+    held[numbers] = held[numbers].map(_in_digits, na_action="ignore")
     tables = {"metrics": metrics, "weights": weights, "orders": table, "holdings": held}
     return {f"{name}.csv": _csv(table) for name, table in tables.items()}
 

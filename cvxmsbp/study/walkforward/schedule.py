@@ -11,7 +11,6 @@ from cvxmsbp._notes import Notes, row_label
 from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
 from cvxmsbp.errors import DataError, PlanWarning
-from cvxmsbp.portfolio.limits.kinds import check_assets
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
 
 # A last period with less than this share of the usual rows is incomplete. Holidays and short
@@ -73,7 +72,6 @@ def schedule_of(
 
 
 def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
-    check_assets(strategy.constraints, returns.columns)
     if checked_views(strategy.views):
         notes.warn(
             "The views have no dates, so the backtest may look ahead: it uses them at every date. "

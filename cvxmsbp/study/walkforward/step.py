@@ -19,7 +19,6 @@ from cvxmsbp.data.estimates import Estimates, forecasted, revised
 from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.periods import LEAST_ROWS, survivors, widened
 from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
-from cvxmsbp.portfolio.limits.kinds import limits_among
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
 from cvxmsbp.portfolio.model import Model
@@ -240,7 +239,7 @@ class Walk:
         )
 
     def _strategy(self, track: Track, assets: pd.Index, turnover: float | None) -> Strategy:
-        limits = replace(limits_among(self.strategy.constraints, assets), max_turnover=turnover)
+        limits = replace(self.strategy.constraints, max_turnover=turnover)
         return replace(self.strategy, tau1=track.taus[0], tau2=track.taus[1], constraints=limits)
 
     def _room(self, track: Track, columns: Any) -> Room:

@@ -4,7 +4,6 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import read_holdings, read_weights
-from cvxmsbp.data.readers.holdings import read_positions, valued
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 PRICES = pd.Series({"A": 500.0, "B": 20.0, "C": 1.0})

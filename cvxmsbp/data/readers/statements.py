@@ -1,0 +1,298 @@
+"""Read a statement of holdings, in which every row is a position, cash, or a total that adds up."""
+
+import re
+from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import Notes, listing, quoted
+from cvxmsbp._types import Floats, Mask
+from cvxmsbp._validate import choice
+from cvxmsbp.data.account.prices import Prices
+from cvxmsbp.data.account.statement import CASH_ROW, Statement, is_cash, lot_table
+from cvxmsbp.data.account.valuation import valued
+from cvxmsbp.data.readers import names
+from cvxmsbp.data.readers.attributes import asset_table
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.grid import Grid
+from cvxmsbp.data.readers.cells.numbers import has_currency, is_missing
+from cvxmsbp.data.readers.names import mentions
+from cvxmsbp.data.readers.tables import statement_table
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.data.readers.tables.statement_columns import (
+    ROUNDED,
+    UNITS,
+    Columns,
+    is_per_share,
+    main_column,
+    shorts,
+    unit_of,
+)
+from cvxmsbp.data.readers.tables.totals import TICKER, find_summaries, find_totals
+from cvxmsbp.errors import DataError
+
+# Weights whose sizes add up to more than this are percents: no book is levered so far.
+_MOST_LEVERAGE = 5
+# A row without an asset's name may be left out if it is no more than this share of the whole.
+_IMMATERIAL = 0.005
+# Two columns of values agree to within this share, which allows for accrued interest.
+_VALUES_AGREE = 0.03
+_CODES = {code.upper() for code in names.CURRENCIES}
+# The first columns of a plan's holdings.csv. One without dates is about a quarter old.
+_SAVED = ["asset", "shares", "amount"]
+_USUAL_AGE = pd.Timedelta(days=91)
+# The apostrophe with which a saved plan keeps a spreadsheet from running a name as a formula.
+_TEXT_MARK = re.compile(r"""(^|(?<=[\r\n\t;]))'(?=[\s"]*[=+\-@\uff1d\uff0b\uff0d\uff20])""")
+
+
+@dataclass(frozen=True)
+class StatementRequest:
+    """The user's options, which `read_holdings` describes."""
+
+    column: str | None = None
+    unit: str | None = None
+    account: Sequence[str] = ()
+    date: str | None = None
+    hold: Collection[str] = ()
+    dayfirst: bool | None = None
+
+
+def read_statement(
+    grid: Grid, request: StatementRequest, prices: Prices | None, notes: Notes
+) -> Statement:
+    """Read the positions, and value their shares at `prices`. Problems go to `notes.stops`."""
+    choice("unit", request.unit, (None, *UNITS))
+    known = [] if prices is None else list(map(str, prices.last.index))
+    table, key = asset_table(grid, request.column, Notes())
+    is_saved = table.names[:3] == _SAVED and CASH_ROW in table.column(key)
+    table, stated_cash = statement_table.whole_table(table, known, notes)
+    table = statement_table.without_titles(table, key)
+    columns = Columns.of(table, key)
+    main = main_column(table, key, columns, request.column, request.unit, prices is not None)
+
+    labels = table.column(key)
+    sure = np.isin(labels, known) | np.array([is_cash(label) for label in labels]) | is_saved
+    sure |= _unnamed_cash(table, key)
+    kept = ~find_totals(table, key, _numbers(table, key, main), sure, notes)
+    in_account, owners = statement_table.of_account(
+        statement_table.owners(table, columns.owners)[kept], request.account
+    )
+    table = _rows(_rows(table, kept), in_account)
+    dates = pd.Series(pd.NaT, range(len(table.rows)))
+    if columns.dates:
+        # A plan's own file dates each price, and some may be old.
+        dated, dates = statement_table.of_date(
+            table,
+            key,
+            columns.dates[0],
+            request.date,
+            request.dayfirst,
+            Notes() if is_saved else notes,
+        )
+        table, dates = _rows(table, dated), dates[dated]
+
+    sizes = _numbers(table, key, main)
+    unit = _unit(table, key, main, columns, request.unit)
+    lots = _lots(table, key, main, columns, unit, request, notes).assign(date=dates.to_numpy())
+    if is_saved:
+        lots.index = lots.index.map(lambda name: _TEXT_MARK.sub("", name))
+        if columns.prices:
+            # The counts may have been corrected by hand to what the broker filled.
+            worth = lots["shares"] * _numbers(table, key, columns.prices[0])
+            lots["amount"] = np.where(worth.isna(), lots["amount"], worth)
+    else:
+        left_out = find_summaries(table, lots, sizes, notes) | _unnamed(table, key, sizes, notes)
+        table, lots = _rows(table, ~left_out), lots[~left_out]
+    if unit == "weights":
+        lots["amount"] = _fractions(table, main, lots["amount"], notes)
+    counts = prices is not None and bool(lots["shares"].notna().any())
+    currency = None if unit == "weights" else _currency(table, key, main, columns, counts, notes)
+    lots, cash = _with_cash(table, key, lots, known)
+    if unit != "weights" and not (cash or any(map(is_cash, lots.index))):
+        cash = stated_cash
+    if (lacking := lots[["shares", "amount"]].isna().all(axis=1)).any():
+        notes.stop(f"The holding of {listing(lots.index[lacking])} is missing. Write 0 for none")
+        lots = lots[~lacking]
+
+    statement = Statement(lots, cash, unit, owners, currency)
+    if prices is not None:
+        age = _USUAL_AGE if is_saved else pd.NaT
+        statement = valued(statement, prices, request.hold, notes, age)
+    elif unit == "shares":
+        notes.stop(
+            f"The column {quoted(table.names[main])} counts shares, which need prices to become "
+            f"money. Pass {argument('prices')}, or {argument('column')} for a column of values, "
+            f"or {argument('unit', 'amounts')} if these are money"
+        )
+    return statement
+
+
+def _rows(table: Table, kept: Mask) -> Table:
+    return replace(table, rows=table.rows[kept])
+
+
+def _numbers(table: Table, key: int, column: int) -> Floats:
+    return table.numbers([column], table.column(key)[:, None])[0][:, 0]
+
+
+def _unit(table: Table, key: int, main: int, columns: Columns, stated: str | None) -> str:
+    if not any("%" in cell for cell in table.column(main)):
+        return stated or unit_of(table, key, main, columns, _numbers(table, key, main))
+    if stated not in (None, "weights"):
+        raise DataError(
+            f"the holdings carry percent signs, so leave out {argument('unit', stated)}"
+        )
+    return "weights"
+
+
+def _lots(
+    table: Table,
+    key: int,
+    main: int,
+    columns: Columns,
+    unit: str,
+    request: StatementRequest,
+    notes: Notes,
+) -> pd.DataFrame:
+    """Read each row's shares, value and cost, with the sign of its side."""
+
+    def first_of(alike: list[int], tolerance: float | None = None) -> Floats:
+        """Read the first of some columns. Given a `tolerance`, the others must agree with it."""
+        found = [_numbers(table, key, column) for column in alike[: None if tolerance else 1]]
+        if tolerance and any(
+            (np.abs(other - found[0]) > tolerance * np.abs(found[0])).any() for other in found[1:]
+        ):
+            notes.stop(
+                f"The columns {listing(table.names[column] for column in alike)} disagree. Choose "
+                f"one with {argument('column')}"
+            )
+        return found[0] if found else np.full(len(table.rows), np.nan)
+
+    own = {"shares": columns.shares, "amounts": columns.values}.get(unit, [])
+    sizes = first_of(
+        own if request.column is None and main in own else [main],
+        _VALUES_AGREE if unit == "amounts" else ROUNDED,
+    )
+    shares, amount = first_of([]), sizes
+    # A user who states the unit has chosen what counts. The other columns then only fill gaps.
+    if unit == "shares":
+        shares = sizes
+        amount = first_of(columns.values if len(columns.values) == 1 else [])
+        amount = np.where(np.isnan(amount), shares * first_of(columns.prices), amount)
+        if request.unit is not None:
+            amount = np.where(
+                np.isnan(shares) | np.isin(table.column(key), list(request.hold)), amount, np.nan
+            )
+    elif unit == "amounts" and request.unit is None:
+        shares = first_of(columns.shares, ROUNDED)
+    index = pd.Index(table.column(key), dtype=object)
+    short = shorts(table, key, pd.DataFrame({"shares": shares, "amount": amount}, index), notes)
+    sign = np.where(short | mentions(table.names[main], ("short",)), -1, 1)
+
+    cost = first_of([] if unit == "weights" else columns.costs)
+    if columns.costs and is_per_share(table.names[columns.costs[0]]):
+        cost = cost * first_of(columns.shares or [main] * (unit == "shares"))
+    days = table.column(columns.acquired[0]) if columns.acquired else [""] * len(index)
+    return lot_table(
+        index,
+        shares=sign * np.abs(shares),
+        amount=sign * np.abs(amount),
+        cost_basis=sign * np.abs(cost),
+        acquired=np.array([day if is_date(day) else None for day in days], object),
+    )
+
+
+def _unnamed_cash(table: Table, key: int) -> Mask:
+    """Mark the rows without an asset's name that some other cell calls cash."""
+    cells = table.grid.cells[table.rows]
+    # Some statements say "Cash" in every row, for the type of account.
+    telling = [column for column in cells.T if len(set(column)) > 1 and not set(column) & _CODES]
+    called = np.array([[is_cash(cell) for cell in column] for column in telling], bool).any(axis=0)
+    is_total = np.array([mentions(" ".join(row), names.TOTAL_WORDS) for row in cells])
+    return np.isin(cells[:, key], ("", "-", "--")) & called & ~is_total
+
+
+def _unnamed(table: Table, key: int, sizes: Floats, notes: Notes) -> Mask:
+    """Mark the other rows without an asset's name, and stop unless they are next to nothing."""
+    unnamed = np.isin(table.column(key), ("", "-", "--")) & ~_unnamed_cash(table, key)
+    rows = listing(table.place(row) for row in np.flatnonzero(unnamed & ~np.isnan(sizes)))
+    if np.nansum(np.abs(sizes[unnamed])) > _IMMATERIAL * np.nansum(np.abs(sizes)):
+        notes.stop(
+            f"No asset is named in {rows}. Write {CASH_ROW} for money, or else a name, which "
+            f"{argument('hold')} can keep out of the orders"
+        )
+    elif rows:
+        notes.add(
+            f"Left out {rows} of the holdings: no name, and under {_IMMATERIAL:.1%} of the whole."
+        )
+    return unnamed
+
+
+def _fractions(table: Table, main: int, weights: pd.Series, notes: Notes) -> pd.Series:
+    """Return weights as fractions, from either those or percents."""
+    total = weights.abs().sum()
+    # A spreadsheet stores 25% as 0.25, whatever the column is called.
+    is_headed = "%" in table.names[main] and abs(weights.sum() - 1) > ROUNDED
+    if is_headed or total > _MOST_LEVERAGE or any("%" in cell for cell in table.column(main)):
+        weights = weights / 100
+    if weights.abs().sum() > _MOST_LEVERAGE:
+        notes.stop(
+            f"The weights add up to {total:g}, so they are neither fractions nor percents. Pass "
+            f"{argument('unit', 'amounts')} if they are money"
+        )
+    elif weights.index.has_duplicates and weights.sum() > 1 + ROUNDED:
+        notes.stop(
+            "The weights add up to more than 100%, as if each were of its own account. Choose one "
+            f"with {argument('account')}, or give values or shares"
+        )
+    return weights
+
+
+def _currency(
+    table: Table, key: int, main: int, columns: Columns, counts: bool, notes: Notes
+) -> str | None:
+    """Return the statement's currency if it states one, and stop at several."""
+    cells = " ".join(table.column(main))
+    cash = " ".join(label for label in table.column(key) if is_cash(label))
+    codes = {word for word in re.findall(r"[A-Z]{3}", f"{cells} {cash}") if word in _CODES}
+    for column in columns.currencies:
+        codes |= {
+            cell if cell == "GBp" else cell.upper()
+            for cell in table.column(column)
+            if not is_missing(cell)
+        }
+    signs = set(re.findall("[$€£¥]", cells))
+    if has_currency(table.names[main]) and not counts:
+        # Each row's own currency does not matter, since the values are all in one.
+        return None
+    if len(codes) > 1 or len(signs) > 1:
+        notes.stop(
+            f"The positions are in several currencies: {listing(sorted(codes | signs))}. Nothing "
+            f"is converted. Name a column of values in one currency with {argument('column')} and "
+            f"{argument('unit', 'amounts')}, and give prices in that currency"
+        )
+    return codes.pop() if len(codes) == 1 else None
+
+
+def _with_cash(
+    table: Table, key: int, lots: pd.DataFrame, known: list[str]
+) -> tuple[pd.DataFrame, float]:
+    """Take the counts off the rows of money, and take out those whose labels could mislead.
+
+    Money counts no shares, or shares that are worth 1 each.
+    """
+    labels, shares, amount = lots.index, lots["shares"].to_numpy(), lots["amount"].to_numpy()
+    named = np.array([is_cash(label) for label in labels], bool)
+    at_par = np.isclose(shares, amount, ROUNDED)
+    uncounted = np.isnan(shares) & ~np.isnan(shares).all()
+    mentioned = np.array([mentions(label, names.CASH_WORDS) for label in labels], bool)
+    certain = (named & (at_par | uncounted)) | (mentioned & at_par) | _unnamed_cash(table, key)
+    money = certain | (named & np.isnan(amount) & ~labels.isin(known)) | (labels == CASH_ROW)
+    amount = np.where(money & np.isnan(amount), shares, amount)
+    lots = lots.assign(shares=np.where(money, np.nan, shares), amount=amount)
+    like_tickers = np.array([TICKER.fullmatch(label) is not None for label in labels], bool)
+    moved = money & (~named | like_tickers | (labels == CASH_ROW)) & ~np.isnan(amount)
+    return lots[~moved], float(amount[moved].sum())

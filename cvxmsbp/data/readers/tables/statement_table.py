@@ -1,0 +1,135 @@
+"""Find all of a statement's positions in a grid, and keep those of one account and one date."""
+
+import re
+from collections.abc import Collection, Sequence
+from contextlib import suppress
+from dataclasses import replace
+
+import numpy as np
+import pandas as pd
+
+from cvxmsbp._messages import argument
+from cvxmsbp._notes import Notes, listing, quoted
+from cvxmsbp._types import Mask
+from cvxmsbp.data.account.statement import is_cash
+from cvxmsbp.data.readers.cells.dates import parse_dates
+from cvxmsbp.data.readers.cells.numbers import is_missing, is_number
+from cvxmsbp.data.readers.names import mentions
+from cvxmsbp.data.readers.tables.find import Table
+from cvxmsbp.errors import DataError
+
+# As the choice of an account or a date, this states that all the rows belong together.
+ALL = "all"
+# Words in the title or the header of a table of past trades, which holds no positions.
+_TRADE_WORDS = ("trade", "trades", "transaction", "transactions", "settlement", "activity")
+# A section with such a title is a part of one account.
+_CLASS_WORDS = (
+    *("stock", "stocks", "equity", "equities", "shares", "bond", "bonds", "income", "fund"),
+    *("funds", "etf", "etfs", "cash", "options", "other", "aktien", "anleihen", "fonds"),
+)
+
+
+def whole_table(table: Table, known: Collection[str], notes: Notes) -> tuple[Table, float]:
+    """Add any last totals to `table`, and stop at positions elsewhere in its grid.
+
+    Also return the cash that a line above the header states. `known` are the assets with prices.
+    """
+    cells = table.grid.cells
+    numeric = np.array([any(map(is_number, row)) for row in cells])
+    worded = ~numeric & ((cells != "").sum(axis=1) > 1)
+    rows, start, is_trades = list(table.rows), None, False
+    for row in range(table.rows[-1] + 1, len(cells)):
+        if worded[row] and numeric[row + 1 :].any():
+            start = row
+            is_trades = mentions(" ".join([_title(table, row), *cells[row]]), _TRADE_WORDS)
+        elif numeric[row] and start is None:
+            rows.append(row)
+        elif numeric[row] and start is not None and not is_trades:
+            notes.stop(
+                f"Another table starts at row {start + 1}. Move its positions into the first, or "
+                "delete it if it has none"
+            )
+    cash = set()
+    for row in np.flatnonzero(numeric[: table.rows[0]]):
+        label, *others = cells[row][cells[row] != ""]
+        if label in known:
+            notes.stop(f"Row {row + 1} has {label} above the header. Move it into the table")
+        elif is_cash(label) and len(others) == 1 and is_number(others[0]):
+            column = list(cells[row]).index(others[0])
+            cash.add(replace(table, rows=np.array([row])).numbers([column], [label])[0].item())
+    if len(cash) > 1:
+        notes.stop("Several lines above the header state cash. Keep the one that counts")
+    return replace(table, rows=np.array(rows)), sum(cash)
+
+
+def without_titles(table: Table, key: int) -> Table:
+    """Leave out the rows that only head a class of assets, such as ``Fixed income``."""
+    cells = table.grid.cells[table.rows]
+    is_title = [
+        (row != "").sum() == 1 and mentions("".join(row), _CLASS_WORDS) and not is_cash(row[key])
+        for row in cells
+    ]
+    return replace(table, rows=table.rows[~np.array(is_title)])
+
+
+def owners(table: Table, columns: Sequence[int]) -> pd.DataFrame:
+    """Return each row's client and account: its cells in `columns`, and its section's title."""
+    cells = table.grid.cells
+    headers = [row for row in range(table.rows[-1]) if list(cells[row]) == table.names]
+    found = pd.DataFrame(cells[np.ix_(table.rows, np.array(columns, int))])
+    titles = [_title(table, row) or f"the table at row {row + 1}" for row in headers]
+    # A header that is repeated without any title only starts a new page.
+    is_titled = any(_title(table, row) for row in headers[1:])
+    if is_titled and not all(mentions(title, _CLASS_WORDS) for title in titles):
+        found["section"] = np.array(titles)[np.searchsorted(headers, table.rows) - 1]
+    # A name that is written once stands for the rows below it.
+    return found.mask(found.map(is_missing)).ffill().fillna("")
+
+
+def of_account(found: pd.DataFrame, wanted: Sequence[str]) -> tuple[Mask, tuple[str, ...]]:
+    """Mark the rows that have each `wanted` name among their `owners`. Name any several left."""
+    labels = pd.Series([" ".join(filter(None, row)) for row in found.to_numpy()], dtype=object)
+    kept = np.ones(len(found), bool)
+    for name in (name for name in wanted if name != ALL):
+        own = (found.assign(whole=labels).map(str.casefold) == name.casefold()).any(axis=1)
+        if not (kept := kept & own.to_numpy()).any():
+            there = listing(labels.unique()) or "none that is named"
+            raise DataError(f"no row is of {argument('account', name)}. The file has {there}")
+    left = tuple(filter(None, labels[kept].unique()))
+    return kept, left if len(left) > 1 and ALL not in wanted else ()
+
+
+def of_date(
+    table: Table, key: int, column: int, wanted: str | None, dayfirst: bool | None, notes: Notes
+) -> tuple[Mask, pd.Series]:
+    """Mark the rows of the `wanted` date, and return each row's date, where it can be read."""
+    texts = pd.Series(table.column(column)).mask(lambda cells: cells.map(is_missing))
+    dates = pd.Series(pd.NaT, texts.index, "datetime64[ns]")
+    # Without a date the statement is matched to the prices, so an unclear one stops nothing.
+    with suppress(DataError):
+        if texts.notna().any():
+            dates[texts.notna()] = parse_dates(texts.dropna().to_numpy(), str, dayfirst, Notes())
+    if wanted == ALL:
+        return np.ones(len(texts), bool), dates.where(dates.isna())
+    if wanted is not None:
+        kept = ((texts == wanted) | (dates.dt.strftime("%Y-%m-%d") == wanted)).ffill().to_numpy()
+        if not kept.any():
+            there = listing(texts.dropna().unique())
+            raise DataError(f"no row is of {argument('date', wanted)}. The file has {there}")
+        return kept, dates
+    days = texts.map(lambda text: re.sub(r"[T ]\d\d?:\d\d.*", "", text), na_action="ignore")
+    is_repeated = days.groupby(table.column(key)).nunique().max() > 1
+    # Funds are valued a few days apart on one statement.
+    if is_repeated or (days.nunique() > 1 and not dates.max() - dates.min() <= pd.Timedelta("7D")):
+        notes.stop(
+            f"The rows have several dates under {quoted(table.names[column])}: "
+            f"{listing(days.dropna().unique(), 3)}. Choose the latest statement with "
+            f"{argument('date')}, or state that all are held now with {argument('date', ALL)}"
+        )
+    return np.ones(len(texts), bool), dates
+
+
+def _title(table: Table, header: int) -> str:
+    """Return the lone cell of the last filled row above a header, if there is one."""
+    above = [row[row != ""] for row in table.grid.cells[:header] if row.any()]
+    return above[-1][0] if above and len(above[-1]) == 1 else ""
