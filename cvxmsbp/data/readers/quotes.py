@@ -59,11 +59,7 @@ def read_prices(
             raise DataError(
                 f"the last price of {listing(last.index[worthless])} is not positive. Correct it"
             )
-        currencies = {
-            code: asset
-            for asset, code in getattr(panel, "currencies", {}).items()
-            if asset in frame
-        }
+        currencies = {code: asset for asset, code in panel.currencies.items() if asset in frame}
         if len(currencies) > 1:
             shown = listing(f"{code} (as for {asset})" for code, asset in currencies.items())
             raise DataError(
