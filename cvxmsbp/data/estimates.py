@@ -12,7 +12,7 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.data.factors import FactorCovariance, factor_models, restricted
+from cvxmsbp.data.factors import FactorCovariance, factor_models
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.history import recent_history, tradable_returns
 from cvxmsbp.data.labels import (
@@ -198,18 +198,6 @@ def kept_covariances(estimates: Estimates) -> list[Any]:
 def revised(estimates: Estimates, **changes: Any) -> Estimates:
     """Do as `dataclasses.replace`, which by itself would multiply factor covariances out."""
     return replace(estimates, **{"covariances": kept_covariances(estimates), **changes})
-
-
-def of_assets(estimates: Estimates, columns: Any) -> Estimates:
-    """Return the estimates of the assets at the positions `columns`."""
-    scenarios = estimates.scenarios
-    return replace(
-        estimates,
-        means=estimates.means.iloc[:, columns],
-        covariances=[restricted(matrix, columns) for matrix in kept_covariances(estimates)],
-        scenarios=None if scenarios is None else [rows[:, columns] for rows in scenarios],
-        available=estimates.available[:, columns],
-    )
 
 
 def _has_labels(matrix: Any) -> bool:

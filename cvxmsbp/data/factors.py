@@ -108,17 +108,6 @@ class FactorCovariance:
         return root.T @ root + np.diag(self.specific_variances)
 
 
-def restricted(covariance: FactorCovariance | Floats, columns: Any) -> FactorCovariance | Floats:
-    """Return the covariance of the assets at the positions `columns`, in that order."""
-    if not isinstance(covariance, FactorCovariance):
-        return covariance[np.ix_(columns, columns)]
-    return FactorCovariance(
-        np.asarray(covariance.loadings)[columns],
-        covariance.factor_covariance,
-        covariance.specific_variances[columns],
-    )
-
-
 def factor_models(
     covariances: Any, count: int, assets: Any = None, periods: pd.Index | None = None
 ) -> list[FactorCovariance] | None:

@@ -18,7 +18,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.rays import falls_for_ever, ray_of_gains, shows_unbounded
 from cvxmsbp.plugin.scaled import Scaled, survey
 from cvxmsbp.plugin.warm_start import integer_guess, plan_search
-from cvxmsbp.search.integer.relaxation import Integers, Relaxations
+from cvxmsbp.search.integer.relaxation import Relaxations
 from cvxmsbp.search.integer.tree import IntegerSearch
 from cvxmsbp.search.multistart import Search, convex_run, with_grace
 from cvxmsbp.search.proof.tree import Proof
@@ -96,21 +96,18 @@ def of_search(scaled: Scaled, search: Search) -> Attempt:
 
 def of_integer_search(scaled: Scaled, tree: IntegerSearch) -> Attempt:
     """Return where a tree stands, unchecked. Its answer solves the problem with fixed integers."""
-    if tree.best is None or tree.leaf is None:
+    leaf = tree.incumbent.leaf
+    if tree.incumbent.run is None or leaf is None:
         if tree.stop is not None:
             doubt = f"{tree.stop} was reached before any point with whole values"
             return Attempt(scaled, tree.stop, doubt, integer_search=tree)
         if tree.is_infeasible():
             return Attempt(scaled, INFEASIBLE, integer_search=tree)
         return Attempt(scaled, NO_WHOLE_POINT, integer_search=tree)
-    program, best = tree.leaf.with_fixing_rows(tree.best)
-    search = tree.leaf.search
-    runs = (
-        [best if run is tree.leaf.own_best else run for run in search.race.runs]
-        if search
-        else [best]
-    )
-    reason = tree.stop or best.stop
+    program, best = leaf.with_fixing_rows(tree.incumbent.run)
+    search = leaf.search
+    runs = [best if run is leaf.own_best else run for run in search.race.runs] if search else [best]
+    reason = tree.stop if tree.stop and best.stop == CONVERGED else best.stop
     return Attempt(scaled.restricted_to(program), reason, None, best, None, runs, search, tree)
 
 
@@ -143,14 +140,15 @@ def _attempt_integers(
     if options.schedule == "paper":
         raise ProblemError('schedule="paper" takes no integer variables. Leave schedule unset.')
     columns = scaled.formulation.integers
-    integers = Integers(columns, scaled.scaling.units[columns])
-    problem = Relaxations(solver, scaled.utilities, partial(survey, scaled), integers)
+    problem = Relaxations(
+        solver, scaled.utilities, partial(survey, scaled), columns, scaled.scaling
+    )
     tree = IntegerSearch(problem, limits, plan_search(scaled, options))
     try:
         tree.run(options.max_nodes, integer_guess(scaled, options))
         found = of_integer_search(scaled, tree)
     except SolveError as error:
-        far = tree.runaway.point.x if tree.runaway else None
+        far = tree.root.point.x if tree.root else None
         found = _without_answer(scaled, error, with_grace(limits.deadline), far)
         # A ray of the relaxation does not show that any point has whole values.
         return Attempt(scaled, RELAXATION_UNBOUNDED) if found.reason == UNBOUNDED else found

@@ -18,7 +18,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.search.integer.tree import MAX_NODES
+from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.prove import (
     MOST_IN_A_TERM,
@@ -111,7 +111,7 @@ def allowed_gap(scaled: Scaled, gap_tol: float, run: Run) -> float:
 
 def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     """Return the stats of the proof. Without one, nothing is certified."""
-    nodes = found.integer_search.nodes if found.integer_search else 0
+    nodes = found.integer_search.incumbent.nodes if found.integer_search else 0
     if found.proof is None or found.answer is None or found.best is None:
         return {"certified": False, "bound": None, "gap": None, "nodes": nodes}
     objective = found.answer.objective

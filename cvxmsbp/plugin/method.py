@@ -24,7 +24,7 @@ from cvxmsbp.plugin.reading.formulation import Formulation, formulate
 from cvxmsbp.plugin.remedies import compile_with_cvxpy, refutes, rescale, use_clarabel
 from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.plugin.solution import Times, print_summary, warn, write_back
-from cvxmsbp.search.integer.tree import MAX_NODES
+from cvxmsbp.search.integer.incumbent import MAX_NODES
 
 REMEDIES = (rescale, use_clarabel, compile_with_cvxpy)
 

@@ -21,7 +21,7 @@ from cvxmsbp.plugin.engines import choose_engines, with_clarabel
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import formulate
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.search.integer.tree import MAX_NODES
+from cvxmsbp.search.integer.incumbent import MAX_NODES
 
 # Scaling anew is worth an attempt if it moves some unit by this factor.
 _WORTH_RESCALING = 8.0

@@ -84,8 +84,9 @@ class Scaled:
         return Evaluation(values, sizes)
 
     def duals(self, run: Run) -> dict[int, Any]:
-        """Return each constraint's dual value, by its id."""
-        rows = self.scaling.duals(run.point.duals)
+        """Return each constraint's dual value, by its id. Any integer variables are held fixed."""
+        added = self.program.offset.size - self.relaxed.program.offset.size
+        rows = self.scaling.duals(run.point.duals[added:])
         for multiples, span in self._multiples:
             rows -= (run.point.multipliers[span] * self.scaling.cost_unit) @ multiples
         duals = self.formulation.duals(rows)

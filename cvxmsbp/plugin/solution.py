@@ -29,7 +29,7 @@ from cvxmsbp.plugin.evaluation import attributes, describe
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.warm_start import state_of
-from cvxmsbp.search.integer.tree import MAX_NODES
+from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.tally import FEW_PLACES, tally
 
 _INACCURATE = "inaccurate"
@@ -89,7 +89,7 @@ def write_back(
         status = cp.OPTIMAL_INACCURATE
 
     value = sense(problem) * answer.objective
-    duals = scaled.duals(found.best) if is_continuous else {}
+    duals = scaled.duals(found.best)
     _unpack(problem, Solution(status, value, answer.values, duals, details))
     for variable in problem.variables():
         if "diag" in attributes(variable):
@@ -140,7 +140,7 @@ def print_summary(problem: cp.Problem) -> None:
 
 def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     best = found.best
-    search = found.search
+    search, tree = found.search, found.integer_search
     unit = sense(found.scaled.formulation.problem) * found.scaled.scaling.cost_unit
     history = [h._replace(objective=unit * h.objective) for h in (best.history if best else [])]
     last = Iteration("", np.nan, np.nan, np.nan, np.nan)
@@ -170,7 +170,13 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
         "places": places,
         "minima": minima,
         "hits": hits,
-        "tree_finished": found.integer_search and found.integer_search.is_exhaustive,
+        "tree_finished": tree and tree.is_exhaustive,
+        "relaxed_objective": unit * min(tree.root.objective, best.objective)
+        if tree and tree.root and best
+        else None,
+        "one_more_switch": unit * min(tree.switches.one_more, best.objective)
+        if tree and tree.switches and best
+        else None,
         "baseline_objective": None if baseline is None else unit * baseline,
         "_resume": None,
     }

@@ -20,7 +20,6 @@ from cvxmsbp.data.estimates import (
     check_scenario_means,
     estimated,
     kept_covariances,
-    of_assets,
     revised,
 )
 from cvxmsbp.data.forecasts import checked_views
@@ -102,11 +101,6 @@ class Market:
             self.default_caps,
             self.statement,
         )
-
-    def of_assets(self, columns: Any) -> Market:
-        """Return the market of the assets at the positions `columns`."""
-        scores = None if self.scores is None else self.scores[:, columns]
-        return Market(of_assets(self.estimates, columns), self.esg, scores)
 
     def valued_means(self, kappa: float) -> pd.DataFrame:
         """Return the means of the ESG-valued returns (6.1)."""

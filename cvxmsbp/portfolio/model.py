@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from dataclasses import replace
 from typing import Any
 
@@ -11,7 +10,7 @@ import numpy as np
 
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import listing
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
@@ -19,11 +18,15 @@ from cvxmsbp.portfolio import blocks
 from cvxmsbp.portfolio.limits.kinds import DefaultCap, kinds_of, limits_on, position_caps
 from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit, Positions
 from cvxmsbp.portfolio.market import Market, prepare
-from cvxmsbp.portfolio.strategy import Constraints, Strategy, cash_return
+from cvxmsbp.portfolio.strategy import Strategy, cash_return
 from cvxmsbp.portfolio.trading import Trading, has_costs
 
 # Where nothing limits the shorts, boolean variables allow positions of up to this many wealths.
 _LARGEST_WITH_SHORTS = 10.0
+# Nor do they allow a wealth of more than this many initial ones, or a big M would drown its row.
+_MOST_WEALTH = 1e6
+# Each big M is this much above the limit that it comes from, so that only that limit has a dual.
+_HEADROOM = 1.001
 
 
 def msbp_problem(
@@ -50,7 +53,7 @@ def msbp_problem(
         the terminal wealth is a number.
     """
     model = _model(data, strategy, holdings)
-    return model.problem(True, model.integer_limits()[1]), model.w
+    return model.problem(behavioural=True), model.w
 
 
 def fused_lasso_problem(
@@ -58,7 +61,7 @@ def fused_lasso_problem(
 ) -> tuple[cp.Problem, cp.Variable]:
     """Build the convex model (3.1), which is `msbp_problem` without the utility."""
     model = _model(data, strategy, holdings)
-    return model.problem(False, model.integer_limits()[1]), model.w
+    return model.problem(behavioural=False), model.w
 
 
 def _model(data: Any, strategy: Strategy | None, holdings: Any) -> Model:
@@ -73,10 +76,6 @@ class Model:
     With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper, unless
     `financial` is set or the strategy speaks of money: see `portfolio.money`. A `baseline_solver`
     solves fused LASSO, unless the strategy names a solver.
-
-    Given `columns`, the model has variables only for the assets at those positions, and sells the
-    rest. Its objective and limits are still those of the whole `market`. `max_holdings` and
-    `min_position` are not convex, and are stated only by `integer_limits`.
     """
 
     def __init__(
@@ -87,20 +86,16 @@ class Model:
         *,
         financial: bool = False,
         baseline_solver: str | None = None,
-        columns: Indices | None = None,
     ) -> None:
         self.market = market
         self.strategy = strategy
         self.current = current
         self.baseline_solver = baseline_solver
-        assets = market.estimates.means.columns
-        self.columns = np.arange(len(assets)) if columns is None else columns
-        own = market if columns is None else market.of_assets(columns)
-        self.estimates = own.valued(strategy.kappa)
+        self.estimates = market.valued(strategy.kappa)
         self.w = w = cp.Variable(self.estimates.means.shape, name="w")
         self.tau1 = cp.Parameter(nonneg=True, name="tau1", value=strategy.tau1)
         self.tau2 = cp.Parameter(nonneg=True, name="tau2", value=strategy.tau2)
-        self.trading = Trading(w, market, strategy, current, self.columns)
+        self.trading = Trading(w, market, strategy, current)
         reserve = (strategy.constraints.reserve or 0.0) / market.money if market.money else 0.0
         has_cash = reserve > 0 or strategy.cash_rate is not None
         self.cash = cp.Variable(w.shape[0], name="cash") if has_cash else None
@@ -115,10 +110,10 @@ class Model:
         self.utility = self._utility()
 
         facts = market.facts
-        before = np.zeros(len(assets)) if current is None else current
+        before = np.zeros(w.shape[1]) if current is None else current
         in_money = financial or has_cash or before[facts.fixed].any() or _is_in_money(strategy)
         self.blended_budget = strategy.kappa > 0 and not in_money
-        reinvested = self.estimates if self.blended_budget else own.estimates
+        reinvested = self.estimates if self.blended_budget else market.estimates
         invested = cp.sum(w, axis=1)
         gains = blocks.expected_gains(w, reinvested.means.to_numpy())
         self.budget = list(self.trading.rows)
@@ -134,13 +129,13 @@ class Model:
         volumes = [self.trading.volume(period) for period in range(w.shape[0])]
         self.positions = Positions(
             w,
-            self.columns,
+            np.arange(w.shape[1]),
             facts._replace(default_caps=DefaultCap(strategy.constraints).levels(facts)),
             invested,
             self.wealth,
             volumes,
             self.trading.from_cash,
-            before[self.columns],
+            before,
             blended_budget=self.blended_budget,
             money=market.money,
         )
@@ -150,15 +145,17 @@ class Model:
         self.equal_weights, equal_wealth = blocks.equal_weights(means, market.estimates.available)
         self.target = equal_wealth if isinstance(strategy.terminal, str) else strategy.terminal
         self.terminal = self._terminal()
+        self.name_limits = self._name_limits()
+        """`max_holdings` and `min_position`, which take boolean variables."""
 
     @property
     def all_limits(self) -> list[Limit]:
-        """The limits with the terminal one."""
+        """The convex limits, with the terminal one."""
         return self.limits if self.terminal is None else [*self.limits, self.terminal]
 
-    def problem(self, behavioural: bool, further: Sequence[Limit] = ()) -> cp.Problem:
-        """Return the problem, with or without the utility, under any `further` limits too."""
-        limits = [*self.all_limits, *further]
+    def problem(self, behavioural: bool) -> cp.Problem:
+        """Return the problem, with or without the utility."""
+        limits = [*self.all_limits, *self.name_limits]
         constraints = self.budget + [row for limit in limits for row in limit.constraints]
         weight = self.strategy.utility_weight
         objective = self.objective(behavioural)
@@ -176,8 +173,8 @@ class Model:
             total = risk_weight / 2 * risk + total
         return total - weight * self.utility if behavioural else total
 
-    def integer_limits(self) -> tuple[Choices | None, list[Limit]]:
-        """State the limits that are not convex, by boolean variables, which are returned too.
+    def _name_limits(self) -> list[Limit]:
+        """State the limits that are not convex, by boolean variables.
 
         With a bound B on each position, the variables say which positions are open:
 
@@ -189,14 +186,22 @@ class Model:
         kinds = [kind for kind in kinds_of(given) if not kind.is_convex]
         limits = [limit for kind in kinds for limit in kind.limits(chosen)]
         if not limits:
-            return None, []
+            return []
         long, short, held, largest, _ = choices
         rows = [self.w <= cp.multiply(largest, long)]
         if not given.long_only:
             rows.append(-self.w <= cp.multiply(largest, short))
         if given.min_position:
             rows.append(long + short <= held[None, :])
-        return choices, [Limit("choices", "the choice of names", rows=rows), *limits]
+        if (
+            given.max_turnover is not None
+            and self.current is not None
+            and not self.trading.from_cash
+        ):
+            # A name that is dropped is sold. That is implied, but not where `held` has fractions.
+            reinvested = 1 - self.current @ held if self.cash is None else 0.0
+            rows.append(np.abs(self.current) @ (1 - held) + reinvested <= given.max_turnover)
+        return [Limit("choices", "the choice of names", rows=rows), *limits]
 
     def _choices(self) -> Choices:
         given = self.strategy.constraints
@@ -204,8 +209,9 @@ class Model:
         gross = 1.0 if given.long_only else given.leverage or _LARGEST_WITH_SHORTS
         means = self.market.valued_means(self.strategy.kappa * self.blended_budget).to_numpy()
         best = np.maximum((means if given.long_only else gross * np.abs(means)).max(axis=1), 0)
-        most_wealth = np.cumprod([1, *(1 + np.maximum(best, self.interest))[:-1]])
-        caps = position_caps(given, self.positions.facts)[self.columns]
+        growth = np.cumprod([1, *(1 + np.maximum(best, self.interest))[:-1]])
+        most_wealth = _HEADROOM * np.minimum(growth, _MOST_WEALTH)
+        caps = position_caps(given, self.positions.facts)
         largest = np.outer(most_wealth, np.minimum(caps, gross))
         held = cp.Variable(shape[1], boolean=True, name="held")
         # Only a least size needs to know the side of each period's position.
@@ -226,36 +232,16 @@ class Model:
 
     def on_financial_budget(self) -> Model:
         """Return the same model, reinvesting only financial gains."""
-        return self._rebuilt(financial=True)
-
-    def of_assets(self, columns: Indices) -> Model:
-        """Return the same model, holding only the assets at `columns`."""
-        return self._rebuilt(columns=columns)
-
-    def under(self, constraints: Constraints) -> Model:
-        """Return the same model, under other constraints."""
-        return self._rebuilt(constraints=constraints)
+        return self._rebuilt(self.market, financial=True)
 
     def with_default_caps(self, caps: Floats) -> Model:
         """Return the same model, with these default caps, shape (n,)."""
-        return self._rebuilt(market=replace(self.market, default_caps=caps))
+        return self._rebuilt(replace(self.market, default_caps=caps), not self.blended_budget)
 
-    def _rebuilt(
-        self,
-        financial: bool = False,
-        columns: Indices | None = None,
-        market: Market | None = None,
-        **changes: Any,
-    ) -> Model:
-        changes |= {"tau1": float(self.tau1.value), "tau2": float(self.tau2.value)}
-        return Model(
-            market or self.market,
-            replace(self.strategy, **changes),
-            self.current,
-            financial=financial or not self.blended_budget,
-            baseline_solver=self.baseline_solver,
-            columns=self.columns if columns is None else columns,
-        )
+    def _rebuilt(self, market: Market, financial: bool) -> Model:
+        strategy = replace(self.strategy, tau1=float(self.tau1.value), tau2=float(self.tau2.value))
+        solver = self.baseline_solver
+        return Model(market, strategy, self.current, financial=financial, baseline_solver=solver)
 
     def _terminal(self) -> Limit | None:
         if self.target is None:

@@ -16,11 +16,10 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError
-from cvxmsbp.portfolio.cardinality.selection import solve_selecting
 from cvxmsbp.portfolio.limits.conflicts import wider_default_caps
 from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, DefaultCap
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solve import Solved
+from cvxmsbp.portfolio.solve import Solved, solve_model
 
 
 def solve_models(
@@ -51,7 +50,7 @@ def _solve_on_one_budget(
             "only financial gains were reinvested, and the terminal wealth is financial too."
         )
         model = model.on_financial_budget()
-    return model, {name: solve_selecting(model, name) for name in names}
+    return model, {name: solve_model(model, name) for name in names}
 
 
 def financial_holdings(model: Model, w: Floats) -> Floats:
@@ -80,7 +79,7 @@ def _solve_if_extra_holds(model: Model, names: Sequence[str]) -> dict[str, Solve
     solved = {}
     for name in names:
         try:
-            solved[name] = solve_selecting(model, name)
+            solved[name] = solve_model(model, name)
             model.w.value = financial_holdings(model, solved[name].w)
         except NoPlanError:
             return {}

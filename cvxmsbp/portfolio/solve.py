@@ -2,18 +2,30 @@
 
 from __future__ import annotations
 
+from contextlib import nullcontext
 from typing import Any, NamedTuple
 
 import cvxpy as cp
 import numpy as np
 
-from cvxmsbp._messages import argument
+from cvxmsbp._messages import argument, muted
+from cvxmsbp._notes import series
 from cvxmsbp._types import Floats
-from cvxmsbp.errors import NoPlanError
+from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError
 from cvxmsbp.portfolio.integer import is_polyhedral
-from cvxmsbp.portfolio.limits.conflicts import why_infeasible
+from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
 from cvxmsbp.portfolio.limits.shadow_prices import Price, prices
 from cvxmsbp.portfolio.model import Model
+from cvxmsbp.search.integer.incumbent import MAX_NODES
+
+# The effort on the choice of names. It is counted in nodes, and not in seconds, so that a plan does
+# not depend on the machine. In a tiny market more nodes often finish the tree, and
+# convex ones are cheap.
+_NODES = 60
+_NODES_IN_A_TINY_MARKET = {"msbp": 150, "fused_lasso": 600}
+_TINY_MARKET = 20
+# Within this of the objective without them, at wealth 1, the limits on names have cost nothing.
+_SAME_OBJECTIVE = 1e-8
 
 
 class Solved(NamedTuple):
@@ -31,25 +43,24 @@ def solve_model(model: Model, name: str) -> Solved:
     """Return the holdings of ``"msbp"``, ``"fused_lasso"`` or ``"equal_weight"``."""
     if name == "equal_weight":
         return Solved(model.equal_weights, "fixed", {}, np.zeros(model.w.shape[0]))
-    solved = run(model, model.problem(behavioural=name == "msbp"), name, {})
-    if solved is None:
+    problem = model.problem(behavioural=name == "msbp")
+    options = _options(model, problem, name)
+    is_capped = bool(model.name_limits) and not options.get("certify")
+    try:
+        # The choice of names usually ends at its limit on nodes, which the plan itself reports.
+        with muted(ConvergenceWarning) if is_capped else nullcontext():
+            problem.solve(method="msbp_admm", **options)
+    except cp.SolverError as error:
+        if not model.name_limits or isinstance(error, InputError):
+            raise
+        raise NoPlanError(_why_no_names(model, is_proven=False)) from error
+    if problem.status in (cp.INFEASIBLE, cp.INFEASIBLE_INACCURATE):
+        if model.name_limits and not has_conflict(model):
+            # With shorts, the boolean variables also bound each position.
+            is_proven = problem.status == cp.INFEASIBLE and model.strategy.constraints.long_only
+            raise NoPlanError(_why_no_names(model, is_proven))
         raise NoPlanError(why_infeasible(model))
-    return solved._replace(prices=prices(model.all_limits))
-
-
-def run(model: Model, problem: cp.Problem, name: str, overrides: dict[str, Any]) -> Solved | None:
-    """Solve one of the model's problems; return None if it is infeasible."""
-    options = {"warm_start": False, **model.strategy.solve_options, **overrides}
-    if name != "msbp":
-        options.pop("schedule", None)
-        if model.baseline_solver and not options.get("solver"):
-            options["solver"] = model.baseline_solver
-    if not options.get("solver") and all(map(is_polyhedral, problem.constraints)):
-        options["solver"] = "CHOLESKY"
-    problem.solve(method="msbp_admm", **options)
-    if problem.status.startswith(cp.INFEASIBLE):
-        return None
-    if problem.status.startswith(cp.UNBOUNDED):
+    if problem.status not in cp.settings.SOLUTION_PRESENT:
         raise NoPlanError(
             "The plan is unbounded: on these estimates some position gains without risk. Raise "
             f"tau1, limit the leverage, or use {argument('covariance', 'ledoit-wolf')}."
@@ -57,4 +68,56 @@ def run(model: Model, problem: cp.Problem, name: str, overrides: dict[str, Any])
     stats = {k: v for k, v in problem.solver_stats.extra_stats.items() if not k.startswith("_")}
     cash = np.zeros(model.w.shape[0]) if model.cash is None else np.maximum(model.cash.value, 0.0)
     model.trading.settle()
-    return Solved(model.w.value, problem.status, stats, cash)
+    solved = Solved(model.w.value, problem.status, stats, cash, prices(model.all_limits))
+    return (
+        _with_choice_of_names(solved, model, problem.value, name) if model.name_limits else solved
+    )
+
+
+def _options(model: Model, problem: cp.Problem, name: str) -> dict[str, Any]:
+    options = {"warm_start": False, **model.strategy.solve_options}
+    if name != "msbp":
+        options.pop("schedule", None)
+        options["solver"] = options.get("solver") or model.baseline_solver
+    if not options.get("solver") and all(map(is_polyhedral, problem.constraints)):
+        options["solver"] = "CHOLESKY"
+    if model.name_limits and not options.get("certify"):
+        is_tiny = model.w.shape[1] <= _TINY_MARKET
+        options.setdefault("max_nodes", _NODES_IN_A_TINY_MARKET[name] if is_tiny else _NODES)
+    return options
+
+
+def _with_choice_of_names(solved: Solved, model: Model, objective: float, name: str) -> Solved:
+    """Price `max_holdings` and `min_position`, and say whether a heuristic chose the names."""
+    stats = solved.stats
+    relaxed = stats["relaxed_objective"]
+    binds = objective - relaxed > _SAME_OBJECTIVE
+    if binds and not (stats["certified"] or (name != "msbp" and stats["tree_finished"])):
+        stats["selection"] = {
+            "solves": stats["nodes"],
+            "objective": objective,
+            "relaxed_objective": relaxed,
+        }
+    count = int(solved.w.any(axis=0).sum())
+    is_full = count == model.strategy.constraints.max_holdings
+    rows = []
+    for row in prices(model.name_limits[1:]):
+        if row.argument == "max_holdings":
+            saved = max(objective - stats["one_more_switch"], 0.0) * (binds and is_full)
+            row = row._replace(binds=binds and is_full, step=1, cost=saved)
+        elif binds and not (row.binds or is_full):
+            # It keeps a small position at zero, where there is no dual.
+            row = row._replace(binds=True, cost=np.nan)
+        rows.append(row)
+    # The status is that of the solve on the chosen names.
+    status = cp.OPTIMAL if stats["reason"] == MAX_NODES else solved.status
+    return solved._replace(status=status, prices=(*solved.prices, *rows))
+
+
+def _why_no_names(model: Model, is_proven: bool) -> str:
+    own = series(limit.wording for limit in model.name_limits[1:])
+    others = (
+        series(limit.wording for limit in model.all_limits) if model.all_limits else "the budget"
+    )
+    opening = "No plan meets" if is_proven else "There may be a plan, but none was found that meets"
+    return f"{opening} {own} together with {others}. Loosen one of these."

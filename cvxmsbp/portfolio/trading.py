@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import listing
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.assets import by_asset
 from cvxmsbp.portfolio.market import Market
@@ -42,15 +42,10 @@ def cost_rates(strategy: Strategy, assets: pd.Index) -> Floats:
 
 
 class Trading:
-    """The trades of `w`, which holds the assets at `columns`. All others are sold at the start."""
+    """The trades of `w`."""
 
     def __init__(
-        self,
-        w: cp.Variable,
-        market: Market,
-        strategy: Strategy,
-        current: Floats | None,
-        columns: Indices,
+        self, w: cp.Variable, market: Market, strategy: Strategy, current: Floats | None
     ) -> None:
         means = market.estimates.means
         self.rates = cost_rates(strategy, means.columns)
@@ -60,11 +55,8 @@ class Trading:
         self.from_cash = current is None or (not current.any() and strategy.cash_rate is None)
         """Whether the first period buys a new portfolio, which `max_turnover` leaves free."""
         self._w = w
-        self._growth = 1 + means.to_numpy()[:, columns]
-        self._held = held[columns]
-        self._own_rates = self.rates[columns]
-        self._sold = np.abs(held)
-        self._sold[columns] = 0
+        self._growth = 1 + means.to_numpy()
+        self._held = held
         self._billed = cp.Variable(len(means), name="billed")
         """Each period's cost over the highest rate. The objective presses it down onto the trades,
         and as a variable it keeps the utility's outcomes affine, which halves a solve."""
@@ -75,7 +67,7 @@ class Trading:
 
     def volume(self, period: int) -> cp.Expression:
         """Return a period's purchases plus sales."""
-        return self._billed[period] if self._is_flat else self._volume(period)
+        return self._billed[period] if self._is_flat else cp.norm1(self._trades(period))
 
     def cost(self, period: int | slice) -> cp.Expression:
         """Return what a period's trades cost."""
@@ -86,15 +78,9 @@ class Trading:
         if self.is_costly:
             self._billed.value = np.array([self._bill(j).value for j in range(self._billed.size)])
 
-    def _volume(self, period: int) -> cp.Expression:
-        volume = cp.norm1(self._trades(period))
-        return volume + self._sold.sum() if period == 0 and self._sold.any() else volume
-
     def _bill(self, period: int) -> cp.Expression:
-        if self._is_flat:
-            return self._volume(period)
-        bill = self._own_rates @ cp.abs(self._trades(period))
-        return (bill + self.rates @ self._sold if period == 0 else bill) / self.rates.max()
+        trades = self._trades(period)
+        return cp.norm1(trades) if self._is_flat else self.rates / self.rates.max() @ cp.abs(trades)
 
     def _trades(self, period: int) -> cp.Expression:
         if period == 0:

@@ -460,15 +460,15 @@ class MinPosition(Kind):
         if p.choices is None or not self.value:
             return
         long, short, _, largest, most_wealth = p.choices
-        rows = []
+        wealth, definitions = p.named_wealth
+        sizes = self.value * p.free[None, :]
+        bounds = []
         for w, side, other in ((p.w, long, short), (-p.w, short, long)):
-            # Unless the position is open on this side, the right-hand side is out of reach.
-            sizes = self.value * p.free[None, :]
-            least = cp.multiply(sizes, p.wealth[:, None] - most_wealth * (1 - side))
-            rows.append(w >= least - cp.multiply(largest, other))
-        yield Limit(
-            self.name, self.wording, rows=rows[: 1 if self.given.long_only else 2], label=self.label
-        )
+            # Unless the position is open on this side, this term meets the bound by itself.
+            excused = cp.multiply(most_wealth * sizes, 1 - side) + cp.multiply(largest, other)
+            bounds.append(Bound(w + excused, ">=", sizes, wealth[:, None], definitions))
+        sides = 1 if self.given.long_only else 2
+        yield Limit(self.name, self.wording, bounds[:sides], label=self.label)
 
     def checks(self, p: Positions) -> Iterator[Check]:
         sizes = np.abs(p.w.value[0, p.free]) / p.wealth.value[0]

@@ -190,14 +190,18 @@ class Positions:
             w = cp.hstack([w, np.zeros((periods, 1))])[:, places]
         return cp.vstack([w, *self.later]) if self.later else w
 
+    @property
+    def named_wealth(self) -> tuple[cp.Expression, list[cp.Constraint]]:
+        """The wealth as a variable, which keeps a row for each asset short, and its definition."""
+        if isinstance(self.wealth, cp.Variable | cp.Constant):
+            return self.wealth, []
+        wealth = cp.Variable(self.wealth.shape, name="invested")
+        return wealth, [wealth == self.wealth]
+
     def each(self, signs: Floats, relation: str, levels: Any) -> Bound:
         """Bound ``sign * w`` over the wealth, in each entry whose sign is not 0, shape (m, k)."""
         periods, columns = np.nonzero(signs)
-        wealth, definitions = self.wealth, []
-        if not isinstance(wealth, cp.Variable | cp.Constant):
-            # A variable for the wealth leaves two entries in each of the many rows.
-            wealth = cp.Variable(wealth.shape, name="invested")
-            definitions.append(wealth == self.wealth)
+        wealth, definitions = self.named_wealth
         held = cp.multiply(signs[periods, columns], self.w[periods, columns])
         levels = np.broadcast_to(levels, signs.shape)[periods, columns]
         return Bound(held, relation, levels, wealth[periods], definitions)

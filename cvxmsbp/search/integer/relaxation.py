@@ -6,6 +6,11 @@ inward and fixes variables, such as the weight of a name that is not held, and t
 An *indicator* is an integer variable that stands only in linear constraints. Its relaxed value is
 arbitrary, so a slight cost holds it as low as it can be, where it shows how much it is needed.
 Raising one often breaks no constraint, and the parent's answer then solves the child too.
+
+A *switch* is a boolean whose only benefit is that it loosens linear constraints. A *loose*
+relaxation eliminates the switches that the node leaves undecided: each constraint takes them at 0
+or 1, whichever suits it, and the objective takes them at 0. So ``least * z <= w <= cap * z``
+becomes ``0 <= w <= cap``. That is weaker, but as small as the problem without switches.
 """
 
 from __future__ import annotations
@@ -17,16 +22,19 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import Limits, Run
 from cvxmsbp.admm.terms import Term, Utilities
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.certificates import proves_infeasible
 from cvxmsbp.convex.program import Program, implied_ranges
+from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import INFEASIBLE, Point, SolveError
-from cvxmsbp.convex.working_set import Restriction
+from cvxmsbp.convex.working_set import Restriction, pin, price
 from cvxmsbp.search.multistart import Earlier, Search, SearchRequest, convex_run
+from cvxmsbp.search.race import FINISH_LEVEL
 from cvxmsbp.search.starts import Linearisation
 
 # A value this near a whole number is taken for it, until a solve at that number says otherwise.
@@ -39,14 +47,9 @@ _PROPAGATION_ROUNDS = 3
 # The cost of an indicator, in the objective's unit: above the engines' tolerance, and far below
 # the gain for which a node is kept.
 _INDICATOR_COST = 1e-6
-
-
-class Integers(NamedTuple):
-    """The variables that take whole values."""
-
-    columns: Indices
-    units: Floats
-    """What 1 in each scaled variable is in whole numbers."""
+# A child's answer is near its parent's, so its descent begins with stiff ties and long steps.
+_DESCENT_LEVEL = 10 * FINISH_LEVEL
+_DESCENT_DAMPING = 0.3
 
 
 class Ranges(NamedTuple):
@@ -57,44 +60,94 @@ class Ranges(NamedTuple):
 
 
 class Relaxations:
-    """Poses the relaxations of one problem."""
+    """Poses the relaxations of one problem.
+
+    Attributes
+    ----------
+    columns, units : ndarray
+        The integer variables, and what 1 in each of them, as scaled, is in whole numbers.
+    cost_unit : float
+        What 1 in the scaled objective is to the user.
+    rows, offset
+        The linear constraints, as ``rows @ x + offset <= 0``.
+    curved, indicators : ndarray
+        Which variables stand in a quadratic term or a utility, and which are indicators.
+    switches : ndarray
+        Which of the integer variables are switches.
+    """
 
     def __init__(
         self,
         solver: ConvexSolver,
         utilities: Utilities,
         survey: Callable[[Point], Linearisation],
-        integers: Integers,
+        columns: Indices,
+        scaling: Scaling,
     ) -> None:
         self.solver = solver
         self.utilities = utilities
         self.survey = survey
-        self.columns, self.units = integers
+        self.columns, self.units = columns, scaling.units[columns]
+        self.cost_unit = scaling.cost_unit
         program = solver.program
         limiting = program.equalities | program.inequalities
-        own = sp.identity(program.width, format="csr")[self.columns]
-        rows = [program.rows[limiting], -program.rows[program.equalities], -own, own]
-        self._rows = sp.vstack(rows, format="csr")
-        self._offset = np.r_[program.offset[limiting], -program.offset[program.equalities]]
+        self.rows = sp.vstack([program.rows[limiting], -program.rows[program.equalities]], "csr")
+        self.offset = np.r_[program.offset[limiting], -program.offset[program.equalities]]
+        own = sp.identity(program.width, format="csr")[columns]
+        self._rows_with_ranges = sp.vstack([self.rows, -own, own], format="csr")
 
-        self.indicators = np.zeros(program.width, dtype=bool)
-        self.indicators[self.columns] = True
-        self.indicators &= (program.linear == 0) & (program.quadratic.diagonal() == 0)
-        self.indicators[program.rows[~limiting].indices] = False
-        for part in (*program.squares.parts, *solver.outcomes.parts):
-            self.indicators[part.columns] = False
-        self.indicators &= np.isfinite(program.ranges[0])
+        self.curved = program.quadratic.diagonal() != 0
+        for part in (*program.squares.parts, *(floor.threshold for floor in utilities.floors)):
+            self.curved[part.columns] = True
+        plain = np.isin(np.arange(program.width), columns) & ~self.curved
+        plain[program.rows[~limiting].indices] = False
+        pays = program.linear < 0
+        for term, _ in utilities.placed:
+            self.curved[term.outcomes.columns] = True
+            pays[term.outcomes.columns] |= np.ravel((term.outcomes.matrix > 0).sum(axis=0)) > 0
+        lower, upper = program.ranges
+        self.indicators = plain & ~self.curved & (program.linear == 0) & np.isfinite(lower)
+
+        plain &= ~pays & (lower * scaling.units > WHOLE - 1) & (upper * scaling.units < 2 - WHOLE)
+        is_mixed = abs(program.rows) @ ~plain > 0
+        plain[program.rows[is_mixed & program.equalities].indices] = False
+        is_any_gate = (program.rows[is_mixed][:, plain] < 0).nnz > 0
+        self.switches = plain[columns] & is_any_gate
+
+    @property
+    def is_linear(self) -> bool:
+        """Whether the problem is a mixed-integer linear program."""
+        return not (self.curved.any() or self.utilities.parts or self.solver.program.cones)
+
+    @property
+    def everything(self) -> Ranges:
+        """The root node."""
+        return Ranges(np.full(self.columns.size, -np.inf), np.full(self.columns.size, np.inf))
+
+    def reduced_costs(self, run: Run) -> Floats:
+        """Return how fast moving each variable would improve on `run`, if every switch let it."""
+        undecided = np.zeros(self.solver.program.width)
+        undecided[self.columns] = self.switches / self.units
+        program = _loosened(self.solver.program, undecided)
+        pinned, x = pin(program, run.point.x * (undecided == 0), WHOLE)
+        is_inner = abs(program.rows) @ ~(pinned | (undecided > 0)) == 0
+        is_inner[program.flat_rows :] = False
+        duals = run.point.duals * ~is_inner
+        gradient = program.gradient(x) + self.solver.outcomes.adjoint(run.point.multipliers)
+        gradient += program.row_force(duals)
+        costs = price(program, np.flatnonzero(is_inner), x, gradient, duals, _FEASIBLE)
+        return np.where(pinned & np.isfinite(costs), np.abs(costs), 0.0)
 
     def values(self, run: Run) -> Floats:
         """Return the integer variables at a run, in whole numbers."""
         return run.point.x[self.columns] * self.units
 
-    def within(self, node: Ranges) -> Relaxation | None:
+    def within(self, node: Ranges, loose: bool = False) -> Relaxation | None:
         """Return the relaxation within `node`, or None if propagation shows that it is empty."""
         for _ in range(_PROPAGATION_ROUNDS):
-            offset = np.r_[self._offset, node.lower / self.units, -node.upper / self.units]
+            offset = np.r_[self.offset, node.lower / self.units, -node.upper / self.units]
             finite = np.isfinite(offset)
-            rows = self._rows if finite.all() else self._rows[finite]
+            rows = self._rows_with_ranges if finite.all() else self._rows_with_ranges[finite]
             lower, upper = implied_ranges(rows, offset[finite])
             implied = Ranges(lower[self.columns] * self.units, upper[self.columns] * self.units)
             node = Ranges(
@@ -107,7 +160,7 @@ class Relaxations:
                 break
         lower[self.columns] = node.lower / self.units
         upper[self.columns] = node.upper / self.units
-        return Relaxation(self, node, Ranges(lower, upper))
+        return Relaxation(self, node, Ranges(lower, upper), loose)
 
 
 class Relaxation:
@@ -116,16 +169,20 @@ class Relaxation:
     Attributes
     ----------
     search : Search or None
-        The search of the variables that are not fixed, if there is a utility to search.
+        The search of the variables that are not fixed, if more than a descent was asked for.
+    has_utility : bool
+        Whether any outcome depends on those variables. Otherwise every solve is exact.
     """
 
-    def __init__(self, problem: Relaxations, node: Ranges, ranges: Ranges) -> None:
+    def __init__(self, problem: Relaxations, node: Ranges, ranges: Ranges, loose: bool) -> None:
         self._problem = problem
+        self._loose = loose
         self.node = node
         self._ranges = ranges
         self.search: Search | None = None
         self._run: Run | None = None
-        self._is_empty = False
+        self._is_empty = self.has_utility = False
+        self._posed: tuple[ConvexSolver, Utilities] | None = None
 
     @property
     def is_leaf(self) -> bool:
@@ -145,35 +202,49 @@ class Relaxation:
         return replace(parent, point=parent.point._replace(x=x))
 
     def solve(
-        self, limits: Limits, request: SearchRequest, parent: Run | None, for_proof: bool = False
+        self, limits: Limits, request: SearchRequest, parent: Run | None, thorough: bool = False
     ) -> None:
-        """Search, from the parent's answer if there is one. Raises `SolveError` without a point."""
+        """Descend from the parent's answer, or search. Raises `SolveError` without a point.
+
+        A proof, and the user's final answer, need the `thorough` search even with a parent.
+        """
         problem = self._problem
         self.search = self._run = None
-        self._pose(0.0 if for_proof else _INDICATOR_COST)
+        solver, utilities = self._posed = self._posed or self._pose(thorough)
+        solver.deadline = problem.solver.deadline
         restriction = self._restriction
-        solver = problem.solver.for_program(restriction.program, restriction.outcomes)
-        place = np.where(restriction.working, restriction.working.cumsum() - 1, -1)
-        utilities = _restricted(problem.utilities, place, restriction.fixed)
-        if not any(part.columns.size for part in utilities.parts):
-            self._run = _convex_run(solver, utilities)
+        if parent is not None:
+            duals = np.concatenate([np.zeros(self._added), parent.point.duals])
+            point = parent.point._replace(x=parent.point.x.clip(*self._ranges), duals=duals)
+            point = restriction.narrow(point)._replace(exact=False)
+        if not self.has_utility:
+            self._run = _convex_run(solver, utilities, point if parent else None)
             self._is_empty = self._run is None
+            return
+        # A finish from a point that misses a floor may never reach it, and `Search` sees to that.
+        if parent is not None and not (thorough or utilities.floors):
+            run = Run("previous", point, point.outcomes, parent.multipliers)
+            y_step = YStep(utilities, solver.outcomes, point.outcomes, parent.multipliers)
+            finish(run, solver, y_step, limits, _DESCENT_LEVEL, _DESCENT_DAMPING)
+            self._run = run
             return
 
         def survey(point: Point) -> Linearisation:
             outcomes, tangents = problem.survey(self._widened(point))
             return Linearisation(
-                outcomes, [t.restricted(place, restriction.fixed) for t in tangents]
+                outcomes, [t.restricted(self._place, restriction.fixed) for t in tangents]
             )
 
         if parent is not None:
-            duals = np.concatenate([np.zeros(self._added), parent.point.duals])
-            point = parent.point._replace(x=parent.point.x.clip(*self._ranges), duals=duals)
-            point = restriction.narrow(point)
             cold = point._replace(x=np.empty(0))
             request = request._replace(given=None, earlier=Earlier(cold, point, parent.multipliers))
         self.search = Search(solver, utilities, limits, survey, request)
         self.search.run()
+
+    @property
+    def fixed(self) -> Mask:
+        """Which variables the solve left out."""
+        return ~self._restriction.working
 
     @property
     def own_best(self) -> Run | None:
@@ -188,7 +259,7 @@ class Relaxation:
     def best(self) -> Run | None:
         """Return the best run in the whole problem's terms, or None if none met the floors."""
         run = self.own_best
-        if run is None:
+        if run is None or not run.objective < np.inf:
             return None
         point = self._widened(run.point)
         extra = float(self._indicator_costs @ point.x)
@@ -215,15 +286,21 @@ class Relaxation:
         duals[inner] = slopes[inner]
         force = program.gradient(point.x) + solver.outcomes.adjoint(point.multipliers)
         force += program.row_force(duals)
-        fixed = np.union1d(np.flatnonzero(~self._restriction.working), self._problem.columns)
-        held = _with_rows(program, fixed, np.ones(fixed.size), point.x[fixed], -np.inf)
+        fixed = np.union1d(np.flatnonzero(self.fixed), self._problem.columns)
+        held = with_rows(program, fixed, np.ones(fixed.size), point.x[fixed], (-np.inf, np.inf))
         return held, replace(best, point=point._replace(duals=np.r_[-force[fixed], duals]))
 
-    def _pose(self, indicator_cost: float) -> None:
+    def _pose(self, for_proof: bool) -> tuple[ConvexSolver, Utilities]:
         """Add a row for each narrowed range of an integer, and eliminate the fixed variables."""
         problem = self._problem
         program = problem.solver.program
         lower, upper = self._ranges
+        undecided = np.zeros(program.width)
+        if self._loose:
+            undecided[problem.columns] = problem.switches * (upper - lower)[problem.columns].clip(
+                max=1 / problem.units
+            )
+            program, upper = _loosened(program, undecided), upper - undecided
         working = ~(np.abs(upper - lower) <= _POINT)
         # The engines need a variable, if only to test the cones.
         working[problem.columns[0]] |= not working.any()
@@ -232,16 +309,22 @@ class Relaxation:
         below = free[upper[free] < program.ranges[1][free]]
         signs = np.repeat([-1.0, 1.0], [above.size, below.size])
         ends = np.r_[lower[above], upper[below]]
-        program = _with_rows(program, np.r_[above, below], signs, ends, 0.0)
+        program = with_rows(program, np.r_[above, below], signs, ends, (0.0, np.inf))
         self._added = signs.size
-        self._indicator_costs = indicator_cost * (problem.indicators & (upper > lower))
+        self._indicator_costs = (
+            (not for_proof) * _INDICATOR_COST * (problem.indicators & (upper > lower))
+        )
         program = replace(program, linear=program.linear + self._indicator_costs)
-        self._restriction = Restriction(program, problem.solver.outcomes, working, lower)
-        excess = program.excess(self._restriction.fixed)[self._restriction.inner]
+        self._restriction = kept = Restriction(program, problem.solver.outcomes, working, lower)
         self._height = program.offset.size
-        self._is_empty = bool((np.abs(excess) > _FEASIBLE).any())
+        excess = program.excess(kept.fixed)[kept.inner]
+        self._is_empty = not undecided.any() and bool((np.abs(excess) > _FEASIBLE).any())
         if self._is_empty:
             raise SolveError(INFEASIBLE, "the fixed variables break a constraint")
+        self._place = np.where(working, working.cumsum() - 1, -1)
+        utilities = _restricted(problem.utilities, self._place, kept.fixed)
+        self.has_utility = any(part.columns.size for part in utilities.parts)
+        return problem.solver.for_program(kept.program, kept.outcomes), utilities
 
     def _widened(self, point: Point) -> Point:
         return self._restriction.widen(point, np.zeros(self._height))
@@ -262,9 +345,9 @@ def _restricted(utilities: Utilities, place: Indices, fixed: Floats) -> Utilitie
     return replace(utilities, terms=narrowed(utilities.terms), floors=floors)
 
 
-def _convex_run(solver: ConvexSolver, utilities: Utilities) -> Run | None:
+def _convex_run(solver: ConvexSolver, utilities: Utilities, near: Point | None) -> Run | None:
     """Return the run of a problem whose outcomes are all fixed, or None if they miss a floor."""
-    run = convex_run(solver.baseline())
+    run = convex_run(solver.baseline(near))
     if utilities.parts:
         outcomes = run.point.outcomes
         run.objective = YStep(utilities, solver.outcomes, outcomes).objective(
@@ -273,16 +356,21 @@ def _convex_run(solver: ConvexSolver, utilities: Utilities) -> Run | None:
     return run if run.objective < np.inf else None
 
 
-def _with_rows(
-    program: Program, columns: Indices, signs: Floats, ends: Floats, least_slope: float
+def _loosened(program: Program, undecided: Floats) -> Program:
+    """Let each row gain what it can from raising the variables by up to `undecided`."""
+    return replace(program, offset=program.offset + program.rows.minimum(0) @ undecided)
+
+
+def with_rows(
+    program: Program, columns: Indices, signs: Floats, ends: Floats, slopes: tuple[float, float]
 ) -> Program:
-    """Put the rows ``signs * (x[columns] - ends)`` first, as inequalities or as equalities."""
+    """Put the rows ``signs * (x[columns] - ends)`` first. Their `slopes` say what they are."""
     count = columns.size
     rows = sp.csr_matrix((signs, columns, np.arange(count + 1)), shape=(count, program.width))
     return replace(
         program,
         rows=sp.vstack([rows, program.rows], format="csr"),
         offset=np.concatenate([-signs * ends, program.offset]),
-        lower=np.concatenate([np.full(count, least_slope), program.lower]),
-        upper=np.concatenate([np.full(count, np.inf), program.upper]),
+        lower=np.concatenate([np.full(count, slopes[0]), program.lower]),
+        upper=np.concatenate([np.full(count, slopes[1]), program.upper]),
     )

@@ -1,15 +1,25 @@
 """Branch and bound over the integer variables.
 
-Working on a node means:
+The search has these stages, and ends as soon as the incumbent is within the gap of the root:
+
+1. Solve the *root*, the relaxation of the whole problem, by the search that the user asked for.
+2. Give a linear problem to HiGHS. Otherwise find a first whole point: by a dive (see `switches`),
+   by rounding the root, or as the nearest point within the linear constraints (see `linear`).
+3. Improve the incumbent until no single step or swap does (see `steps` and `switches`).
+4. Walk the tree.
+5. Try the values that the user gave, and improve once more.
+6. Run the whole search on the continuous variables, with the integers fixed.
+
+Working on a node of the tree means:
 
 1. Solve its relaxation, by a descent from the parent's answer.
 2. If the answer is whole, solve again with the integers fixed there. That may replace the
-   *incumbent*, the best whole answer so far.
-3. Drop the node unless it beats the incumbent.
+   incumbent.
+3. Drop the node unless it beats the incumbent by the gap.
 4. Split the range of the variable with the largest fractional part.
 
-The search dives, rounding up, until a node is dropped. It then takes the open node whose parent
-had the lowest objective. A local solve is no bound, so this is a heuristic. A proof walks the tree
+The walk dives until a node is dropped, and then takes the open node whose parent had the lowest
+objective. With a utility, a local solve is no bound, so this is a heuristic. A proof walks the tree
 again, and drops a node only on the bound from `search.proof`.
 """
 
@@ -17,7 +27,8 @@ from __future__ import annotations
 
 import heapq
 import itertools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager, suppress
 from dataclasses import replace
 from typing import NamedTuple
 
@@ -26,32 +37,28 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import RAN_AWAY, Limits, Run
 from cvxmsbp.convex.engines.base import Deadline
-from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
+from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
+from cvxmsbp.search.integer.incumbent import MAX_NODES, RELATIVE_GAP, Incumbent
+from cvxmsbp.search.integer.linear import LinearAnswer, nearest_whole, solve_linear
 from cvxmsbp.search.integer.relaxation import WHOLE, Ranges, Relaxation, Relaxations
-from cvxmsbp.search.integer.rounding import nearest_whole
-from cvxmsbp.search.multistart import SearchRequest, with_grace
+from cvxmsbp.search.integer.steps import step
+from cvxmsbp.search.integer.switches import Switches
+from cvxmsbp.search.multistart import SearchRequest
 from cvxmsbp.search.proof.prove import prove_convex, prove_search
 from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress, Proof, Tolerance
 
-MAX_NODES = "max_nodes"
-# The relaxations that a search may solve, unless the user says otherwise.
+# The relaxations that each stage may solve, unless the user limits them all together.
 DEFAULT_NODES = 1000
-# The default search also ends after so many nodes in a row without a better incumbent. A wide
-# problem gets fewer, since its nodes are dearer. On hundreds of stocks the longest wait for a
-# better one was about 60 nodes.
+# With a utility, the default walk also ends after so many nodes in a row without a better
+# incumbent. A wide problem gets fewer, since its nodes are dearer. On hundreds of stocks the
+# longest wait for a better one was about 60 nodes.
 _PATIENCE_TIMES_WIDTH = 30_000
 _LEAST_PATIENCE = 80
-
-# Without a proof, a node is dropped unless it might gain this share of the utility's size, which
-# is the usual gap of mixed-integer solvers.
-_WORTHWHILE = 1e-4
-# The same for a problem without a utility, as a share of the objective's unit.
-_WORTHWHILE_IF_CONVEX = 1e-6
-# At these residuals a descent has taken a fifth of its steps, and its objective is seldom off by
-# more than so many times that gain.
-_ROUGH_PRIMAL = 2e-2
-_ROUGH_DUAL = 5e-2
-_ROUGH_ERROR = 10.0
+# At these residuals the objective of a loose root, never the answer itself, is within the gap.
+_ROOT_PRIMAL = 1e-4
+_ROOT_DUAL = 3e-3
+# The final search replaces a descent that it matches to this share of the gap.
+_SAME_OBJECTIVE = 1e-3
 
 
 class Node(NamedTuple):
@@ -64,94 +71,65 @@ class Node(NamedTuple):
 
 
 class IntegerSearch:
-    """The tree of one problem.
+    """The search of one problem.
 
     Attributes
     ----------
-    best : Run or None
-        The incumbent.
-    leaf : Relaxation or None
-        The solve that gave it, with every integer variable fixed.
-    runaway : Run or None
-        The answer of the whole relaxation, if its outcomes grew without end.
-    nodes : int
-        The number of relaxations solved.
+    incumbent : Incumbent
+    switches : Switches or None
+    root : Run or None
+        The answer of the whole relaxation, which is loose if there are switches.
     is_exhaustive : bool
         Whether the search left no node that might beat the incumbent, by its local solves.
     stop : str or None
-        The limit that left nodes open, if one did.
+        The limit or the failure that ended the search early, if one did.
     """
 
     def __init__(self, problem: Relaxations, limits: Limits, request: SearchRequest) -> None:
         self._problem = problem
-        self._limits = limits
         self._request = request
-        self._descent = SearchRequest(1, request.seed, settings=request.settings)
-        self._tried: set[bytes] = set()
+        self._max_nodes: int | None = None
         self._unsolved: list[Relaxation] = []
-        self._margin = _WORTHWHILE_IF_CONVEX
         self._least_open = -np.inf
-        self._deadline = limits.deadline
-        self.best: Run | None = None
-        self.leaf: Relaxation | None = None
-        self.runaway: Run | None = None
-        self._improved_at = 0
-        self._unrounded: Run | None = None
-        self._seems_infeasible = False
+        self._unimprovable: Run | None = None
+        self.incumbent = Incumbent(problem, limits, request)
+        self.switches = Switches(self.incumbent) if problem.switches.any() else None
+        self.root: Run | None = None
         self.is_exhaustive = False
-        self.nodes = 0
         self.stop: str | None = None
 
     def run(self, max_nodes: int | None, guess: Floats | None) -> None:
-        """Search. `guess` has values of the integer variables to try first.
+        """Search. `guess` has the values that the user gave the integer variables.
 
         Raises `SolveError` if the relaxation of the whole problem has no answer.
         """
-
-        def cutoff() -> float:
-            return self._incumbent - self._margin
-
-        def work_on(node: Node, relaxation: Relaxation) -> list[Node]:
-            if node.parent is None:
-                best = self._solve_root(relaxation)
-                if guess is not None:
-                    self._try(guess, best)
-            else:
-                best = relaxation.inherit(node.parent) or self._solve(relaxation, node.parent)
-            if best is None or best.objective >= cutoff():
-                return []
-            self._try_if_whole(best)
-            return self._split(Node(relaxation.node, best.objective, best))
-
-        width = self._problem.solver.program.width
-        patience = np.inf if max_nodes else max(_PATIENCE_TIMES_WIDTH / width, _LEAST_PATIENCE)
-        self.stop = self._walk(work_on, cutoff, max_nodes or DEFAULT_NODES, patience)
-        self.is_exhaustive = self._least_open >= cutoff()
-        if self.leaf and self.leaf.search and self._request.starts != 1:
-            # The incumbent's continuous variables have had only a descent.
-            self.leaf.search.widen()
-            self._consider(self.leaf)
+        self._max_nodes = max_nodes
+        with self._until_a_limit():
+            self._search()
+        if guess is not None:
+            self._search_leaf(guess, self._request._replace(starts=1), None)
+        if self.stop is None:
+            with self._until_a_limit():
+                self._improve()
+        if (best := self.incumbent.run) is not None:
+            self._search_leaf(self._problem.values(best), self._request, best)
 
     def is_infeasible(self) -> bool:
         """Return whether every node was dropped on evidence that it holds no point."""
-        if self.best is not None or not self.is_exhaustive:
-            return False
-        self._problem.solver.deadline = with_grace(self._limits.deadline)
-        try:
-            return all(relaxation.is_empty() for relaxation in self._unsolved)
-        except SolveError:
-            return False
+        return self.incumbent.run is None and self.is_exhaustive and self._unsolved_are_empty()
 
     def prove(
         self, limits: Limits, max_nodes: float, tolerance: Tolerance, progress: Progress
     ) -> Proof:
         """Bound the objective over all whole values, and improve the incumbent on the way."""
-        self._limits = limits
+        incumbent = self.incumbent
+        incumbent.limits, incumbent.max_nodes = limits, incumbent.nodes + max_nodes
+        incumbent.renew_grace()
         closed = np.inf
         stop = STUCK
 
         def cutoff() -> float:
-            return self._incumbent - (tolerance(self.best) / 2 if self.best else 0.0)
+            return incumbent.objective - (tolerance(incumbent.run) / 2 if incumbent.run else 0.0)
 
         def work_on(node: Node, relaxation: Relaxation) -> list[Node]:
             nonlocal closed, stop
@@ -161,7 +139,7 @@ class IntegerSearch:
                 lead = run.objective - cutoff()
                 return max(lead if relaxation.is_leaf else abs(lead), tolerance(run) / 4)
 
-            best = self._solve(relaxation, node.parent, for_proof=True)
+            best = incumbent.solve(relaxation, node.parent, for_proof=True)
             if best is None and relaxation.is_empty():
                 return []
             self._try_if_whole(best)
@@ -172,87 +150,177 @@ class IntegerSearch:
                 proof = self._bound(relaxation, enough)
                 bound = max(bound, proof.bound)
                 best = relaxation.best()
-                self._consider(relaxation)
+                incumbent.consider(relaxation)
                 self._try_if_whole(best)
                 if is_root and proof.stop in (TOO_MANY, NO_BOX):
                     stop = proof.stop
             worth_splitting = bound < cutoff() and stop == STUCK
-            parent = best or node.parent or self.best
+            parent = best or node.parent or incumbent.run
             children = self._split(Node(relaxation.node, bound, parent)) if worth_splitting else []
             closed = closed if children else min(closed, bound)
-            progress(self.nodes, min(bound, closed, self._least_open), self._incumbent)
+            progress(incumbent.nodes, min(bound, closed, self._least_open), incumbent.objective)
             return children
 
-        limit = self._walk(work_on, cutoff, self.nodes + max_nodes)
-        bound = min(closed, self._least_open, self._incumbent)
+        searched, self.stop = self.stop, None
+        with self._until_a_limit():
+            self._walk(Node(self._problem.everything), work_on, cutoff)
+        limit, self.stop = self.stop, searched
+        bound = min(closed, self._least_open, incumbent.objective)
         if bound < cutoff():
-            return Proof(bound, limit or stop, self.nodes)
+            return Proof(bound, limit or stop, incumbent.nodes)
         self.is_exhaustive = True
         self.stop = None
-        return Proof(bound, CLOSED, self.nodes)
+        return Proof(bound, CLOSED, incumbent.nodes)
 
-    @property
-    def _incumbent(self) -> float:
-        return np.inf if self.best is None else self.best.objective
+    @contextmanager
+    def _until_a_limit(self) -> Iterator[None]:
+        try:
+            yield
+        except SolveError as error:
+            if error.claim not in (TIME_LIMIT, MAX_NODES):
+                raise
+            self.stop = error.claim
+
+    def _begin_stage(self) -> None:
+        self.incumbent.max_nodes = self._max_nodes or self.incumbent.nodes + DEFAULT_NODES
+
+    def _search(self) -> None:
+        """Run stages 1 to 4."""
+        problem, incumbent = self._problem, self.incumbent
+        self._begin_stage()
+        relaxation = problem.within(problem.everything, loose=True)
+        root = self.root = relaxation and self._solve_root(relaxation)
+        if relaxation and root and not self._round_root(relaxation.node, root):
+            if incumbent.is_beaten_by(root):
+                self._improve()
+            self._branch(Node(problem.everything, root.objective, root))
+            if self._least_open < incumbent.objective - incumbent.gap:
+                return
+        self.is_exhaustive = self.stop is None
+        # Without a utility, `optimal` says that no node was lost to a failed solve.
+        if incumbent.run and not (problem.utilities.parts or self._unsolved_are_empty()):
+            self.is_exhaustive, self.stop = False, FAILED
+
+    def _solve_root(self, relaxation: Relaxation) -> Run | None:
+        """Run the search that the user asked for, in at most half the time that is left."""
+        incumbent = self.incumbent
+        limits = incumbent.allowed()
+        if self.switches and not relaxation.is_leaf:
+            limits = replace(limits, primal_tol=_ROOT_PRIMAL, dual_tol=_ROOT_DUAL)
+        incumbent.nodes += 1
+        deadline = incumbent.limits.deadline
+        if np.isfinite(left := deadline.left()):
+            deadline = Deadline(deadline.moment - left / 2)
+        try:
+            relaxation.solve(replace(limits, deadline=deadline), self._request, None)
+        except SolveError as error:
+            if error.claim != INFEASIBLE:
+                raise
+        incumbent.renew_grace()
+        best = relaxation.best()
+        if best is None:
+            self._unsolved.append(relaxation)
+            deadline.check()
+        elif best.stop == RAN_AWAY:
+            self.root = best
+            raise SolveError(UNBOUNDED, "the objective of the relaxation kept improving")
+        elif deadline.left() <= 0:
+            # The objective of a search that was cut short bounds no node.
+            self.stop = TIME_LIMIT
+        if relaxation.search is not None:
+            incumbent.utility_size = relaxation.search.race.y_step.scale
+        incumbent.consider(relaxation)
+        return best
+
+    def _round_root(self, node: Ranges, root: Run) -> bool:
+        """Look for a first whole point. Return whether HiGHS has settled the whole problem."""
+        problem, incumbent = self._problem, self.incumbent
+        if problem.is_linear:
+            settings = {"mip_rel_gap": RELATIVE_GAP, "mip_abs_gap": incumbent.gap}
+            settings |= {"mip_max_nodes": self._max_nodes} if self._max_nodes else {}
+            found = self._try_linear(solve_linear(problem, problem.solver.program, settings), root)
+            # HiGHS takes nearly whole values for whole, which a big M can turn into a false gain.
+            if found.stop is None and incumbent.objective <= found.objective + incumbent.gap:
+                self._unimprovable = incumbent.run
+                return True
+            if incumbent.run and found.stop in (TIME_LIMIT, MAX_NODES):
+                raise SolveError(found.stop)
+        if self.switches:
+            self.switches.dive(node, root)
+        else:
+            incumbent.try_rounding(problem.values(root), root)
+        if incumbent.run is None:
+            return self._try_linear(nearest_whole(problem, root.point.x), root).stop == INFEASIBLE
+        return False
+
+    def _try_linear(self, found: LinearAnswer, root: Run) -> LinearAnswer:
+        if found.values is not None:
+            self.incumbent.renew_grace()
+            self.incumbent.try_rounding(found.values, root)
+        return found
+
+    def _improve(self) -> None:
+        """Move to a better neighbour, until there is none."""
+        incumbent = self.incumbent
+        self._begin_stage()
+        while incumbent.leaf and (best := incumbent.run) and best is not self._unimprovable:
+            if not self._problem.switches.all():
+                step(incumbent, best, incumbent.leaf.fixed)
+            if self.switches and incumbent.run is best and not self.is_exhaustive:
+                self.switches.swap(best)
+            self._unimprovable = best
+
+    def _branch(self, root: Node) -> None:
+        """Walk the tree by local solves."""
+        problem, incumbent = self._problem, self.incumbent
+        self._begin_stage()
+
+        def work_on(node: Node, relaxation: Relaxation) -> list[Node]:
+            inherited = node.parent and relaxation.inherit(node.parent)
+            best = inherited or incumbent.solve(relaxation, node.parent)
+            if best is None and not (incumbent.run and problem.utilities.parts):
+                self._unsolved.append(relaxation)
+            if best is None or not incumbent.is_beaten_by(best):
+                return []
+            self._try_if_whole(best)
+            return self._split(Node(relaxation.node, best.objective, best))
+
+        patience = max(_PATIENCE_TIMES_WIDTH / problem.solver.program.width, _LEAST_PATIENCE)
+        if self._max_nodes or not problem.utilities.parts:
+            patience = np.inf
+        self._walk(root, work_on, lambda: incumbent.objective - incumbent.gap, patience)
 
     def _walk(
         self,
+        root: Node,
         work_on: Callable[[Node, Relaxation], list[Node]],
         cutoff: Callable[[], float],
-        max_nodes: float,
         patience: float = np.inf,
-    ) -> str | None:
-        """Work on every node whose bound is under the cutoff; return the limit that ended that."""
-        endless = np.full(self._problem.columns.size, np.inf)
+    ) -> None:
+        """Work on each node whose bound is under the cutoff, until `patience` fruitless ones."""
+        incumbent = self.incumbent
         order = itertools.count()
         heap: list[tuple[float, int, Node]] = []
-        dive = [Node(Ranges(-endless, endless))]
-        grace = with_grace(self._limits.deadline)
-        while dive or (heap and heap[0][0] < cutoff() and not self._is_idle(patience)):
-            is_stranded = not dive and self.best is None
-            node = dive.pop() if dive else heapq.heappop(heap)[2]
-            self._least_open = heap[0][0] if heap else np.inf
-            # The first answer gets some time and some nodes, whatever the limits.
-            self._deadline = self._limits.deadline if self.best else grace
-            self._problem.solver.deadline = self._deadline
-            try:
-                self._deadline.check()
-                if self.nodes >= (max_nodes if self.best else max(max_nodes, DEFAULT_NODES)):
-                    raise SolveError(MAX_NODES)
-                if is_stranded:
-                    self._round_root()
-                relaxation = self._problem.within(node.ranges)
-                children = work_on(node, relaxation) if relaxation else []
-            except SolveError as error:
-                if error.claim not in (TIME_LIMIT, MAX_NODES):
-                    raise
-                self._least_open = min(self._least_open, node.bound)
-                return error.claim
-            if node.parent is None and self.nodes == 1:
-                grace = with_grace(self._limits.deadline)
+        children = [root]
+        best, last_node = None, np.inf
+        while True:
             dive = [child for child in children[:1] if child.bound < cutoff()]
             for child in children[len(dive) :]:
                 heapq.heappush(heap, (child.bound, -next(order), child))
-        self._least_open = heap[0][0] if heap else np.inf
-        return None
-
-    def _is_idle(self, patience: float) -> bool:
-        is_settled = self.best is not None or self._seems_infeasible
-        return is_settled and self.nodes >= self._improved_at + patience
-
-    def _round_root(self) -> None:
-        """Try the whole values nearest to the root's answer, once."""
-        root, self._unrounded = self._unrounded, None
-        if root is not None:
-            try:
-                guess = nearest_whole(self._problem, root.point.x)
-            except SolveError as error:
-                self._seems_infeasible = error.claim == INFEASIBLE
-            else:
-                self._try(guess, root)
+            if incumbent.run is not best:
+                best, last_node = incumbent.run, incumbent.nodes + patience
+            self._least_open = min(
+                heap[0][0] if heap else np.inf, dive[0].bound if dive else np.inf
+            )
+            if not dive and (self._least_open >= cutoff() or incumbent.nodes >= last_node):
+                return
+            incumbent.allowed()
+            node = dive[0] if dive else heapq.heappop(heap)[2]
+            relaxation = self._problem.within(node.ranges)
+            children = work_on(node, relaxation) if relaxation else []
 
     def _split(self, node: Node) -> list[Node]:
-        """Return the two halves of a node, the upper one first; none if it is a leaf."""
+        """Return the two halves of a node, the one to dive into first; none if it is a leaf."""
         lower, upper = node.ranges
         free = np.flatnonzero(lower < upper)
         if not free.size:
@@ -264,65 +332,32 @@ class IntegerSearch:
         raised, lowered = lower.copy(), upper.copy()
         lowered[k] = min(below[k], upper[k] - 1)
         raised[k] = lowered[k] + 1
-        return [
-            node._replace(ranges=half) for half in (Ranges(raised, upper), Ranges(lower, lowered))
-        ]
+        halves = [node._replace(ranges=r) for r in (Ranges(raised, upper), Ranges(lower, lowered))]
+        # Raising a switch decides much, and lowering one little. Other variables are rounded.
+        rises = self._problem.switches[k] or values[k] - lowered[k] >= 0.5
+        return halves if rises else halves[::-1]
 
-    def _solve_root(self, relaxation: Relaxation) -> Run | None:
-        """Run the search that the user asked for, in at most half the time that is left."""
-        self.nodes += 1
-        self._unsolved.append(relaxation)
-        deadline = self._limits.deadline
-        if np.isfinite(left := deadline.left()):
-            deadline = Deadline(deadline.moment - left / 2)
+    def _search_leaf(self, values: Floats, request: SearchRequest, start: Run | None) -> None:
+        """Search the continuous variables, with the integers fixed. It counts as no node."""
+        incumbent = self.incumbent
+        leaf = self._problem.within(Ranges(values.round(), values.round()))
+        if leaf is not None and incumbent.limits.deadline.left() > 0:
+            with suppress(SolveError):
+                leaf.solve(incumbent.limits, request._replace(starts=1), start, thorough=True)
+                if leaf.search and request.starts != 1:
+                    leaf.search.widen()
+            incumbent.consider(leaf, _SAME_OBJECTIVE * incumbent.gap if start else 0.0)
+
+    def _unsolved_are_empty(self) -> bool:
+        self.incumbent.renew_grace()
         try:
-            relaxation.solve(replace(self._limits, deadline=deadline), self._request, None)
-        except SolveError as error:
-            if error.claim != INFEASIBLE:
-                raise
-            return None
-        best = self._unrounded = relaxation.best()
-        if best is not None:
-            self._unsolved.clear()
-            if best.stop == RAN_AWAY:
-                self.runaway = best
-                raise SolveError(UNBOUNDED, "the objective of the relaxation kept improving")
-        if relaxation.search is not None:
-            self._margin = _WORTHWHILE * relaxation.search.race.y_step.scale
-        self._consider(relaxation)
-        return best
-
-    def _solve(
-        self, relaxation: Relaxation, parent: Run | None, for_proof: bool = False
-    ) -> Run | None:
-        """Descend from `parent`: roughly, unless the answer may become the incumbent."""
-        self.nodes += 1
-        exact = self._node_limits
-        rough = replace(exact, primal_tol=_ROUGH_PRIMAL, dual_tol=_ROUGH_DUAL)
-        try:
-            relaxation.solve(exact if for_proof else rough, self._descent, parent, for_proof)
-            if relaxation.is_leaf and relaxation.search and not for_proof:
-                first = relaxation.best()
-                if first and first.objective < self._incumbent + _ROUGH_ERROR * self._margin:
-                    relaxation.solve(exact, self._descent, first)
-        except SolveError as error:
-            if error.claim == TIME_LIMIT:
-                raise
-        self._consider(relaxation)
-        # A descent that time cut short says nothing of its node.
-        self._deadline.check()
-        best = relaxation.best()
-        if best is None and self.best is None:
-            self._unsolved.append(relaxation)
-        return best
-
-    @property
-    def _node_limits(self) -> Limits:
-        return replace(self._limits, deadline=self._deadline)
+            return all(relaxation.is_empty() for relaxation in self._unsolved)
+        except SolveError:
+            return False
 
     def _bound(self, relaxation: Relaxation, enough: Tolerance) -> Proof:
         if relaxation.search is not None:
-            return prove_search(relaxation.search, self._limits, enough)
+            return prove_search(relaxation.search, self.incumbent.limits, enough)
         run = relaxation.own_best
         if run is None:
             return Proof(-np.inf, STUCK)
@@ -330,26 +365,8 @@ class IntegerSearch:
         # The outcomes are fixed, so their utility only shifts the bound.
         return proof._replace(bound=proof.bound + run.objective - run.point.cost)
 
-    def _consider(self, relaxation: Relaxation) -> None:
-        """Take the answer of a leaf as the incumbent, if it is better."""
-        if relaxation.is_leaf:
-            self._tried.add(relaxation.node.lower.astype(np.int64).tobytes())
-            best = relaxation.best()
-            if best is not None and best.objective < self._incumbent:
-                self.best = best
-                self.leaf = relaxation
-                self._improved_at = self.nodes
-
     def _try_if_whole(self, run: Run | None) -> None:
-        if run is not None and run.objective < self._incumbent:
+        if run is not None and run.objective < self.incumbent.objective:
             values = self._problem.values(run)
             if np.abs(values - values.round()).max() <= WHOLE:
-                self._try(values, run)
-
-    def _try(self, values: Floats, start: Run | None) -> None:
-        """Solve with the integer variables fixed at the whole numbers nearest to `values`."""
-        whole = values.round()
-        if whole.astype(np.int64).tobytes() not in self._tried and (
-            leaf := self._problem.within(Ranges(whole, whole))
-        ):
-            self._solve(leaf, start)
+                self.incumbent.try_rounding(values, run)

@@ -55,7 +55,6 @@ def test_the_best_names_are_found_and_come_back_whole(seed):
     assert (problem.status, stats(problem)["certified"]) == ("optimal", False)
     assert sorted(held.value) == [0] * 9 + [1] * 3
     assert 1 < stats(problem)["nodes"] < 220
-    assert problem.constraints[0].dual_value is None
     assert pickle.loads(pickle.dumps(problem)).value == problem.value
 
 
@@ -103,14 +102,11 @@ def test_an_endless_tree_without_a_whole_point_ends_in_an_error(monkeypatch):
         solve(problem, max_nodes=5)
 
 
-def test_a_tree_too_large_to_show_that_no_point_is_whole_says_so(monkeypatch):
-    monkeypatch.setattr(tree, "_PATIENCE_TIMES_WIDTH", 0)
-    monkeypatch.setattr(tree, "_LEAST_PATIENCE", 5)
+def test_highs_shows_that_no_point_is_whole_where_the_tree_is_too_large():
     z = cp.Variable(21, boolean=True)
     problem = cp.Problem(cp.Minimize(cp.sum_squares(z)), [2 * cp.sum(z) == 21])
-    with pytest.warns(ConvergenceWarning, match="no proof"):
-        solve(problem)
-    assert problem.status == "infeasible_inaccurate"
+    solve(problem)
+    assert (problem.status, stats(problem)["nodes"]) == ("infeasible", 1)
 
 
 def test_names_that_a_turnover_limit_ties_together_are_found_where_diving_fails():

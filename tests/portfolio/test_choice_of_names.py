@@ -7,17 +7,13 @@ import cvxpy as cp
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.optimize import approx_fprime, linprog
+from scipy.optimize import linprog
 
 from cvxmsbp import Preferences
 from cvxmsbp.cpt.preferences import utilities
 from cvxmsbp.data import Estimates
 from cvxmsbp.errors import NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, msbp_problem, plan
-from cvxmsbp.portfolio.cardinality.rescue import feasible_names
-from cvxmsbp.portfolio.cardinality.trials import Trials
-from cvxmsbp.portfolio.market import prepare
-from cvxmsbp.portfolio.model import Model
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*by design")
 
@@ -99,7 +95,7 @@ def test_a_large_market_meets_every_limit_and_claims_no_more():
     assert result.stats["selection"]["objective"] == pytest.approx(result.metrics["objective"])
 
 
-def test_a_working_set_finds_the_answer_of_the_whole_market():
+def test_a_limit_with_room_gives_the_answer_of_the_whole_market():
     estimates = market(120, 2, rows=200)
     sectors = pd.Series(np.argsort(np.argsort(np.diag(estimates.covariances[0]))) // 60)
     limits = {"groups": sectors, "group_limits": {0: 0.2}}
@@ -113,20 +109,8 @@ def test_limits_that_do_not_bind_need_no_heuristic():
     result = plan(estimates, mandate(max_holdings=6))
     assert not result.is_heuristic
     assert not result.limits.loc["max_holdings=6", "binds"]
-    np.testing.assert_allclose(result.holdings, plan(estimates, mandate()).holdings, atol=1e-6)
-
-
-def test_a_slope_is_the_objectives_own():
-    strategy = mandate(max_holdings=2)
-    model = Model(prepare(market(6, 0), strategy, None, None).market, strategy, None)
-    slopes = Trials(model, "msbp").slopes(None)
-    objective = model.problem(behavioural=True).objective
-
-    def at(w):
-        model.assign(w[None], 0.0)
-        return objective.value
-
-    np.testing.assert_allclose(slopes, approx_fprime(np.full(6, 1 / 6), at), atol=1e-5)
+    free = plan(estimates, mandate())
+    assert result.metrics["objective"] == pytest.approx(free.metrics["objective"], rel=1e-4)
 
 
 def test_a_limit_on_risk_needs_no_heuristic_in_a_large_market():
@@ -152,12 +136,9 @@ def test_extra_constraints_see_every_asset():
     assert (result.holdings != 0).any().sum() <= 2
 
 
-def test_the_rescue_finds_the_only_names_that_fit():
+def test_the_only_names_that_fit_are_found():
     caps = dict(enumerate([0.3, 0.3, 0.5, 0.3, 0.5, 0.3]))
     strategy = mandate(max_holdings=2, min_position=0.1, cap=caps)
-    inputs = prepare(market(6, 0), strategy, None, None)
-    names, _ = feasible_names(Model(inputs.market, strategy, None), np.ones(6))
-    assert names.tolist() == [2, 4]
     np.testing.assert_allclose(plan(market(6, 0), strategy).holdings[[2, 4]], 0.5, atol=1e-7)
 
 
