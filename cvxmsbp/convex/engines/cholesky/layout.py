@@ -11,6 +11,7 @@ from functools import cached_property
 from typing import NamedTuple
 
 import numpy as np
+import scipy.sparse as sp
 
 from cvxmsbp._memory import check_memory
 from cvxmsbp._types import Floats, Indices
@@ -20,7 +21,7 @@ from cvxmsbp.convex.engines.cholesky.cones import Cones
 from cvxmsbp.convex.engines.cholesky.factor import Pattern, add_entries
 from cvxmsbp.convex.engines.cholesky.ordering import minimum_degree, ordering_keys
 from cvxmsbp.convex.engines.cholesky.system import IN_CONE_TERM, Rows, System
-from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.sparse import SHORT_ROW
 
 # An envelope beats a sparse factor while it has at most so many entries, or so many times the
@@ -57,9 +58,11 @@ class _Graph:
     long_rows : ndarray
         The rows whose multipliers are unknowns.
     multipliers : int
-        The number of those unknowns and the cones', which are numbered after the variables.
+        The number of those unknowns and the cones', which come after the variables.
     sizes, members : ndarray
         The groups of variables that are coupled in full: cliques, short outcomes and short rows.
+    pairs : ndarray
+        A row for each multiplier and variable that are coupled: their two numbers.
     """
 
     def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
@@ -80,16 +83,9 @@ class _Graph:
             [*cliques, outcomes.ravel(), columns[couples[program.owners]]]
         )
 
-        quadratic = program.quadratic
-        owners = np.arange(program.width).repeat(np.diff(quadratic.indptr))
-        self._curved = np.column_stack([owners, quadratic.indices])[owners > quadratic.indices]
         owners = np.arange(count).repeat(lengths[self.long_rows])
         of_rows = np.column_stack([owners, columns[lengths[program.owners] > SHORT_ROW]])
-        self._of_multipliers = np.concatenate([of_rows, terms.pairs + np.array([count, 0])])
-
-    def pairs(self, variables: int) -> Indices:
-        """Return a row for each coupled pair outside the groups, among so many `variables`."""
-        return np.concatenate([self._curved, self._of_multipliers + np.array([variables, 0])])
+        self.pairs = np.concatenate([of_rows, terms.pairs + np.array([count, 0])])
 
     def in_slots(self, slots: Indices) -> tuple[Rows, ConeSlots, Cones, Program]:
         """Return the last fields of a `System`, where `slots` ends in those of the multipliers."""
@@ -137,7 +133,9 @@ class Envelope:
         self._slot = slots[: program.width]
         self._rest = graph.in_slots(slots)
 
-        first = _first_columns(self._size, *slots[graph.pairs(program.width)].T)
+        first = _first_columns(self._size, *slots[graph.pairs + np.array([program.width, 0])].T)
+        before = row_maxima(program.quadratic, self._size - slots[program.quadratic.indices])
+        first[self._slot] = np.minimum(first[self._slot], self._size - before)
         members = slots[graph.members]
         earliest = np.minimum.reduceat(members, graph.sizes.cumsum() - graph.sizes)
         np.minimum.at(first, members, earliest.repeat(graph.sizes))
@@ -193,6 +191,7 @@ class Sparse:
     def __init__(self, assembly: Assembly, terms: ConeTerms) -> None:
         self._assembly = assembly
         self._graph = _Graph(assembly, terms)
+        self._curved = np.column_stack(sp.tril(assembly.program.quadratic, -1).nonzero())
         self._latest: dict[bool, _Order] = {}
 
     def place(self, hessian: Hessian) -> Placed:
@@ -218,7 +217,7 @@ class Sparse:
     def _order(self, added: Indices, variables: int) -> _Order:
         graph = self._graph
         size = variables + graph.multipliers
-        pairs = np.concatenate([added, graph.pairs(variables)])
+        pairs = np.concatenate([added, self._curved, graph.pairs + np.array([variables, 0])])
         ends = np.concatenate([[0], graph.sizes, np.full(len(pairs), 2)]).cumsum()
         members = np.concatenate([graph.members, pairs.ravel()])
         start, unknowns = minimum_degree(ends, members, variables, size)

@@ -59,19 +59,21 @@ def ordering_keys(program: Program, sizes: Indices, members: Indices) -> tuple[F
 def _far_to_near(quadratic: sp.csr_matrix, sizes: Indices, members: Indices, skip: Mask) -> Indices:
     """Order each connected set of variables by falling distance from a far end of it."""
     width, size = skip.size, skip.size + sizes.size
-    # Each group is a node too, half a step from each of its variables.
-    pairs = quadratic.tocoo()
-    tails = np.concatenate([pairs.row, members])
-    heads = np.concatenate([pairs.col, np.arange(width, size).repeat(sizes)])
+    # Each group is a node too, joined to each of its variables. A dense block of P would
+    # give n^2 edges, so each variable is joined only to the last one in its row.
+    curved = np.flatnonzero(np.diff(quadratic.indptr))
+    lasts = row_maxima(quadratic, quadratic.indices)[curved].astype(np.intp)
+    tails = np.concatenate([curved, members])
+    heads = np.concatenate([lasts, np.arange(width, size).repeat(sizes)])
     kept = ~(skip[tails] | np.append(skip, np.zeros(sizes.size, bool))[heads])
-    steps = np.where(heads < width, 1.0, 0.5)
-    graph = sp.csr_matrix((steps[kept], (tails[kept], heads[kept])), shape=(size, size))
-    labels = connected_components(graph, directed=False)[1][:width]
+    edges = np.append(tails[kept], heads[kept]), np.append(heads[kept], tails[kept])
+    graph = sp.csr_matrix((np.ones(edges[0].size), edges), shape=(size, size))
+    labels = connected_components(graph, connection="strong")[1][:width]
     # The variable farthest from any other is a far end, from which the second search starts.
     order = labels.argsort(kind="stable")
     firsts = np.unique(labels[order], return_index=True)[1]
     for _ in range(2):
-        distances = dijkstra(graph, directed=False, indices=order[firsts], min_only=True)
+        distances = dijkstra(graph, indices=order[firsts], min_only=True)
         order = np.lexsort((-distances[:width], labels))
     return order
 
