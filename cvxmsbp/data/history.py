@@ -212,32 +212,31 @@ def _doubts(
 def _fill_in(window: Floats, unknown: Mask, wanted: Mask, trusted: Mask) -> None:
     """Fill the `unknown` cells of the `wanted` columns in place, by the module's regression."""
     incomplete = unknown.any(axis=0)
-    if not (incomplete & wanted).any():
-        return
+    columns = np.flatnonzero(incomplete & wanted)
     guides = np.log1p(window[:, trusted & ~incomplete])
-    for column in np.flatnonzero(incomplete & wanted):
-        lacking = unknown[:, column]
-        gaps = inner_gaps(~lacking[:, None])
-        # The return after a gap spans many rows, and would distort the regression.
-        fitted = ~lacking & ~np.roll(gaps[:, 0], 1)
-        logs = np.log1p(window[:, column])
-        logs[lacking] = _predicted(logs, guides, fitted, lacking)
-        for _, first, stop in runs(gaps):
-            logs[first:stop] -= logs[first:stop].mean()
-        window[lacking, column] = np.expm1(logs[lacking])
+    if not guides.size:
+        guides = np.zeros((len(window), 1))
+    logs, lacking = np.log1p(window[:, columns]), unknown[:, columns]
+    gaps = inner_gaps(~lacking)
+    # The return after a gap spans many rows, and would distort the regression.
+    fitted = ~lacking & ~np.roll(gaps, 1, axis=0)
+    own = fitted * (logs - (fitted * logs).sum(axis=0) / fitted.sum(axis=0))
+    spreads = np.sqrt(fitted.T @ guides**2).clip(np.finfo(float).eps)
+    closest = np.abs(own.T @ guides / spreads).argmax(axis=1)
+    market = guides.mean(axis=1)
+    for k, guide in enumerate(closest):
+        regressors = np.column_stack([market, guides[:, guide]])
+        logs[lacking[:, k], k] = _predicted(own[:, k], regressors, fitted[:, k], lacking[:, k])
+    for k, first, stop in runs(gaps):
+        logs[first:stop, k] -= logs[first:stop, k].mean()
+    window[:, columns] = np.where(lacking, np.expm1(logs), window[:, columns])
 
 
-def _predicted(logs: Floats, guides: Floats, fitted: Mask, lacking: Mask) -> Floats:
-    """Regress `logs` on the `guides` in the `fitted` rows, and predict the `lacking` ones."""
-    own = logs[fitted] - logs[fitted].mean()
-    regressors = np.zeros((len(logs), 0))
-    if guides.size and len(own) >= _LEAST_FOR_RISK:
-        spread = np.maximum(guides[fitted].std(axis=0), np.finfo(float).eps)
-        closest = np.abs(own @ guides[fitted] / spread).argmax()
-        regressors = np.column_stack([guides.mean(axis=1), guides[:, closest]])
+def _predicted(logs: Floats, regressors: Floats, fitted: Mask, lacking: Mask) -> Floats:
+    """Regress centred `logs` in the `fitted` rows, and predict the `lacking` ones."""
     centred = regressors[fitted] - regressors[fitted].mean(axis=0)
-    slopes, _, rank, _ = np.linalg.lstsq(centred, own)
+    slopes, _, rank, _ = np.linalg.lstsq(centred, logs[fitted])
     # Each fitted coefficient takes one row's worth of variance out of the residuals.
-    residuals = (own - centred @ slopes) * np.sqrt(len(own) / max(len(own) - 1 - rank, 1))
-    repeated = np.resize(residuals, lacking.sum())
-    return regressors[lacking] @ slopes + repeated - repeated.mean()
+    inflation = np.sqrt(len(centred) / max(len(centred) - 1 - rank, 1))
+    residuals = np.resize(inflation * (logs[fitted] - centred @ slopes), lacking.sum())
+    return regressors[lacking] @ slopes + residuals - residuals.mean()
