@@ -7,7 +7,6 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass, field
 from os import PathLike
-from typing import NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -16,59 +15,6 @@ from cvxmsbp._messages import warn
 from cvxmsbp.errors import DataError, DataWarning, InputError
 
 FilePath = str | PathLike[str]
-
-# A warning names this many places, and counts the rest.
-_PLACES_SHOWN = 3
-
-
-class Place(NamedTuple):
-    """A run of rows, for one asset or for all. Its ends are written as by `row_label`."""
-
-    asset: str | None
-    first: str
-    last: str
-    size: int = 1
-    """The number of rows."""
-    text: str = ""
-    """How to show the place, if not by its asset and first row."""
-
-
-@dataclass(frozen=True)
-class Finding:
-    """One kind of fault and the places that have it, so that it can be told for some dates only.
-
-    The `template` is a sentence in which ``{places}`` stands for the list of places, and
-    ``{count}`` for the number of their rows.
-    """
-
-    template: str
-    places: tuple[Place, ...]
-
-    @property
-    def sentence(self) -> str:
-        """The warning, which shows the first place of each asset."""
-        shown: dict[str, str] = {}
-        for place in self.places:
-            usual = place.first if place.asset is None else f"{place.asset} ({place.first})"
-            shown.setdefault(place.asset or place.first, place.text or usual)
-        count = sum(place.size for place in self.places)
-        sentence = self.template.replace("{count}", str(count))
-        return sentence.replace("{places}", listing(shown.values(), _PLACES_SHOWN))
-
-    def within(self, index: pd.Index) -> Finding:
-        """Keep the places that overlap the dates of `index`. Undated places all stay."""
-        if not isinstance(index, pd.DatetimeIndex):
-            return self
-        # Dates written as 2024-01-31 sort as text.
-        first = row_label(index.min())
-        last = row_label(index.max())
-        kept = []
-        for place in self.places:
-            if not place.first[0].isdigit():
-                kept.append(place)
-            elif place.first <= last and place.last >= first:
-                kept.append(place._replace(first=max(place.first, first)))
-        return Finding(self.template, tuple(kept))
 
 
 class Problems(DataError):
@@ -91,8 +37,6 @@ class Notes:
 
     sentences: list[str] = field(default_factory=list)
     doubts: dict[str, type[Warning]] = field(default_factory=dict)
-    findings: dict[str, Finding] = field(default_factory=dict)
-    """The doubts that concern certain dates, by their templates."""
     likely_cause: str = ""
     """A doubt that may explain any error that follows it."""
     stops: list[str] = field(default_factory=list)
@@ -125,17 +69,6 @@ class Notes:
         """Record, once, something that changes or threatens results."""
         self.add(sentence)
         self.doubts.setdefault(sentence, category)
-
-    def report(self, finding: Finding) -> None:
-        """Warn of a finding that has places, in one sentence with any earlier one of its kind."""
-        if not finding.places:
-            return
-        if earlier := self.findings.get(finding.template):
-            self.sentences.remove(earlier.sentence)
-            del self.doubts[earlier.sentence]
-            finding = Finding(finding.template, earlier.places + finding.places)
-        self.findings[finding.template] = finding
-        self.warn(finding.sentence)
 
     def adopt(self, other: Notes) -> None:
         """Take over the warnings of work that was done elsewhere."""

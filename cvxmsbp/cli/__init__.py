@@ -11,15 +11,13 @@ from pathlib import Path
 from typing import Any, TextIO
 
 import cvxpy as cp
-import pandas as pd
 
 from cvxmsbp._files import check_folder
-from cvxmsbp._messages import as_flags, muted
+from cvxmsbp._messages import as_flags
 from cvxmsbp._notes import Notes
 from cvxmsbp.cli import account, fit, inputs, plan, rivals
 from cvxmsbp.cli.arguments import flags_of, parse
-from cvxmsbp.data.provenance import own_warnings
-from cvxmsbp.errors import CvxmsbpError, DataWarning, InputError
+from cvxmsbp.errors import CvxmsbpError, InputError
 from cvxmsbp.study import backtest, compare, save, sweep
 from cvxmsbp.study.reports.save import MAIN_FILES
 
@@ -99,7 +97,7 @@ def _run(arguments: Namespace) -> str:
         folder = check_folder(arguments.out, MAIN_FILES)
         if arguments.file and folder.resolve() == Path(arguments.file).expanduser().resolve():
             raise InputError(f"{folder} is an input. Write the results to another folder.")
-    returns = _selected_returns(arguments)
+    returns = inputs.returns(arguments)
     if arguments.command == "plan":
         return plan.run(arguments, returns)
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
@@ -128,15 +126,6 @@ def _run(arguments: Namespace) -> str:
     if arguments.out:
         lines.append(str(save(study, arguments.out, title=arguments.title)))
     return "\n".join(lines)
-
-
-def _selected_returns(arguments: Namespace) -> pd.DataFrame:
-    """Read the returns, with only those warnings that concern the selected dates."""
-    with muted(DataWarning):
-        returns = inputs.returns(arguments)
-    for sentence in own_warnings(returns):
-        warnings.warn(sentence, DataWarning, stacklevel=1)
-    return returns
 
 
 def _fail(error: object, status: int) -> int:

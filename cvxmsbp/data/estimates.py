@@ -12,6 +12,7 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
+from cvxmsbp._validate import integer
 from cvxmsbp.data.factors import FactorCovariance, factor_models
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.history import recent_history, tradable_returns
@@ -34,7 +35,6 @@ from cvxmsbp.data.moments import (
 from cvxmsbp.data.periods import (
     check_horizon,
     check_period,
-    lookback_periods,
     period_slices,
     rows_in_a_year,
     usual_rows,
@@ -310,8 +310,10 @@ def forecast(
     check_period(period)
     yearly = rows_in_a_year(table.index, rows_per_year)
     rows = usual_rows(period, yearly)
+    if lookback is None:
+        lookback = max(round(yearly / rows), 1)
     history = recent_history(
-        table, lookback_periods(lookback, rows, yearly) * rows / yearly, yearly
+        table, integer("lookback", lookback, at_least=1) * rows / yearly, yearly
     )
     for doubt in history.doubts.values():
         notes.warn(f"The forecast leaves out {doubt}")
@@ -319,32 +321,6 @@ def forecast(
     estimates = forecasted(window, horizon, rows, yearly, estimator, notes)
     notes.emit()
     return estimates
-
-
-def latest_forecast(
-    returns: pd.DataFrame,
-    horizon: int,
-    period: str | int,
-    estimator: Estimator,
-    notes: Notes,
-    *,
-    lookback: int | None,
-    rows_per_year: float | None,
-    window_years: float | None = None,
-) -> tuple[Estimates, pd.DataFrame]:
-    """Do the work of `forecast` on checked returns, and return the rows that it used too."""
-    check_period(period)
-    estimator.check_views(returns.columns)
-    yearly = rows_in_a_year(returns.index, rows_per_year)
-    rows = usual_rows(period, yearly)
-    years = lookback_periods(lookback, rows, yearly) * rows / yearly
-    if window_years and lookback is None:
-        years = max(years, window_years)
-    history = recent_history(returns, years, yearly)
-    for doubt in history.doubts.values():
-        notes.warn(f"The forecast leaves out {doubt}")
-    window = history.returns.reindex(columns=returns.columns)
-    return forecasted(window, horizon, rows, yearly, estimator, notes), window
 
 
 def estimated(

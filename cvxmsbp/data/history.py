@@ -135,22 +135,21 @@ def recent_history(
     doubts = _doubts(returns, splits, frozen, unknown)
     ages = np.maximum.accumulate(~np.isnan(table), axis=0)[start:].sum(axis=0)
     is_sound = ~returns.columns.isin(list(doubts))
-    least = max(min(round(yearly), ages[is_sound].max(initial=0)), LEAST_ROWS)
-    known_rows = (~unknown).sum(axis=0)
-    for column in np.flatnonzero(
-        is_sound & ((ages < least) | (known_rows < _LEAST_COVERAGE * least))
-    ):
-        asset = returns.columns[column]
-        doubts[asset] = Doubt(asset, "short", returns.iloc[:, column].first_valid_index())
+    least = min(round(yearly), ages[is_sound].max(initial=0))
+    # The return after a gap spans many rows, and says little about one.
+    usable = ~unknown & ~np.roll(inner_gaps(~unknown), 1, axis=0)
+    counts = usable.sum(axis=0)
+    too_few = counts < max(_LEAST_COVERAGE * least, LEAST_ROWS)
+    for asset in returns.columns[is_sound & (too_few | (ages < least - _short_gap(yearly)))]:
+        doubts[asset] = Doubt(asset, "short", returns[asset].first_valid_index())
     trusted = ~returns.columns.isin(list(doubts))
     if not trusted.any():
         raise DataError(f"No asset has prices that can be trusted. {listing(doubts.values(), 3)}")
 
     rows = slice(-ages[trusted].max(), None)
     window = np.where(splits, 0.0, np.nan_to_num(table[start:]))[rows]
-    unknown = unknown[rows]
-    has_risk = ((~unknown).sum(axis=0) >= _LEAST_FOR_RISK) & (window > -1).all(axis=0)
-    _fill_in(window, unknown, trusted | has_risk, trusted)
+    has_risk = (usable[rows].sum(axis=0) >= _LEAST_FOR_RISK) & (window > -1).all(axis=0)
+    _fill_in(window, unknown[rows] & (trusted | has_risk), usable[rows], trusted)
     frame = pd.DataFrame(window, returns.index[rows], returns.columns)
     in_order = {asset: doubts[asset] for asset in returns.columns[~trusted]}
     return History(frame.loc[:, trusted], yearly, in_order, frame.loc[:, has_risk & ~trusted])
@@ -169,14 +168,18 @@ def tradable_returns(returns: pd.DataFrame, rows_per_year: float) -> pd.DataFram
     return returns.fillna(0.0).mask(unknown)
 
 
+def _short_gap(rows_per_year: float) -> int:
+    return SHORT_DAILY_GAP if is_daily(rows_per_year) else SHORT_SLOW_GAP
+
+
 def _unknown(table: Floats, rows_per_year: float) -> Mask:
     """Mark the cells before a listing, in a long gap, after a delisting and after a total loss."""
     missing = np.isnan(table)
     unlisted = np.minimum.accumulate(missing, axis=0)
     ruined = np.maximum.accumulate(table == -1, axis=0)
-    gap, late = (SHORT_DAILY_GAP, WEEK) if is_daily(rows_per_year) else (SHORT_SLOW_GAP,) * 2
+    gap = _short_gap(rows_per_year)
     # A close may be late by a week of daily rows, or by one slower row.
-    ended = long_runs(np.minimum.accumulate(missing[::-1], axis=0)[::-1], late + 1)
+    ended = long_runs(np.minimum.accumulate(missing[::-1], axis=0)[::-1], min(gap, WEEK) + 1)
     return unlisted | ended | (missing & ruined) | long_runs(missing & ~unlisted, gap + 1)
 
 
@@ -209,17 +212,14 @@ def _doubts(
     return doubts
 
 
-def _fill_in(window: Floats, unknown: Mask, wanted: Mask, trusted: Mask) -> None:
-    """Fill the `unknown` cells of the `wanted` columns in place, by the module's regression."""
+def _fill_in(window: Floats, unknown: Mask, usable: Mask, trusted: Mask) -> None:
+    """Fill the `unknown` cells in place, by the module's regression on the `usable` ones."""
     incomplete = unknown.any(axis=0)
-    columns = np.flatnonzero(incomplete & wanted)
+    columns = np.flatnonzero(incomplete)
     guides = np.log1p(window[:, trusted & ~incomplete])
     if not guides.size:
         guides = np.zeros((len(window), 1))
-    logs, lacking = np.log1p(window[:, columns]), unknown[:, columns]
-    gaps = inner_gaps(~lacking)
-    # The return after a gap spans many rows, and would distort the regression.
-    fitted = ~lacking & ~np.roll(gaps, 1, axis=0)
+    logs, lacking, fitted = np.log1p(window[:, columns]), unknown[:, columns], usable[:, columns]
     own = fitted * (logs - (fitted * logs).sum(axis=0) / fitted.sum(axis=0))
     spreads = np.sqrt(fitted.T @ guides**2).clip(np.finfo(float).eps)
     closest = np.abs(own.T @ guides / spreads).argmax(axis=1)
@@ -227,7 +227,7 @@ def _fill_in(window: Floats, unknown: Mask, wanted: Mask, trusted: Mask) -> None
     for k, guide in enumerate(closest):
         regressors = np.column_stack([market, guides[:, guide]])
         logs[lacking[:, k], k] = _predicted(own[:, k], regressors, fitted[:, k], lacking[:, k])
-    for k, first, stop in runs(gaps):
+    for k, first, stop in runs(inner_gaps(~lacking)):
         logs[first:stop, k] -= logs[first:stop, k].mean()
     window[:, columns] = np.where(lacking, np.expm1(logs), window[:, columns])
 

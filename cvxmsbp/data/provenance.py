@@ -1,95 +1,29 @@
-"""What a reader leaves in a table's ``attrs``, and how a study takes it back.
+"""What a public reader left in a table's ``attrs``, as a typed record."""
 
-Users keep their own things in ``attrs`` too, so nothing there is trusted to be a reader's.
-"""
-
-from __future__ import annotations
-
-import json
-import os
-from collections.abc import Iterable
-from typing import Any
-
-import pandas as pd
-
-from cvxmsbp._notes import FilePath, Finding, Notes, Place
-from cvxmsbp.data.quality import calendar
-
-# One JSON string: pandas copies attrs deeply at each step, and saves them to Parquet as JSON.
-_RECORD = "cvxmsbp"
-_RETURNS_KEYS = {"kind", "notes", "warnings", "file"}
+from typing import Any, NamedTuple
 
 
-def full_path(path: FilePath) -> str:
-    """Give the absolute path, with ``~`` expanded."""
-    return os.path.abspath(os.path.expanduser(path))
+class Source(NamedTuple):
+    """How a table was read. All is empty for a table that no reader made."""
+
+    file: str | None
+    """The path of a file or folder of returns. A report shows only its last part."""
+    warnings: list[str]
+    notes: list[str]
+    """The reader's choices, without its warnings."""
 
 
-def reader_attrs(files: Iterable[FilePath], assets: pd.Index, notes: Notes) -> dict[str, Any]:
-    """Give the ``attrs`` that every reader's result has."""
-    record = {
-        "files": [full_path(file) for file in files],
-        "assets": list(assets),
-        "findings": {template: found.places for template, found in notes.findings.items()},
-    }
-    return {"notes": notes.sentences, _RECORD: json.dumps(record)}
+def source_of(table: Any) -> Source:
+    """Take a reader's entries from ``table.attrs``, where users keep things of their own too."""
+    attrs = getattr(table, "attrs", {})
+    notes, warnings = (_sentences(attrs.get(key)) for key in ("notes", "warnings"))
+    file = attrs.get("file") if "kind" in attrs else None
+    return Source(
+        file if isinstance(file, str) else None,
+        [note for note in notes if note in warnings],
+        [note for note in notes if note not in warnings],
+    )
 
 
-def source_files(table: Any) -> list[str]:
-    """Give the files that a table was read from."""
-    return _record(table).get("files", [])
-
-
-def source_name(returns: Any) -> str | None:
-    """Give the file or folder that `read_returns` read."""
-    name = _returns_attrs(returns).get("file")
-    return name if isinstance(name, str) else None
-
-
-def remarks(table: Any) -> list[str]:
-    """Give the notes on a table, without the warnings of `read_returns`."""
-    warned = _sentences(_returns_attrs(table), "warnings")
-    return [note for note in _sentences(_attrs(table), "notes") if note not in warned]
-
-
-def own_warnings(returns: Any) -> list[str]:
-    """Give the warnings of `read_returns` that concern the dates and assets still in `returns`."""
-    sentences = _sentences(_returns_attrs(returns), "warnings")
-    if not sentences:
-        return []
-    record = _record(returns)
-    dates = calendar(returns.index)
-    assets = set(returns.columns)
-    known = set(record.get("assets", []))
-    # After a renaming, nothing tells which assets have gone.
-    gone = known - assets if assets <= known else set()
-    narrowed = {}
-    for template, entries in record.get("findings", {}).items():
-        places = [Place(*entry) for entry in entries]
-        remaining = tuple(place for place in places if place.asset not in gone)
-        own = Finding(template, remaining).within(dates)
-        narrowed[Finding(template, tuple(places)).sentence] = own.sentence if own.places else ""
-    return list(filter(None, (narrowed.get(sentence, sentence) for sentence in sentences)))
-
-
-def _attrs(table: Any) -> dict[Any, Any]:
-    return table.attrs if isinstance(table, pd.DataFrame | pd.Series) else {}
-
-
-def _returns_attrs(table: Any) -> dict[Any, Any]:
-    attrs = _attrs(table)
-    return attrs if attrs.keys() >= _RETURNS_KEYS else {}
-
-
-def _sentences(attrs: dict[Any, Any], key: str) -> list[str]:
-    value = attrs.get(key)
-    is_text = isinstance(value, list) and all(isinstance(item, str) for item in value)
-    return attrs[key] if is_text else []
-
-
-def _record(table: Any) -> dict[str, Any]:
-    try:
-        record = json.loads(_attrs(table)[_RECORD])
-    except (KeyError, TypeError, ValueError):
-        return {}
-    return record if isinstance(record, dict) else {}
+def _sentences(value: Any) -> list[str]:
+    return [item for item in value if isinstance(item, str)] if isinstance(value, list) else []

@@ -12,8 +12,10 @@ from cvxmsbp.data.readers.names import CASH_WORDS, CURRENCIES, RISK_FREE, mentio
 _JUMP_FACTOR = 50
 # Two for one, less a day's move. Smaller splits cannot be told from bad news.
 _LEAST_SPLIT = 1.85
-# No market lifts a price by this factor in a row, and a reverse split often comes in wild times.
+# Markets hardly ever move a price by these factors in one row, so such a jump is suspect even in
+# wild times, when reverse splits often come.
 _ANY_RISE = 5
+_ANY_FALL = 8
 # An asset's usual move is taken from this many rows on either side.
 CONTEXT_ROWS = 30
 # Stands in where there are no neighbours, or they do not move.
@@ -41,7 +43,8 @@ def is_daily(rows_per_year: float) -> bool:
 def likely_splits(returns: Floats) -> Mask:
     """Mark the returns, shape (n_rows, n), that look like a split or a change of unit.
 
-    A split stands alone at a whole factor. A crash has any factor, and wild rows beside it.
+    A split stands alone at a whole factor. A crash has any factor, and wild rows beside it. A
+    mistyped price jumps, and is back in the next row.
     """
     splits = np.zeros(returns.shape, bool)
     # A total loss is a bankruptcy, and no jump.
@@ -54,10 +57,11 @@ def likely_splits(returns: Floats) -> Mask:
         usual = _usual_move(np.concatenate([before, after]))
         factor = np.exp(size)
         is_whole = abs(np.log(factor / np.round(factor))) <= _OWN_MOVE * usual
-        like_a_split = returns[row, column] >= _ANY_RISE - 1 or (
-            is_whole and _is_calm(before, after)
-        )
-        splits[row, column] = factor > _JUMP_FACTOR or (like_a_split and size > _STANDS_OUT * usual)
+        is_huge = factor >= (_ANY_RISE if returns[row, column] > 0 else _ANY_FALL)
+        near_by = returns[max(row - 1, 0) : row + 2, column]
+        is_undone = (abs((1 + near_by[1:]) * (1 + near_by[:-1]) - 1) <= _OWN_MOVE * usual).any()
+        is_suspect = is_huge or is_undone or (is_whole and _is_calm(before, after))
+        splits[row, column] = factor > _JUMP_FACTOR or (is_suspect and size > _STANDS_OUT * usual)
     return splits
 
 

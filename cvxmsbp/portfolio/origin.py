@@ -17,7 +17,7 @@ from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.history import Doubt
-from cvxmsbp.data.provenance import own_warnings, remarks
+from cvxmsbp.data.provenance import source_of
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.model import Model
@@ -44,8 +44,8 @@ class Remarks:
             if isinstance(index := getattr(data, "index", None), pd.DatetimeIndex):
                 source += f", {row_label(index.min())} to {row_label(index.max())}"
         tables = [data, *strategy_tables(strategy), *others]
-        warnings = tuple(dict.fromkeys([*own_warnings(data), *notes.doubts]))
-        read = [remark for table in tables for remark in remarks(table)]
+        warnings = tuple(dict.fromkeys([*source_of(data).warnings, *notes.doubts]))
+        read = [remark for table in tables for remark in source_of(table).notes]
         sentences = dict.fromkeys(read + notes.sentences)
         return cls(
             data=source,

@@ -10,7 +10,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import Notes
-from cvxmsbp.data import provenance
+from cvxmsbp.data.provenance import source_of
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.solve import Solved
@@ -77,7 +77,7 @@ def context(
     remarks = Remarks.of(data, strategy, notes, *others)
     return {
         "strategy": strategy,
-        "settings": {"data": remarks.data, "file": provenance.source_name(data), **settings},
+        "settings": {"data": remarks.data, "file": source_of(data).file, **settings},
         "warnings": list(remarks.warnings),
         "notes": list(remarks.notes),
     }

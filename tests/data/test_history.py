@@ -32,6 +32,7 @@ def test_clean_returns_are_the_window_itself(returns):
         (slice(-1, None), -0.5, "split", -1),
         (slice(-500, -499), 9.0, "split", -500),
         (slice(-30, -29), -0.99, "split", -30),
+        (slice(-30, -28), [-0.7, 7 / 3], "split", -30),
         (slice(-400, None), 0.0, "frozen", -401),
         (slice(-20, None), 0.0, "frozen", -21),
         (slice(-8, None), np.nan, "no_close", -9),
@@ -63,7 +64,7 @@ def test_a_doubt_has_its_kind_and_date_and_keeps_the_assets_risk(returns, rows, 
         (slice(None, -260), np.nan),
         (slice(-100, -99), -0.6),
         (slice(-100, -97), [-0.5, -0.2, 0.15]),
-        (slice(-100, -97), [-0.9, 0.3, -0.25]),
+        (slice(-100, -97), [-0.8, 0.3, -0.25]),
     ],
 )
 def test_gaps_crashes_and_older_listings_are_trusted(returns, rows, value, years):
@@ -73,6 +74,16 @@ def test_gaps_crashes_and_older_listings_are_trusted(returns, rows, value, years
     assert history.returns.shape == (252 * years, 4)
     assert np.isfinite(history.returns.to_numpy()).all()
     pd.testing.assert_frame_equal(history.returns.iloc[:, 1:], returns.iloc[-252 * years :, 1:])
+
+
+def test_an_empty_first_cell_is_no_short_history(returns):
+    returns.iloc[-100, 0] = np.nan
+    assert not recent_history(returns.iloc[-100:], 3).doubts
+
+
+def test_monthly_prices_in_a_daily_table_are_too_few(returns):
+    returns["A"] = returns["A"].iloc[-1::-21]
+    assert recent_history(returns, 3).doubts["A"].kind == "short"
 
 
 def test_a_late_twin_offers_no_diversification(returns):

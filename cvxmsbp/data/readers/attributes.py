@@ -6,7 +6,6 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
-from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.dates import is_date
 from cvxmsbp.data.readers.cells.files import read_grid
@@ -75,7 +74,7 @@ def read_scores(
             scores = scores.mask(scores.isin(GAP_CODES))
             if scores.hasnans:
                 notes.add(f"There is no score for {listing(scores.index[scores.isna()])}.")
-    scores.attrs = reader_attrs([path], scores.axes[-1], notes)
+    scores.attrs["notes"] = notes.sentences
     return scores
 
 
@@ -111,7 +110,7 @@ def read_groups(
     with reading(path) as notes:
         grid = read_grid(path, notes, None, sheet, encoding)
         table, key = _only_table(grid, column, notes)
-        table = with_names(table, key, notes)
+        table = _with_names(table, key, notes)
         among = [other for other, name in enumerate(table.names) if name and other != key]
         chosen = choose_column(table, among, column, [names.GROUP], notes)
         groups = pd.Series(
@@ -126,7 +125,7 @@ def read_groups(
         for first, *others in spelt_alike(groups):
             notes.add(f"The group {first} includes {listing(others)}.")
             groups = groups.replace(others, first)
-    groups.attrs = reader_attrs([path], groups.index, notes)
+    groups.attrs["notes"] = notes.sentences
     return groups
 
 
@@ -172,7 +171,7 @@ def read_views(
             raise DataError(
                 f"the view of {listing(wild)} is a gain or loss of 100% or more. Correct it"
             )
-    views.attrs = reader_attrs([path], views.index, notes)
+    views.attrs["notes"] = notes.sentences
     return views
 
 
@@ -198,24 +197,16 @@ def _only_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, in
 
 
 def numbers_by_asset(
-    table: Table,
-    key: int,
-    column: str | None,
-    preferred: Preferred,
-    notes: Notes,
-    *,
-    repeats: bool = False,
+    table: Table, key: int, column: str | None, preferred: Preferred, notes: Notes
 ) -> tuple[pd.Series, bool]:
     """Read one column, named by its heading, and say whether it has percent signs."""
-    table = with_names(table, key, notes)
+    table = _with_names(table, key, notes)
     among = numeric_columns(table, key)
     if not among:
         raise DataError(f"no column holds numbers. The columns are {listing(table.names, 30)}")
     chosen = choose_column(table, among, column, preferred, notes)
     values, percent = table.numbers([chosen], table.column(key)[:, None])
-    return pd.Series(
-        values[:, 0], _asset_index(table, key, repeats), name=table.names[chosen]
-    ), percent
+    return pd.Series(values[:, 0], _asset_index(table, key), name=table.names[chosen]), percent
 
 
 def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, int]:
@@ -240,7 +231,7 @@ def asset_table(grid: Grid, column: str | None, notes: Notes) -> tuple[Table, in
     raise DataError('no column names the assets. Give each a row, in a column called "ticker"')
 
 
-def with_names(table: Table, key: int, notes: Notes) -> Table:
+def _with_names(table: Table, key: int, notes: Notes) -> Table:
     """Leave out the rows that describe something but have no ticker, like a fund's cash."""
     described = [
         row
@@ -272,9 +263,9 @@ def _lacks_header(table: Table, key: int, other: int, column: str | None) -> boo
     )
 
 
-def _asset_index(table: Table, key: int, repeats: bool = False) -> pd.Index:
+def _asset_index(table: Table, key: int) -> pd.Index:
     assets = pd.Index(list(asset_names(table, key)), name="asset")
-    if assets.has_duplicates and not repeats:
+    if assets.has_duplicates:
         row = int(assets.duplicated().argmax())
         raise DataError(
             f"{quoted(assets[row])} appears twice ({table.place(row)}). Keep one row an asset"

@@ -8,7 +8,6 @@ import pandas as pd
 from cvxmsbp._notes import FilePath, listing, reading
 from cvxmsbp.data.account.prices import Prices
 from cvxmsbp.data.account.statement import is_cash
-from cvxmsbp.data.provenance import reader_attrs
 from cvxmsbp.data.readers.cells.files import read_grid
 from cvxmsbp.data.readers.statements import StatementRequest, read_statement
 from cvxmsbp.errors import DataError
@@ -76,7 +75,7 @@ def read_holdings(
         statement = read_statement(grid, request, known, notes)
         notes.add(f"The holdings were read as {statement.unit}.")
     holdings = statement.to_series()
-    holdings.attrs |= reader_attrs([path], holdings.index, notes)
+    holdings.attrs["notes"] = notes.sentences
     return holdings
 
 
@@ -120,5 +119,5 @@ def read_weights(
         ]:
             notes.add(f"Left out {listing(idle)}, as the cash of a fund that tracks the index.")
     weights = amounts.drop(idle) / amounts.drop(idle).sum()
-    weights.attrs = reader_attrs([path], weights.index, notes)
+    weights.attrs["notes"] = notes.sentences
     return weights

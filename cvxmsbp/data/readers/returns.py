@@ -1,5 +1,6 @@
 """Read a file of prices or returns, bridge its short gaps, and say what was chosen."""
 
+import os
 from collections.abc import Sequence
 from typing import Literal
 
@@ -12,7 +13,6 @@ from cvxmsbp._types import Mask
 from cvxmsbp._validate import integer
 from cvxmsbp.data.gaps import SHORT_DAILY_GAP, SHORT_SLOW_GAP, inner_gaps, long_runs
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row, without_second_last_row
-from cvxmsbp.data.provenance import full_path, reader_attrs
 from cvxmsbp.data.quality import checked_returns, first_cell
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.infer.kinds import KINDS, drop_risk_free, infer_kind
@@ -121,8 +121,8 @@ def read_returns(
     returns.attrs = {
         "kind": taken,
         "warnings": list(notes.doubts),
-        "file": full_path(paths[0]),
-        **reader_attrs(paths, returns.columns, notes),
+        "file": os.path.abspath(os.path.expanduser(paths[0])),
+        "notes": notes.sentences,
     }
     return returns
 

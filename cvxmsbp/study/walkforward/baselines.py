@@ -12,7 +12,7 @@ from cvxmsbp._notes import Notes, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row
-from cvxmsbp.data.provenance import own_warnings, remarks
+from cvxmsbp.data.provenance import source_of
 from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.errors import DataError
 
@@ -81,9 +81,9 @@ def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
         )
     table = benchmark.to_frame("the benchmark" if benchmark.name is None else benchmark.name)
     returns = checked_returns(table, notes).iloc[:, 0]
-    for sentence in remarks(table):
+    for sentence in source_of(table).notes:
         notes.add(f"For the benchmark: {sentence}")
-    for sentence in own_warnings(table):
+    for sentence in source_of(table).warnings:
         notes.warn(sentence)
     if isinstance(index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
         raise DataError("Only one of the returns and the benchmark has dates. Label both alike.")

@@ -8,7 +8,6 @@ import pytest
 
 from cvxmsbp._notes import Notes
 from cvxmsbp.data import read_returns
-from cvxmsbp.data.provenance import source_files
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.sources import read_source
 from cvxmsbp.data.readers.tables.layout import Request
@@ -60,7 +59,7 @@ def test_files_name_their_assets(write, tmp_path, heading):
     assert_matched(read_returns(tmp_path), ["A", "BRK.B"])
     returns = read_returns([first, str(second)])
     assert_matched(returns, ["A", "BRK.B"])
-    assert source_files(returns) == [str(first), str(second)]
+    assert returns.attrs["file"] == str(first)
 
 
 def test_a_name_within_a_file_comes_first(write):
