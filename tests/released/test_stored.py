@@ -13,11 +13,12 @@ import pytest
 from packaging.version import Version
 
 from cvxmsbp import ExponentialValue, Preferences, Prelec, data, portfolio, study
+from cvxmsbp.portfolio.strategy import changed
 from tests.released.make import prices, returns, strategies
 
 FOLDER = Path(__file__).parent
 STORED = sorted(f"{p.parent.name}/{p.name.split('.')[0]}" for p in FOLDER.glob("v*/*.pickle.gz"))
-each_release = pytest.mark.parametrize("release", ["v1", "v2"])
+each_release = pytest.mark.parametrize("release", ["v1", "v2", "v3"])
 pytestmark = pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
 
 
@@ -125,8 +126,12 @@ def test_a_plan_can_be_saved(name, tmp_path):
 
 @pytest.mark.parametrize("name", ["paper", "trading", "mandate", "esg"])
 def test_a_strategy_is_the_same_from_a_file_and_from_a_pickle(name):
-    assert_same(portfolio.load_strategy(FOLDER / "v2" / f"{name}.toml"), strategies()[name])
-    assert_same(load("v2/strategies")[name], strategies()[name])
+    # The presets have gained costs and a default cap since.
+    costs = strategies()[name].cost_bps if name != "esg" else 0
+    meant = changed(strategies()[name], default_cap=False, cost_bps=costs)
+    for release in ("v2", "v3"):
+        assert_same(portfolio.load_strategy(FOLDER / release / f"{name}.toml"), meant)
+        assert_same(load(f"{release}/strategies")[name], meant)
 
 
 def test_a_strategy_file_gives_the_stored_forward_plan():
@@ -134,6 +139,29 @@ def test_a_strategy_file_gives_the_stored_forward_plan():
     held = pd.Series(20_000.0, returns().columns)
     planned = portfolio.plan_forward(returns(), strategy, holdings=held, cash=5000)
     np.testing.assert_allclose(planned.holdings, load("v2/forward_plan").holdings, atol=100)
+
+
+@pytest.mark.parametrize("source", ["pickle", "file"])
+def test_a_stored_prudent_strategy_keeps_its_meaning(source):
+    strategy = load("v3/prudent_strategy")
+    if source == "file":
+        strategy = portfolio.load_strategy(FOLDER / "v3" / "prudent.toml")
+    held = pd.Series(20_000.0, returns().columns)
+    planned = portfolio.plan_forward(returns(), strategy, holdings=held, cash=5000)
+    np.testing.assert_allclose(planned.holdings, load("v3/prudent_plan").holdings, atol=1000)
+
+
+def test_a_stored_plan_is_saved_with_its_stored_orders(tmp_path):
+    study.save(load("v3/prudent_plan"), tmp_path, orders=load("v3/prudent_orders"))
+    stored, now = (pd.read_csv(folder / "holdings.csv") for folder in (FOLDER / "v3", tmp_path))
+    pd.testing.assert_frame_equal(now[stored.columns], stored)
+
+
+def test_stored_holdings_give_their_shares_and_cash():
+    path = FOLDER / "v3" / "holdings.csv"
+    stored, held = pd.read_csv(path, index_col="asset"), data.read_holdings(path, prices=prices())
+    assert held.attrs["shares"] == stored["shares"].dropna().to_dict()
+    assert held.attrs["cash"] == stored.at["(cash)", "amount"]
 
 
 def test_custom_curves_give_their_closed_form():

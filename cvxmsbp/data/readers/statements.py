@@ -40,6 +40,10 @@ _MOST_LEVERAGE = 5
 _IMMATERIAL = 0.005
 # Two columns of values agree to within this share, which allows for accrued interest.
 _VALUES_AGREE = 0.03
+# A cost basis below this many times the price of one share is that of one share, if the lot has
+# at least so many. As the whole lot's, it would mean a gain of 16 times or more.
+_COST_NEAR_PRICE = 3
+_TELLING_COUNT = 50
 _CODES = {code.upper() for code in names.CURRENCIES}
 # The first columns of a plan's holdings.csv. One without dates is about a quarter old.
 _SAVED = ["asset", "shares", "amount"]
@@ -121,6 +125,7 @@ def read_statement(
     if prices is not None:
         age = _USUAL_AGE if is_saved else pd.NaT
         statement = valued(statement, prices, request.hold, notes, age)
+        _check_costs(statement.lots, notes)
     elif unit == "shares":
         notes.stop(
             f"The column {quoted(table.names[main])} counts shares, which need prices to become "
@@ -158,43 +163,37 @@ def _lots(
     notes: Notes,
 ) -> pd.DataFrame:
     """Read each row's shares, value and cost, with the sign of its side."""
-
-    def first_of(alike: list[int], tolerance: float | None = None) -> Floats:
-        """Read the first of some columns. Given a `tolerance`, the others must agree with it."""
-        found = [_numbers(table, key, column) for column in alike[: None if tolerance else 1]]
-        if tolerance and any(
-            (np.abs(other - found[0]) > tolerance * np.abs(found[0])).any() for other in found[1:]
-        ):
-            notes.stop(
-                f"The columns {listing(table.names[column] for column in alike)} disagree. Choose "
-                f"one with {argument('column')}"
-            )
-        return found[0] if found else np.full(len(table.rows), np.nan)
-
-    own = {"shares": columns.shares, "amounts": columns.values}.get(unit, [])
-    sizes = first_of(
-        own if request.column is None and main in own else [main],
-        _VALUES_AGREE if unit == "amounts" else ROUNDED,
-    )
-    shares, amount = first_of([]), sizes
-    # A user who states the unit has chosen what counts. The other columns then only fill gaps.
-    if unit == "shares":
-        shares = sizes
-        amount = first_of(columns.values if len(columns.values) == 1 else [])
-        amount = np.where(np.isnan(amount), shares * first_of(columns.prices), amount)
-        if request.unit is not None:
-            amount = np.where(
-                np.isnan(shares) | np.isin(table.column(key), list(request.hold)), amount, np.nan
-            )
-    elif unit == "amounts" and request.unit is None:
-        shares = first_of(columns.shares, ROUNDED)
     index = pd.Index(table.column(key), dtype=object)
+
+    def read(places: list[int]) -> Floats:
+        return _numbers(table, key, places[0]) if places else np.full(len(index), np.nan)
+
+    shares, amount = read([]), read([main])
+    if unit == "shares":
+        shares = amount
+        amount = read(columns.values if len(columns.values) == 1 else [])
+        amount = np.where(np.isnan(amount), shares * read(columns.prices), amount)
+        if request.unit is not None:
+            # The user has stated that the counts are right, so values only fill gaps.
+            amount[~np.isnan(shares) & ~index.isin(list(request.hold))] = np.nan
+    elif unit == "amounts" and request.unit is None:
+        shares = read(columns.shares)
+    for alike, tolerance in ((columns.shares, ROUNDED), (columns.values, _VALUES_AGREE)):
+        is_settled = request.column is not None and main in alike
+        is_used = main in alike or (alike is columns.shares and not np.isnan(shares).all())
+        if len(alike) > 1 and is_used and not is_settled:
+            first, *others = (read([place]) for place in alike)
+            if any((np.abs(other - first) > tolerance * np.abs(first)).any() for other in others):
+                notes.stop(
+                    f"The columns {listing(table.names[place] for place in alike)} disagree. "
+                    f"Choose one with {argument('column')}"
+                )
+
     short = shorts(table, key, pd.DataFrame({"shares": shares, "amount": amount}, index), notes)
     sign = np.where(short | mentions(table.names[main], ("short",)), -1, 1)
-
-    cost = first_of([] if unit == "weights" else columns.costs)
+    cost = read([] if unit == "weights" else columns.costs)
     if columns.costs and is_per_share(table.names[columns.costs[0]]):
-        cost = cost * first_of(columns.shares or [main] * (unit == "shares"))
+        cost = cost * (shares if unit == "shares" else read(columns.shares))
     days = table.column(columns.acquired[0]) if columns.acquired else [""] * len(index)
     return lot_table(
         index,
@@ -203,6 +202,16 @@ def _lots(
         cost_basis=sign * np.abs(cost),
         acquired=np.array([day if is_date(day) else None for day in days], object),
     )
+
+
+def _check_costs(lots: pd.DataFrame, notes: Notes) -> None:
+    """Stop if the costs are mostly nearer the price of one share than the value of their lot."""
+    lots = lots[(lots["cost_basis"] > 0) & (lots["shares"] >= _TELLING_COUNT)]
+    if (lots["amount"] / lots["cost_basis"] > lots["shares"] / _COST_NEAR_PRICE).mean() > 0.5:
+        notes.stop(
+            'The cost basis looks like that of one share. Call its column "cost per share" if it '
+            "is, or else correct it"
+        )
 
 
 def _unnamed_cash(table: Table, key: int) -> Mask:
@@ -235,7 +244,7 @@ def _fractions(table: Table, main: int, weights: pd.Series, notes: Notes) -> pd.
     """Return weights as fractions, from either those or percents."""
     total = weights.abs().sum()
     # A spreadsheet stores 25% as 0.25, whatever the column is called.
-    is_headed = "%" in table.names[main] and abs(weights.sum() - 1) > ROUNDED
+    is_headed = names.says_percent(table.names[main]) and abs(weights.sum() - 1) > ROUNDED
     if is_headed or total > _MOST_LEVERAGE or any("%" in cell for cell in table.column(main)):
         weights = weights / 100
     if weights.abs().sum() > _MOST_LEVERAGE:

@@ -23,9 +23,12 @@ class GroupRange(NamedTuple):
 
 
 def group_table(groups: Any) -> pd.DataFrame:
-    """Return the groups with a row an asset and a column a grouping."""
+    """Return the groups with a row an asset and a column a grouping.
+
+    Groups that differ only in case are one, under the first spelling.
+    """
     if isinstance(groups, pd.Series | Mapping):
-        return pd.Series(groups).to_frame("group")
+        return pd.Series(groups).to_frame("group").apply(_in_one_spelling)
     if not isinstance(groups, pd.DataFrame) or groups.empty:
         raise InputError(
             "groups must be a Series or a dict that gives each asset's group, or a DataFrame with "
@@ -34,7 +37,18 @@ def group_table(groups: Any) -> pd.DataFrame:
     if groups.columns.has_duplicates:
         repeated = groups.columns[groups.columns.duplicated()]
         raise InputError(f"More than one grouping is called {listing(repeated)}. Rename them.")
-    return groups
+    return groups.apply(_in_one_spelling)
+
+
+def _in_one_spelling(groups: pd.Series) -> pd.Series:
+    first = {_caseless(name): name for name in reversed(groups.dropna().tolist())}
+    return groups.astype(object).map(lambda name: first[_caseless(name)], na_action="ignore")
+
+
+def _caseless(name: Any) -> Any:
+    if isinstance(name, tuple):
+        return tuple(map(_caseless, name))
+    return name.casefold() if isinstance(name, str) else name
 
 
 def group_ranges(groups: Any, limits: Any) -> list[GroupRange]:
@@ -94,7 +108,7 @@ def _flat(limits: Any) -> Iterator[tuple[Any, Any]]:
 def _locate(key: Any, members: dict[Any, list[Any]]) -> tuple[Any, Any]:
     """Return the grouping and the group that a key stands for."""
     pairs = [(grouping, name) for grouping, names in members.items() for name in names]
-    matches = [pair for pair in pairs if key in (pair, pair[1])]
+    matches = [pair for pair in pairs if _caseless(key) in _caseless((pair, pair[1]))]
     if not matches:
         names = listing((name for _, name in pairs), 12)
         raise InputError(f"No asset is in the group {key!r}. The groups are {names}.")

@@ -1,10 +1,13 @@
 """Holdings are money, weights or shares, and a total is no position."""
 
+import numpy as np
 import pandas as pd
 import pytest
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.data import read_holdings, read_weights
-from cvxmsbp.errors import DataError, DataWarning, InputError
+from cvxmsbp.data.account.statement import Statement
+from cvxmsbp.errors import DataError, InputError
 
 PRICES = pd.Series({"A": 500.0, "B": 20.0, "C": 1.0})
 
@@ -31,13 +34,13 @@ def test_holdings_layouts_agree(write, text):
     ("text", "message"),
     [
         ("account,ticker,weight / x,A,0.5 / x,B,0.5 / y,A,1", "each were of its own account"),
-        ("date,ticker,value / 2024-01-31,A,5.5 / 2024-02-29,A,6.5", "latest statement"),
+        ("date,ticker,value / 2024-01-31,A,5.5 / 2024-02-29,A,6.5", "several dates"),
         ("ticker,side,value / A,flat,5.5", "side in row 2 is 'flat'"),
         ("ticker,side,value / A,long,-5.5", "long, yet negative"),
         ("ticker,weight / A,0.5 / B,", "holding of B is missing"),
-        ("ticker,weight / A,0.5 / ,0.5", "row 3 names no asset"),
+        ("ticker,weight / A,0.5 / ,0.5", "No asset is named in row 3"),
         ("ticker,weight / A,0.5 / B,half", r"B \(row 3\) is 'half'"),
-        ("ticker,shares,value / A,5,50.5", "prices=, or column= for a column of values"),
+        ("ticker,shares / A,5", "prices=, or column= for a column of values"),
         ('ticker,shares / A,"1,200"', "decimal="),
         ("A,B / 0.5,0.5", "no column names the assets"),
     ],
@@ -69,13 +72,10 @@ def test_totals_and_subtotals_are_left_out(write, rows):
 
 
 def test_a_total_in_an_unknown_language_is_known_by_its_sum(write):
-    with pytest.warns(DataWarning, match="Left out 'Yhteensä'"):
-        holdings = read_holdings(write("ticker,value / A,512.34 / B,1487.66 / Yhteensä,2000"))
+    holdings = read_holdings(write("ticker,value / A,512.34 / B,1487.66 / Yhteensä,2000"))
     assert list(holdings.index) == ["A", "B"]
-    with pytest.warns(DataWarning, match="Left out 'Depot'"):
-        assert read_holdings(write("ticker,weight / A,60 / B,40 / Depot,100")).sum() == 100
-    with pytest.warns(DataWarning, match="'Cash' .* kept as a position"):
-        assert read_holdings(write("ticker,value / A,300 / B,200 / Cash,500")).sum() == 1000
+    assert read_holdings(write("ticker,weight / A,60 / B,40 / Depot,100")).tolist() == [0.6, 0.4]
+    assert read_holdings(write("ticker,value / A,300 / B,200 / Cash,500")).sum() == 1000
 
 
 @pytest.mark.parametrize(
@@ -111,10 +111,10 @@ def test_a_count_is_known_by_its_product_with_the_price(write):
     assert read_holdings(path, column="Kpl", prices=PRICES).tolist() == [1500, 4600]
 
 
-def test_whole_numbers_under_an_unknown_heading_are_doubted(write):
+def test_numbers_under_an_unknown_heading_need_a_unit(write):
     path = write("ticker,position / A,3 / B,230")
-    with pytest.warns(DataWarning, match='unit="shares"'):
-        assert read_holdings(path, prices=PRICES).tolist() == [3, 230]
+    with pytest.raises(DataError, match='unit="shares"'):
+        read_holdings(path, prices=PRICES)
     assert read_holdings(path, unit="amounts").tolist() == [3, 230]
     assert read_holdings(path, unit="shares", prices=PRICES).tolist() == [1500, 4600]
 
@@ -126,8 +126,8 @@ def test_the_unit_chooses_the_column(write):
     assert read_holdings(path, unit="shares", prices=PRICES).tolist() == [1500, 4600]
     with pytest.raises(InputError, match="unit"):
         read_holdings(path, unit="lots")
-    with pytest.raises(InputError, match="take the last row"):
-        read_holdings(path, prices=PRICES.to_frame())
+    with pytest.raises(InputError, match="prices must be"):
+        read_holdings(path, prices=[500, 20])
 
 
 def test_a_blank_heading_does_not_hide_the_header(write):
@@ -164,25 +164,138 @@ def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
 
 
 @pytest.mark.parametrize(
-    ("text", "doubt", "amount"),
+    ("text", "cause"),
     [
-        ("Symbol,Quantity,Market Value / A,3,15", r"A \(1,500, not 15\)", 1500),
-        ("Symbol,Quantity,Market Value / A,3,1545 / B,2 lots,9", "were not used", 1545),
-        ("Symbol,Quantity / A,3 / A,3", "Identical rows of A", 3000),
-        ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others", 3000),
-        ("Symbol,View,Quantity / A,Short,3", "read as long", 1500),
+        ("Symbol,Quantity,Market Value / A,3,15", r"A \(5, against 500\).*split"),
+        ("Symbol,Quantity,Price / A,3,50000", "pence"),
+        ("Symbol,Quantity,Kurswert / A,3,3000", "split"),
+        ("Symbol,Quantity,Market Value / A,3,1545 / B,2 lots,9", "'2 lots'"),
+        ("Symbol,Quantity,Shares / A,3,4", "Quantity, Shares disagree"),
+        ("Symbol,Market Value,Current Value / A,300,400", "disagree"),
+        ("Symbol,Quantity / A,3 / A,3", "A has identical rows"),
+        ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others"),
+        ("Symbol,Value / A,300 / B,200 / Total,900", "not the sum"),
+        ("Symbol,Value / A,300 / B,200 / Everything,500", "sum of the other rows"),
+        ("Symbol,View,Quantity / A,Short,3", "says short for A"),
+        ("Symbol,Name,Quantity / A,Alfa,3 / ,Growth fund,77", "named in row 3"),
+        ("Symbol,Qty / A,3 /  / Bond,Nominal / B,9", "starts at row 4"),
+        ("Symbol,Currency,Value / A,USD,300 / B,JPY,200", "JPY, USD"),
+        ("Symbol,Value / A,$300 / B,€200", "currencies"),
+        ("Symbol,Value / A,300 / USD,200 / EUR,70", "currencies"),
+        ("As of,Symbol,Qty / 2024-01-31,A,3 / 2024-03-28,B,9", "several dates"),
+        ("Symbol,Quantity,Cost Basis / A,300,410 / B,900,15", "cost per share"),
     ],
 )
-def test_doubtful_rows_get_a_warning(write, text, doubt, amount):
-    with pytest.warns(DataWarning, match=doubt):
-        assert read_holdings(write(text), prices=PRICES)["A"] == amount
+def test_a_doubt_about_the_statement_stops_the_reading(write, text, cause):
+    with pytest.raises(DataError, match=cause):
+        read_holdings(write(text), prices=PRICES)
+
+
+def test_every_problem_is_listed_at_once(write):
+    text = "Symbol,Currency,Qty,Value / A,USD,3,15 / B,EUR,9,180 / B,EUR,9,180"
+    with pytest.raises(DataError, match=r"(?s)3 problems.*identical.*currencies.*split"):
+        read_holdings(write(text), prices=PRICES)
+
+
+@pytest.mark.parametrize(
+    ("text", "wealth"),
+    [
+        ("Symbol,Qty,Value / A,3,1500 / SPAXX**,,70.5 / Cash,20,20", 1590.5),
+        ("Symbol,Qty / A,3 / USD,50", 1550),
+        ("Symbol,Name,Value / A,Alfa,1500 / ,Cash,500", 2000),
+        ("Symbol,Value / A,1500 / Cash & Cash Investments,100 / Account Total,1600", 1600),
+        ("Cash balance,250.50 /  / Symbol,Qty,Value / A,3,1500", 1750.5),
+        ("Symbol,Qty,Value / Equities,, / A,3,1500 / Cash Reserves Fund,40,40", 1540),
+        ("Symbol,Qty / A,3 /  / Trade date,Symbol,Qty / 2024-01-02,A,9", 1500),
+        ("Stocks / Symbol,Qty / A,2 /  / Funds / Symbol,Qty / A,1", 1500),
+        ("Symbol,Acquired,Qty / A,,3 / A,2020-01-02,1 / A,2021-01-04,2", 1500),
+    ],
+)
+def test_cash_counts_once_and_is_no_position(write, text, wealth):
+    notes = Notes()
+    held = Statement.of(read_holdings(write(text), prices=PRICES), PRICES.index, notes)
+    assert (held.amounts.to_dict(), held.wealth, notes.stops) == ({"A": 1500}, wealth, [])
+
+
+def test_a_row_of_cash_is_never_a_ticker(write):
+    prices, notes = pd.Series({"A": 500.0, "USD": 41.0}), Notes()
+
+    def read(rows):
+        return Statement.of(read_holdings(write(rows), prices=prices), prices.index, notes)
+
+    assert read("Symbol,Qty,Value / A,3,1500 / USD,2,82").amounts["USD"] == 82
+    assert read("Symbol,Qty,Value / A,3,1500 / USD,82,82").cash == 82
+    assert not notes.stops
+    read("Symbol,Value / A,1500 / USD,82")
+    assert "USD could be money" in notes.stops[0]
+
+
+@pytest.mark.parametrize(
+    ("text", "choice"),
+    [
+        ("Account,Symbol,Qty / IRA,A,3 / Joint,A,1 / Joint,B,9", {"account": "ira"}),
+        ("Client,Acct,Symbol,Qty / x,1,A,3 / x,2,B,5 / y,1,B,9", {"account": ["x", "1"]}),
+        ("Account,Symbol,Qty / IRA,A,1 / ,A,2 / Joint,B,9", {"account": "IRA"}),
+        ("Joint / Symbol,Qty / B,1 /  / IRA / Symbol,Qty / A,3", {"account": "IRA"}),
+        ("Account,Symbol,Qty / IRA,A,1 / Joint,A,2", {"account": "all"}),
+    ],
+)
+def test_orders_are_for_the_one_account_that_is_chosen(write, text, choice):
+    notes = Notes()
+    chosen = Statement.of(read_holdings(write(text), prices=PRICES, **choice), PRICES.index, notes)
+    assert (chosen.shares.to_dict(), notes.stops) == ({"A": 3}, [])
+    Statement.of(read_holdings(write(text), prices=PRICES), PRICES.index, notes)
+    assert "several clients or accounts" in notes.stops[0]
+
+
+def test_one_of_several_statements_is_chosen_by_its_date(write):
+    path = write("Date,Symbol,Qty / 31/01/2024,A,5 / 29/02/2024,A,3")
+    assert read_holdings(path, prices=PRICES, date="2024-02-29").tolist() == [1500]
+    assert read_holdings(path, prices=PRICES, date="all").tolist() == [4000]
+
+
+@pytest.mark.parametrize(
+    ("split", "dated"), [(1, False), (2, False), (0.1, False), (1, True), (1.25, True), (0.1, True)]
+)
+def test_a_split_is_told_from_a_real_move_by_the_history(write, split, dated):
+    days = pd.bdate_range("2024-01-01", periods=120)
+    closes = pd.DataFrame({"A": np.geomspace(50, 150, 120), "B": np.geomspace(90, 40, 120)}, days)
+    then = closes.iloc[30] * [split, 1]
+    more = {a: f",{then[a]},{days[30].date()}" * dated for a in then.index}
+    rows = " / ".join(f"{a},10,{10 * then[a]}{more[a]}" for a in then.index)
+    path = write(f"asset,shares,amount{',price,date' * dated} / {rows} / (cash),,5{',,' * dated}")
+    if split == 1:
+        assert read_holdings(path, prices=closes).tolist() == pytest.approx([1500, 400])
+    else:
+        with pytest.raises(DataError, match="split"):
+            read_holdings(path, prices=closes)
+
+
+def test_an_unadjusted_split_after_the_statement_stops_it(write):
+    closes = pd.DataFrame({"A": [100.0] * 9 + [25.0] * 9}, pd.bdate_range("2024-01-01", periods=18))
+    with pytest.raises(DataError, match="split"):
+        read_holdings(write("Symbol,Qty,Value / A,10,1000"), prices=closes)
+    assert read_holdings(write("Symbol,Qty,Value / A,40,1000"), prices=closes)["A"] == 1000
+
+
+def test_a_bond_quoted_in_percent_keeps_its_value_if_it_is_held_fixed(write):
+    path = write("Symbol,Quantity,Market Value / GOV,20000,19000")
+    assert read_holdings(path, prices={"GOV": 95}, hold=["GOV"])["GOV"] == 19_000
+
+
+def test_an_edited_series_keeps_only_the_lots_that_still_add_up(write):
+    held = read_holdings(write("Symbol,Qty,Cost per share / A,3,400 / B,9,10"), prices=PRICES)
+    held["B"] = 77.0
+    lots = Statement.of(held, PRICES.index, Notes()).lots
+    assert lots["amount"].tolist() == [1500, 77]
+    assert lots["cost_basis"].dropna().to_dict() == {"A": 1200}
 
 
 def test_a_saved_plan_is_read_with_its_cash(write):
-    path = write("asset,shares,amount / '=A,0.25,10 / TOTAL,0.75,20.125 / (cash),,30.125")
+    path = write("asset,shares,amount / '=A,0.25,80 / TOTAL,0.75,70.125 / (cash),,30.125")
     held = read_holdings(path, prices={"=A": 400, "TOTAL": 100})
     assert (held.to_dict(), held.attrs["cash"]) == ({"=A": 100, "TOTAL": 75}, 30.125)
-    assert read_holdings(path).tolist() == [10, 20.125]
+    assert read_holdings(path).tolist() == [80, 70.125]
     assert read_holdings(write("asset,shares,amount / A,,10 / (cash),,0")).tolist() == [10]
     held = read_holdings(write("asset,shares,amount / (cash),,1"), prices=PRICES)
     assert (len(held), held.attrs["cash"]) == (0, 1)
@@ -195,25 +308,16 @@ def test_a_benchmark_s_weights_add_up_to_one(write, rows):
     assert read_weights(write(f"Symbol,{rows}")).to_dict() == {"A": 0.6, "B": 0.4}
 
 
-def test_a_part_of_a_benchmark_is_scaled_and_shares_are_refused(write):
-    with pytest.warns(DataWarning, match="add up to 50.0%"):
-        assert read_weights(write("Symbol,Weight / A,30% / B,20%")).tolist() == [0.6, 0.4]
+def test_a_part_of_a_benchmark_and_shares_are_refused(write):
+    with pytest.raises(DataError, match=r"add up to 50\.0%"):
+        read_weights(write("Symbol,Weight / A,30% / B,20%"))
     with pytest.raises(DataError, match="counts shares"):
         read_weights(write("Symbol,Quantity / A,30 / B,20"))
 
 
 def test_an_index_fund_s_cash_is_no_part_of_the_benchmark(write):
-    with pytest.warns(DataWarning, match="Left out USD"):
-        weights = read_weights(write("Symbol,Weight / A,59.4 / B,39.6 / USD,1"))
+    weights = read_weights(write("Symbol,Weight / A,59.4 / B,39.6 / USD,1"))
     assert weights.to_dict() == pytest.approx({"A": 0.6, "B": 0.4})
-
-
-def test_the_command_takes_a_broker_s_money_as_cash(write):
-    rows = "A,3,1500 / SPAXX**,,70.5 / Cash,20,20 / Cash Cows Fund,2,110 / USD,1,41"
-    positions = read_positions(write(f"Symbol,Quantity,Current Value / {rows}"))
-    with pytest.warns(DataWarning, match=r"SPAXX\*\*, Cash was taken as money on hand: 90.50"):
-        held = valued(positions, {"A": 500, "USD": 41})
-    assert (list(held.index), held.attrs["cash"]) == (["A", "Cash Cows Fund", "USD"], 90.5)
 
 
 def test_other_columns_show_that_a_count_s_comma_is_for_thousands(write):

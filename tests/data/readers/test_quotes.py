@@ -3,7 +3,7 @@ import pytest
 
 from cvxmsbp._notes import Notes
 from cvxmsbp.data import example_returns
-from cvxmsbp.data.readers.quotes import read_last_prices, with_quotes
+from cvxmsbp.data.readers.quotes import read_prices
 from cvxmsbp.errors import DataError
 
 
@@ -11,9 +11,9 @@ def test_each_asset_has_its_last_quoted_price_and_date(write):
     text = (
         "date,ticker,close,adj close / 2021-01-05,A,11,55 / 2021-01-04,A,10,50 / 2021-01-04,B,20,19"
     )
-    last = read_last_prices(write(text))
-    assert last["price"].to_dict() == {"A": 11, "B": 20}
-    assert list(last["date"]) == list(pd.to_datetime(["2021-01-05", "2021-01-04"]))
+    last = read_prices(write(text))
+    assert last.last.to_dict() == {"A": 11, "B": 20}
+    assert list(last.dates) == list(pd.to_datetime(["2021-01-05", "2021-01-04"]))
 
 
 @pytest.mark.parametrize(
@@ -26,24 +26,29 @@ def test_each_asset_has_its_last_quoted_price_and_date(write):
     ],
 )
 def test_undated_prices_have_no_date(write, text):
-    last = read_last_prices(write(text))
-    assert last["price"].to_dict() == {"A": 11, "B": 20}
-    assert last["date"].isna().all()
+    last = read_prices(write(text))
+    assert last.last.to_dict() == {"A": 11, "B": 20}
+    assert last.dates.isna().all()
 
 
 def test_returns_and_worthless_quotes_are_refused(write):
     with pytest.raises(DataError, match="are returns"):
-        read_last_prices(write(example_returns()[:30].to_csv()))
+        read_prices(write(example_returns()[:30].to_csv()))
     with pytest.raises(DataError, match="last price of B is not positive"):
-        read_last_prices(write("ticker,price / A,11 / B,0"))
+        read_prices(write("ticker,price / A,11 / B,0"))
 
 
 def test_quotes_replace_closes_and_doubtful_ones_are_named(write):
-    closes = read_last_prices(write("Symbol,Price / BRK-B,400 / B,20 / C,5 / D,7"))
-    quotes = read_last_prices(write("Symbol,Price / BRK.B,401 / B,2000 / C,5.5"))
+    closes = read_prices(write("Symbol,Price / BRK-B,400 / B,20 / C,5 / D,7"))
+    quotes = read_prices(write("Symbol,Price / BRK.B,401 / B,2000 / C,5.5"))
     notes = Notes()
-    prices = with_quotes(closes, quotes, notes)["price"]
-    assert prices[["BRK-B", "B", "C", "D"]].tolist() == [400, 2000, 5.5, 7]
-    unknown, far = notes.doubts
+    prices = closes.with_quotes(quotes, notes).last
+    assert prices[["BRK-B", "C", "D"]].tolist() == [400, 5.5, 7]
+    unknown, far = notes.stops
     assert "BRK.B (the prices have BRK-B) name no asset" in unknown
     assert "of B (2000, against 20) are far" in far
+
+
+def test_prices_in_several_currencies_are_refused(write):
+    with pytest.raises(DataError, match=r"USD .*GBp"):
+        read_prices(write("Date,A,B / Currency,USD,GBp / 2024-01-02,10,20 / 2024-01-03,11,21"))

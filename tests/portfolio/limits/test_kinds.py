@@ -8,12 +8,14 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cvxmsbp._notes import Notes
 from cvxmsbp.cli import inputs
 from cvxmsbp.cli.arguments import parse
 from cvxmsbp.data import ESG, Estimates, FactorCovariance
-from cvxmsbp.errors import DataError, DataWarning, InputError, NoPlanError, PlanWarning
+from cvxmsbp.errors import DataError, InputError, NoPlanError
 from cvxmsbp.portfolio import Constraints, load_strategy, plan, save_strategy, trading_strategy
-from cvxmsbp.portfolio.limits.kinds import KINDS, idle_limits, limits_among
+from cvxmsbp.portfolio.limits.kinds import KINDS
+from cvxmsbp.portfolio.strategy import check_plausible
 from cvxmsbp.study.reports.limit_tables import binding, compliance
 
 ASSETS = list("ABCDE")
@@ -69,6 +71,7 @@ CASES = {
         lambda w: deviation(w - INDEX),
         others={"benchmark_weights": INDEX},
     ),
+    "reserve": Case(6000, "--reserve 6000", lambda w: WEALTH * (1 - w.sum()), True),
     "max_holdings": Case(2, "--max-holdings 2", np.count_nonzero),
     "min_position": Case(0.3, "--min-position 30%", smallest, True),
     "min_trade": Case(
@@ -79,7 +82,16 @@ CASES = {
 
 def strategy_with(**limits):
     esg = ESG(SCORES, low=0, high=10, higher_is_better=True)
-    return trading_strategy(**{"esg": esg, "tau2": 0, "solve_options": {"starts": 1}} | limits)
+    return trading_strategy(
+        **{
+            "esg": esg,
+            "tau2": 0,
+            "cost_bps": 0,
+            "default_cap": False,
+            "solve_options": {"starts": 1},
+        }
+        | limits
+    )
 
 
 def weights_of(orders):
@@ -95,7 +107,8 @@ def unlimited():
 def test_every_field_is_a_kind_or_a_table_of_one():
     names = {kind.name for kind in KINDS}
     assert {field.name for field in fields(Constraints)} == names | {"groups", "benchmark_weights"}
-    assert set(CASES) == names - {"extra"}
+    # The last three have tests of their own, in test_accounts.py.
+    assert set(CASES) == names - {"extra", "default_cap", "hold", "max_gains"}
 
 
 @pytest.mark.parametrize("kind", [kind for kind in KINDS if kind.name in CASES])
@@ -120,7 +133,7 @@ def test_a_kind_reaches_all_five_places(kind, unlimited, tmp_path, monkeypatch):
     orders = made.orders(PRICES)
     after = weights_of(orders)
     assert excess(after) <= 1e-7
-    assert orders.attrs["cash"] < 0.02 * WEALTH
+    assert orders.attrs["cash"] < 0.02 * WEALTH + (strategy.constraints.reserve or 0)
 
     shown = compliance(made, orders).iloc[-1, 1]
     if kind.name == "long_only":
@@ -187,10 +200,7 @@ def test_tracking_error_on_factors_and_on_few_names_is_that_of_the_whole_matrix(
 def test_a_benchmarks_assets_without_data_are_stood_for_by_the_others():
     estimates = Estimates(scenarios=[SCENARIOS], available=[[1, 1, 1, 1, 0]])
     strategy = strategy_with(max_tracking_error=1e-4, benchmark_weights=INDEX)
-    with pytest.warns(DataWarning, match="benchmark's E lack returns"):
-        assert plan(estimates, strategy).holdings.loc[0, "A"] == pytest.approx(1, abs=2e-3)
-    narrowed = limits_among(strategy.constraints, pd.Index(list("AB")))
-    assert narrowed.benchmark_weights.to_dict() == {"A": 1, "B": 0}
+    assert plan(estimates, strategy).holdings.loc[0, "A"] == pytest.approx(1, abs=2e-3)
     with pytest.raises(DataError, match="benchmark weights name Z"):
         plan(ESTIMATES, strategy_with(max_tracking_error=0.1, benchmark_weights={"Z": 1}))
 
@@ -203,7 +213,7 @@ def test_a_tracking_error_needs_fractions_for_a_benchmark(weights):
 
 def test_an_impossible_volatility_is_told_the_least_one():
     least = (1 / np.linalg.inv(YEARLY).sum()) ** 0.5
-    with pytest.raises(NoPlanError, match=f"cannot be below {least:.2%}"):
+    with pytest.raises(NoPlanError, match=f"cannot be below {100 * least:.4g}%"):
         plan(ESTIMATES, strategy_with(long_only=False, max_volatility=0.01))
 
 
@@ -224,26 +234,27 @@ def test_a_cap_for_the_others_beside_an_exclusion():
     ("limits", "words"),
     [
         ({"cap": 10}, "cap=10 stands for 1000%. For 10%, write 0.1."),
-        ({"cap": 10, "long_only": False}, "too loose"),
+        ({"cap": 10, "long_only": False}, "never bind"),
         ({"cap": {"A": 15}}, "cap of 15 for A"),
         ({"max_turnover": 20}, "write 0.2."),
         ({"groups": SECTORS, "group_limits": 25}, "write 0.25."),
         ({"position_floor": -0.1}, "position_floor"),
-        ({"leverage": 1.5}, "without short positions: leverage=1.5 stands for 150%."),
+        ({"leverage": 1.5}, "never bind: leverage=1.5 stands for 150%."),
         ({"max_volatility": 12}, "write 0.12."),
         ({"cap": 1.5, "long_only": False}, None),
         ({"cap": {"A": 1}, "max_turnover": 1.5}, None),
         ({"groups": SECTORS, "group_limits": {"x": (0.1, 1)}}, None),
     ],
 )
-def test_a_limit_that_cannot_bind_is_warned_of(limits, words):
-    found = list(idle_limits(Constraints(**{"long_only": True} | limits)))
-    assert [words in sentence for sentence in found] == ([True] if words else [])
+def test_a_limit_that_cannot_bind_is_refused(limits, words):
+    check_plausible(trading_strategy(**limits), notes := Notes())
+    assert [words in sentence for sentence in notes.stops] == ([True] if words else [])
 
 
-def test_the_warning_comes_from_python_and_from_a_file(tmp_path):
+def test_a_file_with_such_a_limit_opens_and_is_refused_a_plan(tmp_path):
     (tmp_path / "s.toml").write_text("version = 1\n[constraints]\ncap = 10")
-    with pytest.warns(PlanWarning, match="can never bind"):
+    assert load_strategy(tmp_path / "s.toml").constraints.cap == 10
+    with pytest.raises(InputError, match="can never bind"):
         plan(ESTIMATES, load_strategy(tmp_path / "s.toml"))
 
 

@@ -74,7 +74,7 @@ def _role(heading: str) -> str | None:
         return "acquired"
     if word in (*names.DATE, "statementdate", "valuationdate", "positiondate", "reportdate"):
         return "dates"
-    if word in ("currency", "ccy", "curr", "währung", "devise"):
+    if names.unaccented(word) in names.CURRENCY_WORDS:
         return "currencies"
     if is_date or mentions(heading, _CHANGE_WORDS):
         return None
