@@ -114,6 +114,11 @@ class Relaxations:
         is_any_gate = (program.rows[is_mixed][:, plain] < 0).nnz > 0
         self.switches = plain[columns] & is_any_gate
 
+        self._equalities = abs(program.rows[program.equalities])
+        self._slacks = (self._equalities.getnnz(axis=0) == 1) & ~self.curved & ~pays & is_any_gate
+        others = program.rows[program.inequalities & (program.row_lengths > 1)]
+        self._slacks[np.r_[columns, program.rows[~limiting].indices, (others < 0).indices]] = False
+
     @property
     def is_linear(self) -> bool:
         """Whether the problem is a mixed-integer linear program."""
@@ -160,7 +165,19 @@ class Relaxations:
                 break
         lower[self.columns] = node.lower / self.units
         upper[self.columns] = node.upper / self.units
-        return Relaxation(self, node, Ranges(lower, upper), loose)
+        return Relaxation(self, node, self._without_idle_slacks(lower, upper), loose)
+
+    def _without_idle_slacks(self, lower: Floats, upper: Floats) -> Ranges:
+        """Fix the slacks at their least, in each equality where nothing else is free.
+
+        A *slack* stands in one equality, and is otherwise best as low as it can be. The purchase
+        and the sale of an asset are slacks, and would outnumber the weights that are switched on.
+        """
+        program = self.solver.program
+        is_open = self._equalities @ (~self._slacks & (upper - lower > _POINT)) > 0
+        is_open |= ~(np.abs(program.rows @ lower + program.offset)[program.equalities] <= _POINT)
+        is_idle = self._slacks & (is_open @ self._equalities == 0)
+        return Ranges(lower, np.where(is_idle, lower, upper))
 
 
 class Relaxation:

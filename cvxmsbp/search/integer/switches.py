@@ -72,6 +72,7 @@ class Switches:
         family = (implying < 0).T @ (implying > 0) + sp.diags(1.0 * problem.switches)
         self._family = sp.csr_matrix(family > 0, dtype=float)
         """Row j marks switch j, and those that must be off if it is."""
+        self._heads = self._family.T.tocsr()
 
     def dive(self, node: Ranges, run: Run) -> None:
         """Look for a first whole point from `run`, the answer of the loose relaxation of `node`."""
@@ -85,7 +86,7 @@ class Switches:
         decided, undecided = Ranges(on - free, on + free), Ranges(-free, on + free)
         base = incumbent.solve(problem.within(undecided, loose=True), best) or best
         # A switch cannot join while one that it depends on is off.
-        may_join = problem.switches & (self._family.T @ ~on == 1) & ~on
+        may_join = problem.switches & (self._heads @ ~on == 1) & ~on
         gains = self._family @ (self._reach @ problem.reduced_costs(base))
         # Without a reduced cost, a joiner can only help by relieving a leaver of its rows or cost.
         has_slack = incumbent.is_beaten_by(base)
@@ -148,7 +149,7 @@ class Switches:
         if not excess.any():
             return [Ranges(values, values)]
         # Otherwise each switch that is turned off would make way for one that is not needed yet.
-        closed = self._off(node, free & (sizes == 0) & (self._family.sum(axis=0).A1 == 1))
+        closed = self._off(node, free & (sizes == 0) & (np.diff(self._heads.indptr) == 1))
         if (counting := excess * ~self._is_mixed).any():
             weights = self._own[counting.argmax()].toarray().ravel() * free * values
             smallest = [k for k in np.argsort(sizes) if weights[k] > 0]
@@ -177,7 +178,9 @@ class Switches:
         return self._family @ own
 
     def _with_dependants(self, switches: list[int] | Indices | Mask) -> Mask:
-        return self._family[switches].sum(axis=0).A1 > 0
+        chosen = np.zeros(self._family.shape[0])
+        chosen[switches] = 1.0
+        return self._heads @ chosen > 0
 
     def _off(self, node: Ranges, switches: list[int] | Indices | Mask) -> Ranges:
         return _decided(node, self._with_dependants(switches), np.zeros(node.lower.size))
