@@ -11,6 +11,7 @@ infeasible then so is the problem.
 
 from __future__ import annotations
 
+from dataclasses import replace
 from typing import Any, NamedTuple
 
 import highspy
@@ -25,6 +26,8 @@ from cvxmsbp.search.integer.relaxation import Relaxations, with_rows
 
 # Any point will do, since the search improves on it. Nodes, unlike seconds, are reproducible.
 _ANY_POINT = {"mip_rel_gap": 0.5, "mip_max_nodes": 200}
+# Any positive cost keeps a switch that is not needed at zero.
+_SWITCH_COST = 1e-3
 _STOPS = {
     "kOptimal": None,
     "kInfeasible": INFEASIBLE,
@@ -49,6 +52,14 @@ def nearest_whole(problem: Relaxations, x: Floats) -> LinearAnswer:
     constraints = problem.solver.program.without_cost()
     distance = with_rows(constraints, measured, np.ones(measured.size), x[measured], (-1.0, 1.0))
     return solve_linear(problem, distance, _ANY_POINT)
+
+
+def sparse_point(problem: Relaxations) -> LinearAnswer:
+    """Find a vertex of the relaxed linear constraints, at which few switches are needed."""
+    program = problem.solver.program
+    costs = program.gradient(np.nan_to_num(program.ranges, posinf=0, neginf=0).mean(axis=0))
+    costs[problem.columns] += _SWITCH_COST * problem.switches * problem.units
+    return solve_linear(problem, replace(program, linear=costs), {"solve_relaxation": True})
 
 
 def solve_linear(problem: Relaxations, program: Program, settings: dict[str, Any]) -> LinearAnswer:

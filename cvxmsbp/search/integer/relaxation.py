@@ -141,7 +141,7 @@ class Relaxations:
         gradient = program.gradient(x) + self.solver.outcomes.adjoint(run.point.multipliers)
         gradient += program.row_force(duals)
         costs = price(program, np.flatnonzero(is_inner), x, gradient, duals, _FEASIBLE)
-        return np.where(pinned & np.isfinite(costs), np.abs(costs), 0.0)
+        return np.abs(np.nan_to_num(costs, posinf=0.0))
 
     def values(self, run: Run) -> Floats:
         """Return the integer variables at a run, in whole numbers."""
@@ -311,7 +311,7 @@ class Relaxation:
         """Add a row for each narrowed range of an integer, and eliminate the fixed variables."""
         problem = self._problem
         program = problem.solver.program
-        lower, upper = self._ranges
+        (lower, upper), (least, most) = self._ranges, program.ranges
         undecided = np.zeros(program.width)
         if self._loose:
             undecided[problem.columns] = problem.switches * (upper - lower)[problem.columns].clip(
@@ -322,8 +322,8 @@ class Relaxation:
         # The engines need a variable, if only to test the cones.
         working[problem.columns[0]] |= not working.any()
         free = problem.columns[working[problem.columns]]
-        above = free[lower[free] > program.ranges[0][free]]
-        below = free[upper[free] < program.ranges[1][free]]
+        above = free[lower[free] > least[free]]
+        below = free[upper[free] < most[free]]
         signs = np.repeat([-1.0, 1.0], [above.size, below.size])
         ends = np.r_[lower[above], upper[below]]
         program = with_rows(program, np.r_[above, below], signs, ends, (0.0, np.inf))

@@ -16,14 +16,17 @@ With just the needed switches on, two kinds of row can be broken, and a *dive* m
    the variables less.
 
 *Swaps* then improve the incumbent. A *joiner* is a switch that is off, and a *leaver* one that is
-on. The loose relaxation with the joiner and all the leavers bounds every swap for that joiner, and
-shows which leavers it displaces. Joiners are tried in the order of their reduced costs.
+on. The loose relaxation with the joiner and all the leavers bounds every swap for that joiner.
+Joiners are taken in the order of their reduced costs, and swaps in that of the estimate
+
+    objective of that relaxation + c * (size of the leaver in it)^2,
+
+where the *curvature* c is what the last swap with the same leaver showed.
 """
 
 from __future__ import annotations
 
-from functools import cache
-from itertools import product
+from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
@@ -32,15 +35,33 @@ from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.program import row_maxima
 from cvxmsbp.search.integer.incumbent import Incumbent
-from cvxmsbp.search.integer.relaxation import Ranges
+from cvxmsbp.search.integer.linear import sparse_point
+from cvxmsbp.search.integer.relaxation import Ranges, Relaxation
 
 # A row that is broken by less, in scaled units, is broken only by the engines' rounding.
 _DUST = 1e-7
+# From this many switches on, the root is solved sooner by growing a set of them. So many join in
+# each round, until a round gains less than this share of the objective.
+_MANY = 150
+_ENTERING = 25
+_SLIGHT = 1e-4
 # Each step of shrinking removes this share of the excess, so the last switches go one by one.
 _SHRINKING_SHARE = 1 / 3
 # How often a dive may go back to try another child, after a dead end.
 _FIRST_BACKTRACKS = 12
 _SWAP_BACKTRACKS = 1
+
+
+class _Swap(NamedTuple):
+    """A swap that is yet to be tried."""
+
+    wider: Run
+    """The answer with both the joiner and the leaver."""
+    joined: Ranges
+    """The incumbent's switches, with the joiner."""
+    leaver: int
+    size: float
+    """The leaver's, in that answer."""
 
 
 class Switches:
@@ -56,6 +77,7 @@ class Switches:
         self._incumbent = incumbent
         self._problem = problem = incumbent.problem
         self.one_more = np.inf
+        self._curvatures: dict[int, float] = {}
         is_other = np.ones(problem.rows.shape[1])
         is_other[problem.columns[problem.switches]] = 0.0
         others = problem.rows @ sp.diags(is_other)
@@ -73,10 +95,35 @@ class Switches:
         self._family = sp.csr_matrix(family > 0, dtype=float)
         """Row j marks switch j, and those that must be off if it is."""
         self._heads = self._family.T.tocsr()
+        self._is_head = np.diff(self._heads.indptr) == 1
 
-    def dive(self, node: Ranges, run: Run) -> None:
-        """Look for a first whole point from `run`, the answer of the loose relaxation of `node`."""
-        self._dive(self._children(node, run), run, _FIRST_BACKTRACKS)
+    def grow(self) -> tuple[Ranges, Run | None]:
+        """Return a node that holds the answer of the loose root, and a rough answer if one is known.
+
+        With many switches this is column generation. It begins with those that a vertex of the
+        linear constraints needs, and adds those with the largest reduced costs while that helps.
+        """
+        incumbent, problem = self._incumbent, self._problem
+        node, best = problem.everything, None
+        if self._is_head.sum() < _MANY or (values := sparse_point(problem).values) is None:
+            return node, best
+        chosen, run = self._is_head & (values > _DUST), None
+        while True:
+            trial = self._off(problem.everything, self._is_head & ~chosen)
+            run = incumbent.solve(problem.within(trial, loose=True), best)
+            if run is None or (
+                best and run.objective > best.objective - _SLIGHT * abs(best.objective)
+            ):
+                return node, best
+            node, best = trial, run
+            chosen &= self._sizes(run) > 0
+            gains = self._gains(run) * (self._is_head & ~chosen)
+            chosen[np.argsort(-gains)[:_ENTERING]] = True
+
+    def dive(self, root: Run) -> None:
+        """Look for a first whole point, from the answer of the loose root."""
+        if relaxation := self._problem.within(self._problem.everything):
+            self._dive(self._children(relaxation.node, root), root, _FIRST_BACKTRACKS)
 
     def swap(self, best: Run) -> None:
         """Try single flips and swaps, likeliest first, until one improves on `best`."""
@@ -87,56 +134,73 @@ class Switches:
         base = incumbent.solve(problem.within(undecided, loose=True), best) or best
         # A switch cannot join while one that it depends on is off.
         may_join = problem.switches & (self._heads @ ~on == 1) & ~on
-        gains = self._family @ (self._reach @ problem.reduced_costs(base))
+        gains = self._gains(base)
         # Without a reduced cost, a joiner can only help by relieving a leaver of its rows or cost.
         has_slack = incumbent.is_beaten_by(base)
         ranked = [j for j in np.argsort(-gains) if may_join[j] and (has_slack or gains[j] > _DUST)]
-        joiners = [[]] * has_slack + [[j] for j in ranked]
-        sizes = self._sizes(base)
-
-        @cache
-        def swaps(rank: int) -> tuple[Run, list[Ranges]]:
-            joiner = joiners[rank]
-            wider: Run | None = base
-            if joiner:
-                node = undecided._replace(upper=undecided.upper + self._with_dependants(joiner))
-                wider = incumbent.solve(problem.within(node, loose=True), base)
+        swaps: list[_Swap] = []
+        for joiner in [[]] * has_slack + [[j] for j in ranked]:
+            family = self._with_dependants(joiner)
+            node = undecided._replace(upper=undecided.upper + family)
+            wider = incumbent.solve(problem.within(node, loose=True), base) if joiner else base
             if wider is None or not incumbent.is_beaten_by(wider):
-                return base, []
+                continue
             self.one_more = min(self.one_more, best.objective + wider.objective - base.objective)
-            joined = Ranges(decided.lower.copy(), decided.upper + self._with_dependants(joiner))
-            joined.lower[joiner] = 1.0
-            # The best leaver is small, or has shrunk because the joiner resembles it.
-            scores = self._sizes(wider) ** 2 / np.maximum(sizes, _DUST)
-            nodes = [joined, *(self._off(joined, [k]) for k in np.argsort(scores) if on[k])]
-            return wider, [node for node in nodes[not joiner :] if self._fits(node)]
-
-        pairs = product(range(len(joiners)), range(on.sum() + 1))
-        for rank, place in sorted(pairs, key=lambda pair: (pair[0] + 1) * (pair[1] + 1)):
-            wider, nodes = swaps(rank)
-            if self._dive(nodes[place : place + 1], wider, _SWAP_BACKTRACKS):
+            joined = _decided(decided._replace(upper=decided.upper + family), joiner, family)
+            sizes = self._sizes(wider)
+            swaps += [
+                _Swap(wider, joined, k, sizes[k])
+                for k in np.flatnonzero(on)
+                if self._fits(self._off(joined, [k]))
+            ]
+            if joiner and self._fits(joined):
+                self._dive([joined], wider, _SWAP_BACKTRACKS)
+            if incumbent.run is not best or self._try(swaps, least=1):
                 return
+        self._try(swaps, least=len(swaps))
 
-    @property
-    def _reach(self) -> sp.csr_matrix:
-        """Row j marks the other variables that switch j limits when it is off."""
-        return (self._loosening.T @ -abs(self._others)).sign()
+    def _try(self, swaps: list[_Swap], least: int) -> bool:
+        """Take `least` of the swaps, and any more that promise a gain. Return whether one gained."""
+        incumbent, curvatures = self._incumbent, self._curvatures
+        before, last_node = incumbent.run, incumbent.nodes + least
+        while swaps and incumbent.run is before:
+            usual = np.median(list(curvatures.values()) or _DUST)
+            estimates = [
+                s.wider.objective + curvatures.get(s.leaver, usual) * s.size**2 for s in swaps
+            ]
+            if incumbent.nodes >= last_node and min(estimates) > incumbent.objective:
+                break
+            wider, joined, leaver, size = swaps.pop(np.argmin(estimates))
+            relaxation = self._posed(self._off(joined, [leaver]))
+            if relaxation and (run := incumbent.solve(relaxation, wider)):
+                curvatures[leaver] = max(run.objective - wider.objective, 0) / max(size, _DUST) ** 2
+                if incumbent.is_beaten_by(run):
+                    self._dive(self._children(relaxation.node, run), run, _SWAP_BACKTRACKS)
+        return incumbent.run is not before
 
-    def _dive(self, nodes: list[Ranges], run: Run | None, backtracks: int) -> bool:
-        """Search depth first from `run`, and return whether that replaced the incumbent."""
+    def _gains(self, run: Run) -> Floats:
+        """Return the sum of the reduced costs of the variables that each switch can turn off."""
+        limited = (self._loosening.T @ -abs(self._others)).sign()
+        return self._family @ (limited @ self._problem.reduced_costs(run))
+
+    def _dive(self, nodes: list[Ranges], run: Run | None, backtracks: int) -> None:
+        """Search depth first from `run`, until that replaces the incumbent."""
         incumbent = self._incumbent
         before = incumbent.run
         stack = [(node, run) for node in reversed(nodes)]
         while stack and incumbent.run is before:
             node, parent = stack.pop()
-            is_open = self._fits(node) and incumbent.is_new(node)
-            if is_open and (relaxation := self._problem.within(node, loose=True)):
+            if relaxation := self._posed(node):
                 if (backtracks := backtracks - (parent is not run)) < 0:
                     break
                 run = incumbent.solve(relaxation, parent)
                 if run is not None and incumbent.is_beaten_by(run):
                     stack += [(child, run) for child in self._children(relaxation.node, run)[::-1]]
-        return incumbent.run is not before
+
+    def _posed(self, node: Ranges) -> Relaxation | None:
+        """Return the loose relaxation of `node`, unless it is plainly empty or was tried before."""
+        is_open = self._fits(node) and self._incumbent.is_new(node)
+        return self._problem.within(node, loose=True) if is_open else None
 
     def _children(self, node: Ranges, run: Run) -> list[Ranges]:
         """Return nodes that come nearer to a whole point than `run`, likeliest first."""
@@ -149,7 +213,7 @@ class Switches:
         if not excess.any():
             return [Ranges(values, values)]
         # Otherwise each switch that is turned off would make way for one that is not needed yet.
-        closed = self._off(node, free & (sizes == 0) & (np.diff(self._heads.indptr) == 1))
+        closed = self._off(node, free & (sizes == 0) & self._is_head)
         if (counting := excess * ~self._is_mixed).any():
             weights = self._own[counting.argmax()].toarray().ravel() * free * values
             smallest = [k for k in np.argsort(sizes) if weights[k] > 0]

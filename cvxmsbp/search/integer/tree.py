@@ -188,9 +188,10 @@ class IntegerSearch:
         """Run stages 1 to 4."""
         problem, incumbent = self._problem, self.incumbent
         self._begin_stage()
-        relaxation = problem.within(problem.everything, loose=True)
-        root = self.root = relaxation and self._solve_root(relaxation)
-        if relaxation and root and not self._round_root(relaxation.node, root):
+        node, grown = self.switches.grow() if self.switches else (problem.everything, None)
+        relaxation = problem.within(node, loose=True)
+        root = self.root = relaxation and self._solve_root(relaxation, grown)
+        if root and not self._round_root(root):
             if incumbent.is_beaten_by(root):
                 self._improve()
             self._branch(Node(problem.everything, root.objective, root))
@@ -201,7 +202,7 @@ class IntegerSearch:
         if incumbent.run and not (problem.utilities.parts or self._unsolved_are_empty()):
             self.is_exhaustive, self.stop = False, FAILED
 
-    def _solve_root(self, relaxation: Relaxation) -> Run | None:
+    def _solve_root(self, relaxation: Relaxation, start: Run | None) -> Run | None:
         """Run the search that the user asked for, in at most half the time that is left."""
         incumbent = self.incumbent
         limits = incumbent.allowed()
@@ -212,12 +213,14 @@ class IntegerSearch:
         if np.isfinite(left := deadline.left()):
             deadline = Deadline(deadline.moment - left / 2)
         try:
-            relaxation.solve(replace(limits, deadline=deadline), self._request, None)
+            relaxation.solve(
+                replace(limits, deadline=deadline), self._request, start, start is not None
+            )
         except SolveError as error:
             if error.claim != INFEASIBLE:
                 raise
         incumbent.renew_grace()
-        best = relaxation.best()
+        best = relaxation.best() or start
         if best is None:
             self._unsolved.append(relaxation)
             deadline.check()
@@ -232,7 +235,7 @@ class IntegerSearch:
         incumbent.consider(relaxation)
         return best
 
-    def _round_root(self, node: Ranges, root: Run) -> bool:
+    def _round_root(self, root: Run) -> bool:
         """Look for a first whole point. Return whether HiGHS has settled the whole problem."""
         problem, incumbent = self._problem, self.incumbent
         if problem.is_linear:
@@ -246,7 +249,7 @@ class IntegerSearch:
             if incumbent.run and found.stop in (TIME_LIMIT, MAX_NODES):
                 raise SolveError(found.stop)
         if self.switches:
-            self.switches.dive(node, root)
+            self.switches.dive(root)
         else:
             incumbent.try_rounding(problem.values(root), root)
         if incumbent.run is None:
