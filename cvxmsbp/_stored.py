@@ -78,3 +78,15 @@ def plan_state(state: dict[str, Any]) -> dict[str, Any]:
     if limits is not None and "label" not in limits:
         state["limits"] = limits.assign(label=limits.index)
     return state
+
+
+def estimator(state: dict[str, Any], trading: Any) -> dict[str, Any]:
+    """Give an estimator that has a `lookback` its window in years, and the `trading` default."""
+    if "lookback" not in state:
+        return state
+    strategy, lookback = state["strategy"] or trading, state.pop("lookback")
+    period = state["period"] or strategy.period or "month"
+    # An estimator that was never fitted does not know its rows, which are taken as daily.
+    yearly = state.get("_rows_per_year") or state["rows_per_year"] or strategy.rows_per_year or 252
+    periods_a_year = {"year": 1, "quarter": 4, "month": 12}.get(period) or yearly / period
+    return state | {"strategy": strategy, "window_years": lookback and lookback / periods_a_year}

@@ -12,8 +12,7 @@ def main(returns: pd.DataFrame) -> None:
     strategy = Strategy(covariance="ledoit-wolf", constraints=Constraints(long_only=True))
     result = backtest(returns, strategy, cost_bps=10, tau2=[0.001, 0.01], progress=True)
     print(result)
-    report, _, _ = save(result, "backtest_results")
-    print(f"Wrote {report}, with CSV files beside it.")
+    print(save(result, "backtest_results"))
 
 
 if __name__ == "__main__":

@@ -58,13 +58,15 @@ def test_example(script, arguments, words, file, capsys):
 
 
 def test_the_promises_of_any_file_are_measured():
-    SMALL.to_csv("dated.csv")
-    SMALL.reset_index(drop=True).to_csv("undated.csv", index=False)
+    returns = example_returns().loc["2021":].iloc[:, :4]
+    returns.to_csv("dated.csv")
+    returns.iloc[:, :3].reset_index(drop=True).to_csv("undated.csv", index=False)
     promises = runpy.run_path(ROOT / "examples" / "promises.py")["main"]
-    table = promises(["dated.csv", "undated.csv", "--cap", "0.3", "--rows-per-year", "252"])
-    earned = (1 + SMALL["2022-10":]).prod().mean() / 1.001 - 1
-    assert table.at[("dated.csv", "equal_weight"), "earned"] == pytest.approx(earned)
-    assert table["quarters"].tolist() == [1] * 6
+    table = promises(["dated.csv", "undated.csv", "--rows-per-year", "240"])
+    quarters = (1 + returns["2022":]).resample("QE").prod().mean(axis=1)
+    earned = table.at[("dated.csv", "equal_weight"), "earned"]
+    assert earned == pytest.approx(quarters.prod() - 1, abs=0.002)
+    assert table["promises"].tolist() == [1, 4, 1] * 2
 
 
 def test_the_scenario_tree_is_no_worse_than_a_grid_of_its_decisions(capsys):

@@ -1,4 +1,4 @@
-"""The walk-forward backtest: the only study that is out-of-sample."""
+"""The walk-forward backtest: the only study that can be out-of-sample."""
 
 from __future__ import annotations
 
@@ -6,20 +6,30 @@ from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 import pandas as pd
 from tqdm import tqdm
 
 from cvxmsbp import _stored
 from cvxmsbp._notes import Notes, listing, row_label
-from cvxmsbp._validate import choice, integer, number
-from cvxmsbp.data.periods import check_horizon
+from cvxmsbp._validate import choice, integer
+from cvxmsbp.data.forecasts import checked_views
 from cvxmsbp.data.quality import usable_returns
-from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.data.suspects import likely_splits
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.metrics import check_risk_free
 from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
-from cvxmsbp.portfolio.strategy import MOST_BPS, Strategy, checked_strategy
-from cvxmsbp.portfolio.trading import BASIS_POINTS
+from cvxmsbp.portfolio.strategy import (
+    Strategy,
+    changed,
+    check_plausible,
+    checked_strategy,
+    estimator_of,
+    preset_name,
+    prudent_strategy,
+)
+from cvxmsbp.portfolio.trading import has_costs
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.parallel import workers
@@ -31,6 +41,8 @@ from cvxmsbp.study.walkforward.schedule import Schedule, schedule_of
 from cvxmsbp.study.walkforward.step import Forecaster, Terms, Track, Walk
 
 _BESIDE_SEVERAL = ("equal_weight", "minimum_variance")
+# The limits that are amounts of money.
+_IN_MONEY = ("min_trade", "reserve", "max_gains")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)
@@ -45,7 +57,8 @@ class Backtest(Study):
     metrics : DataFrame
         A row a model. The columns are the final ``wealth``; the compound ``annual_return``; the
         yearly ``volatility`` and ``sharpe``; ``max_drawdown``; ``cvar``, the mean loss in the
-        worst 5% of rows; the CPT ``utility`` of the whole periods' returns; ``turnover``,
+        worst 5% of rows; the CPT ``utility`` of the returns over the period after each date;
+        ``turnover``,
         purchases plus sales in a year over wealth; the total ``costs``; the number of
         ``failures``; with ESG the mean ``esg_score``; the ``certainty_equivalent``, which is the
         sure return a period of the same utility; and the yearly ``tracking_error`` against the
@@ -57,7 +70,7 @@ class Backtest(Study):
         ``difference``; its 95% interval from ``low`` to ``high``; its two-sided ``p_value``; the
         ``adjusted_p_value``, which allows for all the rows; and whether that is ``significant``
         at 5%. Both sides are judged on the model's periods and preferences. A test needs four
-        returns, and two portfolios that traded and survived; otherwise it has NaN.
+        returns, and two portfolios that survived; otherwise it has NaN.
     wealth : DataFrame, shape (n_rows + 1, n_models)
         Each model's wealth before the first trade, and after each row. It is NaN until a model
         that starts later does so.
@@ -73,8 +86,9 @@ class Backtest(Study):
     strategies : dict of Strategy
         By name, if a dict was given. `strategy` is then the first.
     promises : DataFrame
-        A row for each ``model`` and ``date`` with a plan and a whole period: the ``planned_return``
-        on the plan's own forecast, the figures of `Plan.outlook`, and the return ``earned``.
+        A row for each ``model`` and ``date`` with a plan and a whole period after it: the
+        ``planned_return`` on the plan's own forecast, the figures of `Plan.outlook`, and the return
+        ``earned`` over that period, through any later plans.
     promised_and_earned : DataFrame
         A row for each ``model`` and ``figure`` of those: its mean as ``promised``, and its value in
         the returns ``earned``. The mean of the volatilities is their root mean square.
@@ -104,7 +118,7 @@ class Backtest(Study):
     @property
     def yearly_returns(self) -> pd.DataFrame:
         """Each model's return in each year, of which the first and the last may be parts."""
-        return realised.yearly_returns(self.wealth, self.settings["rows_per_year"])
+        return realised.by_year(self.wealth, self.settings["rows_per_year"]).prod(min_count=1) - 1
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         self.__dict__.update(_stored.backtest(state))
@@ -133,9 +147,8 @@ def backtest(
     strategy: Strategy | Mapping[str, Strategy] | None = None,
     *,
     benchmark: Any = None,
-    horizon: int = 3,
-    lookback: int | None = None,
-    cost_bps: float = 10.0,
+    horizon: int | None = None,
+    cost_bps: float | None = None,
     forecast: Forecaster | None = None,
     tau1: float | Iterable[float] | None = None,
     tau2: float | Iterable[float] | None = None,
@@ -145,109 +158,109 @@ def backtest(
     n_jobs: int = 1,
     progress: bool = False,
 ) -> Backtest:
-    """At each period's start, plan from earlier data only, trade the first period, and hold.
+    """At each date, plan from earlier data only, trade the first period, and hold.
 
     Parameters
     ----------
     returns : DataFrame, shape (n_rows, n_assets)
         Simple returns as fractions, with NaN where an asset is not listed, and -1 for a bankruptcy.
     strategy : Strategy or dict of Strategy, optional
-        Its period is a month unless it says otherwise, and never less than a row. A dict gives
-        several by name, and each runs as it would alone. The baselines then have the first one's
-        periods, forecasts and preferences.
+        By default `prudent_strategy()`. It plans once a period, or as its `replan` says. Its period
+        is a month unless it says otherwise, and never less than a row. A dict gives several by
+        name, and each runs as it would alone. The baselines then have the first one's dates,
+        costs, forecasts and preferences.
     benchmark : Series, optional
         The simple returns of an index, which pays no costs. They are compounded between the dates
         of `returns`, and must cover those that are traded.
-    horizon : int
-        The periods in each plan.
-    lookback : int, optional
-        The periods in which an asset must have every return to be held; by default a year's,
-        and at least two rows. Trading starts after that many.
-    cost_bps : float
-        The cost of trading, in basis points of the amount bought or sold. Every account is
-        charged it. The strategy's own `cost_bps` is what its plans expect; a warning says if the
-        two differ.
+    horizon, cost_bps : optional
+        In place of each strategy's own. Plans weigh these costs, and accounts pay them.
     forecast : callable, optional
         ``forecast(history, horizon)`` returns `Estimates` from all earlier returns of the assets
-        that can be held. By default each period is expected to be like the lookback.
+        that can be held. It takes the place of the strategy's `expected_returns`.
     tau1, tau2 : float or sequence of float, optional
         A grid to choose from. Every pair is traded on paper, and each date uses the pair with the
         best Sharpe ratio so far; the first uses the strategy's own, if it is in the grid.
     on_failure : {"hold", "raise"}
-        Whether a plan that is infeasible or does not settle leaves the holdings as they are, with
-        a warning, or raises an error.
+        Whether a plan that is infeasible or does not settle leaves the holdings as they are, and
+        is listed in `Backtest.failures`, or raises an error.
     seed : int
         For the bootstrap behind `Backtest.differences`.
     risk_free, n_jobs, progress
         As in `sweep`.
+
+    Raises
+    ------
+    NoPlanError
+        If a strategy had a plan at no date.
     """
     several = isinstance(strategy, Mapping)
-    strategies = _named(strategy)
-    leader = next(iter(strategies))
     notes = Notes()
-    source = returns
-    returns = usable_returns(returns, notes)
+    table, left_out = _without_splits(usable_returns(returns, notes))
     choice("on_failure", on_failure, ("hold", "raise"))
     seed = integer("seed", seed, at_least=0)
-    terms = Terms(
-        horizon=check_horizon(horizon),
-        cost_rate=number("cost_bps", cost_bps, at_least=0, at_most=MOST_BPS) / BASIS_POINTS,
-        forecast=forecast,
-        tau1=None if tau1 is None else grid("tau1", tau1),
-        tau2=None if tau2 is None else grid("tau2", tau2),
-        raise_failures=on_failure == "raise",
-        risk_free=check_risk_free(risk_free),
-    )
-    schedules = _schedules(returns, strategies, lookback, notes)
-    models = {name: {name: "msbp"} for name in strategies}
-    models[leader] |= {name: name for name in (_BESIDE_SEVERAL if several else MODELS)}
-    # A lookback that is given is the whole window of the forecasts.
-    window: dict[str, Any] = {} if lookback is None else {"window_years": None}
-    walks = {
-        name: Walk(returns, replace(own, **window), models[name], schedules[name], terms)
-        for name, own in strategies.items()
-    }
-    records = {}
-    if benchmark is not None:
-        path = benchmark_path(benchmark, returns, schedules[leader].traded[0].start, notes)
-        records["benchmark"] = record_of(walks[leader], path)
+    grids = {name: grid(name, x) for name, x in (("tau1", tau1), ("tau2", tau2)) if x is not None}
+    terms = Terms(forecast, grids, on_failure == "raise", check_risk_free(risk_free))
+    given = {"horizon": horizon, "cost_bps": cost_bps}
+    given = {name: value for name, value in given.items() if value is not None}
+    strategies = {name: replace(own, **given) for name, own in _named(strategy).items()}
+    leader = next(iter(strategies))
 
-    runs = dict(zip(strategies, _run_all(list(walks.values()), n_jobs, progress), strict=True))
-    _adopt({name: own_notes for name, (_, own_notes) in runs.items()}, notes)
-    walked = [(walks[name], track) for name, (tracks, _) in runs.items() for track in tracks]
+    walks = {}
+    for name, own in strategies.items():
+        baselines = () if name != leader else _BESIDE_SEVERAL if several else MODELS
+        models = {name: "msbp"} | {model: model for model in baselines}
+        try:
+            walks[name] = Walk(table, models, _checked(table, own, forecast, notes), terms)
+        except InputError as error:
+            raise InputError(f"For {name}: {error}") if several else error from None
+    starts = {name: walk.schedule.traded[0].start for name, walk in walks.items()}
+    index = {}
+    if benchmark is not None:
+        path = benchmark_path(benchmark, table, starts[leader], notes)
+        index["benchmark"] = record_of(walks[leader], path)
+
+    walked = []
+    for walk, (tracks, own_notes) in zip(
+        walks.values(), _run_all(list(walks.values()), n_jobs, progress), strict=True
+    ):
+        walked += [(walk, track) for track in tracks]
+        for sentence in own_notes.sentences:
+            notes.add(sentence)
+        notes.adopt(own_notes)
     # The strategies come before the baselines.
     walked.sort(key=lambda pair: pair[1].name not in strategies)
-    records = {t.name: record_of(walk, t.account.path, t) for walk, t in walked} | records
-    if len({(schedules[name].period, s.preferences) for name, s in strategies.items()}) > 1:
+    periods = {name: walk.schedule.strategy.period for name, walk in walks.items()}
+    if len({(periods[name], own.preferences) for name, own in strategies.items()}) > 1:
         notes.add(
             "Each strategy's utility and certainty equivalent are for its own periods and "
             f"preferences, and the baselines' for those of {leader}. Compare them through the "
             "differences, which judge both sides alike."
         )
 
-    settings = _settings(walks) | {
-        "horizon": horizon,
-        "cost_bps": cost_bps,
-        "forecast": forecast or "like the lookback",
+    settings = {
+        "period": periods if len(set(periods.values())) > 1 else periods[leader],
+        **grids,
+        "forecast": forecast,
         "on_failure": on_failure,
         "risk_free": risk_free,
-        "rows_per_year": schedules[leader].rows_per_year,
+        "rows_per_year": walks[leader].schedule.rows_per_year,
         "seed": seed,
     }
     if benchmark is not None:
         settings["benchmark"] = getattr(benchmark, "name", None) or "given"
-    tables = [table for other in strategies.values() for table in strategy_tables(other)]
-    described = context(source, strategies[leader], notes, *tables, **settings)
+    kind, basis = _basis(strategies, starts, table.index)
+    tables = [part for own in strategies.values() for part in strategy_tables(own)]
     return Backtest(
-        **results(records, [track for _, track in walked], returns, seed),
+        **results(walked, index, seed, kind),
+        basis=basis + left_out,
         strategies=strategies if several else None,
-        **described,
+        **context(returns, strategies[leader], notes, *tables, **settings),
     )
 
 
 def _named(strategy: Any) -> dict[str, Strategy]:
     if not isinstance(strategy, Mapping):
-        return {"msbp": checked_strategy(strategy)}
+        return {"msbp": prudent_strategy() if strategy is None else checked_strategy(strategy)}
     if not strategy:
         raise InputError('The dict of strategies is empty. Give one, as in {"mine": Strategy()}.')
     for name, value in strategy.items():
@@ -260,29 +273,31 @@ def _named(strategy: Any) -> dict[str, Strategy]:
     return dict(strategy)
 
 
-def _schedules(
-    returns: pd.DataFrame, strategies: dict[str, Strategy], lookback: int | None, notes: Notes
-) -> dict[str, Schedule]:
-    """Check every strategy before any of them runs."""
-    schedules = {}
-    own_notes = {name: Notes() for name in strategies}
-    for name, strategy in strategies.items():
-        try:
-            schedules[name] = schedule_of(returns, strategy, lookback, own_notes[name])
-        except InputError as error:
-            if len(strategies) == 1:
-                raise
-            raise type(error)(f"For {name}: {error}") from error
-    _adopt(own_notes, notes)
-    starts = {name: returns.index[own.traded[0].start] for name, own in schedules.items()}
-    if len(set(starts.values())) > 1:
-        dates = listing(f"{name} at {row_label(date)}" for name, date in starts.items())
-        notes.warn(
-            f"The strategies start at different dates ({dates}), and the baselines with the first. "
-            "Their figures cover different spans; the differences use only shared dates.",
-            PlanWarning,
-        )
-    return schedules
+def _without_splits(returns: pd.DataFrame) -> tuple[pd.DataFrame, str]:
+    """Blank the assets with a likely split, which would be booked as a real move; and say so."""
+    # The return after a halt counts as real, whatever its size.
+    jumps = returns.shift().notna() & likely_splits(returns.to_numpy())
+    dates = jumps.idxmax()[jumps.any()]
+    found = listing(f"{asset} ({row_label(date)})" for asset, date in dates.items())
+    words = f" No model trades {found}, whose price jumps as in a split." if found else ""
+    return returns.mask(np.broadcast_to(jumps.any(), returns.shape)), words
+
+
+def _checked(
+    returns: pd.DataFrame, strategy: Strategy, forecast: Forecaster | None, notes: Notes
+) -> Schedule:
+    """Return a strategy's schedule, or stop at all that would make its figures wrong."""
+    in_money = [name for name in _IN_MONEY if getattr(strategy.constraints, name)]
+    if in_money:
+        notes.add(f"A backtest has a wealth of 1, and does not apply {listing(in_money)}.")
+    strategy = changed(strategy, **dict.fromkeys(_IN_MONEY))
+    schedule = schedule_of(returns, strategy, notes)
+    check_plausible(strategy, notes)
+    estimator_of(strategy).check_views(returns.columns)
+    if forecast is not None and checked_views(strategy.views):
+        notes.stop("A forecast= is used as it is, and would ignore the views. Leave out either")
+    notes.check()
+    return schedule
 
 
 def _run_all(walks: list[Walk], n_jobs: int, progress: bool) -> list[tuple[list[Track], Notes]]:
@@ -294,26 +309,22 @@ def _run_all(walks: list[Walk], n_jobs: int, progress: bool) -> list[tuple[list[
         return run(Walk.run, ((walk, 1, False) for walk in bar))
 
 
-def _adopt(own_notes: dict[str, Notes], notes: Notes) -> None:
-    """Take over the strategies' notes. One that they do not all share names its strategy."""
-    for name, own in own_notes.items():
-        for sentence in own.sentences:
-            shared = all(sentence in other.sentences for other in own_notes.values())
-            worded = sentence if shared else f"For {name}: {sentence}"
-            if sentence in own.doubts:
-                notes.warn(worded, own.doubts[sentence])
-            else:
-                notes.add(worded)
-
-
-def _settings(walks: dict[str, Walk]) -> dict[str, Any]:
-    """Give each setting once if the strategies agree on it, and otherwise by name."""
-    settings = {
-        name: {"period": walk.schedule.period, "lookback": walk.schedule.lookback, **walk.taus}
-        for name, walk in walks.items()
-    }
-    joined = {}
-    for key, first in next(iter(settings.values())).items():
-        values = {name: own[key] for name, own in settings.items()}
-        joined[key] = first if all(value == first for value in values.values()) else values
-    return joined
+def _basis(
+    strategies: dict[str, Strategy], starts: dict[str, int], index: pd.Index
+) -> tuple[str, str]:
+    """Say in a word whether the figures are out-of-sample, and then all that they rest on."""
+    first = min(starts.values())
+    span = f"from {row_label(index[first])} to {row_label(index[-1])}."
+    facts, kind = [], "Out-of-sample"
+    for name, own in strategies.items():
+        subject = "The strategy" if name == "msbp" else f"The strategy {name}"
+        if preset := preset_name(own):
+            facts.append(f"{subject} has the model of the {preset} preset.")
+        if not has_costs(own):
+            facts.append(f"{subject} states no costs, and pays none.")
+        if starts[name] > first:
+            facts.append(f"{subject} starts only on {row_label(index[starts[name]])}.")
+        if checked_views(own.views) or (own.esg is not None and own.esg.scores.ndim == 1):
+            kind = "With hindsight"
+            facts.append(f"{subject} uses views or ESG scores without dates, as if always known.")
+    return kind, " ".join([f"{kind} and net of costs, {span}", *facts])

@@ -2,7 +2,8 @@
 
 For a statistic f, such as the Sharpe ratio, and n paired returns x and y, the difference is
 d = f(x) - f(y). Each resample joins blocks of b = floor(n^(1/3)) consecutive pairs, which wrap
-around the end. Pairs keep the two series' correlation, and blocks their spells of high volatility.
+around the end. Where m periods overlap, b = m floor((n / m)^(1/3)).
+Pairs keep the two series' correlation, and blocks their spells of high volatility.
 With k = n / b blocks, and s the standard deviation of d over the resamples,
 
     error    = s sqrt(k / (k - 1))
@@ -32,7 +33,7 @@ from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, utilities
 from cvxmsbp.portfolio.metrics import sure_outcomes
-from cvxmsbp.study.metrics import Record, shared_returns, sharpe_of_returns
+from cvxmsbp.study.metrics import Record, returns_of, sharpe_of_returns
 from cvxmsbp.study.reports.formats import model_label
 from cvxmsbp.study.walkforward.baselines import BASELINES
 
@@ -45,7 +46,7 @@ _RESAMPLES = 1000
 # Fewer returns have too few distinct resamples to show their spread.
 _LEAST_RETURNS = 4
 # Two solves of one portfolio can differ by this much, and do so consistently.
-_ROUNDING = 1e-6
+_SOLVER_ERROR = 1e-6
 
 Statistic = Callable[[Floats], Floats]
 """From returns of shape (n_samples, n) to a figure for each sample."""
@@ -60,20 +61,27 @@ class Difference(NamedTuple):
     p_value: float = np.nan
 
 
-def paired_difference(statistic: Statistic, x: Floats, y: Floats, seed: int) -> Difference:
-    """Test ``statistic(x) - statistic(y)``, for returns of the same dates, each of shape (n,)."""
+def paired_difference(
+    statistic: Statistic, x: Floats, y: Floats, seed: int, overlap: int = 1
+) -> Difference:
+    """Test ``statistic(x) - statistic(y)``, for returns of the same dates, each of shape (n,).
+
+    Dates at which either is NaN are left out. A day is part of at most `overlap` of the returns.
+    """
+    known = ~np.isnan(x + y)
+    x, y = x[known], y[known]
     if x.size < 2:
         return Difference()
     difference = float((statistic(x[None]) - statistic(y[None]))[0])
-    if x.size < _LEAST_RETURNS or np.isnan(difference):
+    if x.size < _LEAST_RETURNS * overlap or np.isnan(difference):
         return Difference(difference)
-    block = int(np.cbrt(x.size))
+    block = overlap * int(np.cbrt(x.size / overlap))
     rows = _resampled_rows(x.size, block, np.random.default_rng(seed))
     resampled = statistic(x[rows]) - statistic(y[rows])
     # A resample that repeats a single return has no Sharpe ratio.
     spread = np.std(resampled[np.isfinite(resampled)], ddof=1)
     blocks = x.size / block
-    error = max(float(spread * np.sqrt(blocks / (blocks - 1))), _ROUNDING)
+    error = max(float(spread * np.sqrt(blocks / (blocks - 1))), _SOLVER_ERROR)
     margin = error * float(stdtrit(blocks - 1, 1 - _LEVEL / 2))
     p_value = 2 * float(stdtr(blocks - 1, -abs(difference) / error))
     return Difference(difference, difference - margin, difference + margin, p_value)
@@ -96,11 +104,11 @@ def _resampled_rows(size: int, block: int, rng: np.random.Generator) -> Indices:
     return (starts + np.arange(block)).reshape(_RESAMPLES, -1)[:, :size] % size
 
 
-def differences(records: dict[str, Record], risk_free: float, seed: int) -> pd.DataFrame:
+def differences(records: dict[str, Record], seed: int) -> pd.DataFrame:
     """Test each model against its baselines; `Backtest` describes the table."""
     rows: dict[tuple[str, str, str], Difference] = {}
     for model, baseline in _pairs(list(records)):
-        tests = _tests(records[model], records[baseline], risk_free, seed)
+        tests = _tests(records[model], records[baseline], seed)
         rows |= {
             (model, baseline, metric): test for metric, test in zip(METRICS, tests, strict=True)
         }
@@ -112,10 +120,10 @@ def differences(records: dict[str, Record], risk_free: float, seed: int) -> pd.D
 
 
 def verdict(table: pd.DataFrame) -> str:
-    """Say which of the differences are significant, or that none is."""
+    """Say which of the differences are significant, or that none is, after an opening word."""
     tested = table["p_value"].count()
     if not tested:
-        return "Out-of-sample, no difference can be tested, so no winner is named."
+        return "no difference can be tested, so no winner is named."
     terms = f"at the {_LEVEL:.0%} level, allowing for {tested} comparison{'s' * int(tested > 1)}"
     wins: dict[tuple[str, str], list[str]] = {}
     for (model, baseline, metric), gap in table.loc[table["significant"], "difference"].items():
@@ -123,7 +131,7 @@ def verdict(table: pd.DataFrame) -> str:
         wins.setdefault((winner, metric), []).append(model_label(loser))
     if not wins:
         return (
-            f"Out-of-sample, no difference from a baseline is significant {terms}. The gaps in "
+            f"no difference from a baseline is significant {terms}. The gaps in "
             "the figures may be chance."
         )
     clauses = [
@@ -133,7 +141,7 @@ def verdict(table: pd.DataFrame) -> str:
     found = table["significant"].sum()
     rest = " The other gaps may be chance." if found < tested else ""
     subject = "That is" if found == 1 else "Each is"
-    return f"Out-of-sample, {'; '.join(clauses)}. {subject} significant {terms}.{rest}"
+    return f"{'; '.join(clauses)}. {subject} significant {terms}.{rest}"
 
 
 def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
@@ -145,16 +153,16 @@ def _pairs(names: list[str]) -> Iterator[tuple[str, str]]:
             yield name, "equal_weight"
 
 
-def _tests(own: Record, other: Record, risk_free: float, seed: int) -> list[Difference]:
-    if not (own.rated and other.rated):
+def _tests(own: Record, other: Record, seed: int) -> list[Difference]:
+    if min(own.wealth[-1], other.wealth[-1]) <= 0:
         return [Difference()] * len(METRICS)
-    by_row = shared_returns(own.wealth, other.wealth)
-    by_period = shared_returns(own.wealth[own.period_ends], other.wealth[own.period_ends])
-    sharpe = partial(sharpe_of_returns, rows_per_year=own.rows_per_year, risk_free=risk_free)
+    sharpe = partial(sharpe_of_returns, rows_per_year=own.rows_per_year, risk_free=own.risk_free)
     equivalent = partial(_certainty_equivalents, preferences=own.preferences)
+    x, y = (returns_of(record.wealth, own.spans) for record in (own, other))
+    overlap = int((own.spans[:, 0] < own.spans[:1, 1]).sum())
     return [
-        paired_difference(sharpe, *by_row, seed),
-        paired_difference(equivalent, *by_period, seed),
+        paired_difference(sharpe, returns_of(own.wealth), returns_of(other.wealth), seed),
+        paired_difference(equivalent, x, y, seed, overlap),
     ]
 
 

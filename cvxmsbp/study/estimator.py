@@ -15,28 +15,29 @@ except ImportError as error:
         "The estimator needs scikit-learn. Install cvxmsbp with its sklearn extra."
     ) from error
 
+from cvxmsbp import _stored
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import choice
 from cvxmsbp.data.moments import Estimator
-from cvxmsbp.data.periods import usual_rows, yearly_rows
-from cvxmsbp.data.quality import checked_returns, usable_returns
+from cvxmsbp.data.periods import rows_in_a_year, usual_rows
+from cvxmsbp.data.quality import checked_returns
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.forward import plan_forward
+from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.strategy import (
     Strategy,
     cash_return,
     changed,
     checked_strategy,
     forward_period,
+    prudent_strategy,
     trading_strategy,
 )
 from cvxmsbp.study.differences import METRICS
 from cvxmsbp.study.metrics import sharpe_of_returns
 
 __all__ = ["BehaviouralPortfolio"]
-
-_OVERRIDES = ("tau1", "tau2", "utility_weight", "cap", "covariance", "period", "rows_per_year")
 
 
 @dataclass(eq=False, repr=False)
@@ -49,12 +50,12 @@ class BehaviouralPortfolio(BaseEstimator):
     Parameters
     ----------
     strategy : Strategy, optional
-        By default `cvxmsbp.portfolio.trading_strategy`.
-    tau1, tau2, utility_weight, cap, covariance, period, rows_per_year : optional
-        Settings to search over, in place of the strategy's own. Rows without dates need a `period`
-        that is a count of rows, and `rows_per_year`.
-    horizon, lookback, risk_free
-        As in `cvxmsbp.portfolio.plan_forward`.
+        By default `cvxmsbp.portfolio.prudent_strategy`.
+    tau1, tau2, utility_weight, cap, covariance, period, rows_per_year, horizon, window_years
+        Settings to search over, in place of the strategy's own. Rows without dates need
+        `rows_per_year`.
+    risk_free : float
+        The yearly rate, as a fraction, for the Sharpe ratio.
     metric : {"sharpe", "certainty_equivalent"}
         What `score` returns. Certainty equivalents can be compared only between strategies with
         the same period and preferences.
@@ -88,26 +89,24 @@ class BehaviouralPortfolio(BaseEstimator):
     covariance: str | None = None
     period: str | int | None = None
     rows_per_year: float | None = None
-    horizon: int = 3
-    lookback: int | None = None
+    horizon: int | None = None
+    window_years: float | None = None
     risk_free: float = 0.0
     metric: str = "sharpe"
 
     def fit(self, X: Any, y: None = None) -> BehaviouralPortfolio:
         """Plan from the simple returns `X`, shape (n_rows, n_assets). `y` is ignored."""
         choice("metric", self.metric, METRICS)
-        base = trading_strategy() if self.strategy is None else checked_strategy(self.strategy)
-        given = {name: getattr(self, name) for name in _OVERRIDES}
-        strategy = changed(base, **{name: v for name, v in given.items() if v is not None})
-        self.plan_ = plan_forward(X, strategy, horizon=self.horizon, risk_free=self.risk_free)
-        self.strategy_ = strategy
+        given = {k: v for k, v in self.get_params(deep=False).items() if v is not None}
+        base = checked_strategy(given.pop("strategy", prudent_strategy()))
+        del given["metric"], given["risk_free"]
+        self.strategy_ = changed(base, **given)
+        self.plan_ = plan_forward(X, self.strategy_, risk_free=self.risk_free)
         self.weights_ = self.plan_.holdings.iloc[0].rename("weight")
 
-        # The plan has already given any warnings about these rows.
-        returns = usable_returns(X, Notes())
-        period = forward_period(strategy)
-        self._rows_per_year = yearly_rows(returns.index, period, strategy.rows_per_year, Notes())
-        self._period_rows = usual_rows(period, self._rows_per_year)
+        returns: Any = origin_of(self.plan_).history
+        self._rows_per_year = rows_in_a_year(returns.index, self.strategy_.rows_per_year)
+        self._period_rows = usual_rows(forward_period(self.strategy_), self._rows_per_year)
         self.n_features_in_ = returns.shape[1]
         self.__dict__.pop("feature_names_in_", None)
         if all(isinstance(asset, str) for asset in returns.columns):
@@ -120,17 +119,10 @@ class BehaviouralPortfolio(BaseEstimator):
         A DataFrame's columns are matched by name. An asset without a return keeps its value.
         """
         check_is_fitted(self, "weights_")
-        notes = Notes()
         # Without its dates the table keeps its order of rows.
         rows = X.reset_index(drop=True) if isinstance(X, pd.DataFrame) else X
-        returns = self._aligned(checked_returns(rows, notes), isinstance(X, pd.DataFrame))
+        returns = self._aligned(checked_returns(rows, Notes()), isinstance(X, pd.DataFrame))
         weights = self.weights_.to_numpy()
-        if (gaps := returns.isna().any().to_numpy() & (weights != 0)).any():
-            notes.warn(
-                f"The returns of {listing(returns.columns[gaps])} went missing while they were "
-                "held, and were taken as zero."
-            )
-        notes.emit()
         interest = cash_return(self.strategy_, 1 / self._rows_per_year)
         return returns.fillna(0.0).to_numpy() @ weights + (1 - weights.sum()) * interest
 
@@ -149,6 +141,9 @@ class BehaviouralPortfolio(BaseEstimator):
         estimator = Estimator("sample", self.strategy_.compound)
         moments = estimator.moments(table, self._period_rows, self._rows_per_year, Notes())
         return self.strategy_.preferences.certainty_equivalent(moments.scenarios)
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        super().__setstate__(_stored.estimator(state, trading_strategy(cap=None, cost_bps=0.0)))
 
     def _aligned(self, returns: pd.DataFrame, named: bool) -> pd.DataFrame:
         assets = self.weights_.index

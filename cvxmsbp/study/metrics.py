@@ -10,9 +10,9 @@ from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
-from numpy.typing import ArrayLike, NDArray
+from numpy.typing import ArrayLike
 
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.portfolio.metrics import Metric, sharpe_ratio, tail_mean
 
@@ -26,12 +26,10 @@ class Record(NamedTuple):
 
     wealth: Floats
     """After each row of the data, shape (n_rows,); NaN until the row before its first trade."""
-    period_ends: list[int]
-    """The row before its first trade, and the last row of each whole period."""
+    spans: Indices
+    """The row before each whole period, and its last row, shape (k, 2)."""
     rows_per_year: float
     preferences: Preferences
-    rated: bool = True
-    """False if it never had a plan, or lost all its wealth."""
     risk_free: float = 0.0
     reference: Floats | None = None
     """The `wealth` of the benchmark, or else of 1/n."""
@@ -43,7 +41,7 @@ class Record(NamedTuple):
     @property
     def path(self) -> Floats:
         """The wealth from the first trade on, which starts at 1."""
-        return self.wealth[self.period_ends[0] :]
+        return self.wealth[~np.isnan(self.wealth)]
 
     @property
     def years(self) -> float:
@@ -52,15 +50,16 @@ class Record(NamedTuple):
 
 
 def _of_periods(record: Record, judge: Callable[[Floats], float]) -> float:
-    outcomes = changes(record.wealth[record.period_ends])
+    outcomes = returns_of(record.wealth, record.spans)
     return judge(outcomes) if outcomes.size and record.wealth[-1] > 0 else np.nan
 
 
 def _tracking_error(record: Record) -> float | None:
     if record.reference is None:
         return None
-    own, other = shared_returns(record.wealth, record.reference)
-    return _yearly_deviation(own - other, record.rows_per_year)
+    return volatility(
+        returns_of(record.wealth) - returns_of(record.reference), record.rows_per_year
+    )
 
 
 # fmt: off
@@ -68,7 +67,8 @@ BACKTEST_METRICS: dict[str, Metric[Record]] = {
     "wealth": Metric("Final value of 1 invested", ".2f", lambda r: r.path[-1]),
     "annual_return": Metric("Return a year", ".1%", lambda r: r.path[-1] ** (1 / r.years) - 1,
         "compounded, after costs"),
-    "volatility": Metric("Volatility a year", ".1%", lambda r: volatility(r.path, r.rows_per_year),
+    "volatility": Metric("Volatility a year", ".1%",
+        lambda r: volatility(returns_of(r.path), r.rows_per_year),
         "the standard deviation of the returns"),
     "sharpe": Metric("Sharpe ratio, yearly", ".2f",
         lambda r: sharpe(r.path, r.rows_per_year, r.risk_free),
@@ -76,7 +76,7 @@ BACKTEST_METRICS: dict[str, Metric[Record]] = {
     "max_drawdown": Metric("Largest fall from a peak", ".1%", lambda r: drawdown(r.path).max(),
         "over the whole backtest"),
     "cvar": Metric("Mean loss a {row}, in the worst 5%", ".2%",
-        lambda r: -tail_mean(changes(r.path)), "the CVaR of the data's rows"),
+        lambda r: -tail_mean(returns_of(r.path)[r.path[:-1] > 0]), "the CVaR of the data's rows"),
     "tracking_error": Metric("Tracking error a year", ".1%", _tracking_error,
         "the volatility of the return over the benchmark's, or over that of 1/n if there is none"),
     "utility": Metric("Utility", "", lambda r: _of_periods(r, r.preferences.utility),
@@ -111,17 +111,10 @@ OUTLOOK_METRICS: dict[str, Metric[Any]] = {
 # fmt: on
 
 
-def changes(path: ArrayLike) -> Floats:
-    """Return the returns of a path, up to its ruin."""
-    wealth = np.asarray(path, dtype=float)
-    before, after = wealth[:-1], wealth[1:]
-    return after[before > 0] / before[before > 0] - 1
-
-
-def shared_returns(own: Floats, other: Floats) -> tuple[Floats, Floats]:
-    """Return the returns of two paths, wherever both have wealth."""
-    shared = (own[:-1] > 0) & (other[:-1] > 0)
-    return own[1:][shared] / own[:-1][shared] - 1, other[1:][shared] / other[:-1][shared] - 1
+def returns_of(wealth: Floats, spans: Indices | None = None) -> Floats:
+    """Return the return over each span, or from row to row. It is NaN where there was no wealth."""
+    before, after = (wealth[:-1], wealth[1:]) if spans is None else wealth[spans.T]
+    return after / np.where(before > 0, before, np.nan) - 1
 
 
 def drawdown(wealth: Floats) -> Floats:
@@ -129,13 +122,9 @@ def drawdown(wealth: Floats) -> Floats:
     return 1 - wealth / np.fmax.accumulate(wealth, axis=0)
 
 
-def volatility(path: ArrayLike, rows_per_year: float) -> float:
-    """Return the yearly standard deviation of a path's returns."""
-    return _yearly_deviation(changes(path), rows_per_year)
-
-
-def _yearly_deviation(returns: Floats, rows_per_year: float) -> float:
-    return float(returns.std(ddof=1) * np.sqrt(rows_per_year)) if returns.size > 1 else np.nan
+def volatility(returns: Floats, rows_per_year: float) -> float:
+    """Return the yearly standard deviation of those returns that are known."""
+    return float(pd.Series(returns).std() * np.sqrt(rows_per_year))
 
 
 def sharpe(path: ArrayLike, rows_per_year: float, risk_free: float) -> float:
@@ -143,7 +132,7 @@ def sharpe(path: ArrayLike, rows_per_year: float, risk_free: float) -> float:
     wealth = np.asarray(path)
     if wealth[-1] <= 0 or wealth.size < 3:
         return np.nan
-    return sharpe_of_returns(changes(wealth), rows_per_year, risk_free)
+    return sharpe_of_returns(returns_of(wealth), rows_per_year, risk_free)
 
 
 def sharpe_of_returns(returns: Floats, rows_per_year: float, risk_free: float) -> Any:
@@ -154,21 +143,14 @@ def sharpe_of_returns(returns: Floats, rows_per_year: float, risk_free: float) -
 
 def row_returns(wealth: pd.DataFrame) -> pd.DataFrame:
     """Return each model's returns. They are NaN before its first trade, and after its ruin."""
-    return wealth / wealth.shift().where(lambda before: before > 0) - 1
+    return pd.DataFrame(returns_of(wealth.to_numpy()), wealth.index[1:], wealth.columns)
 
 
-def yearly_returns(wealth: pd.DataFrame, rows_per_year: float) -> pd.DataFrame:
-    """Compound each model's returns by calendar year, or by a year's rows if they have no dates."""
-    returns = row_returns(wealth).iloc[1:]
-    years = years_of(returns.index, rows_per_year)
-    return ((1 + returns).groupby(years).prod(min_count=1) - 1).rename_axis("year")
-
-
-def years_of(index: pd.Index, rows_per_year: float) -> NDArray[np.int_]:
-    """Return each row's calendar year, or without dates its year's number from 1."""
-    if isinstance(index, pd.DatetimeIndex):
-        return index.year.to_numpy()
-    return 1 + (np.arange(len(index)) // rows_per_year).astype(int)
+def by_year(wealth: pd.DataFrame, rows_per_year: float) -> Any:
+    """Group the growth in each row by calendar year, or without dates by a year's rows, from 1."""
+    growth = 1 + row_returns(wealth)
+    counted = 1 + (np.arange(len(growth)) // rows_per_year).astype(int)
+    return growth.groupby(pd.Index(getattr(growth.index, "year", counted), name="year"))
 
 
 def reference_of(names: Container[str]) -> str:

@@ -178,7 +178,7 @@ def heat_map(
 def wealth(result: Any, ax: Axes | None = None) -> Axes:
     """Plot each model's wealth: realised in a `Backtest`, or planned in a `Comparison`."""
     if not hasattr(result, "plans"):
-        return _lines(result, result.wealth, "Wealth net of costs, out-of-sample", ax, False)
+        return _lines(result, result.wealth, "Wealth, net of costs", ax, False)
     ax = _axes(ax)
     for model, look in _model_styles(MODELS).items():
         path = result.plans[model].wealth

@@ -13,7 +13,8 @@ from cvxmsbp.study.metrics import Record
 
 MODELS = ["first", "second", "equal_weight", "minimum_variance", "benchmark"]
 ROWS_PER_YEAR = 252
-CASES = [(1, 63), (3, 21), (9, 63)]  # years, and rows in a period
+# The years, the rows in a period, and the rows between dates.
+CASES = [(1, 63, 63), (3, 21, 21), (9, 63, 63), (9, 252, 63)]
 
 
 def noise(rng: np.random.Generator, rows: int) -> np.ndarray:
@@ -25,16 +26,16 @@ def noise(rng: np.random.Generator, rows: int) -> np.ndarray:
     return 4e-4 + np.exp(log_volatility)[:, None] * (0.006 * shocks[:, :1] + 0.004 * shocks[:, 1:])
 
 
-def trial(rng: np.random.Generator, years: int, period: int) -> dict[str, float]:
+def trial(rng: np.random.Generator, years: int, period: int, step: int) -> dict[str, float]:
     """Return whether one draw has a winner, by the verdict's rule and by single tests."""
     growth = np.cumprod(1 + noise(rng, years * ROWS_PER_YEAR), axis=0)
     wealth = np.vstack([np.ones(len(MODELS)), growth])
-    ends = list(range(0, len(wealth), period))
+    spans = np.arange(0, len(wealth) - period, step)[:, None] + [0, period]
     records = {
-        name: Record(path, ends, ROWS_PER_YEAR, Preferences())
+        name: Record(path, spans, ROWS_PER_YEAR, Preferences())
         for name, path in zip(MODELS, wealth.T, strict=True)
     }
-    table = differences(records, risk_free=0.0, seed=0)
+    table = differences(records, seed=0)
     alone = table["p_value"] < 0.05
     return {
         "verdict": table["significant"].any(),
@@ -49,7 +50,7 @@ def main(trials: int = 400) -> None:
     rates = {
         case: pd.DataFrame([trial(rng, *case) for _ in range(trials)]).mean() for case in CASES
     }
-    print(pd.DataFrame(rates).T.rename_axis(["years", "rows a period"]).map("{:.1%}".format))
+    print(pd.DataFrame(rates).T.rename_axis(["years", "period", "step"]).map("{:.1%}".format))
 
 
 if __name__ == "__main__":

@@ -18,6 +18,7 @@ CAREFUL = Strategy(
     period="quarter",
     terminal=None,
     tau1=0,
+    cost_bps=10,
     constraints=Constraints(
         long_only=True, cap=0.3, groups=dict(zip("ABCDE", "xxyyy", strict=True)), group_limits=0.7
     ),

@@ -5,7 +5,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.cli import main
-from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import Constraints, save_strategy
 from cvxmsbp.study import backtest, save
 from tests.study.cases import (
@@ -25,12 +25,11 @@ from tests.study.cases import (
 def test_the_ruined_win_nothing():
     returns = TWO_YEARS.copy()
     returns["A"] += 0.003
-    returns.loc["2021-12-01", "A"] = -0.99
+    returns.loc["2021-12-01":"2021-12-03", "A"] = -0.4
     limits = Constraints(extra=lambda w, _: [w[:, 0] >= 2])
-    with pytest.warns(PlanWarning, match="lost all its wealth"):
-        result = backtest(returns, replace(FREE, constraints=limits))
+    result = backtest(returns, replace(FREE, constraints=limits))
     assert result.metrics.loc[["msbp", "fused_lasso"], ["sharpe", "utility"]].isna().all(axis=None)
-    assert "no winner is named. MSBP lost all its wealth. Fused LASSO lost" in result.verdict
+    assert "no winner is named. The portfolio of MSBP lost all its wealth." in result.verdict
 
 
 def test_each_strategy_runs_as_it_would_alone(contest):
@@ -59,9 +58,8 @@ def test_both_sides_of_a_difference_have_the_models_preferences(contest):
 
 
 def test_later_starts_are_told_and_compared_on_shared_dates(tmp_path, drawings):
-    strategies = {"slow": BOLD, "quick": replace(BOLD, period=40)}
-    with pytest.warns(PlanWarning, match="start at different dates"):
-        mixed = backtest(DAILY.iloc[:330], strategies, lookback=3)
+    mixed = backtest(DAILY.iloc[:400], {"slow": BOLD, "quick": replace(BOLD, period=40)})
+    assert "slow starts only on 2021-01-01" in mixed.basis
     assert mixed.wealth["slow"].isna().sum() > mixed.wealth["quick"].isna().sum() == 0
     daily = mixed.wealth.dropna().pct_change()
     sharpe = daily.mean() / daily.std() * 252**0.5
@@ -78,7 +76,7 @@ def test_later_starts_are_told_and_compared_on_shared_dates(tmp_path, drawings):
         ({"benchmark": BOLD}, "name of a baseline"),
         ({1: BOLD}, "must be a word"),
         ({"a": None}, "'a' must be a Strategy"),
-        ({"a": BOLD, "b": replace(BOLD, period=700)}, "For b: The returns cover"),
+        ({"a": BOLD, "b": replace(BOLD, period=700)}, "For b: The 652 rows"),
     ],
 )
 def test_unusable_strategies_are_refused(strategies, words):

@@ -20,9 +20,9 @@ def mean(samples):
 
 def records(returns, period=1, rows_per_year=12):
     wealth = np.vstack([np.ones(returns.shape[1]), np.cumprod(1 + returns, axis=0)])
-    ends = list(range(0, len(wealth), period))
+    spans = np.arange(0, len(wealth) - period, period)[:, None] + [0, period]
     paths = zip(NAMES, wealth.T, strict=False)
-    return {name: Record(path, ends, rows_per_year, Preferences()) for name, path in paths}
+    return {name: Record(path, spans, rows_per_year, Preferences()) for name, path in paths}
 
 
 def noise(rng, rows=36):
@@ -43,7 +43,7 @@ def test_the_sharpe_interval_agrees_with_memmels_formula():
     rng = np.random.default_rng(1)
     returns = rng.multivariate_normal([4e-4, 3e-4], np.array([[1, 0.8], [0.8, 1]]) * 1e-4, 3000)
     own = dict(zip(["one", "equal_weight"], records(returns, 21, 252).values(), strict=True))
-    test = differences(own, 0.0, seed=0).loc["one", "equal_weight", "sharpe"]
+    test = differences(own, seed=0).loc["one", "equal_weight", "sharpe"]
     a, b = returns.mean(axis=0) / returns.std(axis=0, ddof=1)
     rho = np.corrcoef(returns.T)[0, 1]
     error = np.sqrt(252 * (2 - 2 * rho + (a**2 + b**2 - 2 * a * b * rho**2) / 2) / len(returns))
@@ -66,7 +66,7 @@ def test_holms_adjustment_by_hand():
 
 def test_noise_seldom_has_a_winner_though_single_tests_often_say_so():
     rng = np.random.default_rng(3)
-    tables = [differences(records(noise(rng)), 0.0, seed) for seed in range(120)]
+    tables = [differences(records(noise(rng)), seed) for seed in range(120)]
     named = np.mean(["has a higher" in verdict(table) for table in tables])
     naive = np.mean([(table["p_value"] < 0.05).any() for table in tables])
     assert named <= 0.075
@@ -75,7 +75,7 @@ def test_noise_seldom_has_a_winner_though_single_tests_often_say_so():
 
 def test_a_real_edge_is_named_whichever_side_has_it():
     returns = noise(np.random.default_rng(4), 120) + np.array([0.02, -0.02, 0])
-    said = verdict(differences(records(returns), 0.0, seed=0))
+    said = verdict(differences(records(returns), seed=0))
     assert "one has a higher Sharpe ratio than 1/n" in said
     assert "1/n has a higher certainty equivalent than two" in said
     assert "allowing for 4 comparisons" in said
@@ -83,7 +83,7 @@ def test_a_real_edge_is_named_whichever_side_has_it():
 
 def test_the_seed_fixes_the_tests_and_moves_no_difference():
     own = records(noise(np.random.default_rng(5)))
-    first, again, other = (differences(own, 0.0, seed) for seed in (0, 0, 1))
+    first, again, other = (differences(own, seed) for seed in (0, 0, 1))
     assert first.equals(again)
     assert first["difference"].equals(other["difference"])
     assert not first["p_value"].equals(other["p_value"])
@@ -91,11 +91,11 @@ def test_the_seed_fixes_the_tests_and_moves_no_difference():
 
 def test_rounding_between_twins_is_no_difference():
     returns = noise(np.random.default_rng(6))[:, :1] + np.array([1e-10, 0, 0])
-    assert (differences(records(returns), 0.0, seed=0)["p_value"] > 0.9).all()
+    assert (differences(records(returns), seed=0)["p_value"] > 0.9).all()
 
 
 def test_too_few_returns_are_not_tested():
-    table = differences(records(noise(np.random.default_rng(7), 3)), 0.0, seed=0)
+    table = differences(records(noise(np.random.default_rng(7), 3)), seed=0)
     assert table["p_value"].isna().all()
     assert table["difference"].notna().all()
     assert "no winner is named" in verdict(table)

@@ -4,8 +4,8 @@ from sklearn.base import clone
 from sklearn.exceptions import NotFittedError
 from sklearn.model_selection import GridSearchCV, TimeSeriesSplit
 
-from cvxmsbp.errors import DataError, DataWarning, InputError
-from cvxmsbp.portfolio import plan_forward, trading_strategy
+from cvxmsbp.errors import DataError, InputError
+from cvxmsbp.portfolio import plan_forward, prudent_strategy, trading_strategy
 from cvxmsbp.study.estimator import BehaviouralPortfolio
 from tests.problems import default_utility
 from tests.synthetic import draw_returns
@@ -51,7 +51,7 @@ def test_a_grid_search_finds_the_cap_that_admits_the_best_asset():
 
 
 @pytest.mark.filterwarnings("ignore:The plan is concentrated")
-def test_an_array_needs_a_period_in_rows():
+def test_an_array_needs_its_rows_per_year():
     with pytest.raises(DataError, match="rows_per_year"):
         BehaviouralPortfolio(QUICK).fit(TRAIN.to_numpy())
     model = BehaviouralPortfolio(QUICK, period=63, rows_per_year=252, horizon=1)
@@ -65,5 +65,9 @@ def test_faults_are_explained(fitted):
         BehaviouralPortfolio(metric="profit").fit(TRAIN)
     with pytest.raises(DataError, match="lack A"):
         fitted.predict(TEST.drop(columns="A"))
-    with pytest.warns(DataWarning, match="A went missing"):
-        fitted.predict(TEST.assign(A=np.nan))
+
+
+def test_the_default_is_the_prudent_preset():
+    found = BehaviouralPortfolio(window_years=0.5).fit(TRAIN).weights_
+    planned = plan_forward(TRAIN, prudent_strategy(window_years=0.5)).holdings.iloc[0]
+    np.testing.assert_array_equal(found, planned)

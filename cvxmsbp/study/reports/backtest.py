@@ -73,14 +73,14 @@ def _promises(study: Backtest, promises: pd.DataFrame, sums: pd.DataFrame) -> It
         own = promises.loc[name]
         metrics = with_lengths(realised.OUTLOOK_METRICS, period)
         table = html.metrics_table(sums.loc[name].T.rename(index=str.capitalize), metrics)
-        error = own["earned"].sem()
+        years = (len(study.wealth) - 1) / study.settings["rows_per_year"]
         doubt = (
-            f"Over {len(own)} periods, chance alone moves the mean return by about "
-            f"{percent(error)}: its standard error."
+            f"Over {years:.1f} years, chance alone moves the mean return a year by about "
+            f"{percent(study.metrics.at[name, 'volatility'] / years**0.5)}: its standard error."
         )
-        drawing = f"Return in each {period}", partial(plots.promises, own)
+        drawing = f"Return in the {period} after each date", partial(plots.promises, own)
         yield html.heading(f"Plans of {model_label(name)}", 3)
-        yield html.beside(table + html.text(doubt * (len(own) > 1)), html.figures([drawing]))
+        yield html.beside(table + html.text(doubt), html.figures([drawing]))
 
 
 def _differences(differences: pd.DataFrame, period: str) -> Iterator[str]:
@@ -128,15 +128,11 @@ def _returns(study: Backtest) -> Iterator[str]:
             ("Return in each year", partial(plots.yearly_returns, study)),
         ]
     )
-    counts = realised.row_returns(study.wealth).iloc[1:].groupby(_years(study)).count().min(axis=1)
+    counts = realised.by_year(study.wealth, study.settings["rows_per_year"]).count().min(axis=1)
     partial_years = counts.index[counts < (1 - _PART_OF_YEAR) * study.settings["rows_per_year"]]
     table = study.yearly_returns.map(percent).rename(columns=model_label)
     table.index = [f"{year} (part)" if year in partial_years else year for year in table.index]
     yield html.table(table)
-
-
-def _years(study: Backtest) -> np.ndarray:
-    return realised.years_of(study.wealth.index[1:], study.settings["rows_per_year"])
 
 
 def _risk(study: Backtest) -> Iterator[str]:

@@ -8,14 +8,13 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from cvxmsbp._notes import Notes, row_label
+from cvxmsbp._notes import row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.data.periods import yearly_rows
+from cvxmsbp.data.periods import rows_in_a_year
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.outlook import outlook, portfolio_returns
 from cvxmsbp.portfolio.plans import Plan
-from cvxmsbp.portfolio.strategy import forward_period
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.reports.formats import (
     about,
@@ -149,8 +148,7 @@ def worst_periods(plan: Plan, orders: pd.DataFrame) -> tuple[pd.DataFrame, pd.Se
     origin = origin_of(plan)
     if (history := origin.history) is None:
         return None
-    strategy = origin.strategy
-    yearly = yearly_rows(history.index, forward_period(strategy), strategy.rows_per_year, Notes())
+    yearly = rows_in_a_year(history.index, origin.strategy.rows_per_year)
     rows = max(round(origin.years * yearly), 1)
     if len(history) < rows:
         return None

@@ -9,7 +9,7 @@ import pandas as pd
 from scipy.optimize import nnls
 
 from cvxmsbp._notes import Notes, row_label
-from cvxmsbp._types import Floats
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row
 from cvxmsbp.data.provenance import source_of
@@ -32,13 +32,12 @@ _WEEK_STARTS = (6, 0)
 _CLOSE_AGREEMENT = 0.6
 
 
-def minimum_variance(estimates: Estimates) -> Floats:
-    """Return the long-only weights of least variance in the first period, shape (n,).
+def minimum_variance(estimates: Estimates, available: Mask) -> Floats:
+    """Return the long-only weights of least variance among the `available` assets, shape (n,).
 
     With H = A'A, the x >= 0 that minimises |A x|^2 + (sum(x) - 1)^2 is a multiple of them. That
     is non-negative least squares, which is exact, and takes a singular H.
     """
-    available = estimates.available[0]
     covariance = np.asarray(estimates.covariances[0])[np.ix_(available, available)]
     variances, directions = np.linalg.eigh(covariance)
     root = np.sqrt(variances.clip(min=0) / (variances.mean() or 1.0))[:, None] * directions.T
@@ -81,10 +80,9 @@ def _checked(benchmark: Any, index: pd.Index, notes: Notes) -> pd.Series:
         )
     table = benchmark.to_frame("the benchmark" if benchmark.name is None else benchmark.name)
     returns = checked_returns(table, notes).iloc[:, 0]
-    for sentence in source_of(table).notes:
+    source = source_of(table)
+    for sentence in (*source.warnings, *source.notes):
         notes.add(f"For the benchmark: {sentence}")
-    for sentence in source_of(table).warnings:
-        notes.warn(sentence)
     if isinstance(index, pd.DatetimeIndex) != isinstance(returns.index, pd.DatetimeIndex):
         raise DataError("Only one of the returns and the benchmark has dates. Label both alike.")
     if (returns > _NOT_A_RETURN).sum() > returns.count() / 2:
@@ -98,7 +96,7 @@ def _closing_dates(assets: pd.DataFrame, benchmark: pd.Series, notes: Notes) -> 
     """Return the day on which each row's return ends.
 
     Many vendors date a week or a month at its start, though its price is of its end. A price may
-    also really be of that first day, which is believed if the benchmark then follows the assets.
+    also really be of that first day. The benchmark follows the assets closely on only one reading.
     """
     dates = assets.index
     ends = _period_ends(dates, benchmark.index[-1])
@@ -113,12 +111,15 @@ def _closing_dates(assets: pd.DataFrame, benchmark: pd.Series, notes: Notes) -> 
         with np.errstate(invalid="ignore", divide="ignore"):
             return assets.mean(axis=1).corr(pd.Series(path, dates).pct_change(fill_method=None))
 
-    closes = dates if agreement(as_dated) > max(agreement(as_periods), _CLOSE_AGREEMENT) else ends
-    notes.warn(
-        "The rows are dated at the start of their weeks or months, so their closing days are not "
-        f"known. The row of {row_label(dates[-2])} was taken to end on {row_label(closes[-2])}, "
-        "and the benchmark was matched to all rows likewise. To be sure, give a benchmark with the "
-        "rows' own dates."
+    fits = {agreement(as_dated): dates, agreement(as_periods): ends}
+    if not max(fits) > _CLOSE_AGREEMENT:
+        raise DataError(
+            "The rows are dated at the start of their weeks or months, and the benchmark does not "
+            "show on which days they close. Give a benchmark with the rows' own dates."
+        )
+    closes = fits[max(fits)]
+    notes.add(
+        f"By the benchmark, the row of {row_label(dates[-2])} ends on {row_label(closes[-2])}."
     )
     return closes
 
@@ -162,6 +163,6 @@ def _on_calendar(returns: pd.Series, dates: pd.DatetimeIndex, notes: Notes) -> F
         )
         if stale.any() or closed.mean() > _MOST_CLOSED:
             raise DataError(f"{fault} Give one without gaps, and as frequent as the returns.")
-        notes.warn(f"{fault} It was taken as unchanged there.")
+        notes.add(f"{fault} Its market was taken to be closed there.")
     growth = np.cumprod([1.0, *(1 + returns.iloc[known[0] :])])
     return growth[known - known[0]]

@@ -1,88 +1,67 @@
-"""The dates at which a strategy trades in a backtest."""
+"""The dates at which a strategy trades in a backtest, and the spans over which it is judged."""
 
 from __future__ import annotations
 
-from dataclasses import dataclass
+import math
+from dataclasses import dataclass, replace
 
+import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import Notes, row_label
-from cvxmsbp.data.forecasts import checked_views
-from cvxmsbp.data.periods import lookback_periods, period_slices, usual_rows, yearly_rows
-from cvxmsbp.errors import DataError, PlanWarning
+from cvxmsbp._notes import Notes
+from cvxmsbp._types import Indices
+from cvxmsbp.data.periods import LEAST_ROWS, period_slices, rows_in_a_year, usual_rows
+from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio.strategy import Strategy, forward_period
 
-# A last period with less than this share of the usual rows is incomplete. Holidays and short
+# A last interval with less than this share of the usual rows is incomplete. Holidays and short
 # months take away less.
-_WHOLE_PERIOD = 0.75
+_WHOLE_INTERVAL = 0.75
+# Trading starts once this share of the first forecast's rows exist, since calendar years vary.
+_WHOLE_WINDOW = 0.95
 
 
 @dataclass(frozen=True)
 class Schedule:
-    """A strategy's periods, as slices of the rows. The first `lookback` are not traded."""
+    """A strategy on a table of returns."""
 
-    period: str | int
-    periods: list[slice]
-    lookback: int
-    period_rows: float
+    strategy: Strategy
+    """With its period stated, and at least a row long."""
+    traded: list[slice]
+    """The rows from each date to the next."""
+    spans: Indices
+    """Shape (k, 2): the row before each date, and the last row of the period that follows it. Only
+    whole periods are here. They overlap if the strategy plans again within a period."""
     rows_per_year: float
 
-    @property
-    def traded(self) -> list[slice]:
-        """The rows of each period that is traded."""
-        return self.periods[self.lookback :]
 
-    @property
-    def whole(self) -> list[slice]:
-        """The traded periods, without a last one that is incomplete."""
-        last = self.periods[-1]
-        incomplete = last.stop - last.start < _WHOLE_PERIOD * self.period_rows
-        return self.traded[:-1] if incomplete else self.traded
-
-
-def schedule_of(
-    returns: pd.DataFrame, strategy: Strategy, lookback: int | None, notes: Notes
-) -> Schedule:
-    """Divide the rows into a strategy's periods, and check that it can trade in them."""
+def schedule_of(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> Schedule:
+    """Find a strategy's dates. The first comes after a year of rows, or a shorter window."""
+    yearly = rows_in_a_year(returns.index, strategy.rows_per_year)
     period = forward_period(strategy)
-    periods = period_slices(returns.index, period)
-    yearly = yearly_rows(returns.index, period, strategy.rows_per_year, notes)
-    rows = usual_rows(period, yearly)
-    if rows < 1:
+    if usual_rows(period, yearly) < 1:
         notes.add(f"The rows are more than a {period} apart, so each is a period.")
         period = 1
-        rows = 1.0
-        periods = period_slices(returns.index, period)
-    if periods[0].stop < rows / 2:
-        # Under half a period is too little to count toward the lookback.
-        periods = periods[1:]
-    lookback = lookback_periods(lookback, rows, yearly)
-    if len(periods) <= lookback:
+    rows = usual_rows(period, yearly)
+    interval = min(period, strategy.replan or period, key=lambda own: usual_rows(own, yearly))
+    if not isinstance(returns.index, pd.DatetimeIndex) or usual_rows(interval, yearly) < 1:
+        interval = math.ceil(usual_rows(interval, yearly))
+    needed = max(_WHOLE_WINDOW * min(strategy.window_years or 1, 1) * yearly, LEAST_ROWS)
+    traded = [part for part in period_slices(returns.index, interval) if part.start >= needed]
+    if not traded:
         raise DataError(
-            f"The returns cover {len(periods)} periods, and the first {lookback} only feed the "
-            f"forecast. Use more data, shorter periods or a smaller {argument('lookback')}."
+            f"The {len(returns)} rows of returns only feed the first forecast. Use more data, "
+            f"shorter periods, or a {argument('window_years')} below 1."
         )
-    _check_inputs(returns, strategy, notes)
-    schedule = Schedule(period, periods, lookback, rows, yearly)
-    if len(schedule.whole) < len(schedule.traded):
-        date = row_label(returns.index[periods[-1].start])
-        notes.add(f"The utility leaves out the incomplete period from {date}.")
-    return schedule
 
-
-def _check_inputs(returns: pd.DataFrame, strategy: Strategy, notes: Notes) -> None:
-    if checked_views(strategy.views):
-        notes.warn(
-            "The views have no dates, so the backtest may look ahead: it uses them at every date. "
-            "Leave out any that were formed with hindsight.",
-            PlanWarning,
-        )
-    if strategy.constraints.min_trade:
-        notes.add("The least order is an amount of money, which a backtest does not apply.")
-    if strategy.esg is not None and strategy.esg.scores.ndim == 1:
-        notes.warn(
-            "The ESG scores have no dates, so the backtest may look ahead: it uses them before "
-            "they were known. Give dated scores.",
-            PlanWarning,
-        )
+    step = usual_rows(interval, yearly)
+    befores = np.array([part.start - 1 for part in traded])
+    if (rows / step).is_integer():
+        is_cut_short = len(returns) - traded[-1].start < _WHOLE_INTERVAL * step
+        ends = [part.stop - 1 for part in (traded[:-1] if is_cut_short else traded)]
+        lasts = ends[int(rows / step) - 1 :]
+    else:
+        lasts = [last for last in befores + round(rows) if last < len(returns)]
+    spans = np.array([befores[: len(lasts)], lasts], int).T
+    return Schedule(replace(strategy, period=period), traded, spans, yearly)

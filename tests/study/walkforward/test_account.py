@@ -12,15 +12,16 @@ from tests.synthetic import draw_returns
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 RETURNS = draw_returns("2020", "2020-08-31")
-PLAIN = {"utility": "scenarios", "terminal": None, "tau1": 0, "tau2": 0}
+NONE_FIXED = np.zeros(2, bool)
+PLAIN = {"utility": "scenarios", "terminal": None, "tau1": 0, "tau2": 0, "window_years": 1 / 6}
 
 
-def run(returns, limits, cost_bps=100, **fields):
+def run(returns, limits, cost_bps=5, **fields):
     strategy = Strategy(**PLAIN, **fields, constraints=Constraints(long_only=True, **limits))
-    return backtest(returns, strategy, horizon=1, lookback=2, cost_bps=cost_bps)
+    return backtest(returns, strategy, horizon=1, cost_bps=cost_bps)
 
 
-def executed(result, returns, model, rate=0.01):
+def executed(result, returns, model, rate=0.0005):
     """Return each trade but the first over the wealth before it, from the weights alone."""
     weights = result.weights[model]
     growth = (1 + returns.fillna(0)).groupby(returns.index.month).prod().to_numpy()[2:]
@@ -63,35 +64,30 @@ def test_cash_earns_its_rate_and_costs_nothing():
 
 
 def test_the_flags_reach_the_strategy():
-    def strategy(line):
-        return inputs.strategy(build_parser().parse_args(line.split()))
-
-    given = strategy(
-        "backtest --max-holdings 4 --min-position 0.1 --position-floor A=0.2 --max-turnover 0.5 "
-        "--cash-rate 0.03 --half-life 6 --plan-cost-bps 7"
-    )
-    limits = given.constraints
-    assert (limits.max_holdings, limits.min_position, limits.max_turnover) == (4, 0.1, 0.5)
-    assert limits.position_floor == {"A": 0.2}
-    assert (given.cash_rate, given.half_life, given.cost_bps) == (0.03, 6, 7)
-    assert strategy("compare --cost-bps 7").cost_bps == 7
-    assert strategy("backtest --cost-bps 7").cost_bps == 0
+    line = "backtest --max-holdings 4 --max-turnover 0.5 --cash-rate 0.03 --cost-bps 7"
+    given = inputs.strategy(build_parser().parse_args(line.split()))
+    assert (given.constraints.max_holdings, given.constraints.max_turnover) == (4, 0.5)
+    assert (given.cash_rate, given.cost_bps, given.replan) == (0.03, 7, "quarter")
 
 
-@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
 def test_costs_are_charged_on_real_trades():
-    account = Account(np.zeros(2), cost_rate=0.01)
-    account.trade(np.array([0.5, 0.5]))
+    account = Account(np.zeros(2), np.full(2, 0.01))
+    account.trade(np.array([0.5, 0.5]), NONE_FIXED)
     assert account.wealth == pytest.approx(1 / 1.01)
     account.hold(np.array([[1.0, 0.0]]))
-    account.trade(np.array([0.5, 0.5]))
+    account.trade(np.array([0.5, 0.5]), NONE_FIXED)
     assert account.wealth == pytest.approx((1.5 - 0.01 * 0.5) / 1.01)
-    assert account.traded == pytest.approx(1 / 1.01 + 1 / 3)
 
 
-@pytest.mark.filterwarnings("ignore:.*the terminal target made the plans")
+def test_a_fixed_position_pays_for_no_trade():
+    account = Account(np.array([0.4, 0.6, 0.0]), np.array([0.05, 0.01, 0.02]), cash=0.0)
+    account.trade(np.array([0.4, 0.0, 0.6]), np.array([True, False, False]))
+    np.testing.assert_allclose(account.amounts, [0.4, 0, 0.6 * 0.99 / 1.02])
+    assert account.cash == 0
+
+
 def test_ruin_is_final():
-    account = Account(np.zeros(2), cost_rate=0.0)
-    account.trade(np.array([3.0, -2.0]))
+    account = Account(np.zeros(2), np.zeros(2))
+    account.trade(np.array([3.0, -2.0]), NONE_FIXED)
     account.hold(np.array([[-0.5, 0.0], [5.0, 0.0]]))
     assert account.path == [1, 0, 0]

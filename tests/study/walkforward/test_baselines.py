@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import Estimates
-from cvxmsbp.errors import DataError, DataWarning
+from cvxmsbp.errors import DataError
 from cvxmsbp.study import backtest
 from cvxmsbp.study.walkforward.baselines import minimum_variance
 from tests.study.cases import (
@@ -21,7 +21,7 @@ def test_minimum_variance_agrees_with_clarabel(rows):
     rng = np.random.default_rng(rows)
     sample = rng.normal(size=(rows, 12)) * rng.uniform(0.5, 3, 12) + 2 * rng.normal(size=(rows, 1))
     covariance = np.cov(sample.T) * 1e-4
-    found = minimum_variance(Estimates(np.zeros((1, 12)), [covariance]))
+    found = minimum_variance(Estimates(np.zeros((1, 12)), [covariance]), np.ones(12, bool))
     w = cp.Variable(12, nonneg=True)
     problem = cp.Problem(cp.Minimize(cp.quad_form(w, 1e4 * covariance, True)), [cp.sum(w) == 1])
     assert 1e4 * found @ covariance @ found == pytest.approx(problem.solve("CLARABEL"), abs=1e-6)
@@ -32,8 +32,8 @@ def test_a_benchmark_is_compounded_onto_the_returns_dates():
     monthly = (1 + DAILY).resample("ME").prod() - 1
     wealth = backtest(monthly, BOLD, benchmark=INDEX).wealth["benchmark"]
     assert wealth.iloc[-1] == pytest.approx((1 + INDEX["2021":"2022-06"]).prod())
-    with pytest.warns(DataWarning, match="no return for 1 of the .* such as 2021-02-01"):
-        backtest(DAILY[:"2021-03"], BOLD, benchmark=INDEX.drop(pd.Timestamp("2021-02-01")))
+    closed = backtest(DAILY[:"2021-03"], BOLD, benchmark=INDEX.drop(pd.Timestamp("2021-02-01")))
+    assert "such as 2021-02-01" in " ".join(closed.notes)
 
 
 @pytest.mark.parametrize(
@@ -59,11 +59,11 @@ def test_an_unusable_benchmark_is_refused(benchmark, words):
 )
 def test_rows_dated_at_their_start_meet_the_benchmarks_right_days(start, end, period):
     index = DAILY["A"]
-    at_ends = ((1 + DAILY).resample(end).prod() - 1).iloc[1:]
-    at_starts = ((1 + DAILY).resample(start, label="left", closed="left").prod() - 1).iloc[1:]
+    daily = DAILY.add(2 * index, axis=0).assign(A=index)
+    at_ends = ((1 + daily).resample(end).prod() - 1).iloc[1:]
+    at_starts = ((1 + daily).resample(start, label="left", closed="left").prod() - 1).iloc[1:]
     strategy = replace(BOLD, period=period, covariance="ledoit-wolf")
-    with pytest.warns(DataWarning, match="dated at the start"):
-        found = backtest(at_starts, strategy, benchmark=index, horizon=1).wealth["benchmark"]
+    found = backtest(at_starts, strategy, benchmark=index, horizon=1).wealth["benchmark"]
     np.testing.assert_allclose(found.pct_change()[1:], at_ends["A"].tail(len(found) - 1))
     same_dates = backtest(at_starts, strategy, benchmark=at_starts["A"], horizon=1)
     np.testing.assert_allclose(same_dates.wealth["benchmark"], found)
@@ -72,7 +72,8 @@ def test_rows_dated_at_their_start_meet_the_benchmarks_right_days(start, end, pe
 def test_prices_that_really_are_of_the_first_day_keep_their_dates():
     prices = (1 + DAILY).cumprod().asfreq("BMS")
     monthly, index = prices.pct_change().iloc[1:], DAILY.mean(axis=1)
-    with pytest.warns(DataWarning, match="2022-05-02 was taken to end on 2022-05-02"):
-        found = backtest(monthly, BOLD, benchmark=index, horizon=1).wealth["benchmark"]
+    found = backtest(monthly, BOLD, benchmark=index, horizon=1).wealth["benchmark"]
     levels = (1 + index).cumprod()[found.index]
     np.testing.assert_allclose(found, levels / levels.iloc[0])
+    with pytest.raises(DataError, match="on which days they close"):
+        backtest(monthly, BOLD, benchmark=INDEX)
