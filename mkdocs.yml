@@ -31,7 +31,7 @@ nav:
   - Tutorial: tutorial.md
   - examples.md
   - In CVXPY: [composing.md, preferences.md, solving.md, proof.md]
-  - From prices: [orders.md, mandates.md, studies.md, data.md, forecasts.md, esg.md, command.md]
+  - From prices: [orders.md, mandates.md, studies.md, backtests.md, data.md, forecasts.md, esg.md, command.md]
   - Background: [model.md, algorithm.md, findings.md, performance.md]
   - api.md
   - contributing.md

@@ -19,6 +19,7 @@ from cvxmsbp.data.forecasts import are_bills, checked_views
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.projection import Projection
+from cvxmsbp.portfolio.strategy import preset_name
 from cvxmsbp.study import plots
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
 from cvxmsbp.study.reports import client, formats, future, html, limit_tables, order_tables
@@ -53,8 +54,10 @@ def plan_report(
 ) -> str:
     """Return the page. Every name from the user's data is escaped, or drawn as pixels."""
     by = f" by {head.adviser}" if head.adviser else ""
+    preset = preset_name(origin_of(plan).strategy)
+    method = f" The method is that of the {preset} preset." if preset else ""
     parts = [
-        html.text(f"Prepared on {datetime.date.today()}{by}. {client.basis(plan)}"),
+        html.text(f"Prepared on {datetime.date.today()}{by}. {client.basis(plan)}{method}"),
         *_preferences(plan),
         *_outlook(plan, orders, head.currency),
         *_cash(plan, projection, head.currency),
@@ -171,10 +174,16 @@ def _views(plan: Plan) -> Iterator[str]:
 
 
 def _orders(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator[str]:
+    yield html.bullets(
+        "Assets that are not traded", order_tables.fixed_assets(plan, remedies=False)
+    )
     yield html.heading("Orders")
     yield html.text(order_tables.summary(plan, orders, currency), "verdict")
     if not orders.empty:
         yield html.table(order_tables.order_table(orders, currency))
+    if not (lots := order_tables.lots_to_sell(plan, orders)).empty:
+        yield html.heading("Which lots to sell", 3)
+        yield html.table(lots)
 
 
 def _worst_periods(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator[str]:

@@ -9,7 +9,7 @@ from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.study.base import evidence, optimality
-from cvxmsbp.study.reports import client, formats, html, limit_tables
+from cvxmsbp.study.reports import client, formats, html, limit_tables, order_tables
 
 
 def researcher_page(plan: Plan, orders: pd.DataFrame, title: str | None) -> str:
@@ -24,6 +24,7 @@ def researcher_page(plan: Plan, orders: pd.DataFrame, title: str | None) -> str:
     parts = [
         html.text(client.basis(plan)),
         html.bullets("Warnings", warnings, "warnings"),
+        html.bullets("Assets that are not traded", order_tables.fixed_assets(plan)),
         html.bullets("Notes", notes),
         html.heading("The whole plan, in-sample"),
         html.text(f"Only the first {period} is traded. {client.IN_SAMPLE}"),
