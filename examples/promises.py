@@ -2,8 +2,8 @@
 
     python examples/promises.py [FILE ...] [--rows-per-year 52]
 
-Without a file it uses the example data. Each quarter's plan sees only earlier rows. Promises are for
-a year, but those of the trading preset are for a quarter.
+Without a file it uses the example data. Each quarter's plan sees only earlier rows.
+Promises are for a year, but those of the trading preset are for a quarter.
 """
 
 import argparse

@@ -20,8 +20,7 @@ from tqdm import tqdm
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.data.estimates import Estimates, kept_covariances
-from cvxmsbp.data.factors import restricted
+from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.data.periods import usual_rows
 from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.forward import latest_market, plan_on
@@ -178,7 +177,7 @@ class Walk:
         return replace(
             given,
             means=means.iloc[:, places].set_axis(window.columns, axis=1),
-            covariances=[restricted(matrix, places) for matrix in kept_covariances(given)],
+            covariances=given.covariances[:, places][:, :, places],
             scenarios=given.scenarios and [rows[:, places] for rows in given.scenarios],
             available=given.available[:, places] & (places >= 0),
             years=usual_rows(forward_period(strategy), yearly) / yearly,
