@@ -7,14 +7,14 @@ import pytest
 from cvxmsbp.cli import inputs, main
 from cvxmsbp.cli.arguments import parse
 from cvxmsbp.data import forecast
-from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import load_strategy, plan, plan_forward, trading_strategy
 from cvxmsbp.study import backtest, compare, save
 
 ASSETS = ["A", "B", "<i>$C$", "=D"]
 RETURNS = pd.DataFrame(
     np.random.default_rng(3).normal(2e-3, 0.01, (129, 4)),
-    pd.bdate_range("2021-01-01", periods=129, name="date"),
+    pd.bdate_range(end=pd.Timestamp.today().normalize(), periods=129, name="date"),
     ASSETS,
 )
 PRICES = (20 * (1 + RETURNS).cumprod()).round(4)
@@ -40,7 +40,7 @@ def test_orders_from_shares_and_the_folder_makes_them_again(run, tmp_path):
     groups = "asset,sector\nA,x\nB,x\n<i>$C$,y\n=D,y\n"
     status, said = run(f"{held} {limits} --out a", held_csv="asset,shares\nA,300\n", g_csv=groups)
     assert status == 0
-    assert "The last price is of 2021-06-30" in said
+    assert f"The last price is of {PRICES.index[-1].date()}" in said
     orders = pd.read_csv("a/orders.csv")
     assert orders.loc[0, ["asset", "price", "shares_held"]].tolist() == [
         "A",
@@ -88,11 +88,15 @@ def test_flags_override_a_file(run):
         ("asset,value\nA,600\nB,400", "--wealth 1200", "1,200.00"),
         ("asset,weight\nA,0.6\nB,0.4", "--wealth 2000 --cash 500", "2,500.00"),
         ("asset,weight\nA,0.5\nB,0.25", "--wealth 2000 --cash 500", "2,000.00"),
-        ("asset,shares\nA,100", "--quotes q.csv", "1,250.00"),
+        ("asset,shares\nA,100", "--quotes q.csv", "2,450.00"),
+        ("asset,value\nA,600\nCash,50", "--cash 100", "750.00"),
+        ("asset,shares\nA,100\nUSD,50", "--quotes q.csv", "2,500.00"),
+        ("account,asset,value\nx,A,600\ny,B,400", "--account y", "400.00"),
+        ("asset,value\nA,600\nZ,400", "--hold Z", "1,000.00"),
     ],
 )
 def test_the_wealth_is_what_is_held_plus_the_cash(run, held, words, wealth):
-    files = {"h_csv": held, "q_csv": "asset,price\nA,12.5\nB,3"}
+    files = {"h_csv": held, "q_csv": "asset,price\nA,24.5"}
     assert f"wealth of {wealth}" in run(f"prices.csv --holdings h.csv {words}", **files)[1]
 
 
@@ -103,10 +107,11 @@ def test_the_wealth_is_what_is_held_plus_the_cash(run, held, words, wealth):
         ("asset,value\nA,600", "--wealth 1000 --cash 1", "do not add up"),
         ("asset,value\nA,600", "--cash -700", "nothing to invest"),
         ("asset,value\nZ,600", "", "name Z"),
-        ("asset,value\nA,600\nCash,50", "", "as --cash"),
-        ("asset,value\nA,600\nSPAXX**,50", "", "as --cash"),
-        ("asset,shares\nA,600\nUSD,50", "", "as --cash"),
-        ("asset,shares\nA,600\nCash & Cash Investments,--", "", "as --cash"),
+        ("asset,shares\nA,600\nCash & Cash Investments,--", "", "is missing"),
+        ("asset,value\nA,600", "--holdings h.csv", "--holdings is given twice"),
+        ("asset,currency,value\nA,USD,600", "--currency EUR", "EUR, USD"),
+        ("client,asset,position\nx,A,6\ny,Z,4", "", "--holdings-unit shares"),
+        ("client,asset,value\nx,A,6\nx,A,6\ny,Z,4", "--cap 20", "There are 4 problems"),
         ("asset,value\nA,600", "--strategy none.toml", "none.toml"),
     ],
 )
@@ -116,29 +121,33 @@ def test_mistakes(run, held, words, message):
     assert message in said
 
 
-def test_a_row_of_cash_that_is_also_a_ticker_is_never_silent(run):
-    files = {
-        "p_csv": PRICES.rename(columns={"B": "CASH"}).to_csv(),
-        "h_csv": "asset,value\nCASH,50",
-    }
-    status, said = run("p.csv --holdings h.csv --cash 5000", **files)
-    assert status == 0
-    assert "warning: The holding of CASH was taken as a position" in said
+def test_stale_prices_give_amounts_or_stop(run):
+    old = {"p_csv": PRICES.iloc[:-20].to_csv(), "h_csv": "asset,shares\nA,300"}
+    assert run("p.csv --cash 5000 --out a", **old)[0] == 0
+    assert pd.read_csv("a/orders.csv")["shares_to_trade"].isna().all()
+    status, said = run("p.csv --holdings h.csv")
+    assert (status, f"--end {PRICES.index[-21].date()}" in said) == (2, True)
+    assert run(f"p.csv --holdings h.csv --end {PRICES.index[-21].date()}")[0] == 0
+    quotes = PRICES.iloc[-1].rename("price").rename_axis("asset").to_csv()
+    assert "Shares to trade" in run("p.csv --holdings h.csv --quotes q.csv", q_csv=quotes)[1]
 
 
-def test_only_an_uncapped_plan_is_called_concentrated(run):
-    returns = RETURNS.assign(B=RETURNS["B"] + 0.01)
-    said = run("r.csv --out a", r_csv=returns.to_csv())[1]
-    assert "warning: The plan is concentrated: B is 100% of the wealth" in said
-    assert "with --cap" in said
-    assert "concentrated" in Path("a/researcher.html").read_text(encoding="utf-8")
-    assert "concentrated" not in run("r.csv --cap 0.9")[1]
-    with pytest.warns(PlanWarning, match="concentrated: B"):
-        plan_forward(returns, trading_strategy(cap={"A": 0.1}), horizon=1)
+def test_a_last_close_that_jumps_is_not_traded_on(run):
+    prices = PRICES.copy()
+    prices.iloc[-1, 0] *= 0.7
+    said = run("p.csv --cash 5000", p_csv=prices.to_csv(), h_csv="asset,shares\nA,300")[1]
+    assert said.index("A is not bought: its close") < said.index("Shares to trade")
+    assert "A cannot be valued" in run("p.csv --holdings h.csv")[1]
+    assert "A is kept as it is" in run("p.csv --holdings h.csv --hold A --cash 900")[1]
+    quotes = f"asset,price\nA,{prices.iloc[-1, 0]}"
+    assert run("p.csv --holdings h.csv --quotes q.csv", q_csv=quotes)[0] == 0
 
 
 def test_the_half_life_reaches_the_forecast(run):
-    assert run("r.csv --half-life 0.5 --cap 0.9 --out a", r_csv=RETURNS.to_csv())[0] == 0
+    assert (
+        run("r.csv --strategy trading --half-life 0.5 --cap 0.9 --out a", r_csv=RETURNS.to_csv())[0]
+        == 0
+    )
     planned = pd.read_csv("a/metrics.csv").loc[0, "objective"]
     for half_life in (0.5, None):
         estimates = forecast(RETURNS, 1, "quarter", compound=True, half_life=half_life)
@@ -147,8 +156,9 @@ def test_the_half_life_reaches_the_forecast(run):
 
 
 def test_the_example_data_an_earlier_date_and_a_file_of_returns(run):
-    assert "last price is of 2019-12-31" in run("--end 2019 --lookback 1")[1]
-    assert "last price is of 2021-05-31" in run("prices.csv --end 2021-05")[1]
+    assert "last price is of 2019-12-31" in run("--end 2019 --window-years 0.5")[1]
+    day = PRICES.index[-30].date()
+    assert f"last price is of {day}" in run(f"prices.csv --end {day}")[1]
     assert run("r.csv --cash 100 --cost-bps 50 --out a", r_csv=RETURNS.to_csv())[0] == 0
     orders = pd.read_csv("a/orders.csv")
     assert orders["price"].isna().all()
@@ -169,8 +179,9 @@ def test_a_folder_holds_its_strategies(tmp_path):
     save(compare(RETURNS, trading_strategy(extra=lambda w, _: [])), tmp_path)
     with pytest.raises(InputError, match="also had extra"):
         load_strategy(tmp_path / "strategy.toml")
-    strategies = {"a/b": trading_strategy(cap=0.5), "bold": trading_strategy()}
-    save(backtest(RETURNS, strategies, lookback=1, horizon=1, tau2=0.02), tmp_path)
+    bold = trading_strategy(window_years=0.25)
+    strategies = {"a/b": trading_strategy(cap=0.5, window_years=0.25), "bold": bold}
+    save(backtest(RETURNS, strategies, horizon=1, tau2=0.02), tmp_path)
     used = load_strategy(tmp_path / "strategy-a_b.toml")
     assert (used.constraints.cap, used.tau2) == (0.5, 0.02)
 
@@ -189,9 +200,10 @@ def test_the_next_plan_starts_from_this_ones_shares_and_cash(run):
     )
 
 
-def test_views_steer_the_plan_and_past_means_are_warned_of(run):
+def test_views_steer_the_plan_and_past_means_are_named(run):
     said = run("prices.csv --views v.csv --cap 60% --out a", v_csv="asset,view\nA,-30%\nB,90%")[1]
-    assert said.count("--strategy prudent") == 1
+    assert "the prudent preset." in said
+    assert "past winners" in run("prices.csv --strategy trading")[1]
     weights = pd.read_csv("a/orders.csv", index_col="asset")["weight"]
     assert "A" not in weights
     assert weights["B"] > 0.4

@@ -129,6 +129,7 @@ def test_the_hinges_are_the_gain_of_selling_the_dearest_lots_first(seed):
         assert bound == pytest.approx(max(gain, 0), abs=1e-9)
 
 
+@pytest.mark.filterwarnings("ignore:.*by design")
 def test_gains_are_limited_and_lots_reach_the_next_plan(tmp_path):
     prices = closes()
     price = prices["S0"].iloc[-1]

@@ -9,7 +9,7 @@ import pytest
 from scipy.stats import norm
 
 from cvxmsbp.data import Equilibrium, Estimates, forecast
-from cvxmsbp.errors import InputError, PlanWarning
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import (
     load_strategy,
     plan,
@@ -27,9 +27,7 @@ QUICK = {"cap": 0.6, "solve_options": {"starts": 1}}
 
 
 def test_a_past_winner_is_not_promised_whichever_preset_bought_it():
-    with pytest.warns(PlanWarning, match=r"past winners.*prudent_strategy\(\)") as caught:
-        made = plan_forward(WINNER, trading_strategy(**QUICK), horizon=1)
-    assert len(caught) == 1
+    made = plan_forward(WINNER, trading_strategy(**QUICK), horizon=1)
     assert made.wealth["end"].iloc[0] > 1.15
     sober = forecast(WINNER, 1, "quarter", compound=True, expected_returns="equilibrium")
     expected = sober.means.iloc[0] @ made.holdings.iloc[0]
@@ -43,14 +41,15 @@ def test_a_past_winner_is_not_promised_whichever_preset_bought_it():
 @pytest.mark.parametrize("preset", [prudent_strategy, trading_strategy])
 def test_views_of_every_asset_are_the_one_forecast(preset):
     views = pd.Series([0.02, 0.1, 0.05, 0.07, -0.03], NAMES)
-    made = plan_forward(WINNER, preset(views=views, cost_bps=50, **QUICK), horizon=1)
+    strategy = preset(views=views, cost_bps=50, period="quarter", **QUICK)
+    made = plan_forward(WINNER, strategy, cash=1, horizon=1)
     expected = made.holdings.iloc[0] @ (1 + views) ** 0.25
     assert made.wealth["end"].iloc[0] == pytest.approx(expected)
     assert made.outlook["expected_return"] == pytest.approx(0.995 * expected - 1)
 
 
-def test_views_beside_estimates_are_not_ignored_in_silence():
-    with pytest.warns(PlanWarning, match="views have no effect"):
+def test_views_beside_estimates_are_refused():
+    with pytest.raises(InputError, match="ignore the strategy's views"):
         plan(forecast(RETURNS, 1), prudent_strategy(views={"A": 0.1}, **QUICK))
 
 
@@ -65,7 +64,11 @@ def test_the_outlook_of_estimates_without_scenarios_is_the_normal_one():
 def test_a_file_holds_the_preset_the_views_and_the_priors_constants(tmp_path):
     path = tmp_path / "s.toml"
     path.write_text('version = 1\npreset = "prudent"')
-    assert load_strategy(path).expected_returns == "equilibrium"
+    old = load_strategy(path)
+    assert (old.expected_returns, old.period, old.cost_bps) == ("equilibrium", "quarter", 0)
+    assert (old.risk_weight, old.constraints.default_cap) == (1, False)
+    path.write_text("version = 2")
+    assert (load_strategy(path).period, load_strategy(path).risk_weight) == ("year", 0)
     prior = Equilibrium(sharpe_ratio=0.3)
     save_strategy(prudent_strategy(expected_returns=prior, views={"BRK.B": 0.07}), path)
     back = load_strategy(path)

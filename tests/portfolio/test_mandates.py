@@ -127,8 +127,7 @@ def test_a_limit_costs_what_loosening_it_saves(name, level, looser):
 
 
 def test_exposures_risk_shares_and_slack_limits():
-    with pytest.warns(PlanWarning, match="can never bind"):
-        result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": 1.5}), wealth=50)
+    result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": 0.99}), wealth=50)
     w = result.holdings.to_numpy()
     np.testing.assert_allclose(
         result.exposures["group", "b"], w[:, 2:4].sum(axis=1) / w.sum(axis=1)

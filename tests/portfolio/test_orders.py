@@ -9,7 +9,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import ESG, Estimates
-from cvxmsbp.errors import DataError, DataWarning, InputError, NoPlanError, PlanWarning
+from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio import integer, plan, plan_forward, trading_strategy
 from cvxmsbp.study import backtest
 
@@ -34,7 +34,7 @@ def planned(weights, wealth, holdings=None, **settings):
     """Return a plan of one period with these weights, whatever would be best."""
     weights = pd.Series(weights, dtype=float)
     estimates = Estimates(0.01 + 0 * weights.to_frame().T, [np.eye(len(weights))])
-    strategy = trading_strategy(utility="periods", **settings)
+    strategy = trading_strategy(utility="periods", cost_bps=0, default_cap=False, **settings)
     made = plan(estimates, strategy, model="equal_weight", wealth=wealth, holdings=holdings)
     return replace(made, holdings=wealth * weights.to_frame().T, status="optimal")
 
@@ -111,7 +111,7 @@ def test_rounding_is_as_good_as_enumeration(seed):
 def test_a_limit_that_lots_meet_exactly_is_reached():
     orders = planned({"A": 0.5, "B": 0.5}, 1000, cap=0.5).orders({"A": 100, "B": 50})
     assert orders["shares_to_trade"].tolist() == [5, 10]
-    assert list(orders) == ["asset", "price", "shares_held", "shares_to_trade", "amount", "weight"]
+    assert ",".join(orders) == "asset,price,shares_held,shares_to_trade,amount,weight,side"
 
 
 def test_an_odd_lot_is_traded_only_to_close_a_position():
@@ -160,7 +160,7 @@ def test_lots_too_coarse_are_explained():
     prices = {"A": 700, "B": 30}
     with pytest.warns(PlanWarning, match="leave 52.0% of the wealth idle"):
         planned({"A": 0.5, "B": 0.5}, 1000, cap=0.5).orders(prices)
-    with pytest.raises(NoPlanError, match="Loosen cap or position_floor"):
+    with pytest.raises(NoPlanError, match=r"Loosen cap=0\.5 or position_floor"):
         planned({"A": 0.5, "B": 0.5}, 1000, cap=0.5, position_floor=0.1).orders(prices)
 
 
@@ -174,10 +174,13 @@ def test_nothing_is_sold_that_no_order_could_reinvest():
 def test_prices_are_checked_and_their_age_is_told():
     made = planned({"A": 0.5, "B": 0.5, "C": 0}, 1000)
     today = pd.Timestamp.today().normalize()
-    dates = [today - pd.Timedelta(days=days) for days in (30, 1)]
+    dates = [today - pd.Timedelta(days=days) for days in (4, 1)]
     history = pd.DataFrame({"A": [9, 10], "B": [20, np.nan]}, dates)
-    with pytest.warns(DataWarning, match="1 day before.*for B.*30 days before"):
-        assert made.orders(history)["price"].tolist() == [10, 20]
+    orders = made.orders(history)
+    assert orders["price"].tolist() == [10, 20]
+    assert f"for B, is of {dates[0].date()}" in orders.attrs["notes"][-1]
+    with pytest.raises(DataError, match="far from the one before"):
+        made.orders(history.assign(A=[1000, 10]))
     with pytest.raises(DataError, match="holds B, without a positive price"):
         made.orders(history.iloc[-1])
     with pytest.raises(InputError, match="lot must be"):
@@ -195,20 +198,16 @@ def test_a_plan_with_a_lambda_still_pickles():
 def test_planning_forward_is_the_step_of_a_backtest():
     returns = market(0, rows=420)[0].iloc[:, :4]
     # With no price on change, what is held does not matter.
-    strategy = trading_strategy(tau2=0, cap=0.6)
+    strategy = trading_strategy(tau2=0, cost_bps=0, cap=0.6)
     last = backtest(returns, strategy, horizon=1).weights["msbp"].iloc[-1]
     made = plan_forward(returns[returns.index < last.name], strategy, horizon=1)
     assert np.allclose(made.holdings.iloc[0], last, atol=1e-4)
 
 
-@pytest.mark.parametrize(
-    ("listed", "lookback", "rows"), [(0, None, 756), (500, None, 400), (0, 2, 126)]
-)
-@pytest.mark.filterwarnings("ignore:The plan is concentrated")
-def test_the_forecast_uses_up_to_three_years(listed, lookback, rows):
-    returns = market(1, rows=900)[0].iloc[:, :3].copy()
-    returns.iloc[:listed, 0] = np.nan
-    made = plan_forward(returns, horizon=1, lookback=lookback)
+@pytest.mark.parametrize(("years", "rows"), [(3, 756), (0.5, 126)])
+def test_the_forecast_uses_the_strategys_window(years, rows):
+    returns = market(1, rows=900)[0].iloc[:, :3]
+    made = plan_forward(returns, trading_strategy(window_years=years), horizon=1)
     growth = (1 + returns.tail(rows)).prod() ** (63 / rows)
     assert made.wealth["end"].iloc[0] == pytest.approx(made.holdings.iloc[0] @ growth)
 

@@ -74,8 +74,13 @@ def test_keys_left_out_are_the_presets_and_changes_override(tmp_path):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("tau1 = 0", "Write version = 1"),
-        ("version = 2", "Upgrade"),
+        ("tau1 = 0", "Write version = 2"),
+        ("version = 3", "Upgrade"),
+        pytest.param("version = 2\nviews = " + "[" * 2000 + "]" * 2000, "nested", id="lists"),
+        pytest.param("version = 2\n" + "a." * 50_000 + "b = 1", "nested", id="dots"),
+        pytest.param("version = 2\ntau2 = " + "9" * 400, "ordinary size", id="large"),
+        pytest.param("version = 2\ntau2 = " + "9" * 5000, "not TOML", id="huge"),
+        pytest.param("version = 2\n#" + "x" * 8_000_000, "limit of 8 MB", id="long"),
         ("version = 1\ntau = 0", "no key 'tau' at the top. The nearest is tau"),
         ("version = 1\ncap = 0.1", r"Move it under \[constraints\]"),
         ("version = 1\n[constraints]\ncost_bps = 1", "above the first table"),

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import ESG, estimate
-from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
+from cvxmsbp.errors import DataError, InputError, NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, plan, risk
 from tests.synthetic import NAMES, draw_returns
 
@@ -19,6 +19,7 @@ WORDS = ["long_only", "cap=", "leverage", "wealth_floor", "'a'", "'b'", "'x'", "
 SLACK = Constraints(
     cap=5, leverage=50, wealth_floor=0.01, groups=GROUPS, group_limits={"a": 9, "b": 9, "x": 9}
 )
+NO_LOOSE_LIMITS = {"cap": None, "leverage": None, "group_limits": 0.99}
 
 
 @pytest.mark.parametrize(
@@ -27,8 +28,11 @@ SLACK = Constraints(
         ({"cap": 0.1}, ["cap="]),
         ({"extra": lambda w, _: [w <= 0.1]}, ["extra"]),
         ({"cap": 0.25, "group_limits": {"a": 0.1, "b": 9, "x": 9}}, ["cap=", "'a'"]),
-        ({"long_only": True, "esg_floor": 2.5, "cap": None}, ["long_only", "esg_floor"]),
-        ({"leverage": 1.2, "group_limits": {"b": (1.5, 2), "x": 9}}, ["leverage", "'b'"]),
+        ({"long_only": True, "esg_floor": 2.5, **NO_LOOSE_LIMITS}, ["long_only", "esg_floor"]),
+        (
+            {"leverage": 1.2, "cap": 1.1, "group_limits": {"b": (1.5, None), "x": 1.1}},
+            ["leverage", "'b'"],
+        ),
     ],
 )
 def test_only_the_conflicting_limits_are_named(changes, culprits):
@@ -80,8 +84,7 @@ def test_a_numeric_target_is_financial_with_kappa():
 
 def test_extra_constraints_hold_for_the_holdings_with_kappa():
     limits = Constraints(extra=lambda w, _: [w <= 0.4])
-    with pytest.warns(PlanWarning, match="only financial gains were reinvested"):
-        made = plan(ESTIMATES, Strategy(esg=POOR, kappa=0.5, constraints=limits))
+    made = plan(ESTIMATES, Strategy(esg=POOR, kappa=0.5, constraints=limits))
     assert made.holdings.max().max() <= 0.4 + 1e-6
 
 
