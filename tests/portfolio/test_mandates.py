@@ -10,7 +10,7 @@ import pytest
 
 from cvxmsbp import Preferences
 from cvxmsbp.data import ESG, Estimates, FactorCovariance, estimate, forecast
-from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
+from cvxmsbp.errors import DataError, InputError, NoPlanError
 from cvxmsbp.portfolio import Constraints, Strategy, plan, risk
 from tests.synthetic import NAMES, draw_returns
 
@@ -127,14 +127,14 @@ def test_a_limit_costs_what_loosening_it_saves(name, level, looser):
 
 
 def test_exposures_risk_shares_and_slack_limits():
-    result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": 0.99}), wealth=50)
+    result = plan(ESTIMATES, mandate({"groups": SECTORS, "group_limits": (-5, 1)}), wealth=50)
     w = result.holdings.to_numpy()
     np.testing.assert_allclose(
         result.exposures["group", "b"], w[:, 2:4].sum(axis=1) / w.sum(axis=1)
     )
     parts = np.outer(w[1], w[1]) * ESTIMATES.covariances[1]
     np.testing.assert_allclose(result.risk_shares.iloc[1], parts.sum(axis=1) / parts.sum())
-    slack = result.limits[result.limits["argument"] == "group_limits"]
+    slack = result.limits[result.limits["label"].str.startswith("Least in")]
     assert (len(slack), slack["binds"].any(), slack["cost"].sum()) == (3, False, 0)
     pd.testing.assert_frame_equal(pickle.loads(pickle.dumps(result)).limits, result.limits)
 

@@ -118,7 +118,7 @@ def test_an_odd_lot_is_traded_only_to_close_a_position():
     made = planned({"A": 0, "B": 0.5, "C": 0.5}, 10_000, {"A": 1370, "B": 2030})
     orders = made.orders(dict.fromkeys("ABC", 10), {"A": 100, "B": 100})
     assert orders["shares_to_trade"].tolist() == [-137, 300, 497]
-    assert "A close positions" in orders.attrs["notes"][0]
+    assert "A close positions" in orders.attrs["notes"][-1]
 
 
 def test_small_change_is_not_spent_on_an_order_that_the_plan_lacks():

@@ -6,7 +6,7 @@ import pandas as pd
 import pytest
 
 from cvxmsbp.data import ESG, estimate
-from cvxmsbp.errors import DataError, InputError, NoPlanError
+from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio import Constraints, Strategy, plan, risk
 from tests.synthetic import NAMES, draw_returns
 
