@@ -27,11 +27,9 @@ validation:
   anchors: warn
   omitted_files: warn
 nav:
-  - Home: index.md
-  - Tutorial: tutorial.md
-  - examples.md
-  - In CVXPY: [composing.md, preferences.md, solving.md, proof.md]
-  - From prices: [orders.md, mandates.md, studies.md, backtests.md, data.md, forecasts.md, esg.md, command.md]
-  - Background: [model.md, algorithm.md, findings.md, performance.md]
+  - For CVXPY users:
+      [composing.md, preferences.md, solving.md, proof.md, examples.md, model.md, algorithm.md, performance.md]
+  - For advisers:
+      [tutorial.md, orders.md, accounts.md, mandates.md, data.md, forecasts.md, backtests.md, studies.md, esg.md, findings.md]
   - api.md
   - contributing.md

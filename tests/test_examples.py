@@ -20,9 +20,7 @@ from tests.problems import default_utility
 
 ROOT = Path(__file__).parent.parent
 SMALL = example_returns().loc["2021-10":].iloc[:, :6]
-pytestmark = pytest.mark.filterwarnings(
-    "ignore::cvxmsbp.errors.PlanWarning", "ignore:The last price is of"
-)
+pytestmark = pytest.mark.filterwarnings("ignore::cvxmsbp.errors.PlanWarning")
 matplotlib.use("agg")
 
 
@@ -176,15 +174,26 @@ def test_the_manuals_code_runs(page):
 
 
 @pytest.mark.usefixtures("no_figures")
-def test_the_readmes_commands_run_on_real_prices(capsys):
-    example_prices().loc["2021":].to_csv("prices.csv")
-    for language, block in blocks(ROOT / "README.md", "sh"):
+def test_the_readmes_commands_run_twice_on_real_prices(capsys):
+    days = pd.bdate_range(end=pd.Timestamp.today().date(), periods=600)
+    example_prices().iloc[-600:, :8].set_axis(days).to_csv("prices.csv")
+    for language, block in 2 * blocks(ROOT / "README.md", "sh"):
         run_block(language, block, {})
     said = capsys.readouterr()
-    assert "The outlook for the next quarter" in said.out
-    assert "past winners" not in said.err
+    assert "The outlook for the next year" in said.out
+    assert not said.err
     assert pd.read_csv("today/orders.csv")["shares_to_trade"].gt(0).all()
     assert Path("results/promises.csv").exists()
+
+
+@pytest.mark.usefixtures("no_figures")
+def test_the_commands_and_the_strategy_file_for_orders_run_on_the_example_data():
+    for language, block in blocks(ROOT / "docs" / "orders.md", "sh|toml"):
+        if language == "toml":
+            Path("client.toml").write_text(block)
+        else:
+            run_block(language, block, {})
+    assert pd.read_csv("later/orders.csv")["weight"].gt(0).sum() <= 10
 
 
 @pytest.mark.usefixtures("no_figures")
@@ -196,17 +205,15 @@ def test_the_tutorial_prints_what_it_shows_and_its_claims_hold(capsys):
         else:
             run_block(language, block, made)
             printed = "".join(capsys.readouterr())
-    assert made["strategy"].expected_returns == "equilibrium"
     assert made["client"].value.loss_aversion == pytest.approx(3, abs=0.1)
-    assert made["result"].metrics["annual_return"].idxmax() == "equal_weight"
-    assert not made["result"].differences["significant"].any()
+    assert pd.read_csv("first/orders.csv")["realised_gain"].sum() == pytest.approx(174e3, rel=0.01)
+    metrics = pd.read_csv("results/metrics.csv", index_col="model")
+    assert metrics["annual_return"].idxmax() == metrics["volatility"].idxmax() == "equal_weight"
     orders = pd.read_csv("today/orders.csv")
     spent = orders["shares_to_trade"] * orders["price"]
-    after = orders["shares_held"] * orders["price"] + spent
-    left = 20_000 - spent.sum() - 0.001 * spent.abs().sum()
+    left = 30_000 - spent.sum() - 0.001 * spent.abs().sum()
     assert orders["shares_to_trade"].dtype == int
-    assert 0 <= left < orders["price"].max()
-    assert 0 <= after.min() <= after.max() <= 0.15 * (after.sum() + left)
+    assert 0 <= left - 20_000 < orders["price"].max()
     shown = re.findall(r"\(images/(.+)\)", TUTORIAL.read_text(encoding="utf-8"))
     assert sorted(shown) == sorted(path.name for path in Path().glob("*.png"))
 

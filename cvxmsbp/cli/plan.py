@@ -11,7 +11,6 @@ from cvxmsbp.cli import account, advice, inputs
 from cvxmsbp.portfolio import Plan, Projection, prudent_strategy
 from cvxmsbp.portfolio.forward import plan_account
 from cvxmsbp.portfolio.origin import origin_of
-from cvxmsbp.portfolio.plans import HEURISTIC
 from cvxmsbp.study import save
 from cvxmsbp.study.reports.client import basis, outlook_text
 from cvxmsbp.study.reports.future import projection_text
@@ -42,7 +41,6 @@ def run(arguments: Namespace, returns: pd.DataFrame) -> str:
     facts = [
         f"{arguments.file or 'Example data, planned as of their last day'}: {basis(plan)}",
         *origin_of(plan).remarks.notes,
-        *[HEURISTIC] * plan.is_heuristic,
         *orders.attrs["notes"],
     ]
     blocks.append("\n".join(facts))

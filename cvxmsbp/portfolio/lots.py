@@ -12,6 +12,9 @@ import pandas as pd
 
 from cvxmsbp.data.account.statement import Statement
 
+# A sale this close to none or all of a lot differs from that only by floating-point rounding.
+_WHOLE_LOT = 1e-12
+
 
 def has_cost_basis(statement: Statement | None) -> bool:
     """Tell whether the cost of some lot is known."""
@@ -53,7 +56,8 @@ def split_lots(statement: Statement, trades: pd.Series) -> tuple[pd.DataFrame, p
     """
     lots = _in_order_of_sale(statement)
     sales = -trades.reindex(lots.index, fill_value=0.0).to_numpy()
-    sold = np.round(((sales - lots["ahead"]) / lots["amount"]).clip(0, 1).to_numpy(), 12)
+    sold = ((sales - lots["ahead"]) / lots["amount"]).clip(0, 1).to_numpy()
+    sold = np.where(np.abs(sold - sold.round()) < _WHOLE_LOT, sold.round(), sold)
     lots = lots.assign(realised_gain=lots["amount"] - lots["cost_basis"])
     sizes = ["shares", "amount", "cost_basis", "realised_gain"]
 

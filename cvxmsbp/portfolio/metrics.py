@@ -23,7 +23,7 @@ from cvxmsbp.errors import InputError
 # The least position or trade that counts, as a fraction of the initial wealth.
 MATERIAL = 1e-3
 # A sum below this share of its terms is floating-point rounding.
-_ROUNDING = 1e-12
+_CANCELLED = 1e-12
 # Positions that add up to less than this, at wealth 1, are zero to the solver's accuracy.
 _INVESTED = 1e-7
 # A yearly volatility below this is zero to the solver's accuracy.
@@ -145,7 +145,7 @@ def paper_metrics(holdings: Any, estimates: Estimates, risk_free: float = 0.0) -
         holdings = holdings.iloc[:, positions(holdings.columns, means.columns, "The holdings")]
     w = as_floats(holdings, "The holdings")
     usable = w.shape == means.shape and np.isfinite(w).all()
-    if not usable or w[0].sum() <= _ROUNDING * np.abs(w[0]).sum():
+    if not usable or w[0].sum() <= _CANCELLED * np.abs(w[0]).sum():
         raise InputError(
             f"The holdings must be finite, have shape {means.shape} and start from a "
             "positive wealth."
@@ -170,7 +170,7 @@ def risk_shares(w: Floats, estimates: Estimates) -> Floats:
     """Return each position's share of its period's variance, or zeros where there is none."""
     parts = _risk_contributions(w, estimates)
     variances = parts.sum(axis=1, keepdims=True)
-    risky = variances > _ROUNDING * np.abs(parts).sum(axis=1, keepdims=True)
+    risky = variances > _CANCELLED * np.abs(parts).sum(axis=1, keepdims=True)
     return np.divide(parts, variances, out=np.zeros(parts.shape), where=risky)
 
 

@@ -21,6 +21,8 @@ from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, DefaultCap
 from cvxmsbp.portfolio.model import Model
 from cvxmsbp.portfolio.solve import Solved, solve_model
 
+HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
+
 
 def solve_models(
     model: Model, names: Sequence[str], notes: Notes
@@ -35,7 +37,7 @@ def solve_models(
         model, solved = _solve_on_one_budget(model, names, notes)
         notes.add("The default cap gave way, as far as the other limits needed.")
     if any("selection" in answer.stats for answer in solved.values()):
-        notes.add("A heuristic chose the names that plans hold, so better sets may exist.")
+        notes.add(HEURISTIC)
     return model, solved
 
 

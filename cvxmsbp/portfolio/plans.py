@@ -23,7 +23,7 @@ from cvxmsbp.portfolio.limits.shadow_prices import price_table
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares, sure_outcomes
 from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.money import financial_holdings, period_growth, solve_models
+from cvxmsbp.portfolio.money import HEURISTIC, financial_holdings, period_growth, solve_models
 from cvxmsbp.portfolio.orders.table import make_orders
 from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
 from cvxmsbp.portfolio.outlook import normal_returns, outlook
@@ -32,7 +32,6 @@ from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")
-HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
 # A smaller change of a position, at wealth 1, is floating-point rounding.
 _LEAST_TRADE = 1e-9
 
