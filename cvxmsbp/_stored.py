@@ -88,5 +88,5 @@ def estimator(state: dict[str, Any], trading: Any) -> dict[str, Any]:
     period = state["period"] or strategy.period or "month"
     # An estimator that was never fitted does not know its rows, which are taken as daily.
     yearly = state.get("_rows_per_year") or state["rows_per_year"] or strategy.rows_per_year or 252
-    periods_a_year = {"year": 1, "quarter": 4, "month": 12}.get(period) or yearly / period
+    periods_a_year = {"year": 1, "quarter": 4, "month": 12}.get(period) or yearly / int(period)
     return state | {"strategy": strategy, "window_years": lookback and lookback / periods_a_year}

@@ -5,6 +5,7 @@ from __future__ import annotations
 import reprlib
 from collections.abc import Collection
 from numbers import Integral, Real
+from typing import Any
 
 from cvxmsbp.errors import InputError
 
@@ -22,8 +23,9 @@ def number(
     at_most: float | None = None,
 ) -> float:
     """Return `value` as a float if it is a finite number within the limits."""
-    if isinstance(value, Real) and not isinstance(value, bool) and abs(value) <= _LARGEST:
-        x = float(value)
+    real: Any = value if isinstance(value, Real) and not isinstance(value, bool) else None
+    if real is not None and abs(real) <= _LARGEST:
+        x = float(real)
         if (
             (above is None or x > above)
             and (at_least is None or x >= at_least)

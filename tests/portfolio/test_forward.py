@@ -8,6 +8,7 @@ import pandas as pd
 import pytest
 from scipy.stats import norm
 
+from cvxmsbp import PowerValue, Preferences
 from cvxmsbp.data import Equilibrium, Estimates, forecast
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import (
@@ -96,6 +97,19 @@ def test_planning_again_makes_no_order_but_a_deposit_does(limits, lot):
         again = plan_forward(RETURNS, strategy, holdings=held, cash=cash, horizon=2)
         assert again.wealth["start"].iloc[0] == pytest.approx(held.sum() + cash)
         assert again.orders(PRICES, lot)["amount"].any() == bool(deposit)
+
+
+@pytest.mark.parametrize("shift", [-0.003, 0.003])
+def test_cash_that_a_plan_chooses_has_the_same_band_as_an_asset(shift):
+    linear = Preferences(PowerValue(1, 1, 1))
+    strategy = prudent_strategy(
+        cash_rate=0.02, risk_weight=30, preferences=linear, tau2=0, cost_bps=0
+    )
+    first = plan_forward(RETURNS, strategy, cash=1e6)
+    held = first.holdings.iloc[0] * (1 + shift * 1e6 / first.holdings.iloc[0].sum())
+    again = plan_forward(RETURNS, strategy, holdings=held, cash=1e6 - held.sum())
+    assert again.trades["amount"].sum() == pytest.approx(-shift * 1e6, rel=0.01)
+    assert not again.orders(PRICES)["amount"].any()
 
 
 @pytest.mark.filterwarnings("ignore:In orders of")

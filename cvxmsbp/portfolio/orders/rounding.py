@@ -135,10 +135,12 @@ def rounded_shares(book: Book, notes: Notes) -> Floats:
 
 
 def _is_within_band(book: Book, shares: Floats) -> bool:
-    """Return whether the orders come hardly nearer the plan, and invest next to no cash."""
+    """Return whether the orders come hardly nearer the plan, and invest next to no idle cash."""
     after = book.worth * shares
     traded = np.abs(after - book.before) > _DUST
-    if not traded.any() or abs(after.sum() - book.before.sum()) >= _ORDER_PRICE:
+    # Cash that a plan may keep is one more weight, and is not idle.
+    is_idle = book.origin.strategy.cash_rate is None
+    if not traded.any() or (is_idle and after.sum() - book.before.sum() >= _ORDER_PRICE):
         return False
     steps = np.zeros(1) if book.lots is None else (book.worth * book.lots)[traded]
     band = _BAND + max(steps.max(), _WEALTH * (book.limits.min_trade or 0.0) / book.wealth)
