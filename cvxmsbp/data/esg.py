@@ -13,7 +13,7 @@ from cvxmsbp._notes import Notes, listing, row_label
 from cvxmsbp._validate import choice, number
 from cvxmsbp.data.labels import as_floats
 from cvxmsbp.data.periods import rows_in_a_year
-from cvxmsbp.data.quality import calendar, check_labels, checked_returns, first_cell
+from cvxmsbp.data.quality import calendar, check_labels, checked_returns
 from cvxmsbp.errors import DataError
 
 MISSING = ("raise", "drop", "worst", "neutral")
@@ -65,16 +65,10 @@ class ESG:
             pd.DataFrame(as_floats(table, "The scores"), table.index, table.columns)
         )
         if (outside := ((table < self.low) | (table > self.high)).to_numpy()).any():
-            dated = isinstance(self.scores, pd.DataFrame)
-            column = outside.any(axis=0).argmax()
-            cell = (
-                first_cell(table, outside)
-                if dated
-                else f"{table.columns[column]} is {table.iat[0, column]:g}"
-            )
+            row, column = np.argwhere(outside)[0]
             raise DataError(
-                f"The score of {cell}, outside the scale of {self.low:g} to {self.high:g}. "
-                "State the provider's whole range."
+                f"The score of {table.columns[column]} is {table.iat[row, column]:g}, outside the "
+                f"scale of {self.low:g} to {self.high:g}. State the provider's whole range."
             )
         kept = table if isinstance(self.scores, pd.DataFrame) else table.iloc[0].rename("score")
         kept.attrs = dict(getattr(self.scores, "attrs", {}))
@@ -138,11 +132,8 @@ def known_scores(esg: ESG, dates: pd.Index, assets: pd.Index, needed: Any, notes
     if lacking.any():
         names = listing(assets[lacking.any(axis=0)])
         if esg.missing == "raise":
-            when = (
-                f" at {row_label(dates[lacking.any(axis=1).argmax()])}"
-                if esg.scores.ndim == 2
-                else ""
-            )
+            first = row_label(dates[lacking.any(axis=1).argmax()])
+            when = f" at {first}" if esg.scores.ndim == 2 else ""
             raise DataError(
                 f"There is no ESG score for {names}{when}. Choose {argument('missing', 'drop')}, "
                 f"{argument('missing', 'worst')} or {argument('missing', 'neutral')}."

@@ -17,12 +17,12 @@ from cvxmsbp.data.factors import FactorCovariance, factor_models
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.history import recent_history, tradable_returns
 from cvxmsbp.data.labels import (
+    aligned,
     as_floats,
     by_period,
     covariance_stack,
     mean_table,
     per_period,
-    positions,
 )
 from cvxmsbp.data.moments import (
     MOST_DENSE_ASSETS,
@@ -112,9 +112,8 @@ class Estimates:
         available = np.ones(means.shape, bool)
         if self.available is not None:
             what = "The entries of available"
-            available = (
-                _matrix(by_period(self.available, means.index, what), means.columns, what) != 0
-            )
+            given = by_period(self.available, means.index, what)
+            available = _matrix(given, means.columns, what) != 0
         if available.shape != means.shape or not available.any(axis=1).all():
             raise DataError("available needs the shape of the means, and an asset in each period.")
         checked = {
@@ -179,14 +178,11 @@ def check_scenario_means(estimates: Estimates) -> None:
     means = estimates.means.to_numpy()
     apart = estimates.available & ~np.isclose(means, own, rtol=0, atol=1e-6 + _NEGLIGIBLE * spread)
     if apart.any():
-        shown = [
-            f"{asset} ({means[row, column]:.2%}, against {own[row, column]:.2%})"
-            for column, asset in enumerate(estimates.means.columns)
-            for row in np.flatnonzero(apart[:, column])[:1]
-        ]
+        row, column = np.argwhere(apart)[0]
         raise DataError(
-            f"The means of {listing(shown, 3)} are not those of their scenarios, which the utility "
-            "follows. Shift the scenarios to the means, or leave the means out."
+            f"The mean of {estimates.means.columns[column]} ({means[row, column]:.2%}, against "
+            f"{own[row, column]:.2%}) is not that of its scenarios, which the utility follows. "
+            "Shift the scenarios to the means, or leave the means out."
         )
 
 
@@ -212,9 +208,7 @@ def _date(value: Any) -> pd.Timestamp:
 
 
 def _matrix(table: Any, assets: pd.Index, what: str) -> Floats:
-    if isinstance(table, pd.DataFrame):
-        table = table.iloc[:, positions(table.columns, assets, what)]
-    values = as_floats(table, what)
+    values = as_floats(aligned(table, what, None, assets), what)
     if values.shape[1:] != assets.shape or not (values.size and np.isfinite(values).all()):
         raise DataError(f"{what} must be finite, with a column for each of {len(assets)} assets.")
     return values
@@ -310,11 +304,9 @@ def forecast(
     check_period(period)
     yearly = rows_in_a_year(table.index, rows_per_year)
     rows = usual_rows(period, yearly)
-    if lookback is None:
-        lookback = max(round(yearly / rows), 1)
-    history = recent_history(
-        table, integer("lookback", lookback, at_least=1) * rows / yearly, yearly
-    )
+    periods = max(round(yearly / rows), 1) if lookback is None else lookback
+    years = integer("lookback", periods, at_least=1) * rows / yearly
+    history = recent_history(table, years, yearly)
     for doubt in history.doubts.values():
         notes.warn(f"The forecast leaves out {doubt}")
     window = history.returns.reindex(columns=table.columns)
@@ -344,6 +336,11 @@ def estimated(
         notes.warn(
             f"{listing(returns.columns[lacking])} cannot be held in periods in which returns are "
             "missing, or the price is frozen or jumps as in a split."
+        )
+    if estimator.covariance == "sample" and min(map(len, blocks)) <= returns.shape[1]:
+        notes.add(
+            "Some periods have no more rows than assets, so some portfolios look free of risk. "
+            f"Use longer periods, or {argument('covariance', 'ledoit-wolf')}."
         )
     estimator = replace(estimator, in_sample=True)
     return _from_blocks(blocks, [len(b) for b in blocks], labels, yearly, estimator, notes, None)
@@ -388,13 +385,6 @@ def _from_blocks(
         estimator.moments(b, rows, yearly, notes) for b, rows in zip(blocks, lengths, strict=True)
     ]
     means, covariances, scenarios, available, chances = zip(*moments * repeats, strict=True)
-    if estimator.covariance == "sample" and any(
-        len(b) <= a.sum() for b, a in zip(blocks, available, strict=False)
-    ):
-        notes.add(
-            "Some estimates rest on no more rows than assets, so some portfolios look free of "
-            f"risk. Use more rows, or {argument('covariance', 'ledoit-wolf')}."
-        )
     return Estimates(
         pd.DataFrame(np.array(means), labels, assets),
         covariances,

@@ -15,7 +15,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._types import Floats
-from cvxmsbp.data.labels import as_floats, per_period, positions, semidefinite
+from cvxmsbp.data.labels import aligned, as_floats, per_period, positions, semidefinite
 from cvxmsbp.errors import DataError
 
 
@@ -47,25 +47,17 @@ class FactorCovariance:
                 "The loadings must be finite, with a row for each asset and a column for each "
                 "factor."
             )
-        matrix = self.factor_covariance
-        specific = self.specific_variances
-        table = None
+        matrix, specific, kept = self.factor_covariance, self.specific_variances, loadings
         if isinstance(self.loadings, pd.DataFrame):
-            table = pd.DataFrame(loadings, *self.loadings.axes)
-            if isinstance(matrix, pd.DataFrame):
-                rows, columns = (
-                    positions(axis, table.columns, "The factor covariances") for axis in matrix.axes
-                )
-                matrix = matrix.iloc[rows, columns]
-            if isinstance(specific, pd.Series):
-                order = positions(specific.index, table.index, "The specific variances")
-                specific = specific.iloc[order]
+            kept = table = pd.DataFrame(loadings, *self.loadings.axes)
+            matrix = aligned(matrix, "The factor covariances", table.columns, table.columns)
+            specific = aligned(specific, "The specific variances", table.index)
         elif isinstance(specific, pd.Series) and not isinstance(specific.index, pd.RangeIndex):
             raise DataError(
                 "The specific variances have labels and the loadings have none, so they cannot be "
                 "matched. Make the loadings a DataFrame, or the variances an array."
             )
-        matrix = semidefinite(as_floats(matrix, "The factor covariances"), "The factor covariances")
+        matrix = semidefinite(matrix, "The factor covariances")
         specific = as_floats(specific, "The specific variances")
         assets, factors = loadings.shape
         if len(matrix) != factors or specific.shape != (assets,):
@@ -76,7 +68,7 @@ class FactorCovariance:
             )
         if not (np.isfinite(specific) & (specific >= 0)).all():
             raise DataError("The specific variances must be finite and not negative.")
-        object.__setattr__(self, "loadings", loadings if table is None else table)
+        object.__setattr__(self, "loadings", kept)
         object.__setattr__(self, "factor_covariance", matrix)
         object.__setattr__(self, "specific_variances", specific)
 
@@ -125,7 +117,7 @@ def factor_models(
         return None
     if not all(factored):
         raise DataError("Give every period a FactorCovariance, or every period a matrix.")
-    aligned = []
+    ordered = []
     for model in models:
         if isinstance(model.loadings, pd.DataFrame):
             assets = model.loadings.index if assets is None else assets
@@ -133,10 +125,10 @@ def factor_models(
             model = FactorCovariance(
                 model.loadings.iloc[order], model.factor_covariance, model.specific_variances[order]
             )
-        aligned.append(model)
-    if len({model.shape for model in aligned}) != 1:
+        ordered.append(model)
+    if len({model.shape for model in ordered}) != 1:
         raise DataError("The factor covariances of all periods must be of the same assets.")
-    return aligned
+    return ordered
 
 
 def variances(covariance: FactorCovariance | Floats) -> Floats:

@@ -25,13 +25,23 @@ def positions(labels: pd.Index, wanted: Any, what: str) -> Any:
     lacking = wanted.difference(labels, sort=False)
     extra = labels.difference(wanted, sort=False)
     if len(lacking) or len(extra):
-        faults = [
-            f"{verb} {listing(names)}"
-            for verb, names in (("lack", lacking), ("also have", extra))
-            if len(names)
-        ]
+        faults = [f"lack {listing(lacking)}"] if len(lacking) else []
+        faults += [f"also have {listing(extra)}"] if len(extra) else []
         raise DataError(f"{what} {' and '.join(faults)}. Use the same labels throughout.")
     return labels.get_indexer(wanted)
+
+
+def aligned(table: Any, what: str, *wanted: Any) -> Any:
+    """Put a pandas object's axes in the order of the `wanted` labels, and leave an array alone.
+
+    None leaves an axis as it is.
+    """
+    if isinstance(table, pd.Series | pd.DataFrame):
+        for axis, (labels, order) in enumerate(zip(table.axes, wanted, strict=False)):
+            table = (
+                table if order is None else table.take(positions(labels, order, what), axis=axis)
+            )
+    return table
 
 
 def as_floats(values: Any, what: str) -> Floats:
@@ -46,14 +56,12 @@ def mean_table(means: Any, assets: Sequence[Any] | None = None) -> pd.DataFrame:
     """Return finite means, a row a period, with labelled columns in the order of `assets`."""
     if isinstance(means, pd.Series):
         means = means.to_frame().T
+    if isinstance(means, pd.DataFrame):
+        means = aligned(means, "The means", None, means.columns if assets is None else assets)
     values = np.atleast_2d(as_floats(means, "The means"))
     if values.ndim != 2 or not values.size:
         raise DataError(f"The means must have shape (periods, assets); got {values.shape}.")
-    if isinstance(means, pd.DataFrame):
-        order = positions(means.columns, means.columns if assets is None else assets, "The means")
-        table = pd.DataFrame(values[:, order], means.index, means.columns[order])
-    else:
-        table = pd.DataFrame(values)
+    table = pd.DataFrame(values, *getattr(means, "axes", ()))
     if (bad := ~np.isfinite(table.to_numpy())).any():
         raise DataError(f"The mean of {first_cell(table, bad)}. Drop that asset or period.")
     return table
@@ -61,9 +69,8 @@ def mean_table(means: Any, assets: Sequence[Any] | None = None) -> pd.DataFrame:
 
 def by_period(table: Any, periods: pd.Index, what: str) -> Any:
     """Put the rows of a labelled pandas object in the order of `periods`."""
-    if not isinstance(table, pd.Series | pd.DataFrame) or isinstance(table.index, pd.RangeIndex):
-        return table
-    return table.iloc[positions(table.index, periods, what)]
+    is_numbered = isinstance(getattr(table, "index", None), pd.RangeIndex)
+    return table if is_numbered else aligned(table, what, periods)
 
 
 def per_period(items: Any, periods: pd.Index | None, what: str) -> list[tuple[Any, Any]]:
@@ -94,9 +101,7 @@ def covariance_stack(
         name = f"The covariances of period {period_label(label)}"
         if isinstance(matrix, pd.DataFrame):
             assets = matrix.columns if assets is None else assets
-            rows, columns = (positions(axis, assets, name) for axis in matrix.axes)
-            matrix = matrix.iloc[rows, columns]
-        matrices.append(semidefinite(as_floats(matrix, name), name))
+        matrices.append(semidefinite(aligned(matrix, name, assets, assets), name))
     if len({matrix.shape for matrix in matrices}) != 1:
         raise DataError("The covariances must be one matrix a period, all of one size.")
     return np.array(matrices)
@@ -107,8 +112,9 @@ def period_label(label: object) -> str:
     return row_label(label).removeprefix("row ")
 
 
-def semidefinite(matrix: Floats, name: str) -> Floats:
+def semidefinite(given: Any, name: str) -> Floats:
     """Return a checked covariance matrix, without the faults of rounding."""
+    matrix = as_floats(given, name)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1] or not matrix.size:
         raise DataError(f"{name} must be a square matrix; got shape {matrix.shape}.")
     if not np.isfinite(matrix).all():

@@ -44,7 +44,7 @@ from cvxmsbp.data.forecasts import (
     whole_period_scenarios,
     with_views,
 )
-from cvxmsbp.data.labels import as_floats, by_period, per_period, period_label, positions
+from cvxmsbp.data.labels import aligned, as_floats, by_period, per_period, period_label
 from cvxmsbp.errors import DataError, InputError
 
 COVARIANCES = ("sample", "ledoit-wolf")
@@ -262,7 +262,7 @@ def period_probabilities(given: Any, scenarios: list[tuple[Any, Any]]) -> list[F
     for (label, chances), (_, rows) in zip(pairs, scenarios, strict=True):
         labelled = isinstance(chances, pd.Series) and isinstance(rows, pd.DataFrame)
         if labelled and not chances.index.equals(rows.index):
-            chances = chances.iloc[positions(chances.index, rows.index, "The probabilities")]
+            chances = aligned(chances, "The probabilities", rows.index)
         try:
             checked.append(check_probabilities(chances, len(rows)))
         except InputError as error:

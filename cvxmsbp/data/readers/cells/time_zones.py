@@ -20,29 +20,19 @@ _EARLIEST_MIDNIGHT = pd.Timedelta(hours=10)
 _ODD_MIDNIGHTS = pd.to_timedelta(["18:30:00", "18:15:00", "19:30:00", "20:30:00"])
 _SUMMER_TIME = pd.Timedelta(hours=1)
 _SATURDAY = 5
-_CLOCK = re.compile(
-    r"[T ](?P<hours>\d{1,2}):(?P<minutes>\d\d)(:(?P<seconds>\d\d)([.,]\d+)?)?"
-    r" ?(?P<utc>Z|(UTC|GMT)?([+-]00(:?00)?)|UTC|GMT)?(?(utc)$)",
-    re.IGNORECASE,
+_UTC_CLOCK = re.compile(
+    r"[T ](\d\d?):(\d\d)(?::(\d\d)(?:[.,]\d+)?)? ?(?:Z|UTC|GMT|(?:UTC|GMT)?[+-]00(?::?00)?)$", re.I
 )
 
 
 def local_dates(dates: pd.DatetimeIndex, stamps: Sequence[str], notes: Notes) -> pd.DatetimeIndex:
     """Move on by a day the `dates` of those `stamps` that are clearly local midnights in UTC."""
-    clocks = [_CLOCK.search(stamp) for stamp in stamps]
-    if not any(clocks):
-        return dates
-    times = pd.to_timedelta([_seconds(clock) for clock in clocks], unit="s")
-    moved = are_midnights(dates, times) & [bool(clock and clock["utc"]) for clock in clocks]
+    clocks = (_UTC_CLOCK.search(stamp) for stamp in stamps)
+    times = [":".join(clock.groups("00")) if clock else "00:00:00" for clock in clocks]
+    moved = are_midnights(dates, pd.to_timedelta(times))
     if moved.any():
         notes.add("Stamps that are local midnights saved in UTC were moved to the next day.")
     return dates + pd.to_timedelta(moved.astype(int), unit="D")
-
-
-def _seconds(clock: re.Match[str] | None) -> int:
-    if clock is None:
-        return 0
-    return 3600 * int(clock["hours"]) + 60 * int(clock["minutes"]) + int(clock["seconds"] or 0)
 
 
 def are_midnights(dates: pd.DatetimeIndex, times: pd.TimedeltaIndex) -> Mask:

@@ -102,7 +102,8 @@ def named_key(table: Table) -> int | None:
 def labels(table: Table, column: int) -> NDArray[np.object_]:
     """Give a column of names, none of which is a formula that failed."""
     cells = table.column(column)
-    for row in np.flatnonzero(pd.Index(cells).isin(BROKEN)):
+    if (broken := pd.Index(cells).isin(BROKEN)).any():
+        row = broken.argmax()
         raise DataError(f"{table.place(row)} has {cells[row]} for a name. Correct it")
     return cells
 
