@@ -374,7 +374,13 @@ def _add_rows(clues: _Clues, program: Program, real: Mask) -> Indices:
     # In a cone's row, the terms together count as much as the offset, so the larger one decides.
     # The row 1 + r'w then has size 1. At the size of r'w, its tenth power would be off by 1e12.
     weights = np.where(real & conic, _LINK / np.maximum(lengths, 1), _FACT)[program.owners]
-    clues.add([(rows.indices, 1), (nodes[program.owners], -1)], rows.data, weights)
+    # The rows of a large cone share an unknown. A variable's clues on it are merged into one, at
+    # their root mean square, since a limit on risk would otherwise give n^2 of them.
+    keys = nodes[program.owners] * program.width + rows.indices
+    pairs, index = np.unique(keys, return_inverse=True)
+    sizes = np.sqrt(np.bincount(index, rows.data**2) / np.bincount(index))
+    terms = [(pairs % program.width, 1), (pairs // program.width, -1)]
+    clues.add(terms, sizes, np.bincount(index, weights))
 
     forcing = real & (program.equalities | (program.inequalities & (offset > 0)))
     allowing = real & program.inequalities & (offset < 0)

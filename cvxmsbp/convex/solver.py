@@ -6,7 +6,10 @@ generation (see `working_set`). It leaves out the variables that are pinned at t
 1. Solve the program restricted to the others, the *working set*.
 2. Price the variables that were left out, which gives their reduced costs.
 3. If those are all zero, the answer solves the whole program. Otherwise admit the variables with
-   the largest ones, and go back to 1.
+   the largest ones, drop those that have become pinned if they are many, and go back to 1.
+
+A rebalance may sell thousands of positions. Their variables pass through the working set a few
+hundred at a time, so no factorisation has the size of the market.
 
 Rough solves are priced once, before they begin.
 """
@@ -43,13 +46,16 @@ _CONIC_WEIGHT = 3
 # brings back one that belongs there.
 _PINNED = 1e-6
 _PRICING_TOLERANCE = 1e-9
-# A round of pricing admits this many variables, or this share of the working set if that is more.
-_ADMITTED = 12
+# The first round of pricing admits this many variables, and each later one twice as many, up to the
+# second figure. A solve in that many costs about as much as setting it up. A larger working set
+# admits a share of its own size instead.
+_ADMITTED = 32
+_MOST_ADMITTED = 256
 _ADMITTED_SHARE = 0.5
 _ADMITTED_FOR_A_START = 6
 # A working set is kept until it is this many times, plus so many more than, the variables needed.
 _KEPT_FACTOR = 2.0
-_KEPT_SPARE = 40
+_KEPT_SPARE = 120
 
 
 class ConvexSolver:
@@ -135,15 +141,24 @@ class ConvexSolver:
         working = ~pinned
         if far:
             pulled = point._replace(multipliers=model.gradient_at(point.outcomes))
-            working = self._admit(working, pulled, self._admitted(working))[0]
-        problem = self._problem_for(working, x, may_shrink=True)
+            working = self._admit(working, pulled, _admitted(working, 0))[0]
+        problem = self._reused_problem(working, x)
+        rounds, dropped = 0, np.zeros(x.size, dtype=bool)
         while problem is not None:
             point = problem.solve(self._engines.exact, model, point, self.deadline)
             working = problem.restriction.working
-            wider, point = self._admit(working, point, self._admitted(working), problem.restriction)
+            count = _admitted(working, rounds)
+            wider, point = self._admit(working, point, count, problem.restriction)
             if wider is working:
                 return point
-            problem = self._problem_for(wider, point.x, may_shrink=False)
+            pinned, x = pin(self.program, point.x, _PINNED)
+            # No variable is dropped twice, so the rounds cannot cycle.
+            idle = working & pinned & ~dropped
+            if _is_roomy(working, working & ~idle):
+                wider &= ~idle
+                dropped |= idle
+            problem = self._new_problem(wider, np.where(idle, x, point.x))
+            rounds += 1
         return None
 
     def _problem_for_batch(
@@ -163,7 +178,7 @@ class ConvexSolver:
         for start, target in zip(starts, targets, strict=True):
             pulled = start._replace(multipliers=penalty * (start.outcomes - target))
             working |= self._admit(shared, pulled, _ADMITTED_FOR_A_START)[0]
-        return self._problem_for(working, x, may_shrink=True)
+        return self._reused_problem(working, x)
 
     def _is_too_wide(self, working: Mask) -> bool:
         return bool(self._work_shares @ working > _LARGEST_SHARE)
@@ -175,9 +190,6 @@ class ConvexSolver:
         in_cones = rows.indices[rows.indptr[self.program.flat_rows] :]
         work = 1 + np.bincount(in_cones, minlength=self.program.width)
         return work / work.sum()
-
-    def _admitted(self, working: Mask) -> int:
-        return max(_ADMITTED, int(_ADMITTED_SHARE * np.count_nonzero(working)))
 
     def _admit(
         self, working: Mask, point: Point, count: int, restriction: Restriction | None = None
@@ -209,25 +221,36 @@ class ConvexSolver:
         largest[np.argsort(-reduced_costs)[:count]] = True
         return working | companions(program, inner, largest & improving, improving), point
 
-    def _problem_for(self, working: Mask, x: Floats, may_shrink: bool) -> RestrictedProblem | None:
+    def _reused_problem(self, working: Mask, x: Floats) -> RestrictedProblem | None:
         """Return a problem with these working variables at least, and the others as in `x`."""
-        needed = np.count_nonzero(working)
         if self._problem is not None:
             # Starts share most of their variables, so a wider set spares many rounds of pricing.
             last = self._problem.restriction
             wider = working | last.working | (last.fixed != x)
-            size = np.count_nonzero(wider)
-            is_roomy = size > _KEPT_FACTOR * needed + _KEPT_SPARE or self._is_too_wide(wider)
-            if not (is_roomy and may_shrink):
-                if size == last.columns.size:
+            if not (_is_roomy(wider, working) or self._is_too_wide(wider)):
+                if np.count_nonzero(wider) == last.columns.size:
                     return self._problem
                 working = wider
+        return self._new_problem(working, x)
+
+    def _new_problem(self, working: Mask, x: Floats) -> RestrictedProblem | None:
         if not working.any() or self._is_too_wide(working):
             return None
         self._problem = RestrictedProblem(
             Restriction(self.program, self.outcomes, working, x), self.ledger
         )
         return self._problem
+
+
+def _admitted(working: Mask, rounds: int) -> int:
+    """Return how many variables pricing may admit, after so many rounds."""
+    share = int(_ADMITTED_SHARE * np.count_nonzero(working))
+    return max(min(_ADMITTED * 2**rounds, _MOST_ADMITTED), share)
+
+
+def _is_roomy(working: Mask, needed: Mask) -> bool:
+    """Return whether a working set is so much larger than `needed` that it should shrink."""
+    return bool(np.count_nonzero(working) > _KEPT_FACTOR * np.count_nonzero(needed) + _KEPT_SPARE)
 
 
 class RestrictedProblem:

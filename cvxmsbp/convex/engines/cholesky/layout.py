@@ -28,6 +28,8 @@ from cvxmsbp.convex.sparse import SHORT_ROW
 # nonzeros.
 _SMALL_ENVELOPE = 200_000
 _MOST_FILL = 20
+_LARGE_CLIQUE = 100
+_MOST_OVER_CLIQUE = 1.5
 # Four arrays of doubles are alive at once: P, P plus a model's Hessian, and two factors.
 _BYTES_AN_ENTRY = 4 * 8
 _NO_HEAD = np.zeros(1, np.intp), np.empty(0, np.intp)
@@ -99,9 +101,17 @@ class _Graph:
 
 
 def choose_layout(assembly: Assembly, terms: ConeTerms) -> Envelope | Sparse:
-    """Return an envelope for a program made of cliques, unless it would be mostly fill."""
+    """Return an envelope for a program made of cliques, unless it would be mostly fill.
+
+    One large clique with about as many other variables, such as its trades, gets a sparse factor
+    too. That eliminates the others at no cost, where an envelope would widen every row for them.
+    """
     program = assembly.program
-    if len(terms.cliques) == terms.count and not assembly.short_outcomes.size:
+    in_cliques = [*assembly.cliques, *terms.cliques]
+    largest = max((columns.size for columns in in_cliques), default=0)
+    is_one_clique = largest >= _LARGE_CLIQUE and program.width > _MOST_OVER_CLIQUE * largest
+    is_one_clique = is_one_clique and np.unique(np.concatenate(in_cliques)).size < 1.5 * largest
+    if len(terms.cliques) == terms.count and not (assembly.short_outcomes.size or is_one_clique):
         envelope = Envelope(assembly, terms)
         cliques = sum(columns.size**2 for columns in assembly.cliques)
         nonzeros = program.quadratic.nnz + program.rows.nnz + cliques
