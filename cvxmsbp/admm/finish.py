@@ -16,15 +16,16 @@ solving Lasso problems", for the convex case.
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
-from contextlib import suppress
 from dataclasses import replace
 
 import numpy as np
 
+from cvxmsbp.admm.cusps import collapsed, lift_onto_cusps, stay_out
 from cvxmsbp.admm.damping import Damping
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Iteration, Limits, Run
-from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
+from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE, NEGLIGIBLE_GAIN
+from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, QuadraticModel, SolveError
 
@@ -33,8 +34,7 @@ _HIGHEST_LEVEL = 1e8
 # A run has stalled after so many steps without progress, or the root of the number of outcomes if
 # that is more: thousands of them cross their kinks a few at a time.
 _PATIENCE = 40
-# Progress is a gain of this share of the utility's size, or a residual down to this share.
-_GAIN = 1e-9
+# Progress is a gain in the objective, or a residual down to this share of the least so far.
 _PROGRESS = 0.9
 # A level has settled when the dual residual is within this factor of what the primal one implies.
 _SETTLED = 3.0
@@ -45,10 +45,10 @@ _FEW_STEPS = 2
 _MOST_FOR_A_FLOOR = 100.0
 # The level stays at least this many times a floor's multiplier over its typical one.
 _OVER_PRICE = 3.0
-# An outcome within this share of its size above the reference point belongs on it.
-_AT_THE_CUSP = 1e-6
-# An outcome is lifted at least this share of its size beyond that, which outlasts rounding.
-_LEAST_MARGIN = 1e-11
+# A run that has spent so many steps within so many sizes of the reference point, and is still worse
+# than that point, is contracting onto it.
+_STEPS_NEAR = 4
+_NEAR_THE_CUSP = 1e-2
 
 
 def finish(
@@ -70,6 +70,7 @@ def finish(
     patience = max(_PATIENCE, np.sqrt(y_step.size.size))
     has_floors = bool(y_step.utilities.floors)
     objective = np.inf
+    steps_near = 0
     try:
         for whole_step in _steps(run, solver, y_step, limits, level, Damping(y_step, damping)):
             last = run.history[-1]
@@ -77,13 +78,22 @@ def finish(
             objective = (
                 y_step.objective(point.cost, point.outcomes) if has_floors else run.objective
             )
+            near = collapsed(y_step, point.outcomes, _NEAR_THE_CUSP)
+            if near and len(near) == len(y_step.utilities.placed):
+                steps_near += 1
+                if steps_near % _STEPS_NEAR == 0 and stay_out(run, solver, y_step, near):
+                    run.history.append(Iteration("cusp", run.objective, 0.0, 0.0, last.penalty))
+                    run.imbalance = None
+                    run.stop = CONVERGED
+                    return
             if limits.met(last) and objective < np.inf:
                 run.objective = objective
                 run.stop = CONVERGED
-                _lift_onto_cusps(run, solver, y_step)
+                if not (near and stay_out(run, solver, y_step, near)):
+                    lift_onto_cusps(run, solver, y_step)
                 return
             residual = max(last.primal_residual, last.dual_residual)
-            gained = objective < best.objective - _GAIN * y_step.scale
+            gained = objective < best.objective - NEGLIGIBLE_GAIN * y_step.scale
             idle = 0 if gained or residual < _PROGRESS * least_residual else idle + 1
             if not idle:
                 least_residual = min(least_residual, residual)
@@ -105,31 +115,6 @@ def finish(
         run.multipliers = best.multipliers
         run.objective = best.objective
         run.reported = best.reported
-
-
-def _lift_onto_cusps(run: Run, solver: ConvexSolver, y_step: YStep) -> None:
-    """Raise the outcomes that belong on their reference points, but lie a residual below them.
-
-    Under a loss exponent of 0.4, a residual of 1e-10 still costs 1e-4.
-    """
-    point = run.point
-    gains = (run.y - y_step.reference) / y_step.size
-    on_cusp = (gains >= 0) & (gains <= _AT_THE_CUSP)
-    lifted = np.where(on_cusp, np.maximum(point.outcomes, run.y), point.outcomes)
-    gain = y_step.utilities.value(lifted) - y_step.utilities.value(point.outcomes)
-    if gain <= _GAIN * y_step.scale:
-        return
-    # The pull is not rigid and the answer is rounded, so the aim lies a little beyond.
-    margin = max(((lifted - point.outcomes) / y_step.size).max(), _LEAST_MARGIN)
-    merit = Merit(y_step, run.history[-1].penalty, run.multipliers)
-    metric = merit.metric(merit.at(run.y).prox, 1.0, merit.level)
-    aim = lifted + on_cusp * margin * y_step.size
-    with suppress(SolveError):
-        point = solver.solve(QuadraticModel(aim, point.multipliers, metric), point)
-    objective = y_step.objective(point.cost, point.outcomes)
-    if objective < run.objective:
-        run.point = point
-        run.objective = objective
 
 
 def _steps(
@@ -159,6 +144,7 @@ def _steps(
         run.point = point
         run.y = there.prox.y
         run.multipliers = there.gradient
+        run.imbalance = left_over
         run.objective = float(point.cost - y_step.priced_utility(point.outcomes, there.gradient))
         run.history.append(Iteration("finish", run.objective, primal, dual, merit.level))
 

@@ -16,11 +16,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
+from cvxmsbp.admm.tolerances import OBJECTIVE_NOISE
 from cvxmsbp.admm.y_step import Proximal, YStep
 from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel
 
-# Changes below this share of the utility's size are rounding.
-_NOISE = 1e-12
 _STIFFEST_BEND = 1e16
 # A step must gain this share of what its slope promised, and may end where the slope has fallen
 # to the second share: the Wolfe conditions.
@@ -55,7 +54,7 @@ class Merit:
     def __init__(self, y_step: YStep, level: float, multipliers: Floats) -> None:
         self._y_step = y_step
         self.level = level
-        self.noise = _NOISE * y_step.scale
+        self.noise = OBJECTIVE_NOISE * y_step.scale
         self._penalty = level * y_step.unit
         self._shift = multipliers / self._penalty
 

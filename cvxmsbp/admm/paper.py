@@ -14,6 +14,7 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, PAPER_RULE, Limits, Run
+from cvxmsbp.admm.tolerances import HARMLESS_VIOLATION
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate
 from cvxmsbp.convex.engines.base import Deadline
@@ -27,7 +28,6 @@ _GROWTH = 3.0
 _TOLERANCE = 5e-3
 # Beyond this the linear system is all rounding.
 _HIGHEST_PENALTY = 1e15
-_FEASIBLE = 1e-9
 
 
 class _PaperSteps:
@@ -110,7 +110,7 @@ def run_paper_schedule(
             break
     run.stop = limit or (CONVERGED if limits.met(run.history[-1]) else PAPER_RULE)
 
-    if solver.program.violation(run.point.x) > _FEASIBLE:
+    if solver.program.violation(run.point.x) > HARMLESS_VIOLATION:
         solver.deadline = Deadline()
         metric = OutcomeMetric.diagonal(steps.beta * y_step.unit)
         run.point = solver.solve(QuadraticModel(run.y, run.multipliers, metric), None)

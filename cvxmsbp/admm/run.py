@@ -43,12 +43,14 @@ class Run:
     stop: str = DROPPED
     reported: int | None = -1
     """The line of the history that describes `point`, if one does."""
+    imbalance: Floats | None = None
+    """The utility's subgradient less the multipliers of the last exact solve; 0 if stationary."""
 
     def summary(self) -> Run:
         """Return the run without its variables, which a long search could not afford to keep."""
         nothing = np.empty(0)
         point = self.point._replace(x=nothing, duals=nothing, multipliers=nothing)
-        return replace(self, point=point, y=nothing, multipliers=nothing)
+        return replace(self, point=point, y=nothing, multipliers=nothing, imbalance=None)
 
 
 @dataclass(frozen=True)

@@ -24,6 +24,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Placed, Term, Utilities, total_utility
+from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE
 from cvxmsbp.convex.maps import Stack, root_mean_square
 
 # Outcomes this many times their usual size suggest that the problem is unbounded.
@@ -34,6 +35,11 @@ _LEAST_SIZE = 0.05
 _SAYS_NOTHING = 5e-5
 # The size that is assumed then.
 _GUESSED_SIZE = 0.5
+# From so many outcomes on, a spread between these shares of their distance from the reference point
+# sets their size. A smaller one is that of cash, and says nothing.
+_MANY_OUTCOMES = 16
+_LEAST_SPREAD = 1e-4
+_FAR_SPREAD = 0.5
 # A slope is taken no closer to the reference point than this share of the outcomes' size.
 _NEAREST = 1e-2
 # For outcomes with units of their own, a tangent's slope is at most this many typical ones.
@@ -43,8 +49,6 @@ _STEEPEST = 10.0
 _LEAST_STRETCH = 1e-3
 # Where the utility has flattened out, its force still counts as this share of the typical one.
 _LEAST_FORCE = 1e-6
-# A floor is met to this share of its utility's size.
-FLOOR_TOLERANCE = 1e-8
 # A threshold is held more stiffly than its utility's outcomes, which move in concert.
 _THRESHOLD_STIFFNESS = 3.0
 # A floor's price is taken to double over this share of its utility's size.
@@ -111,8 +115,9 @@ class YStep:
                 if outcomes is None
                 else outcomes[span] - term.reference
             )
-            self.typical_size[span] = size = _typical_size(term, gains, stretch)
-            self._units[span.start] = term.slope(size) / (size * term.outcomes.size)
+            distance, size = _typical_sizes(term, gains if stretch is None else gains / stretch)
+            self.typical_size[span] = size
+            self._units[span.start] = term.slope(distance) / (size * term.outcomes.size)
             self.size[span] = size
             if stretch is not None:
                 if units == "observed":
@@ -341,13 +346,20 @@ class YStep:
         return minimum, normal / np.sqrt(rate)
 
 
-def _typical_size(term: Term, gains: Floats, stretch: Floats | None) -> float:
-    """Return the root mean square of `gains` in their own units, or a guess if that is about 0."""
-    scaled = gains if stretch is None else gains / stretch
-    seen = float(np.sqrt(term.utility.probabilities @ scaled**2))
-    if seen > _SAYS_NOTHING * term.entry_size:
-        return max(seen, _LEAST_SIZE * term.entry_size)
-    return _GUESSED_SIZE * term.entry_size
+def _typical_sizes(term: Term, gains: Floats) -> tuple[float, float]:
+    """Return the typical distance from the reference point, and the size that sets the penalty.
+
+    They are both the root mean square of `gains`, unless the outcomes lie close together far from
+    the reference point, as wealth does. Their ranks then change over their spread.
+    """
+    chances = term.utility.probabilities
+    distance = float(np.sqrt(chances @ gains**2))
+    if distance <= _SAYS_NOTHING * term.entry_size:
+        return (_GUESSED_SIZE * term.entry_size,) * 2
+    least = _LEAST_SIZE * term.entry_size
+    spread = float(np.sqrt(chances @ (gains - chances @ gains) ** 2))
+    is_apart = gains.size >= _MANY_OUTCOMES and _LEAST_SPREAD < spread / distance < _FAR_SPREAD
+    return max(distance, least), max(spread / _FAR_SPREAD if is_apart else distance, least)
 
 
 def _stretched_shares(term: Term, size: float, stretch: Floats) -> Floats:

@@ -218,7 +218,7 @@ class Assembly:
         Rows are padded with zeros to a common length.
         """
         places = np.r_[(self._lifted, *(span for _, span in self._short))].astype(np.intp)
-        longest = max((part.row_lengths.max() for part, _ in self._short), default=1)
+        longest = max([1, *(part.row_lengths.max() for part, _ in self._short)])
         columns = np.zeros((places.size, longest), np.intp)
         values = np.zeros(columns.shape)
         done = self._lifted.size

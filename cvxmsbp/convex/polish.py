@@ -36,12 +36,12 @@ def snapped(program: Program, x: Floats, duals: Floats) -> Iterator[Floats]:
             continue
         last = pinned
         if program.violation(clean) > _NEEDS_REPAIR:
-            clean = pin(program, _repaired(program, clean, pinned), _LEFT_BY_A_REPAIR)[1]
+            clean = pin(program, repaired(program, clean, pinned), _LEFT_BY_A_REPAIR)[1]
         yield clean
     yield x
 
 
-def _repaired(program: Program, x: Floats, pinned: Mask) -> Floats:
+def repaired(program: Program, x: Floats, pinned: Mask) -> Floats:
     """Move the other entries as little as it takes to meet the constraints that bind."""
     binding = program.equalities | (program.inequalities & (program.row_values(x) > -_BINDING))
     free = np.flatnonzero(~pinned)

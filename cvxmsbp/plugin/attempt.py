@@ -8,12 +8,13 @@ from functools import partial
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.paper import run_paper_schedule
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, RAN_AWAY, STALLED, Limits, Run
+from cvxmsbp.admm.tolerances import FEASIBLE_AT_ALL
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
 from cvxmsbp.errors import ProblemError
-from cvxmsbp.plugin.check import FEASIBLE_AT_ALL, Answer, judge
+from cvxmsbp.plugin.check import Answer, judge
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.rays import falls_for_ever, ray_of_gains, shows_unbounded
 from cvxmsbp.plugin.scaled import Scaled, survey
@@ -27,6 +28,7 @@ FLOOR_NOT_REACHED = "floor_not_reached"
 NO_WHOLE_POINT = "no_integer_point"
 RELAXATION_UNBOUNDED = "infeasible_or_unbounded"
 GAINS_OUTGROW = "gains_outgrow_losses"
+START_KEPT = "start_kept"
 
 
 @dataclass
@@ -89,7 +91,11 @@ def of_search(scaled: Scaled, search: Search) -> Attempt:
     race = search.race
     if race.best is not None:
         return Attempt(scaled, race.best.stop, best=race.best, runs=race.runs, search=search)
-    if search.closest is None:
+    approach = search.approach.race.best if search.approach else None
+    stop = race.limits.reached(0) or (approach.stop if approach else None)
+    if stop in (TIME_LIMIT, MAX_ITER):
+        return Attempt(scaled, stop, f"{stop} was reached before any point that meets the floors")
+    if search.closest is None or stop == FAILED:
         return Attempt(scaled, FAILED, "no start reached a feasible point")
     return Attempt(scaled, FLOOR_NOT_REACHED, runs=race.runs, search=search)
 
@@ -125,7 +131,7 @@ def conclude(found: Attempt, limits: Limits) -> Attempt:
             return Attempt(scaled, UNBOUNDED)
         if best.stop == FAILED:
             found.doubt = "an exact solve failed"
-    found.answer = judge(scaled, best)
+    found.answer = judge(scaled, best, limits.dual_tol)
     found.doubt = found.answer.doubt or found.doubt
     if found.doubt is None and (ray := ray_of_gains(scaled, best, deadline)) is not None:
         if falls_for_ever(scaled, best.point.x, ray):

@@ -17,19 +17,15 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import CONVERGED, Run
+from cvxmsbp.admm.tolerances import HARMLESS_VIOLATION, MAX_VIOLATION, NEARLY_CONVERGED
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.polish import snapped
 from cvxmsbp.convex.subproblem import Point
+from cvxmsbp.convex.tolerances import SUM_ERROR
 from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind, marked_entries
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled
 
-# The relative violation that `optimal` allows.
-MAX_VIOLATION = 1e-6
-# Beyond this one, a point is not given to the user at all.
-FEASIBLE_AT_ALL = 1e-4
-# Setting entries exactly on their bounds may add this one.
-_HARMLESS = 1e-9
 # The objective may be off by this share of its terms, plus the smaller of two floors: one in the
 # scaled unit, and one in the user's.
 _OBJECTIVE_SHARE = 1e-6
@@ -41,7 +37,7 @@ _MOST_ROUNDING = 1e-4
 # large convex part, a larger share could undo all that the utility gained.
 _SNAPPING_SHARE = 1e-9
 # Below this share of the two sides, a violation needs no closer look at their terms.
-_ROUNDING = 1e-13
+_PLAINLY_MET = 1e-13
 # Curved cones are tested by moving the point inward by each of these shares of its terms.
 _SHIFTS = (0.0, *10.0 ** np.arange(-14, 0))
 
@@ -56,12 +52,12 @@ class Answer(NamedTuple):
     doubt: str | None
     misread: bool = False
     """Whether the program and the user's expressions disagree."""
+    tolerance: float = 0.0
+    """The error in the objective that ``optimal`` allows."""
 
 
-def judge(scaled: Scaled, run: Run) -> Answer:
+def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     """Return the run's point with entries that are all but on a bound set on it, and checked."""
-    problem = scaled.formulation.problem
-    objective = problem.objective.args[0]
     cost_unit = scaled.scaling.cost_unit
     point = run.point
     claimed = run.objective * cost_unit
@@ -75,16 +71,15 @@ def judge(scaled: Scaled, run: Run) -> Answer:
 
     answers = []
     for x in _candidates(scaled, point):
-        at = scaled.evaluation(x)
-        value = sense(problem) * float(np.sum(at.value(objective)))
-        violation = largest_violation(problem, at) if np.isfinite(value) else np.inf
-        answers.append(Answer(scaled.values(x), value, violation, None))
-        if violation <= _HARMLESS and value <= claimed + for_snapping:
-            answer = answers[-1]
+        answer = evaluate(scaled, scaled.values(x))._replace(tolerance=allowed)
+        answers.append(answer)
+        if answer.violation <= HARMLESS_VIOLATION and answer.objective <= claimed + for_snapping:
             break
     else:
         least = min(answer.violation for answer in answers)
-        sound = [answer for answer in answers if answer.violation <= max(2 * least, _HARMLESS)]
+        sound = [
+            answer for answer in answers if answer.violation <= max(2 * least, HARMLESS_VIOLATION)
+        ]
         lowest = min(answer.objective for answer in sound)
         close = (a for a in sound if a.objective <= lowest + for_snapping)
         answer = next(close, sound[-1])
@@ -92,21 +87,66 @@ def judge(scaled: Scaled, run: Run) -> Answer:
     if not np.isfinite(answer.objective):
         return answer._replace(doubt="the objective has no value at the point found")
     if answer.violation > MAX_VIOLATION:
-        misread = not scaled.program.cones and scaled.program.violation(point.x) < _HARMLESS
+        misread = (
+            not scaled.program.cones and scaled.program.violation(point.x) < HARMLESS_VIOLATION
+        )
         doubt = f"the point found breaks a constraint by {answer.violation:.1e}, relatively"
         return answer._replace(doubt=doubt, misread=misread)
     if run.stop != CONVERGED:
         return answer
     # A lifted atom may lie a residual above its variable, which only makes the answer better.
-    least = -np.inf if scaled.formulation.lifted.stand_ins else -allowed
-    if not least <= answer.objective - claimed <= allowed:
+    excess = answer.objective - claimed
+    excess = max(excess, 0.0) if scaled.formulation.lifted.stand_ins else abs(excess)
+    if not (excess <= allowed or excess <= allowed + _utility_rounding(scaled, point)):
         doubt = f"the objective differs from the solver's by {answer.objective - claimed:.1e}"
         return answer._replace(doubt=doubt, misread=True)
     error = certificates.stationarity_error(scaled.program, scaled.outcomes, point)
     error = (error + certificates.duality_gap(scaled.program, point)) * cost_unit
     if not error <= allowed and run.history[-1].phase != "admm":
         return answer._replace(doubt=f"the last convex solve may be off by {error:.1e}")
+    slope, gross = _slope_at_own_scale(scaled, run)
+    if slope * cost_unit > NEARLY_CONVERGED * dual_tol * gross * cost_unit + allowed:
+        return answer._replace(doubt="the point is not stationary at the size of its own variables")
     return answer
+
+
+def evaluate(scaled: Scaled, values: dict[int, Floats]) -> Answer:
+    """Return the user's objective and the largest violation where the variables have `values`."""
+    problem = scaled.formulation.problem
+    at = scaled.evaluation_of(values)
+    value = sense(problem) * float(np.sum(at.value(problem.objective.args[0])))
+    violation = largest_violation(problem, at) if np.isfinite(value) else np.inf
+    return Answer(values, value, violation, None)
+
+
+def _slope_at_own_scale(scaled: Scaled, run: Run) -> tuple[float, float]:
+    """Return the first-order gain from moving each variable by its own size, and the utility's.
+
+    With u the utility's subgradient, v the multipliers that balance the convex part, G the
+    outcomes' matrix and s the variables' sizes, these are ``|G'(u - v)|'s`` and about ``|u|'|G|s``.
+    The solver's dual residual takes every s for 1, which is wrong where the scaling was.
+    """
+    if run.imbalance is None:
+        return 0.0, 0.0
+    magnitudes = np.abs(run.point.x)
+    sizes = magnitudes.copy()
+    gross = 0.0
+    for term, span in scaled.utilities.placed:
+        if (columns := term.outcomes.columns).size:
+            # A variable at zero is as large as its neighbours, up to its unit.
+            sizes[columns] = np.maximum(sizes[columns], min(magnitudes[columns].max(), 1.0))
+            rows = term.outcomes.row_norms * np.linalg.norm(sizes[columns]) / np.sqrt(columns.size)
+            gross += np.abs(run.multipliers[span]) @ rows
+    return float(np.abs(scaled.outcomes.adjoint(run.imbalance)) @ sizes), float(gross)
+
+
+def _utility_rounding(scaled: Scaled, point: Point) -> float:
+    """Return what the outcomes' rounding does to the utility. At the cusp, 1e-17 can cost 1e-5."""
+    outcomes = scaled.outcomes
+    norms = np.concatenate([np.empty(0), *(part.row_norms for part in outcomes.parts)])
+    error = SUM_ERROR * (np.abs(outcomes.offset) + norms * np.linalg.norm(point.x))
+    low, high = scaled.utilities.value(point.outcomes + np.outer([-1.0, 1.0], error))
+    return float(high - low) * scaled.scaling.cost_unit
 
 
 def _candidates(scaled: Scaled, point: Point) -> Iterator[Floats]:
@@ -176,7 +216,7 @@ def _of_constraint(constraint: cp.Constraint, at: Evaluation) -> float:
             if name != "inequality" and name != "nonpos":
                 excess = -excess if name == "nonneg" else np.abs(excess)
             sides = sum(np.abs(value) for value in values)
-            close = (excess <= _ROUNDING * sides).all()
+            close = (excess <= _PLAINLY_MET * sides).all()
             return _relative(excess, sides if close else sum(sizes()))
         if name == "soc":
             t_size, x_size = sizes()

@@ -11,12 +11,12 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
+from cvxmsbp.admm.tolerances import MAX_VIOLATION
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import EngineOrder
 from cvxmsbp.convex.program import row_maxima
 from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.plugin.attempt import Attempt
-from cvxmsbp.plugin.check import MAX_VIOLATION
 from cvxmsbp.plugin.engines import choose_engines, with_clarabel
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import formulate

@@ -73,7 +73,10 @@ class Scaled:
 
     def evaluation(self, x: Floats) -> Evaluation:
         """Return the user's expressions at the scaled `x`."""
-        values = self.values(x)
+        return self.evaluation_of(self.values(x))
+
+    def evaluation_of(self, values: dict[int, Floats]) -> Evaluation:
+        """Return the user's expressions where the variables have `values`, by their ids."""
         units = self.formulation.values(self.scaling.units)
         sizes = {}
         for key, value in values.items():

@@ -14,6 +14,7 @@ from cvxpy.reductions.solution import Solution
 
 from cvxmsbp import _messages
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED, Iteration, Limits
+from cvxmsbp.admm.tolerances import NEARLY_CONVERGED
 from cvxmsbp.convex.engines.base import Ledger
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
 from cvxmsbp.errors import ConvergenceWarning
@@ -22,6 +23,7 @@ from cvxmsbp.plugin.attempt import (
     GAINS_OUTGROW,
     NO_WHOLE_POINT,
     RELAXATION_UNBOUNDED,
+    START_KEPT,
     Attempt,
 )
 from cvxmsbp.plugin.certify import proof_stats, why_not_certified
@@ -33,8 +35,6 @@ from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.tally import FEW_PLACES, tally
 
 _INACCURATE = "inaccurate"
-# A run that ends within this factor of the tolerances is inaccurate rather than unfinished.
-_NEARLY = 100
 
 _EXPLANATIONS = {
     MAX_ITER: "max_iter was reached. Raise it.",
@@ -42,6 +42,8 @@ _EXPLANATIONS = {
     MAX_NODES: "max_nodes was reached, and other whole values may be better. Raise it.",
     GAINS_OUTGROW: "the gain exponent exceeds the loss exponent and the leverage is free, so the "
     "utility is unbounded and this is only a local optimum. Limit the leverage.",
+    START_KEPT: "the search found nothing as good as the values that the variables held, so those "
+    "are the answer. They are feasible, and not shown to be stationary. Raise starts.",
     STALLED: "the residuals stopped falling. Rescale the problem, or try another solver.",
     FAILED: "the inner solver failed. Rescale the problem, or try another solver.",
     RAN_AWAY: "the objective kept improving as the outcomes grew, so there may be no best point. "
@@ -49,7 +51,6 @@ _EXPLANATIONS = {
     PAPER_RULE: "the paper's rule stopped it, and that rule does not test stationarity. "
     'Use schedule="adaptive" for a stationary point.',
 }
-_FLOOR_REMEDY = "Lower the floor, raise starts, or ask for a proof with certify=True."
 
 
 class Times(NamedTuple):
@@ -72,24 +73,25 @@ def write_back(
         cp.settings.NUM_ITERS: len(stats["history"]["phase"]),
         cp.settings.EXTRA_STATS: stats,
     }
-    if found.best is None or found.answer is None:
-        _write_no_answer(found, limits, stats, details)
+    if found.answer is None:
+        _write_no_answer(found, stats, details)
         return
 
     answer = found.answer
     stats["violation"] = answer.violation
-    is_continuous = found.integer_search is None
-    baseline = found.search.baseline if found.search and is_continuous else None
-    stats["_resume"] = state_of(scaled, baseline, found.best, answer.values)
+    duals = scaled.duals(found.best) if found.best else {}
+    if found.best and found.search and found.integer_search is None:
+        stats["_resume"] = state_of(scaled, found.search.baseline, found.best)
     doubts = [*scaled.formulation.doubts, *([f"{found.doubt}."] if found.doubt else [])]
     reason = stats["reason"] = _INACCURATE if doubts and found.reason == CONVERGED else found.reason
     last = Iteration("", np.nan, stats["primal_residual"], stats["dual_residual"], np.nan)
     status = cp.OPTIMAL if reason == CONVERGED else cp.USER_LIMIT
-    if reason == _INACCURATE or (reason in (STALLED, FAILED) and limits.met(last, _NEARLY)):
+    if reason == _INACCURATE or (
+        reason in (STALLED, FAILED) and limits.met(last, NEARLY_CONVERGED)
+    ):
         status = cp.OPTIMAL_INACCURATE
 
     value = sense(problem) * answer.objective
-    duals = scaled.duals(found.best)
     _unpack(problem, Solution(status, value, answer.values, duals, details))
     for variable in problem.variables():
         if "diag" in attributes(variable):
@@ -101,7 +103,7 @@ def write_back(
             f"{last.primal_residual:.1e}, dual residual {last.dual_residual:.1e} and constraint "
             f"violation {answer.violation:.1e}."
         )
-    if options.certify and not stats["certified"]:
+    if options.certify and found.best and not stats["certified"]:
         warn(why_not_certified(found, stats))
 
 
@@ -182,9 +184,7 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
     }
 
 
-def _write_no_answer(
-    found: Attempt, limits: Limits, stats: dict[str, Any], details: dict[str, Any]
-) -> None:
+def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, Any]) -> None:
     formulation = found.scaled.formulation
     problem = formulation.problem
     value = sense(problem) * (-np.inf if found.reason == UNBOUNDED else np.inf)
@@ -212,7 +212,6 @@ def _write_no_answer(
             "integer variables may take fractions. Bound the variables."
         )
     if unproven:
-        limit = limits.reached(max((len(run.history) for run in found.runs), default=0))
         listed = "; ".join(
             f"{utility:.6g} in {describe(floor)}"
             for utility, floor in zip(stats["best_utility"], formulation.floors, strict=True)
@@ -220,7 +219,7 @@ def _write_no_answer(
         warn(
             f"msbp_admm ended with status {status}: it found no point that meets the floor on "
             f"utility, and has no proof that there is none. The best utility reached is {listed}. "
-            f"{_EXPLANATIONS[limit] if limit else _FLOOR_REMEDY}"
+            "Lower the floor, raise starts, or ask for a proof with certify=True."
         )
 
 

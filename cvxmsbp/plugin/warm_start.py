@@ -8,12 +8,13 @@ from __future__ import annotations
 
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Point
-from cvxmsbp.plugin.evaluation import dense, flat, stored_value
+from cvxmsbp.plugin.evaluation import dense, stored_value
 from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.scaled import Scaled, true_outcomes
 from cvxmsbp.search.multistart import Earlier, SearchRequest
@@ -22,23 +23,14 @@ _VERSION = 2
 _ARRAYS = ("x", "duals", "outcomes", "multipliers")
 
 
-def state_of(
-    scaled: Scaled, baseline: Point | None, best: Run, values: dict[int, Floats]
-) -> dict[str, Any]:
-    """Return the state to keep with an answer whose variables have `values`.
-
-    Without a `baseline` it only serves to tell those values from any that the user sets.
-    """
-    variables = scaled.formulation.problem.variables()
-    state = {"values": [flat(values[v.id], v.shape).copy() for v in variables]}
-    if baseline is None:
-        return state
+def state_of(scaled: Scaled, baseline: Point, best: Run) -> dict[str, Any]:
+    """Return the state to keep with an answer."""
     units = _units(scaled)
 
     def unscaled(point: Point) -> dict[str, Floats]:
         return {name: getattr(point, name) * units[name] for name in _ARRAYS}
 
-    return state | {
+    return {
         "version": _VERSION,
         "baseline": unscaled(baseline),
         "point": unscaled(best.point),
@@ -48,17 +40,19 @@ def state_of(
 
 def plan_search(scaled: Scaled, options: Options) -> SearchRequest:
     """Return what to search, with the user's start and the earlier answer where they are wanted."""
-    values = _start_values(scaled, options)
+    values = start_values(scaled.formulation.problem, options)
     given = true_outcomes(scaled, values) if values and scaled.utilities.parts else None
     earlier = _earlier(scaled, _state(scaled)) if options.warm_start else None
-    return SearchRequest(options.starts, options.seed, given, earlier, options.search)
+    return SearchRequest(
+        options.starts, options.seed, given, earlier, options.search, bool(options.warm_start)
+    )
 
 
 def integer_guess(scaled: Scaled, options: Options) -> Floats | None:
     """Return the values from which the integer variables start, if they all have one."""
     formulation = scaled.formulation
     x = np.full(formulation.program.width, np.nan)
-    for key, value in _start_values(scaled, options).items():
+    for key, value in start_values(scaled.formulation.problem, options).items():
         form = formulation.variables[key]
         x[form.columns] = value.ravel(order="F")[form.owners]
     guess = x[formulation.integers]
@@ -71,23 +65,10 @@ def _state(scaled: Scaled) -> dict[str, Any]:
     return state if isinstance(state, dict) else {}
 
 
-def _start_values(scaled: Scaled, options: Options) -> dict[int, Floats]:
-    """Return the variables' values, by their ids, if they are to be a start.
-
-    Values that the last solve left are not, but for a warm start with integer variables.
-    """
-    if options.warm_start is False:
-        return {}
-    variables = scaled.formulation.problem.variables()
-    values = {v.id: dense(value) for v in variables if (value := stored_value(v)) is not None}
-    if options.warm_start and scaled.formulation.integers.size:
-        return values
-    left = _state(scaled).get("values")
-    if isinstance(left, list) and len(left) == len(values) == len(variables):
-        now = (flat(values[variable.id], variable.shape) for variable in variables)
-        if all(map(np.array_equal, now, left)):
-            return {}
-    return values
+def start_values(problem: cp.Problem, options: Options) -> dict[int, Floats]:
+    """Return the values that the variables hold, by their ids, unless they are to be ignored."""
+    variables = [] if options.warm_start is False else problem.variables()
+    return {v.id: dense(value) for v in variables if (value := stored_value(v)) is not None}
 
 
 def _earlier(scaled: Scaled, state: dict[str, Any]) -> Earlier | None:

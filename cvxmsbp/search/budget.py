@@ -108,7 +108,7 @@ def explore(
     budget = _Budget(race, starts) if count is None else _FixedBudget(race, starts, count)
     with race.provisionally():
         _race_informed_starts(race, baseline, starts, budget)
-        if race.best is not None and budget.wants_moves(race.best):
+        if race.best is not None and starts.available and budget.wants_moves(race.best):
             _race_moves(race, starts, budget, seed)
 
 

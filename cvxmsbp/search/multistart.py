@@ -12,13 +12,15 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
 from cvxmsbp.admm.terms import Utilities
-from cvxmsbp.admm.y_step import FLOOR_TOLERANCE, YStep
+from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE
+from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, Point, SolveError
 from cvxmsbp.search.budget import explore
 from cvxmsbp.search.floors import Margins, attained_thresholds, lowered_thresholds
-from cvxmsbp.search.race import FINISH_LEVEL, SAME_POINT, Race, nearest
+from cvxmsbp.search.parts import search_parts
+from cvxmsbp.search.race import FINISH_LEVEL, Race, nearest
 from cvxmsbp.search.settings import SearchSettings
 from cvxmsbp.search.starts import Linearisation
 
@@ -33,6 +35,8 @@ _RESUME_DAMPING = 0.3
 _SETTLED = 0.2
 # With no more runs than this, only the given, the earlier and the baseline's point were tried.
 _FEW_STARTS = 3
+# Outcomes within this many sizes of each other are the same answer, up to its tolerances.
+_SAME_ANSWER = 1e-6
 
 
 class Earlier(NamedTuple):
@@ -52,6 +56,8 @@ class SearchRequest(NamedTuple):
     """The outcomes at the values that the user gave the variables."""
     earlier: Earlier | None = None
     settings: SearchSettings = SearchSettings()
+    continues: bool = False
+    """Whether the user asked for a warm start, so that `given` may be the only start."""
 
 
 class Search:
@@ -105,33 +111,58 @@ class Search:
         if not utilities.terms and self.baseline_objective is not None:
             race.record(convex_run(self.baseline))
             return
-        if request.given is not None:
-            self._honour(request.given)
         settled = (
             request.earlier is not None and self._resume(request.earlier) and request.starts is None
         )
+        if request.starts == 1 and request.continues and request.given is not None:
+            self._descend_from_user_start(request.given)
         if not (settled or (request.starts == 1 and race.runs)):
-            explore(race, self.baseline, self._at_baseline, request.starts, request.seed)
+            self._explore(request.starts)
         if utilities.floors and (race.best is None or race.best.stop != CONVERGED):
             self._approach_floors()
         if (race.best or not self.approach) and race.loses_to(race.best, self.baseline):
             race.descend("baseline", self.baseline)
         race.remeasure()
+        # The user's start comes last, so that the search is the same with it and without.
+        if request.given is not None and not (request.starts == 1 and request.continues):
+            self._descend_from_user_start(request.given)
+            race.remeasure()
 
     def widen(self) -> None:
         """Run the default search, unless that or a wider one has run already."""
         if len(self.race.runs) <= _FEW_STARTS:
-            explore(self.race, self.baseline, self._at_baseline, None, self._request.seed)
+            self._explore(None)
 
-    def _honour(self, given: Floats) -> None:
-        """Descend from the user's outcomes, unless they are the baseline's."""
+    def _explore(self, starts: int | None) -> None:
+        """Race the starts on the whole problem, and then on each of its parts."""
+        race = self.race
+        request = SearchRequest(starts, self._request.seed, settings=self._request.settings)
+
+        def search_part(solver: ConvexSolver, utilities: Utilities) -> Run | None:
+            def linearise(point: Point) -> Linearisation:
+                return Linearisation(point.outcomes, utilities.parts)
+
+            part = Search(solver, utilities, race.limits, linearise, request)
+            part.run()
+            return part.race.best
+
+        explore(race, self.baseline, self._at_baseline, starts, request.seed)
+        if starts != 1:
+            search_parts(race, search_part)
+
+    def _descend_from_user_start(self, given: Floats) -> None:
+        """Descend from the user's outcomes, unless a run has started or ended there."""
+        race = self.race
         origin = self.baseline.outcomes
-        apart = self.race.y_step.distance(given, origin)
-        if apart > SAME_POINT:
+        known = [origin, *([race.best.point.outcomes] if race.best else [])]
+        if (earlier := self._request.earlier) and earlier.point.x.size:
+            known.append(race.solver.outcomes.apply(earlier.point.x))
+        distances = [race.y_step.distance(given, outcomes) for outcomes in known]
+        if min(distances) > _SAME_ANSWER:
             # A start that cannot be reached is only one start fewer.
             with suppress(SolveError):
-                aim = origin + (given - origin) * min(1, _FARTHEST_AIM / apart)
-                self.race.descend("given", nearest(self.race.solver, self.race.y_step, aim))
+                aim = origin + (given - origin) * min(1, _FARTHEST_AIM / distances[0])
+                race.descend("given", nearest(race.solver, race.y_step, aim))
 
     def _resume(self, earlier: Earlier) -> bool:
         """Finish from an earlier answer; return whether that settled close to it."""
@@ -208,6 +239,6 @@ def convex_run(point: Point) -> Run:
     return Run("baseline", point, point.outcomes, point.multipliers, point.cost, history, CONVERGED)
 
 
-def with_grace(deadline: Deadline) -> Deadline:
+def with_grace(deadline: Deadline, seconds: float = _GRACE) -> Deadline:
     """Return the deadline for work without which there is no answer at all."""
-    return Deadline(deadline.moment + max(_GRACE - deadline.left(), 0.0))
+    return Deadline(deadline.moment + max(seconds - deadline.left(), 0.0))

@@ -20,6 +20,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
+from cvxmsbp.admm.tolerances import CONIC_NOISE, RESOLUTION, SOLVE_NOISE
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, SolveError
@@ -57,12 +58,6 @@ _SPARE_FINALISTS = 2
 _MISMEASURED = 2.0
 # Where they are below this share of what was supposed, small residuals did not show convergence.
 _OVERRATED = 0.03
-# Differences in the objective, as shares of the utility's size. This one is rounding.
-_ROUNDING = 1e-10
-# A converged run wins against one that is not, even if it is worse by this.
-_CONVERGED_BONUS = 1e-8
-# Solves with cones are less accurate, so both shares are at least this.
-_CONIC_ROUNDING = 1e-6
 
 
 def nearest(
@@ -132,7 +127,7 @@ class Race:
     @property
     def resolution(self) -> float:
         """The least difference in the objective that tells two runs apart."""
-        return self._noise(_CONVERGED_BONUS)
+        return self._noise(RESOLUTION)
 
     def allow(self, limits: Limits) -> None:
         """Go on under other limits."""
@@ -264,7 +259,7 @@ class Race:
     def loses_to(self, run: Run | None, point: Point) -> bool:
         """Return whether `run` is missing, or worse than `point`."""
         objective = self.y_step.objective(point.cost, point.outcomes)
-        return run is None or run.objective > objective + self._noise(_ROUNDING)
+        return run is None or run.objective > objective + self._noise(SOLVE_NOISE)
 
     def basins(self) -> int:
         """Return the number of basins where runs have come close to the best objective."""
@@ -309,7 +304,7 @@ class Race:
         return sorted(ranked, key=lambda run: id(run) not in leaders)
 
     def _noise(self, share: float) -> float:
-        return max(share, _CONIC_ROUNDING * bool(self.solver.program.cones)) * self.y_step.scale
+        return max(share, CONIC_NOISE * bool(self.solver.program.cones)) * self.y_step.scale
 
     def _objective_near_floors(self, point: Point) -> float:
         """Return about what the objective is, beside a point that all but meets the floors."""

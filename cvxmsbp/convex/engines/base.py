@@ -37,6 +37,9 @@ class Deadline(NamedTuple):
         return left
 
 
+NEVER = Deadline()
+
+
 class Engine(Protocol):
     """Solves the tasks of one assembly. Every method raises `SolveError` where it cannot."""
 

@@ -19,6 +19,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Floor, Term, Utilities
+from cvxmsbp.convex.engines.base import NEVER, Deadline
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.probabilities import possible
@@ -90,20 +91,21 @@ class Formulation:
         }
 
 
-def formulate(problem: cp.Problem, plain: bool = False) -> Formulation:
+def formulate(problem: cp.Problem, plain: bool = False, deadline: Deadline = NEVER) -> Formulation:
     """Read `problem`, or raise a `ProblemError`. The problem is only read.
 
     With `plain`, CVXPY compiles every expression, and only the atoms' weights are read here.
+    At the `deadline`, a `SolveError` is raised.
     """
     check_problem(problem)
-    return _Builder(lift(problem), plain).build(problem)
+    return _Builder(lift(problem, deadline), plain, deadline).build(problem)
 
 
 class _Builder:
-    def __init__(self, lifted: Lifted, plain: bool) -> None:
+    def __init__(self, lifted: Lifted, plain: bool, deadline: Deadline) -> None:
         self._lifted = lifted
         self._plain = plain
-        self._reader = Reader(lifted.problem.variables())
+        self._reader = Reader(lifted.problem.variables(), deadline)
         self._handover = Handover(self._reader, self._read)
         self._quadratics = QuadraticCosts()
         self._curvatures: dict[int, tuple[Any, Curvature]] = {}
@@ -121,13 +123,17 @@ class _Builder:
         reader = self._reader
         objective = part_objective(problem, reader)
         on_utility = [c for c in problem.constraints if not c.is_dcp() and holds_atom(c)]
-        floors = [part_floor(constraint, reader) for constraint in on_utility]
+        parted_rules = [(rule, part_floor(rule, reader)) for rule in on_utility]
+        floors = [parted for _, parted in parted_rules if parted.atoms]
         if self._plain:
             reader.implied.clear()
 
         for constraint in problem.constraints:
             if constraint.is_dcp():
                 self._add_constraint(constraint)
+        for rule, parted in parted_rules:
+            if not parted.atoms:
+                self._add_linear(rule, self._require(self._convex_part(parted)), 0.0)
         for variable in problem.variables():
             self._add_attributes(variable)
         atoms = [atom for parted in (objective, *floors) for atom, _ in parted.atoms]
@@ -172,7 +178,7 @@ class _Builder:
             program=self._program(place, int(used.sum()), compiled),
             utilities=Utilities(in_objective, tuple(in_floors)),
             arguments=arguments,
-            floors=on_utility,
+            floors=[rule for rule, parted in parted_rules if parted.atoms],
             variables={variable.id: reader.read(variable) for variable in problem.variables()},
             integers=np.unique(np.concatenate(self._integers)),
             duals=duals,
@@ -221,7 +227,9 @@ class _Builder:
             self._handover.constrain(constraint)
             return
         sign, lower = _LINEAR_CONSTRAINTS[kind(constraint)]
-        form = self._top(constraint.expr).times(sign)
+        self._add_linear(constraint, self._top(constraint.expr).times(sign), lower)
+
+    def _add_linear(self, constraint: cp.Constraint, form: Form, lower: float) -> None:
         self._first_rows[constraint.id] = self._height
         self._add_rows(form, lower)
 

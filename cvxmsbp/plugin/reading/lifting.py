@@ -18,6 +18,7 @@ from typing import Any, NamedTuple
 import cvxpy as cp
 from cvxpy.atoms.atom import Atom
 
+from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.evaluation import describe, kind
@@ -33,7 +34,7 @@ class Lifted(NamedTuple):
     """Each t with its atom, after those that the atom's own argument holds."""
 
 
-def lift(problem: cp.Problem) -> Lifted:
+def lift(problem: cp.Problem, deadline: Deadline) -> Lifted:
     """Return the lifted problem, or raise a `ProblemError` where an atom breaks the rule."""
     stand_ins: list[tuple[cp.Variable, CPTUtility]] = []
 
@@ -41,8 +42,8 @@ def lift(problem: cp.Problem) -> Lifted:
         stand_ins.append((cp.Variable(name=f"utility_{len(stand_ins) + 1}"), atom))
         return stand_ins[-1][0]
 
-    lifter = _Rewriter(stand_in)
-    as_concave = _Rewriter(lambda atom: _ConcaveUtility(atom.args[0], *atom.get_data()))
+    lifter = _Rewriter(stand_in, deadline)
+    as_concave = _Rewriter(lambda atom: _ConcaveUtility(atom.args[0], *atom.get_data()), deadline)
 
     def lifted(item: Any, takes_sums: bool) -> Any:
         args = [lifter.rewrite(arg, takes_sums) for arg in item.args]
@@ -75,7 +76,8 @@ class _ConcaveUtility(CPTUtility):
 class _Rewriter:
     """Splits vectors of utilities into scalars, and replaces those that no weighted sum holds."""
 
-    def __init__(self, replace: Callable[[CPTUtility], cp.Expression]) -> None:
+    def __init__(self, replace: Callable[[CPTUtility], cp.Expression], deadline: Deadline) -> None:
+        self._deadline = deadline
         self._replace = replace
         # The problem keeps every node alive, so no id is reused.
         self._known: dict[tuple[int, bool], cp.Expression] = {}
@@ -89,6 +91,7 @@ class _Rewriter:
         return self._known[id(node), in_sum]
 
     def _rewrite_new(self, node: cp.Expression, in_sum: bool) -> cp.Expression:
+        self._deadline.check()
         args = [self.rewrite(arg, in_sum and is_linear(node)) for arg in node.args]
         is_same = all(new is old for new, old in zip(args, node.args, strict=True))
         if not isinstance(node, CPTUtility):
@@ -97,10 +100,10 @@ class _Rewriter:
         atoms = [node if is_same else node.copy(args)]
         if node.shape:
             lotteries = args[0].T if node.axis == 0 else args[0]
-            atoms = [
-                CPTUtility(lotteries[k], node.preferences, node.probabilities)
-                for k in range(node.size)
-            ]
+            atoms = []
+            for k in range(node.size):
+                self._deadline.check()
+                atoms.append(CPTUtility(lotteries[k], node.preferences, node.probabilities))
         scalars = atoms if in_sum else list(map(self._replace, atoms))
         return cp.hstack(scalars) if node.shape else scalars[0]
 

@@ -15,6 +15,7 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Indices
+from cvxmsbp.convex.engines.base import NEVER, Deadline
 from cvxmsbp.plugin.evaluation import (
     REARRANGING,
     Evaluation,
@@ -54,7 +55,8 @@ class Reader:
         Those met so far inside indicators and partial optimisations.
     """
 
-    def __init__(self, variables: Sequence[cp.Variable]) -> None:
+    def __init__(self, variables: Sequence[cp.Variable], deadline: Deadline = NEVER) -> None:
+        self.deadline = deadline
         self.width = 0
         self.implied: list[cp.Constraint] = []
         self.constant = Evaluation({}).value
@@ -117,6 +119,7 @@ class Reader:
         return self._leaves[-1].columns
 
     def _read_new(self, node: cp.Expression) -> Form:
+        self.deadline.check()
         check_size(node.size)
         name = kind(node)
         if name == "indicator":

@@ -125,15 +125,23 @@ def _part(expression: cp.Expression, reader: Reader, subject: str) -> Parted:
     form = reader.read(expression)
     check_finite(subject, form.values, form.offset)
     atoms = []
+    constant = 0.0
     kept = np.ones(form.columns.size, dtype=bool)
     for leaf in reader.leaves(form):
         if isinstance(leaf.node, CPTUtility):
             own = form.columns == leaf.columns[0]
             kept &= ~own
-            if weight := -float(form.values[own].sum()):
+            weight = -float(form.values[own].sum())
+            outcomes = reader.read(leaf.node.args[0])
+            if not outcomes.values.any():
+                # No variable moves these outcomes, as in a column of cash.
+                constant -= weight * leaf.node.numeric([outcomes.offset])
+            elif weight:
                 atoms.append((leaf.node, weight))
-    rest = Form(np.array([kept.sum()]), form.columns[kept], form.values[kept], form.offset)
-    return Parted(without_atoms(expression), rest, atoms)
+    offset = form.offset + constant
+    rest = Form(np.array([kept.sum()]), form.columns[kept], form.values[kept], offset)
+    convex = without_atoms(expression)
+    return Parted(convex + constant if constant else convex, rest, atoms)
 
 
 def check_atom(atom: CPTUtility, argument: cp.Expression) -> None:

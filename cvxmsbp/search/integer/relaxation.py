@@ -25,7 +25,7 @@ import scipy.sparse as sp
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import Limits, Run
-from cvxmsbp.admm.terms import Term, Utilities
+from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.certificates import proves_infeasible
 from cvxmsbp.convex.program import Program, implied_ranges
@@ -339,27 +339,12 @@ class Relaxation:
         if self._is_empty:
             raise SolveError(INFEASIBLE, "the fixed variables break a constraint")
         self._place = np.where(working, working.cumsum() - 1, -1)
-        utilities = _restricted(problem.utilities, self._place, kept.fixed)
+        utilities = problem.utilities.restricted(self._place, kept.fixed)
         self.has_utility = any(part.columns.size for part in utilities.parts)
         return problem.solver.for_program(kept.program, kept.outcomes), utilities
 
     def _widened(self, point: Point) -> Point:
         return self._restriction.widen(point, np.zeros(self._height))
-
-
-def _restricted(utilities: Utilities, place: Indices, fixed: Floats) -> Utilities:
-    """Return the utilities of fewer variables, as in `AffineMap.restricted`."""
-
-    def narrowed(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(replace(t, outcomes=t.outcomes.restricted(place, fixed)) for t in terms)
-
-    floors = tuple(
-        replace(
-            floor, terms=narrowed(floor.terms), threshold=floor.threshold.restricted(place, fixed)
-        )
-        for floor in utilities.floors
-    )
-    return replace(utilities, terms=narrowed(utilities.terms), floors=floors)
 
 
 def _convex_run(solver: ConvexSolver, utilities: Utilities, near: Point | None) -> Run | None:
