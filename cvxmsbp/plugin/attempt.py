@@ -19,6 +19,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.rays import falls_for_ever, ray_of_gains, shows_unbounded
 from cvxmsbp.plugin.scaled import Scaled, survey
 from cvxmsbp.plugin.warm_start import integer_guess, plan_search
+from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.integer.relaxation import Relaxations
 from cvxmsbp.search.integer.tree import IntegerSearch
 from cvxmsbp.search.multistart import Search, convex_run, with_grace
@@ -113,7 +114,10 @@ def of_integer_search(scaled: Scaled, tree: IntegerSearch) -> Attempt:
     program, best = leaf.with_fixing_rows(tree.incumbent.run)
     search = leaf.search
     runs = [best if run is leaf.own_best else run for run in search.race.runs] if search else [best]
-    reason = tree.stop if tree.stop and best.stop == CONVERGED else best.stop
+    # `max_nodes` says that only the choice of whole values is unfinished.
+    reason = (
+        best.stop if tree.stop == MAX_NODES and best.stop != CONVERGED else tree.stop or best.stop
+    )
     return Attempt(scaled.restricted_to(program), reason, None, best, None, runs, search, tree)
 
 

@@ -21,7 +21,7 @@ from cvxmsbp.search.integer.incumbent import MAX_NODES
 # The effort on the choice of names. It is counted in nodes, and not in seconds, so that a plan does
 # not depend on the machine. In a tiny market more nodes often finish the tree, and
 # convex ones are cheap.
-_NODES = 60
+_NODES = 80
 _NODES_IN_A_TINY_MARKET = {"msbp": 150, "fused_lasso": 600}
 _TINY_MARKET = 20
 # Within this of the objective without them, at wealth 1, the limits on names have cost nothing.

@@ -23,11 +23,12 @@ _NODES_FOR_A_FIRST_POINT = 200
 RELATIVE_GAP = 1e-4
 # Their absolute gap. It must hold both in the user's unit and in the scaled one.
 _ABSOLUTE_GAP = 1e-6
-# At these residuals a descent has taken a fifth of its steps, and its objective is seldom off by
-# more than `_ROUGH_ERROR` gaps.
-_ROUGH_PRIMAL = 2e-2
-_ROUGH_DUAL = 5e-2
-_ROUGH_ERROR = 10.0
+# The primal and the dual residual at which a descent ends. At the first it has taken a fifth of its
+# steps, and its objective is seldom off by more than `_ROUGH_ERROR` gaps. At the second it is right
+# to within the gap. Only the final answer needs the user's own tolerances.
+_ROUGH = 2e-2, 5e-2
+_ROUGH_ERROR = 3.0
+RANKING = 1e-3, 1e-2
 
 
 class Incumbent:
@@ -42,6 +43,8 @@ class Incumbent:
         The number of relaxations solved, and the number at which `solve` raises `SolveError`.
     utility_size : float or None
         The typical size of the utility, once the root has shown it.
+    is_proving : bool
+        Whether every solve is a search to the user's tolerances, as a bound needs.
     """
 
     def __init__(self, problem: Relaxations, limits: Limits, request: SearchRequest) -> None:
@@ -52,6 +55,7 @@ class Incumbent:
         self.nodes = 0
         self.max_nodes = np.inf
         self.utility_size: float | None = None
+        self.is_proving = False
         self._descent = SearchRequest(1, request.seed, settings=request.settings)
         self._tried: set[bytes] = set()
         self.renew_grace()
@@ -77,35 +81,34 @@ class Incumbent:
         """Give the first whole point some time from now on, whatever the time limit."""
         self.problem.solver.deadline = self._grace = with_grace(self.limits.deadline)
 
-    def allowed(self, rough: bool = False) -> Limits:
+    def allowed(self, tolerances: tuple[float, float] = (0.0, 0.0)) -> Limits:
         """Return the limits of the next solve, or raise `SolveError` if there may be none."""
         deadline = self.problem.solver.deadline = self.limits.deadline if self.run else self._grace
         deadline.check()
         if self.nodes >= max(self.max_nodes, 0 if self.run else _NODES_FOR_A_FIRST_POINT):
             raise SolveError(MAX_NODES)
-        limits = replace(self.limits, deadline=deadline)
-        return replace(limits, primal_tol=_ROUGH_PRIMAL, dual_tol=_ROUGH_DUAL) if rough else limits
+        own = self.limits.primal_tol, self.limits.dual_tol
+        primal, dual = own if self.is_proving else np.maximum(own, tolerances)
+        return replace(self.limits, deadline=deadline, primal_tol=primal, dual_tol=dual)
 
-    def solve(
-        self, relaxation: Relaxation | None, parent: Run | None, for_proof: bool = False
-    ) -> Run | None:
+    def solve(self, relaxation: Relaxation | None, parent: Run | None) -> Run | None:
         """Descend from `parent`: roughly, unless the answer may become the incumbent."""
         if relaxation is None:
             return None
-        exact, rough = self.allowed(), self.allowed(rough=True)
+        rough, closer = self.allowed(_ROUGH), self.allowed(RANKING)
         self.nodes += 1
         try:
-            relaxation.solve(exact if for_proof else rough, self._descent, parent, for_proof)
-            first = relaxation.best() if relaxation.is_leaf and not for_proof else None
-            is_rough = first is not None and relaxation.has_utility
-            if first and is_rough and first.objective < self.objective + _ROUGH_ERROR * self.gap:
-                relaxation.solve(exact, self._descent, first)
+            relaxation.solve(rough, self._descent, parent, thorough=self.is_proving)
+            is_rough = relaxation.is_leaf and relaxation.has_utility and not self.is_proving
+            first = relaxation.best() if is_rough else None
+            if first and first.objective < self.objective + _ROUGH_ERROR * self.gap:
+                relaxation.solve(closer, self._descent, first)
         except SolveError as error:
             if error.claim == TIME_LIMIT:
                 raise
         self.consider(relaxation)
         # A descent that time cut short says nothing of its node.
-        exact.deadline.check()
+        rough.deadline.check()
         return relaxation.best()
 
     def consider(self, relaxation: Relaxation, allowance: float = 0.0) -> None:

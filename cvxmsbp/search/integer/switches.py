@@ -50,6 +50,8 @@ _SHRINKING_SHARE = 1 / 3
 # How often a dive may go back to try another child, after a dead end.
 _FIRST_BACKTRACKS = 12
 _SWAP_BACKTRACKS = 1
+# A swap that leaves no point counts as this loss, which is about the whole scaled objective.
+_LOSS_IF_INFEASIBLE = 1.0
 
 
 class _Swap(NamedTuple):
@@ -57,6 +59,8 @@ class _Swap(NamedTuple):
 
     wider: Run
     """The answer with both the joiner and the leaver."""
+    objective: float
+    """An estimate of the incumbent's objective with the joiner."""
     joined: Ranges
     """The incumbent's switches, with the joiner."""
     leaver: int
@@ -77,6 +81,7 @@ class Switches:
         self._incumbent = incumbent
         self._problem = problem = incumbent.problem
         self.one_more = np.inf
+        self._trials = np.zeros(problem.columns.size)
         self._curvatures: dict[int, float] = {}
         is_other = np.ones(problem.rows.shape[1])
         is_other[problem.columns[problem.switches]] = 0.0
@@ -137,19 +142,26 @@ class Switches:
         gains = self._gains(base)
         # Without a reduced cost, a joiner can only help by relieving a leaver of its rows or cost.
         has_slack = incumbent.is_beaten_by(base)
-        ranked = [j for j in np.argsort(-gains) if may_join[j] and (has_slack or gains[j] > _DUST)]
+        ranked = [
+            j
+            for j in np.argsort(-gains / 2**self._trials)
+            if may_join[j] and (has_slack or gains[j] > _DUST)
+        ]
         swaps: list[_Swap] = []
         for joiner in [[]] * has_slack + [[j] for j in ranked]:
+            self._trials[joiner] += 1
             family = self._with_dependants(joiner)
             node = undecided._replace(upper=undecided.upper + family)
             wider = incumbent.solve(problem.within(node, loose=True), base) if joiner else base
             if wider is None or not incumbent.is_beaten_by(wider):
                 continue
-            self.one_more = min(self.one_more, best.objective + wider.objective - base.objective)
+            # The other switches keep their values, so what they cost is added back.
+            before_leaving = best.objective + wider.objective - base.objective
+            self.one_more = min(self.one_more, before_leaving)
             joined = _decided(decided._replace(upper=decided.upper + family), joiner, family)
             sizes = self._sizes(wider)
             swaps += [
-                _Swap(wider, joined, k, sizes[k])
+                _Swap(wider, before_leaving, joined, k, sizes[k])
                 for k in np.flatnonzero(on)
                 if self._fits(self._off(joined, [k]))
             ]
@@ -165,16 +177,15 @@ class Switches:
         before, last_node = incumbent.run, incumbent.nodes + least
         while swaps and incumbent.run is before:
             usual = np.median(list(curvatures.values()) or _DUST)
-            estimates = [
-                s.wider.objective + curvatures.get(s.leaver, usual) * s.size**2 for s in swaps
-            ]
+            estimates = [s.objective + curvatures.get(s.leaver, usual) * s.size**2 for s in swaps]
             if incumbent.nodes >= last_node and min(estimates) > incumbent.objective:
                 break
-            wider, joined, leaver, size = swaps.pop(np.argmin(estimates))
-            relaxation = self._posed(self._off(joined, [leaver]))
-            if relaxation and (run := incumbent.solve(relaxation, wider)):
-                curvatures[leaver] = max(run.objective - wider.objective, 0) / max(size, _DUST) ** 2
-                if incumbent.is_beaten_by(run):
+            wider, objective, joined, leaver, size = swaps.pop(np.argmin(estimates))
+            if relaxation := self._posed(self._off(joined, [leaver])):
+                run = incumbent.solve(relaxation, wider)
+                loss = max(run.objective - objective, 0.0) if run else _LOSS_IF_INFEASIBLE
+                curvatures[leaver] = loss / max(size, _DUST) ** 2
+                if run and incumbent.is_beaten_by(run):
                     self._dive(self._children(relaxation.node, run), run, _SWAP_BACKTRACKS)
         return incumbent.run is not before
 

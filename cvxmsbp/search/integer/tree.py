@@ -35,10 +35,10 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.admm.run import RAN_AWAY, Limits, Run
+from cvxmsbp.admm.run import RAN_AWAY, STALLED, Limits, Run
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
-from cvxmsbp.search.integer.incumbent import MAX_NODES, RELATIVE_GAP, Incumbent
+from cvxmsbp.search.integer.incumbent import MAX_NODES, RANKING, RELATIVE_GAP, Incumbent
 from cvxmsbp.search.integer.linear import LinearAnswer, nearest_whole, solve_linear
 from cvxmsbp.search.integer.relaxation import WHOLE, Ranges, Relaxation, Relaxations
 from cvxmsbp.search.integer.steps import step
@@ -54,11 +54,6 @@ DEFAULT_NODES = 1000
 # longest wait for a better one was about 60 nodes.
 _PATIENCE_TIMES_WIDTH = 30_000
 _LEAST_PATIENCE = 80
-# At these residuals the objective of a loose root, never the answer itself, is within the gap.
-_ROOT_PRIMAL = 1e-4
-_ROOT_DUAL = 3e-3
-# The final search replaces a descent that it matches to this share of the gap.
-_SAME_OBJECTIVE = 1e-3
 
 
 class Node(NamedTuple):
@@ -103,16 +98,21 @@ class IntegerSearch:
 
         Raises `SolveError` if the relaxation of the whole problem has no answer.
         """
-        self._max_nodes = max_nodes
+        self._max_nodes, incumbent = max_nodes, self.incumbent
         with self._until_a_limit():
             self._search()
-        if guess is not None:
-            self._search_leaf(guess, self._request._replace(starts=1), None)
+        if guess is not None and (leaf := self._search_leaf(guess, None, starts=1)):
+            incumbent.consider(leaf)
         if self.stop is None:
             with self._until_a_limit():
                 self._improve()
-        if (best := self.incumbent.run) is not None:
-            self._search_leaf(self._problem.values(best), self._request, best)
+        if (best := incumbent.run) and incumbent.leaf and incumbent.leaf.has_utility:
+            # So far its descent has only been close enough to rank it.
+            best.stop = STALLED
+            if leaf := self._search_leaf(self._problem.values(best), best, self._request.starts):
+                incumbent.consider(leaf, allowance=incumbent.gap)
+            if incumbent.limits.reached(0):
+                self.stop = TIME_LIMIT
 
     def is_infeasible(self) -> bool:
         """Return whether every node was dropped on evidence that it holds no point."""
@@ -124,6 +124,7 @@ class IntegerSearch:
         """Bound the objective over all whole values, and improve the incumbent on the way."""
         incumbent = self.incumbent
         incumbent.limits, incumbent.max_nodes = limits, incumbent.nodes + max_nodes
+        incumbent.is_proving = True
         incumbent.renew_grace()
         closed = np.inf
         stop = STUCK
@@ -139,7 +140,7 @@ class IntegerSearch:
                 lead = run.objective - cutoff()
                 return max(lead if relaxation.is_leaf else abs(lead), tolerance(run) / 4)
 
-            best = incumbent.solve(relaxation, node.parent, for_proof=True)
+            best = incumbent.solve(relaxation, node.parent)
             if best is None and relaxation.is_empty():
                 return []
             self._try_if_whole(best)
@@ -205,9 +206,8 @@ class IntegerSearch:
     def _solve_root(self, relaxation: Relaxation, start: Run | None) -> Run | None:
         """Run the search that the user asked for, in at most half the time that is left."""
         incumbent = self.incumbent
-        limits = incumbent.allowed()
-        if self.switches and not relaxation.is_leaf:
-            limits = replace(limits, primal_tol=_ROOT_PRIMAL, dual_tol=_ROOT_DUAL)
+        # The root is never the answer, since the last stage solves its leaf again.
+        limits = incumbent.allowed(RANKING)
         incumbent.nodes += 1
         deadline = incumbent.limits.deadline
         if np.isfinite(left := deadline.left()):
@@ -340,16 +340,18 @@ class IntegerSearch:
         rises = self._problem.switches[k] or values[k] - lowered[k] >= 0.5
         return halves if rises else halves[::-1]
 
-    def _search_leaf(self, values: Floats, request: SearchRequest, start: Run | None) -> None:
-        """Search the continuous variables, with the integers fixed. It counts as no node."""
-        incumbent = self.incumbent
+    def _search_leaf(
+        self, values: Floats, start: Run | None, starts: int | None
+    ) -> Relaxation | None:
+        """Search the continuous variables from `start`, or else from the user's values."""
+        limits = self.incumbent.limits
         leaf = self._problem.within(Ranges(values.round(), values.round()))
-        if leaf is not None and incumbent.limits.deadline.left() > 0:
+        if leaf is not None and not limits.reached(0):
             with suppress(SolveError):
-                leaf.solve(incumbent.limits, request._replace(starts=1), start, thorough=True)
-                if leaf.search and request.starts != 1:
+                leaf.solve(limits, self._request._replace(starts=1), start, thorough=True)
+                if leaf.search and starts != 1:
                     leaf.search.widen()
-            incumbent.consider(leaf, _SAME_OBJECTIVE * incumbent.gap if start else 0.0)
+        return leaf
 
     def _unsolved_are_empty(self) -> bool:
         self.incumbent.renew_grace()
