@@ -128,6 +128,7 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
         "bound": float(sense(found.scaled.formulation.problem) * bound),
         "gap": float(objective - bound),
         "nodes": found.proof.nodes,
+        "proof": found.proof.branches_on,
     }
 
 

@@ -1,11 +1,8 @@
-"""A proof of global optimality, by branch and bound over the outcomes.
+"""Proofs of global optimality, by branch and bound.
 
-Let phi(y) be the least cost of the convex part at the outcomes y. It is convex, and the problem is
-to minimise ``phi(y) - utility(y)`` over only as many numbers as there are outcomes.
-
-- `cuts` bounds phi from below by planes, and derives a box that holds every better answer.
-- `ranks` bounds a rank-dependent sum by weighted sums.
-- `relaxation` joins those in a small linear program for one *node*, a part of the box.
-- `tree` splits the nodes, as `branching` says, until none can hold a better answer.
-- `prove` is the way in.
+- `outcomes` branches on the outcomes. It suits a few outcomes and any number of variables.
+- `weights` branches on the variables that set the outcomes. It suits a few of those, and any number
+  of outcomes.
+- `tree` is the best-first search that both use, and `linear` their linear programs.
+- `prove` chooses between them, and is the way in.
 """

@@ -20,12 +20,12 @@ _SETTINGS = {
 _STATUS = highspy.HighsModelStatus
 # HiGHS refuses entries over 1e15, and is inexact long before. Larger rows are divided down to this.
 _LARGEST_ENTRY = 1e6
-# A reduced cost within this share of its terms is the rounding of a basic column's zero.
-_ROUNDING = 1e-12
+# A reduced cost under 1e-12 of its summed terms is a basic column's zero, up to rounding.
+_ZERO_REDUCED_COST = 1e-12
 
 
 class Vertex(NamedTuple):
-    """A solution. `bound` is infinite if there is none, and minus that if nothing was shown."""
+    """A solution. `bound` is +inf if the program is infeasible, and -inf if no bound was proven."""
 
     bound: float
     x: Floats
@@ -40,12 +40,12 @@ class LinearProgram:
 
     def __init__(self, width: int) -> None:
         self._highs = highspy.Highs()
-        self._in_step = True
+        self._is_synchronised = True
         """Whether HiGHS has taken every change since the last `reset`."""
         for name, value in _SETTINGS.items():
-            self._note(self._highs.setOptionValue(name, value))
-        self._note(self._highs.addVars(width, np.zeros(width), np.zeros(width)))
-        if not self._in_step:
+            self._check(self._highs.setOptionValue(name, value))
+        self._check(self._highs.addVars(width, np.zeros(width), np.zeros(width)))
+        if not self._is_synchronised:
             raise RuntimeError(f"HiGHS {self._highs.version()} refuses the settings of a proof.")
         self._columns = np.arange(width, dtype=np.int32)
         self._cost = self._lower = self._upper = np.zeros(width)
@@ -55,9 +55,9 @@ class LinearProgram:
     def reset(self, lower: Floats, upper: Floats, rows: Floats) -> None:
         """Replace the bounds and all the rows."""
         count = self._highs.getNumRow()
-        self._in_step = True
-        self._note(self._highs.deleteRows(count, np.arange(count, dtype=np.int32)))
-        self._note(self._highs.changeColsBounds(self._columns.size, self._columns, lower, upper))
+        self._is_synchronised = True
+        self._check(self._highs.deleteRows(count, np.arange(count, dtype=np.int32)))
+        self._check(self._highs.changeColsBounds(self._columns.size, self._columns, lower, upper))
         self._lower = lower
         self._upper = upper
         self._divisors = self._divisors[:0]
@@ -67,7 +67,7 @@ class LinearProgram:
     def set_cost(self, cost: Floats) -> None:
         """Replace the cost."""
         self._cost = cost
-        self._note(self._highs.changeColsCost(self._columns.size, self._columns, cost))
+        self._check(self._highs.changeColsCost(self._columns.size, self._columns, cost))
 
     def add(self, rows: Floats) -> None:
         """Add rows, and keep the basis."""
@@ -77,48 +77,48 @@ class LinearProgram:
         start = np.searchsorted(i, np.arange(count)).astype(np.int32)
         ends = np.full(count, -np.inf), -rows[:, -1] / divisors
         entries = j.astype(np.int32), rows[i, j] / divisors[i]
-        self._note(self._highs.addRows(count, *ends, i.size, start, *entries))
+        self._check(self._highs.addRows(count, *ends, i.size, start, *entries))
         self._divisors = np.concatenate([self._divisors, divisors])
         self.rows = np.concatenate([self.rows, rows])
 
     def solve(self) -> Vertex:
-        """Solve from the last basis, or afresh if that shows nothing."""
+        """Solve from the last basis, or from scratch if that proves no bound."""
         vertex = self._run()
         if vertex.bound == -np.inf:
-            self._note(self._highs.clearSolver())
+            self._check(self._highs.clearSolver())
             vertex = self._run()
         return vertex
 
     def _run(self) -> Vertex:
         highs = self._highs
-        if not self._in_step or highs.run() == highspy.HighsStatus.kError:
-            return _NOTHING_SHOWN
+        if not self._is_synchronised or highs.run() == highspy.HighsStatus.kError:
+            return _NO_BOUND
         status = highs.getModelStatus()
         if status == _STATUS.kOptimal:
             solution = highs.getSolution()
             duals = np.maximum(-np.array(solution.row_dual), 0.0) / self._divisors
-            return Vertex(self._least(self._cost, duals), np.array(solution.col_value), duals)
+            return Vertex(self._dual_bound(self._cost, duals), np.array(solution.col_value), duals)
         if status == _STATUS.kInfeasible:
             # Farkas' lemma: some weighted sum of the rows is positive everywhere within the bounds.
             _, has_ray, ray = highs.getDualRay()
-            if has_ray and self._least(0.0, np.maximum(-ray, 0.0) / self._divisors) > 0:
-                return _NOTHING_SHOWN._replace(bound=np.inf)
-        return _NOTHING_SHOWN
+            if has_ray and self._dual_bound(0.0, np.maximum(-ray, 0.0) / self._divisors) > 0:
+                return _NO_BOUND._replace(bound=np.inf)
+        return _NO_BOUND
 
-    def _least(self, cost: Floats | float, duals: Floats) -> float:
+    def _dual_bound(self, cost: Floats | float, duals: Floats) -> float:
         """Return the least of the Lagrangian within the bounds (Neumaier and Shcherbina, 2004)."""
         weighted = duals @ self.rows
         reduced = cost + weighted[:-1]
         ends = np.where(reduced > 0, self._lower, self._upper)
-        endless = np.isinf(ends)
-        if endless.any():
-            terms = 1 + duals @ np.abs(self.rows[:, :-1][:, endless])
-            if (np.abs(reduced[endless]) > _ROUNDING * terms).any():
+        unbounded = np.isinf(ends)
+        if unbounded.any():
+            terms = 1 + duals @ np.abs(self.rows[:, :-1][:, unbounded])
+            if (np.abs(reduced[unbounded]) > _ZERO_REDUCED_COST * terms).any():
                 return -np.inf
-        return float(weighted[-1] + reduced[~endless] @ ends[~endless])
+        return float(weighted[-1] + reduced[~unbounded] @ ends[~unbounded])
 
-    def _note(self, status: highspy.HighsStatus) -> None:
-        self._in_step &= status != highspy.HighsStatus.kError
+    def _check(self, status: highspy.HighsStatus) -> None:
+        self._is_synchronised &= status != highspy.HighsStatus.kError
 
 
-_NOTHING_SHOWN = Vertex(-np.inf, np.empty(0), np.empty(0))
+_NO_BOUND = Vertex(-np.inf, np.empty(0), np.empty(0))

@@ -1,38 +1,35 @@
-"""The way into a proof: derive the box, and hand it to the tree if it is worth searching."""
+"""The way into a proof: choose what to branch on, by the problem's shape, and start the tree."""
 
 from __future__ import annotations
 
 import numpy as np
 
-from cvxmsbp.admm.run import Limits
+from cvxmsbp.admm.run import Limits, Run
 from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
+from cvxmsbp.cpt.custom import CustomWeighting
 from cvxmsbp.search.multistart import Search
-from cvxmsbp.search.proof import cuts
-from cvxmsbp.search.proof.relaxation import Relaxation
-from cvxmsbp.search.proof.tree import (
-    CLOSED,
-    NO_BOX,
-    STUCK,
-    TOO_MANY,
-    Progress,
-    Proof,
-    Tolerance,
-    Tree,
-)
+from cvxmsbp.search.proof.outcomes import cuts
+from cvxmsbp.search.proof.outcomes.relaxation import RegionProgram
+from cvxmsbp.search.proof.outcomes.tree import OutcomeTree
+from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress, Proof, Tolerance
+from cvxmsbp.search.proof.weights.polytope import Polytope
+from cvxmsbp.search.proof.weights.tree import WeightTree
+from cvxmsbp.search.race import Race
 
+# The limits of branching on the outcomes, whose tables have an entry for each subset of a term's.
 MOST_IN_A_TERM = 16
 MOST_OUTCOMES = 32
 # Up to this many outcomes get at least the bound from the corner of their box.
 _MOST_BOXED = 2000
-# A floor is out of reach if the best margin misses by this share of the utility's size.
+# The limits of branching on the weights, whose linear programs are dense.
+MOST_COORDINATES = 20
+_MOST_VARIABLES = 200
+_MOST_ROWS = 1000
+# A floor is infeasible if its best margin is below -1e-6 times the utility's typical size.
 _OUT_OF_REACH = 1e-6
-
-
-def _in_silence(nodes: int, bound: float, best: float) -> None:
-    pass
 
 
 def prove_convex(program: Program, point: Point) -> Proof:
@@ -42,44 +39,40 @@ def prove_convex(program: Program, point: Point) -> Proof:
 
 
 def prove_search(
-    search: Search, limits: Limits, tolerance: Tolerance, progress: Progress = _in_silence
+    search: Search, limits: Limits, tolerance: Tolerance, progress: Progress = lambda *_: None
 ) -> Proof:
     """Bound the objective, and improve the search's best run where a better answer shows.
 
-    `tolerance` gives the gap that may remain at a best run. `progress` hears of the number of
-    nodes, the bound and the best objective. The bound is infinite if a floor is out of reach.
+    The bound is infinite if a floor on utility cannot be met.
     """
-    search.race.allow(limits)
-    if search.race.best is None and (approach := search.approach):
-        approach.race.allow(limits)
+    race = search.race
+    race.allow(limits)
+    if race.best is None and (approach := search.approach):
         margin = _OUT_OF_REACH * approach.race.y_step.scale
-        proof = _prove(approach, lambda run: max(run.objective / 2, margin), _in_silence)
+        proof = prove_search(approach, limits, lambda run: max(run.objective / 2, margin))
         if proof.bound > margin:
             return Proof(np.inf, CLOSED, proof.nodes)
         search.descend_from_approach()
-    return _prove(search, tolerance, progress)
-
-
-def _prove(search: Search, tolerance: Tolerance, progress: Progress) -> Proof:
-    race = search.race
-    best = race.best
-    if best is None:
+    if race.best is None:
         return Proof(-np.inf, STUCK)
+    best, utilities = race.best, race.y_step.utilities
     y_step = race.y_step.in_common_units()
-    utilities = y_step.utilities
-    count = y_step.size.size
     cutter = cuts.Cutter(race.solver, y_step)
-    baseline = search.convex_solution
-    level = None if baseline is None else cutter.at(baseline)
+    level = None if search.convex_solution is None else cutter.at(search.convex_solution)
     least_cost = -np.inf if level is None else level.constant
+    count = best.point.outcomes.size
     bound = least_cost - cuts.highest_utility(utilities.in_objective, np.full(count, np.inf))
+    if best.objective - bound <= tolerance(best):
+        return Proof(bound, CLOSED)
     too_many = count > MOST_OUTCOMES or any(
         term.outcomes.size > MOST_IN_A_TERM for term, _ in utilities.placed
     )
-    if best.objective - bound <= tolerance(best):
-        return Proof(bound, CLOSED)
+    polytope = _polytope(race, MOST_COORDINATES if too_many else int(__import__("os").getenv("FORCE", count // 3)))
+    if polytope and polytope.enclose(utilities, least_cost, best.objective):
+        tree = WeightTree(race, cutter, best, polytope, tolerance)
+        return tree.run(tree.root, bound, progress)
     if too_many and (count > _MOST_BOXED or not utilities.terms):
-        return Proof(bound, TOO_MANY)
+        return Proof(bound, NO_BOX if polytope else TOO_MANY)
     try:
         rising = cutter.on_axes(best.point, 1.0)
         falling = [] if too_many else cutter.on_axes(best.point, -1.0)
@@ -94,11 +87,29 @@ def _prove(search: Search, tolerance: Tolerance, progress: Progress) -> Proof:
     most = cuts.highest_utility(utilities.in_objective, box.upper)
     bound = min(least_cost - most, best.objective)
     if too_many or most == np.inf:
-        return Proof(bound, TOO_MANY if too_many else NO_BOX)
+        return Proof(bound, TOO_MANY if too_many and not polytope else NO_BOX)
     box = cuts.limit_losses(y_step, box, least_cost - best.objective)
 
-    relaxation = Relaxation(y_step, best.objective, least_cost)
+    relaxation = RegionProgram(y_step, best.objective, least_cost)
     for cut in filter(None, [*rising, *falling]):
         relaxation.add_cut(cut)
-    tree = Tree(race, cutter, best, relaxation, tolerance)
-    return tree.run(relaxation.root(box), bound, progress)
+    return OutcomeTree(race, cutter, best, relaxation, tolerance).run(relaxation.root(box), bound, progress)
+
+
+def _polytope(race: Race, most_coordinates: int) -> Polytope | None:
+    """Return the convex part in its coordinates, if branching on the weights covers the problem."""
+    program, outcomes, utilities = race.solver.program, race.solver.outcomes, race.y_step.utilities
+    if (
+        utilities.floors
+        or program.width > _MOST_VARIABLES
+        or program.flat_rows > _MOST_ROWS
+        or any(cone.kind != "second-order" for cone in program.cones)
+        # A weighting that is known only by sampling cannot be interpolated with a sure error.
+        or any(
+            isinstance(u.preferences.weighting, CustomWeighting) and np.ptp(u.probabilities)
+            for u in (term.utility for term in utilities.terms)
+        )
+    ):
+        return None
+    polytope = Polytope(program, outcomes)
+    return polytope if polytope.size - 1 <= most_coordinates else None

@@ -17,7 +17,7 @@ from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ConvergenceWarning, CvxmsbpWarning, ProblemError
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.linear import LinearProgram
-from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
+from cvxmsbp.search.proof.outcomes.ranks import bounding_weights, capacity_tables
 from tests.problems import default_utility, on_simplex, scenarios, solve, stats
 from tests.search.proof.tiny import TWISTS, draw_preferences, tiny, verdict
 
@@ -35,7 +35,7 @@ def test_no_point_of_a_dense_grid_beats_a_proven_answer(seed):
 @pytest.mark.parametrize("seed", range(12))
 def test_the_bound_holds_without_the_best_answer(monkeypatch, seed):
     """A proof that may not improve a poor answer must not certify it."""
-    monkeypatch.setattr(tree.Tree, "_try", lambda *_: None)
+    monkeypatch.setattr(tree.ProofTree, "_improve_from", lambda *_: False)
     problem, on_grid, _ = tiny(seed)
     with pytest.warns(ConvergenceWarning):
         solve(problem, certify=True, starts=1, max_iter=1, time_limit=0.3)

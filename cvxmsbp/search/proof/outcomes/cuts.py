@@ -23,18 +23,20 @@ from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, Point, QuadraticModel, SolveError
 
-# One outcome at a time is pulled toward a target so many sizes away, with this force in multiples
-# of the utility's own. The first pull that the outcome resists with a good share of that force is
-# kept, or else the last that it resists at all. A feebler force may be only rounding.
+# An axis cut comes from a quadratic penalty that pulls one outcome toward a distant target. Each
+# pair is the target's distance, in units of the outcome's size, and the penalty's slope there, in
+# units of the utility's typical slope. The first cut with half that slope is kept. Failing that,
+# the last with a slope over `_LEAST_FORCE` is, since a flatter one may be only rounding.
 _PULLS = ((1e3, 1.5), (1e4, 30.0), (1e6, 1e3))
 _RESISTED = 0.5
-_FEW_OUTCOMES = 32
 _LEAST_FORCE = 1e-3
-# Beyond this many sizes, a bound is as good as none.
+# With more outcomes than this, axis cuts are warm-started, for the sake of the working set.
+_FEW_OUTCOMES = 32
+# A limit beyond 1e9 times an outcome's size counts as infinite.
 _FARTHEST = 1e9
 _AS_IF_INFINITE = 1e200
 _SHRINKING_ROUNDS = 8
-# The box is widened by this many sizes, against rounding.
+# The box is widened by 1e-7 of each outcome's size, against rounding.
 _MARGIN = 1e-7
 
 
@@ -46,7 +48,7 @@ class Cut(NamedTuple):
     point: Point
 
 
-class Box(NamedTuple):
+class OutcomeBox(NamedTuple):
     """Limits on the outcomes of any point that is no worse than the best."""
 
     lower: Floats
@@ -79,7 +81,6 @@ class Cutter:
     def on_axes(self, start: Point, sign: float) -> list[Cut | None]:
         """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
         y_step = self.y_step
-        # These solves end far away. A start only pays where it brings a small working set.
         near = start if start.outcomes.size > _FEW_OUTCOMES else None
         cuts: list[Cut | None] = []
         for i in range(start.outcomes.size):
@@ -101,14 +102,16 @@ class Cutter:
 
 def derive_box(
     cutter: Cutter, terms: Placed, best: float, rising: list[Cut | None], falling: list[Cut | None]
-) -> Box:
+) -> OutcomeBox:
     """Return the box that the axis cuts imply; an end is infinite where they imply none.
 
     With the utility of `terms`, a better point has ``phi(y) <= best + utility(y)``. If its outcomes
-    are at most s sizes above their reference points, its utility is at most that of the corner at
-    s, which is concave in s. The cut of the outcome that reaches s is linear in s, and so overtakes
-    it. That limits the utility, hence phi, hence every outcome; and the new corner limits the
-    utility again.
+    are at most ``c(s) = reference + s * size``, with one of them equal, then
+
+        that outcome's axis cut at c(s)  <=  phi(y)  <=  best + utility(c(s)).
+
+    The left side is linear in s and the right is concave, so this fails from some s on. That bounds
+    the utility, hence phi, hence every outcome; and the new box bounds the utility again.
     """
     y_step = cutter.y_step
     count = y_step.size.size
@@ -140,10 +143,10 @@ def derive_box(
         earlier = excess
     for _ in range(_SHRINKING_ROUNDS):
         most = min(most, highest_utility(terms, limits(rising, 1.0, best + most)))
-    return Box(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
+    return OutcomeBox(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
 
 
-def within_lagrangian(cutter: Cutter, start: Point, best: float, box: Box) -> Box:
+def within_lagrangian(cutter: Cutter, start: Point, best: float, box: OutcomeBox) -> OutcomeBox:
     """Narrow the box by pricing the floors, where the cost alone falls without limit.
 
     That happens where the objective raises a threshold, as in a worst case. For prices mu >= 0, a
@@ -170,10 +173,10 @@ def within_lagrangian(cutter: Cutter, start: Point, best: float, box: Box) -> Bo
     ]
     priced = Cutter(solver.for_program(program, solver.outcomes), cutter.y_step)
     own = derive_box(priced, terms, best, priced.on_axes(start, 1.0), priced.on_axes(start, -1.0))
-    return Box(np.maximum(box.lower, own.lower), np.minimum(box.upper, own.upper))
+    return OutcomeBox(np.maximum(box.lower, own.lower), np.minimum(box.upper, own.upper))
 
 
-def within_constraints(cutter: Cutter, start: Point, box: Box) -> Box:
+def within_constraints(cutter: Cutter, start: Point, box: OutcomeBox) -> OutcomeBox:
     """Narrow the box by the constraints alone, where the cost falls without limit.
 
     Without a cost, phi is zero wherever the outcomes can be reached.
@@ -186,10 +189,10 @@ def within_constraints(cutter: Cutter, start: Point, box: Box) -> Box:
             if cut is not None:
                 limit = -sign * cut.constant / cut.slope[i] + _MARGIN * cutter.y_step.size[i]
                 end[i] = sign * min(sign * end[i], limit)
-    return Box(ends[-1.0], ends[1.0])
+    return OutcomeBox(ends[-1.0], ends[1.0])
 
 
-def limit_losses(y_step: YStep, box: Box, least_utility: float) -> Box:
+def limit_losses(y_step: YStep, box: OutcomeBox, least_utility: float) -> OutcomeBox:
     """Close the box from below where only the utility limits a loss, as in a concave argument.
 
     Even with every other outcome at its highest, a loss can be so large that the objective's
@@ -207,7 +210,7 @@ def limit_losses(y_step: YStep, box: Box, least_utility: float) -> Box:
         ruled_out |= utilities.value(corners) < least_utility - _MARGIN * y_step.scale
         if ruled_out.any() and i not in utilities.thresholds:
             lower[i] = corners[ruled_out.argmax(), i]
-    return Box(lower, box.upper)
+    return OutcomeBox(lower, box.upper)
 
 
 def highest_utility(terms: Placed, upper: Floats) -> float:

@@ -1,6 +1,6 @@
-"""The linear program that bounds the objective over one node.
+"""The linear program that bounds the objective over one region.
 
-A node is a box, and for each term a list of its best outcomes and one of its worst, in order.
+A region is a box, and for each term a list of its best outcomes and one of its worst, in order.
 Outcome i, counted from its reference point in units of its size, is ``z = p - n``. With v the value
 function, and [l, u] its interval, the program has
 
@@ -25,8 +25,8 @@ from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Term
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.cpt.value import NEAR_ZERO, Curve, curve_terms
-from cvxmsbp.search.proof.cuts import Box, Cut
-from cvxmsbp.search.proof.ranks import bounding_weights, capacity_tables
+from cvxmsbp.search.proof.outcomes.cuts import Cut, OutcomeBox
+from cvxmsbp.search.proof.outcomes.ranks import bounding_weights, capacity_tables
 
 GAINS = 0
 LOSSES = 1
@@ -37,7 +37,7 @@ _CUTS_AT_A_TIME = 4
 
 
 @dataclass(frozen=True)
-class Node:
+class Region:
     """A part of the box, in units of the outcomes' sizes."""
 
     lower: Floats
@@ -73,7 +73,7 @@ class Side(NamedTuple):
         return curve_terms(*self.curve, np.minimum(np.maximum(distance, NEAR_ZERO), _FAR))[:2]
 
 
-class Relaxation:
+class RegionProgram:
     """The columns and rows of the program. Its objective is ``(objective - origin) / scale``.
 
     A row is an array with a last entry for its constant, and must be at most zero.
@@ -104,11 +104,11 @@ class Relaxation:
             row[-1] = y_step.reference[place] / y_step.scale
         self.cuts = np.empty((0, self.width + 1))
 
-    def root(self, box: Box) -> Node:
-        """Return the node of the whole box."""
+    def root(self, box: OutcomeBox) -> Region:
+        """Return the region of the whole box."""
         nothing = np.empty(0, np.intp)
         ranked = ((nothing, nothing),) * (len(self.sides) // 2)
-        return Node(self.scaled(box.lower), self.scaled(box.upper), ranked, self.cuts)
+        return Region(self.scaled(box.lower), self.scaled(box.upper), ranked, self.cuts)
 
     def scaled(self, outcomes: Floats) -> Floats:
         """Return z at these outcomes."""
@@ -123,7 +123,7 @@ class Relaxation:
         return self._y_step.utilities.shortfalls(self.outcomes(x)) / self._y_step.scale
 
     def add_cut(self, cut: Cut) -> Floats:
-        """Keep a cut for all nodes, and return its row."""
+        """Keep a cut for all regions, and return its row."""
         y_step = self._y_step
         row = self._row()
         row[self.p] = cut.slope * y_step.size / y_step.scale
@@ -133,16 +133,16 @@ class Relaxation:
         self.cuts = np.vstack([self.cuts, row])
         return row
 
-    def bounds(self, node: Node) -> tuple[Floats, Floats]:
+    def bounds(self, region: Region) -> tuple[Floats, Floats]:
         """Return the columns' bounds."""
         lower = np.zeros(self.width)
         upper = np.zeros(self.width)
-        lower[self.p] = np.maximum(node.lower, 0)
-        upper[self.p] = np.maximum(node.upper, 0)
-        lower[self.n] = np.maximum(-node.upper, 0)
-        upper[self.n] = np.maximum(-node.lower, 0)
-        upper[self.s] = node.upper > 0
-        lower[self.s] = (node.lower >= 0) & (node.upper > 0)
+        lower[self.p] = np.maximum(region.lower, 0)
+        upper[self.p] = np.maximum(region.upper, 0)
+        lower[self.n] = np.maximum(-region.upper, 0)
+        upper[self.n] = np.maximum(-region.lower, 0)
+        upper[self.s] = region.upper > 0
+        lower[self.s] = (region.lower >= 0) & (region.upper > 0)
         for side in self.sides:
             distances = upper[self.n if side.kind else self.p][side.span]
             limited = side.curve.exponential | np.isfinite(distances)
@@ -152,52 +152,52 @@ class Relaxation:
         # the most utility, and no less than any cut allows within the box.
         rewarded = np.flatnonzero(self.cost[:-1] < 0)
         slopes = self.cuts[:, self.p]
-        ends = np.where(slopes > 0, node.lower, np.where(slopes < 0, node.upper, 0.0))
+        ends = np.where(slopes > 0, region.lower, np.where(slopes < 0, region.upper, 0.0))
         lower[self.f] = (np.vecdot(slopes, ends) + self.cuts[:, -1]).max(initial=self._least)
         upper[self.f] = max(-self.cost[rewarded] @ upper[rewarded], lower[self.f]) + 1
         return lower, upper
 
-    def node_rows(self, node: Node) -> Floats:
-        """Return the rows of the node's box and order, and the floors."""
+    def region_rows(self, region: Region) -> Floats:
+        """Return the rows of the region's box and order, and the floors."""
         count = self.count
         own = np.arange(count)
         rows = np.zeros((3, count, self.width + 1))
-        either = (node.lower < 0) & (node.upper > 0)
-        above = own[either & (node.upper < np.inf)]
+        either = (region.lower < 0) & (region.upper > 0)
+        above = own[either & (region.upper < np.inf)]
         rows[0, above, self.p.start + above] = 1.0
-        rows[0, above, self.s.start + above] = -node.upper[above]
-        below = own[either & (node.lower > -np.inf)]
+        rows[0, above, self.s.start + above] = -region.upper[above]
+        below = own[either & (region.lower > -np.inf)]
         rows[1, below, self.n.start + below] = 1.0
-        rows[1, below, self.s.start + below] = -node.lower[below]
-        rows[1, below, -1] = node.lower[below]
+        rows[1, below, self.s.start + below] = -region.lower[below]
+        rows[1, below, -1] = region.lower[below]
         for side in self.sides[LOSSES::2]:
-            losing = own[side.span][node.lower[side.span] < 0]
-            near = np.maximum(-node.upper[losing], 0)
-            far = -node.lower[losing]
+            losing = own[side.span][region.lower[side.span] < 0]
+            near = np.maximum(-region.upper[losing], 0)
+            far = -region.lower[losing]
             first = side.value(near)[0]
             slope = (side.value(far)[0] - first) / np.maximum(far - near, _NEAREST)
             rows[2, losing, self.n.start + losing] = slope
             rows[2, losing, self.h.start + losing] = -1.0
             rows[2, losing, -1] = first - slope * near
         flat = rows.reshape(3 * count, -1)
-        return np.concatenate([self.floors, flat[flat.any(axis=1)], self._order_rows(node)])
+        return np.concatenate([self.floors, flat[flat.any(axis=1)], self._order_rows(region)])
 
-    def violated_rows(self, node: Node, x: Floats, tolerance: float) -> Floats:
-        """Return tangents, weighted sums and known cuts that `x` breaks beyond `tolerance`."""
-        rows = self.supporting_rows(node, x)
+    def violated_rows(self, region: Region, x: Floats, tolerance: float) -> Floats:
+        """Return tangents, weighted sums and known cuts that `x` violates beyond `tolerance`."""
+        rows = self.supporting_rows(region, x)
         excess = self.cuts[:, :-1] @ x + self.cuts[:, -1]
         worst = np.argsort(-excess)[:_CUTS_AT_A_TIME]
         broken = rows[:, :-1] @ x + rows[:, -1] > tolerance
         return np.concatenate([rows[broken], self.cuts[worst[excess[worst] > tolerance]]])
 
-    def supporting_rows(self, node: Node, x: Floats) -> Floats:
+    def supporting_rows(self, region: Region, x: Floats) -> Floats:
         """Return the tangents and the weighted sums that are tightest at `x`."""
         own = np.arange(self.count)
         rows = np.zeros((self.count + len(self.sides), self.width + 1))
         distance = np.maximum(x[self.p] / np.maximum(x[self.s], _NEAREST), _NEAREST)
         for k, side in enumerate(self.sides):
             row = rows[self.count + k]
-            row[side.sizes] = -side.sign * self.weights(node, side, x)[0]
+            row[side.sizes] = -side.sign * self.weights(region, side, x)[0]
             row[side.total] = side.sign
             if side.kind == GAINS:
                 at = own[side.span]
@@ -207,9 +207,9 @@ class Relaxation:
                 rows[at, self.s.start + at] = slope * distance[at] - value
         return rows
 
-    def weights(self, node: Node, side: Side, x: Floats) -> tuple[Floats, float]:
+    def weights(self, region: Region, side: Side, x: Floats) -> tuple[Floats, float]:
         """Return a side's bounding weights at `x`, and its rank-dependent sum there."""
-        fixed = node.ranked[side.term][side.kind]
+        fixed = region.ranked[side.term][side.kind]
         return bounding_weights(side.table, x[side.sizes], fixed, side.sign)
 
     def exact_columns(self, outcomes: Floats) -> Floats:
@@ -223,36 +223,36 @@ class Relaxation:
             x[side.sizes] = side.value(side.sign * z[side.span])[0]
         return x
 
-    def with_order(self, node: Node) -> Node | None:
-        """Return the node with its box narrowed by its order, or None if nothing is left."""
-        lower = node.lower.copy()
-        upper = node.upper.copy()
-        pairs = self._pairs(node)
+    def with_order(self, region: Region) -> Region | None:
+        """Return the region with its box narrowed by its order, or None if nothing is left."""
+        lower = region.lower.copy()
+        upper = region.upper.copy()
+        pairs = self._pairs(region)
         for high, low in pairs + pairs[::-1]:
             upper[low] = min(upper[low], upper[high])
             lower[high] = max(lower[high], lower[low])
-        return replace(node, lower=lower, upper=upper) if (lower <= upper).all() else None
+        return replace(region, lower=lower, upper=upper) if (lower <= upper).all() else None
 
-    def _pairs(self, node: Node) -> list[tuple[int, int]]:
+    def _pairs(self, region: Region) -> list[tuple[int, int]]:
         """Return pairs of outcomes of which the first is no lower than the second."""
         pairs: list[tuple[int, int]] = []
         for side in self.sides:
-            fixed = (side.span.start + node.ranked[side.term][side.kind]).tolist()
+            fixed = (side.span.start + region.ranked[side.term][side.kind]).tolist()
             if fixed:
                 rest = [i for i in range(side.span.start, side.span.stop) if i not in fixed]
                 chain = [*pairwise(fixed), *((fixed[-1], i) for i in rest)]
                 pairs += [pair[::-1] for pair in chain] if side.kind else chain
         return pairs
 
-    def _order_rows(self, node: Node) -> Floats:
-        high, low = np.array(self._pairs(node), dtype=np.intp).reshape(-1, 2).T
+    def _order_rows(self, region: Region) -> Floats:
+        high, low = np.array(self._pairs(region), dtype=np.intp).reshape(-1, 2).T
         at = np.arange(high.size)
         rows = np.zeros((4, high.size, self.width + 1))
         for k, (block, sign) in enumerate([(self.p, 1), (self.g, 1), (self.n, -1), (self.h, -1)]):
             rows[k, at, block.start + low] = sign
             rows[k, at, block.start + high] = -sign
-        gaining = node.upper[low] > 0
-        losing = node.lower[high] < 0
+        gaining = region.upper[low] > 0
+        losing = region.lower[high] < 0
         return rows[np.array([gaining, gaining, losing, losing])]
 
     def _add_term(self, term: Term, span: slice) -> Floats:
