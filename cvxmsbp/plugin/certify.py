@@ -21,6 +21,7 @@ from cvxmsbp.plugin.scaled import Scaled
 from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.prove import (
+    MOST_COORDINATES,
     MOST_IN_A_TERM,
     MOST_OUTCOMES,
     prove_convex,
@@ -40,8 +41,9 @@ _LEAST_TERMS = 1e-3
 _EXPLANATIONS = {
     TIME_LIMIT: "the gap was still open at time_limit. Raise it, or gap_tol.",
     MAX_NODES: "the gap was still open at max_nodes. Raise it, or gap_tol.",
-    tree.TOO_MANY: f"there are too many outcomes to try. A proof takes {MOST_IN_A_TERM} in "
-    f"one utility, and {MOST_OUTCOMES} in all.",
+    tree.TOO_MANY: f"there are too many outcomes to branch on ({MOST_IN_A_TERM} in one utility, "
+    f"{MOST_OUTCOMES} in all). More need a small model of at most {MOST_COORDINATES} free weights, "
+    "without floors on utility.",
     tree.NO_BOX: "neither the constraints nor the costs are shown to limit the outcomes. Limit the "
     "leverage, or add a risk term.",
 }
@@ -113,7 +115,7 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     """Return the stats of the proof. Without one, nothing is certified."""
     nodes = found.integer_search.incumbent.nodes if found.integer_search else 0
     if found.proof is None or found.answer is None or found.best is None:
-        return {"certified": False, "bound": None, "gap": None, "nodes": nodes}
+        return {"certified": False, "bound": None, "gap": None, "nodes": nodes, "proof": None}
     objective = found.answer.objective
     # A doubt about the convex solves is one about the cuts as well.
     bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit

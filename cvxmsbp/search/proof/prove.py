@@ -17,7 +17,6 @@ from cvxmsbp.search.proof.outcomes.tree import OutcomeTree
 from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress, Proof, Tolerance
 from cvxmsbp.search.proof.weights.polytope import Polytope
 from cvxmsbp.search.proof.weights.tree import WeightTree
-from cvxmsbp.search.race import Race
 
 # The limits of branching on the outcomes, whose tables have an entry for each subset of a term's.
 MOST_IN_A_TERM = 16
@@ -56,8 +55,7 @@ def prove_search(
     if race.best is None:
         return Proof(-np.inf, STUCK)
     best, utilities = race.best, race.y_step.utilities
-    y_step = race.y_step.in_common_units()
-    cutter = cuts.Cutter(race.solver, y_step)
+    cutter = cuts.Cutter(race.solver, race.y_step.in_common_units())
     level = None if search.convex_solution is None else cutter.at(search.convex_solution)
     least_cost = -np.inf if level is None else level.constant
     count = best.point.outcomes.size
@@ -67,38 +65,38 @@ def prove_search(
     too_many = count > MOST_OUTCOMES or any(
         term.outcomes.size > MOST_IN_A_TERM for term, _ in utilities.placed
     )
-    polytope = _polytope(race, MOST_COORDINATES if too_many else int(__import__("os").getenv("FORCE", count // 3)))
+    polytope = _polytope(cutter, best, too_many)
     if polytope and polytope.enclose(utilities, least_cost, best.objective):
         tree = WeightTree(race, cutter, best, polytope, tolerance)
         return tree.run(tree.root, bound, progress)
+
+    # Why the gap stays open, if the outcomes get a box but no tree.
+    reason = TOO_MANY if too_many and not polytope else NO_BOX
     if too_many and (count > _MOST_BOXED or not utilities.terms):
-        return Proof(bound, NO_BOX if polytope else TOO_MANY)
+        return Proof(bound, reason)
     try:
-        rising = cutter.on_axes(best.point, 1.0)
-        falling = [] if too_many else cutter.on_axes(best.point, -1.0)
-        box = cuts.derive_box(cutter, utilities.in_objective, best.objective, rising, falling)
-        if level is None and not too_many:
-            box = cuts.within_constraints(cutter, best.point, box)
-            is_open = any(np.isinf(box.upper - box.lower)[s].any() for _, s in utilities.placed)
-            if is_open and utilities.floors:
-                box = cuts.within_lagrangian(cutter, best.point, best.objective, box)
+        box, axis_cuts = cuts.first_box(cutter, best, least_cost, upper_only=too_many)
     except SolveError:
-        return Proof(bound, TOO_MANY if too_many else TIME_LIMIT)
+        return Proof(bound, reason if too_many else TIME_LIMIT)
     most = cuts.highest_utility(utilities.in_objective, box.upper)
     bound = min(least_cost - most, best.objective)
     if too_many or most == np.inf:
-        return Proof(bound, TOO_MANY if too_many and not polytope else NO_BOX)
-    box = cuts.limit_losses(y_step, box, least_cost - best.objective)
+        return Proof(bound, reason)
+    box = cuts.limit_losses(cutter.y_step, box, least_cost - best.objective)
+    program = RegionProgram(cutter.y_step, best.objective, least_cost, axis_cuts)
+    return OutcomeTree(race, cutter, best, program, tolerance).run(
+        program.root(box), bound, progress
+    )
 
-    relaxation = RegionProgram(y_step, best.objective, least_cost)
-    for cut in filter(None, [*rising, *falling]):
-        relaxation.add_cut(cut)
-    return OutcomeTree(race, cutter, best, relaxation, tolerance).run(relaxation.root(box), bound, progress)
 
+def _polytope(cutter: cuts.Cutter, best: Run, too_many: bool) -> Polytope | None:
+    """Return the convex part in its coordinates, if the proof should branch on the weights.
 
-def _polytope(race: Race, most_coordinates: int) -> Polytope | None:
-    """Return the convex part in its coordinates, if branching on the weights covers the problem."""
-    program, outcomes, utilities = race.solver.program, race.solver.outcomes, race.y_step.utilities
+    Where the outcomes are not `too_many` to branch on, that takes at least two outcomes for each
+    coordinate, or interchangeable outcomes, which the other proof would try in every order.
+    """
+    program, utilities = cutter.solver.program, cutter.y_step.utilities
+    ranked = [term.utility for term in utilities.terms]
     if (
         utilities.floors
         or program.width > _MOST_VARIABLES
@@ -107,9 +105,12 @@ def _polytope(race: Race, most_coordinates: int) -> Polytope | None:
         # A weighting that is known only by sampling cannot be interpolated with a sure error.
         or any(
             isinstance(u.preferences.weighting, CustomWeighting) and np.ptp(u.probabilities)
-            for u in (term.utility for term in utilities.terms)
+            for u in ranked
         )
     ):
         return None
-    polytope = Polytope(program, outcomes)
-    return polytope if polytope.size - 1 <= most_coordinates else None
+    polytope, outcomes = Polytope(program, cutter.solver.outcomes), best.point.outcomes
+    if too_many:
+        return polytope if polytope.size - 1 <= MOST_COORDINATES else None
+    is_symmetric = len(ranked) == 1 and polytope.break_symmetries(ranked[0].probabilities, outcomes)
+    return polytope if is_symmetric or 2 * (polytope.size - 1) <= outcomes.size else None

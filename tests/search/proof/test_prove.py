@@ -70,7 +70,7 @@ def test_the_proof_finds_what_one_start_misses_and_shows_the_gap(capsys):
 
 
 def test_too_many_outcomes_get_a_bound_and_a_warning():
-    problem, _ = on_simplex(scenarios())
+    problem, _ = on_simplex(scenarios(40, 30))
     with pytest.warns(ConvergenceWarning, match="too many outcomes"):
         value = solve(problem, certify=True)
     assert (problem.status, stats(problem)["certified"]) == ("optimal", False)

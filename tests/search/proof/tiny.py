@@ -45,8 +45,12 @@ def draw_preferences(rng):
     )
 
 
-def tiny(seed, twist="plain"):
-    """Return a problem with shorts, its best objective on the grid, and the objective's unit."""
+def tiny(seed, twist="plain", scenarios=None):
+    """Return a problem with shorts, its best objective on the grid, and the objective's unit.
+
+    With a number of `scenarios`, it is one that the proof on the weights covers.
+    """
+    grid = GRID[::7] if scenarios else GRID
     rng = np.random.default_rng(seed)
     own = np.random.default_rng([seed, 1])
     w, rules = cp.Variable(3, bounds=[-1, 2]), []
@@ -60,21 +64,24 @@ def tiny(seed, twist="plain"):
     offset = 10 ** own.uniform(0, 3) if twist == "offset" else 0.0
     unit = 10 ** own.uniform(-8, -3) if twist == "small" else 1.0
     cost, risk = rng.choice([0, 0.01]), rng.choice([0, 0.02])
-    objective, on_grid = -risk * cp.sum_squares(w), -risk * (GRID**2).sum(axis=1)
-    rules, allowed = [*rules, cp.sum(w) == 1], np.ones(len(GRID), dtype=bool)
+    objective, on_grid = -risk * cp.sum_squares(w), -risk * (grid**2).sum(axis=1)
+    rules, allowed = [*rules, cp.sum(w) == 1], np.ones(len(grid), dtype=bool)
     if rng.random() < 0.2:
         rules.append(cp.norm2(w) <= 1.5)
-        allowed &= np.linalg.norm(GRID, axis=1) <= 1.5
+        allowed &= np.linalg.norm(grid, axis=1) <= 1.5
     role = rng.choice(["none", "objective", "floor"], p=[0.6, 0.2, 0.2])
     for atom in range(1 + (role != "none")):
         count = rng.integers(1, 6 if role == "none" else 4)
+        count = scenarios or count
         returns, preferences = rng.normal(0.02, 0.1, (count, 3)), draw_preferences(rng)
         chances = rng.dirichlet(np.full(count, 2)) if rng.random() < 0.4 else None
+        if scenarios and isinstance(preferences.weighting, CustomWeighting):
+            chances = None
         moved = replace(preferences, reference=preferences.reference + offset)
         utility = CPTUtility((returns + offset) @ w - cost * cp.norm1(w), moved, chances)
-        outcomes = GRID @ returns.T - cost * np.abs(GRID).sum(axis=1, keepdims=True)
+        outcomes = grid @ returns.T - cost * np.abs(grid).sum(axis=1, keepdims=True)
         values = RankedUtility(preferences, count, chances).values(outcomes)
-        if atom and role == "floor":
+        if atom and role == "floor" and not scenarios:
             least = np.quantile(values[allowed], 0.7)
             rules.append(utility >= least)
             allowed &= values >= least
@@ -83,9 +90,9 @@ def tiny(seed, twist="plain"):
     return cp.Problem(cp.Maximize(unit * objective), rules), unit * on_grid[allowed].max(), unit
 
 
-def verdict(seed, twist, seconds=10):
+def verdict(seed, twist, seconds=10, scenarios=None):
     """Return "certified", "open" with a valid bound, "no bound", "no answer", or "false"."""
-    problem, on_grid, unit = tiny(seed, twist)
+    problem, on_grid, unit = tiny(seed, twist, scenarios)
     with warnings.catch_warnings(action="ignore", category=CvxmsbpWarning):
         try:
             solve(problem, certify=True, starts=1, time_limit=seconds)
@@ -104,7 +111,8 @@ if __name__ == "__main__":
     counts = Counter()
     for seed in range(*map(int, sys.argv[1:])):
         twist = TWISTS[seed % len(TWISTS)]
-        counts[twist, found := verdict(seed, twist)] += 1
+        scenarios = 30 if seed // len(TWISTS) % 2 else None
+        counts[twist, scenarios or 0, found := verdict(seed, twist, scenarios=scenarios)] += 1
         if found == "false" or (found != "certified" and twist != "collinear"):
             print(seed, twist, found, flush=True)  # noqa: T201
     print(*sorted(counts.items()), sep="\n")  # noqa: T201

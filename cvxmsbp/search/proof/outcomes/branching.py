@@ -78,7 +78,7 @@ def _at_prices(
         weights = relaxation.weights(region, side, x)[0]
         factor = side.sign * worth[side.total]
         outcomes[side.span] += factor * weights * (x[side.sizes] - exact[side.sizes])
-        # The weights are judged at the exact values, or they would be charged for the values' error.
+        # Judge the weights at the exact values, so as not to count the values' error twice.
         weights, total = relaxation.weights(region, side, exact)
         if region.ranked[side.term][side.kind].size < weights.size - 1:
             ranks[k] = factor * (weights @ exact[side.sizes] - total)

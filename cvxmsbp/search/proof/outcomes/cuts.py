@@ -17,6 +17,7 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats
+from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Placed
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.bounds import Bounder
@@ -100,7 +101,23 @@ class Cutter:
         return cuts
 
 
-def derive_box(
+def first_box(
+    cutter: Cutter, best: Run, least_cost: float, upper_only: bool
+) -> tuple[OutcomeBox, list[Cut]]:
+    """Return a box around the points that are no worse than `best`, and the axis cuts."""
+    utilities = cutter.y_step.utilities
+    rising = cutter.on_axes(best.point, 1.0)
+    falling = [] if upper_only else cutter.on_axes(best.point, -1.0)
+    box = _from_axis_cuts(cutter, utilities.in_objective, best.objective, rising, falling)
+    if least_cost == -np.inf and not upper_only:
+        box = _within_constraints(cutter, best.point, box)
+        is_open = any(np.isinf(box.upper - box.lower)[s].any() for _, s in utilities.placed)
+        if is_open and utilities.floors:
+            box = _within_lagrangian(cutter, best.point, best.objective, box)
+    return box, list(filter(None, rising + falling))
+
+
+def _from_axis_cuts(
     cutter: Cutter, terms: Placed, best: float, rising: list[Cut | None], falling: list[Cut | None]
 ) -> OutcomeBox:
     """Return the box that the axis cuts imply; an end is infinite where they imply none.
@@ -146,7 +163,7 @@ def derive_box(
     return OutcomeBox(limits(falling, -1.0, best + most), limits(rising, 1.0, best + most))
 
 
-def within_lagrangian(cutter: Cutter, start: Point, best: float, box: OutcomeBox) -> OutcomeBox:
+def _within_lagrangian(cutter: Cutter, start: Point, best: float, box: OutcomeBox) -> OutcomeBox:
     """Narrow the box by pricing the floors, where the cost alone falls without limit.
 
     That happens where the objective raises a threshold, as in a worst case. For prices mu >= 0, a
@@ -172,11 +189,13 @@ def within_lagrangian(cutter: Cutter, start: Point, best: float, box: OutcomeBox
         if prices[place]
     ]
     priced = Cutter(solver.for_program(program, solver.outcomes), cutter.y_step)
-    own = derive_box(priced, terms, best, priced.on_axes(start, 1.0), priced.on_axes(start, -1.0))
+    own = _from_axis_cuts(
+        priced, terms, best, priced.on_axes(start, 1.0), priced.on_axes(start, -1.0)
+    )
     return OutcomeBox(np.maximum(box.lower, own.lower), np.minimum(box.upper, own.upper))
 
 
-def within_constraints(cutter: Cutter, start: Point, box: OutcomeBox) -> OutcomeBox:
+def _within_constraints(cutter: Cutter, start: Point, box: OutcomeBox) -> OutcomeBox:
     """Narrow the box by the constraints alone, where the cost falls without limit.
 
     Without a cost, phi is zero wherever the outcomes can be reached.

@@ -8,8 +8,8 @@ where the *capacity* nu(S) is the weighting function at the probability of the s
 with ``sum(c[S]) >= nu(S)`` for every S have ``C(g) <= c'g`` for every g, and likewise from below.
 Where the first few ranks are fixed, only sets that begin with those outcomes can occur.
 
-The weights are chosen greedily in the order of one g, each as small, or large, as the sets of the
-earlier outcomes allow. Once all ranks are fixed they are the decision weights themselves.
+The weights are chosen greedily in the order of one g, each as small (or, from below, as large) as
+the sets of earlier outcomes allow. Once all ranks are fixed they are the decision weights.
 """
 
 from __future__ import annotations

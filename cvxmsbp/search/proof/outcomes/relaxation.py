@@ -79,7 +79,7 @@ class RegionProgram:
     A row is an array with a last entry for its constant, and must be at most zero.
     """
 
-    def __init__(self, y_step: YStep, origin: float, least_cost: float) -> None:
+    def __init__(self, y_step: YStep, origin: float, least_cost: float, cuts: list[Cut]) -> None:
         self._y_step = y_step
         self.origin = origin
         self._least = (least_cost - origin) / y_step.scale
@@ -103,6 +103,8 @@ class RegionProgram:
             row[self.n][place] = -y_step.size[place] / y_step.scale
             row[-1] = y_step.reference[place] / y_step.scale
         self.cuts = np.empty((0, self.width + 1))
+        for cut in cuts:
+            self.add_cut(cut)
 
     def root(self, box: OutcomeBox) -> Region:
         """Return the region of the whole box."""

@@ -161,13 +161,13 @@ class OutcomeTree(ProofTree[Region]):
         return rows[tightest[slack[tightest] <= _KEPT_SLACK]]
 
     def _is_unexplored(self, x: Floats) -> bool:
-        """Return whether the outcomes of `x` are over their own length from every earlier target."""
+        """Return whether `x`'s outcomes are over their own length from every earlier target."""
         z = x[self._relaxation.p] - x[self._relaxation.n]
         nearest = np.linalg.norm(self._targets - z, axis=1).min(initial=np.inf)
         return bool(nearest > max(float(np.linalg.norm(z)), 1.0))
 
     def _separate(self, x: Floats, excess: float, levels: Sequence[float]) -> bool:
-        """Look for a cut that `x` violates by `excess`, or a better answer; say if one was found."""
+        """Look for a cut that `x` violates by `excess`, or a better answer; say if one is found."""
         y_step = self._cutter.y_step
         target = self._relaxation.outcomes(x)
         self._targets = np.vstack([self._targets, self._relaxation.scaled(target)])

@@ -71,7 +71,9 @@ class Majorant:
         ends = np.array([outcomes.max(axis=0), -outcomes.min(axis=0)])
         reach = max(ends.max(), NEAR_ZERO)
         # The errors of the weights apply to the largest value, and rounding to the steepest line.
-        value, slope, _ = sum(np.array(curve_terms(*c, reach * np.array([1, _NEAREST]))) for c in self._curves)
+        value, slope, _ = sum(
+            np.array(curve_terms(*c, reach * np.array([1, _NEAREST]))) for c in self._curves
+        )
         charge = self._error * value[0] + SUM_ERROR * slope[1] * reach
         sizes = curve_terms(*self._curves[1], np.abs(outcomes) + NEAR_ZERO)[0]
         if is_equal:
@@ -120,7 +122,9 @@ def _rebin(edges: Floats, heights: Floats, new_edges: Floats, is_same: bool) -> 
 
 
 @kernel
-def _ranked(y: Floats, order: Indices, chances: Floats, side: int) -> tuple[Indices, Floats, Floats]:
+def _ranked(
+    y: Floats, order: Indices, chances: Floats, side: int
+) -> tuple[Indices, Floats, Floats]:
     """Return the outcomes in the order of their sizes on one side, those sizes, and Q's steps."""
     places, sizes, edges = np.empty(y.size, np.intp), np.empty(y.size), np.zeros(y.size + 1)
     total = 0.0
@@ -212,7 +216,9 @@ def _cuts(points: Floats, orders: Indices, cell: Any, weighting: Any, curves: An
             # A mean of tangents also lies above v, so a bin that holds two outcomes takes theirs.
             intercepts = _rebin(edges, intercepts, grid, is_equal)
             slopes = _rebin(edges, slopes, grid, is_equal)
-            hull, rising, falling, constant = _decompose(densities[side], grid, intercepts, slopes, absent[side])
+            hull, rising, falling, constant = _decompose(
+                densities[side], grid, intercepts, slopes, absent[side]
+            )
             hull = _rebin(grid, hull, edges, is_equal)
             falling = _rebin(grid, falling, edges, is_equal)
             for rank, s in enumerate(places):
@@ -233,7 +239,9 @@ def _cuts(points: Floats, orders: Indices, cell: Any, weighting: Any, curves: An
             else:
                 size = max(-y[s], nearest)
                 value = weights[1, s] * (lines[0, s] + lines[1, s] * size)
-                lines[0, s], lines[1, s] = _line_over_gains(size, value, highest[s], curves[0], weights[0, s])
+                lines[0, s], lines[1, s] = _line_over_gains(
+                    size, value, highest[s], curves[0], weights[0, s]
+                )
         for j in range(corners):
             total = 0.0
             for s in range(count):

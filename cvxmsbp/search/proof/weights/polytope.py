@@ -14,6 +14,8 @@ by a bound on that error, so that the result is a relaxation.
 
 from __future__ import annotations
 
+from itertools import combinations
+
 import numpy as np
 
 from cvxmsbp._types import Floats
@@ -80,6 +82,33 @@ class Polytope:
         self._one = one
         self._program = LinearProgram(one.size)
 
+    def break_symmetries(self, chances: Floats, best: Floats) -> bool:
+        """Add rows that order one utility's interchangeable outcomes; say if there are any.
+
+        Swapping two equally likely outcomes leaves the utility as it is. If it also maps the rows
+        and the cost to themselves, as for leaves of a binomial tree with equal prices, then some
+        optimum has the two in the order that they have among the `best` outcomes.
+        """
+        if self._one.size > self.size or self._cones or not self.rows[:, :-1].any():
+            return False
+        rows, inverse = _unit(self.rows), np.linalg.pinv(self.outcomes[:-1])
+        largest = np.abs(self.outcomes).max()
+        for i, j in combinations(best.argsort(), 2):
+            change = np.zeros(self.outcomes.shape)
+            change[:, [i, j]] = self.outcomes[:, [j, i]] - self.outcomes[:, [i, j]]
+            # The map of u that swaps the two, if there is one.
+            swap = np.eye(self.size) + np.pad(change @ inverse, ((0, 0), (0, 1)))
+            misses = (
+                abs(chances[i] / chances[j] - 1),
+                np.abs(swap @ self.outcomes - self.outcomes - change).max() / largest,
+                np.abs(swap @ self.form @ swap.T - self.form).max(),
+                np.abs(_unit(rows @ swap.T)[:, None] - rows).max(axis=2).min(axis=1).max(),
+            )
+            if max(misses) < ROUNDED_ZERO:
+                self.rows = np.vstack([self.rows, change[:, j]])
+                self._error += ROUNDED_ZERO
+        return len(self.rows) > len(rows)
+
     def enclose(self, utilities: Utilities, least_cost: float, best: float) -> bool:
         """Bound the points with an objective of at most `best`; say if z is bounded. Call it once.
 
@@ -139,7 +168,7 @@ class Polytope:
         metric = metric[:count, :count]
         root = np.linalg.cholesky(metric + ROUNDED_ZERO * metric.trace() * np.eye(count))
         whitened = np.linalg.qr(np.linalg.solve(root, active.T), "complete")[0]
-        # The free axes are rotated so that only the first depends on the shift, whose range is long.
+        # Rotate the free axes so that only the last depends on the shift, whose range is long.
         free = np.linalg.qr((root @ whitened[:, len(active) :]).T[:, ::-1], "r")[:, ::-1]
         axes = np.vstack([active, _unit(free[::-1])])
         lower = np.array([-self._highest(-axis) for axis in axes])

@@ -32,8 +32,8 @@ _MOST_CUTS = 20
 # A cut is made at 0.75 * the program's solution + 0.25 * the best point so far, which damps the
 # zigzag of Kelley's method.
 _STEP = 0.75
-# An edge is split nearer the end with the smaller outcomes, where the utility bends most, but within
-# its inner 80%.
+# An edge is split nearer the end with the smaller outcomes, where the utility bends most, but
+# within its inner 80%.
 _EDGE_END = 0.1
 # Every corner counts as having this share in a solution, so that some edge can always be split.
 _LEAST_SHARE = 1e-6
@@ -45,7 +45,7 @@ _NEARLY_FEASIBLE = 1e-6
 _PRECISION_SHARE, _FINEST, _COARSEST = 0.03, 1e-9, 1e-4
 # The penalty level of the solve that turns a promising point into an exact one.
 _PROJECTION_LEVEL = 1e5
-# A bound from duals needs finite ends, so |t| is limited. A value near its lower end proves nothing.
+# A bound from duals needs finite ends, so |t| is limited. Its lower end proves nothing.
 _FAR = 1e3
 
 
@@ -63,7 +63,9 @@ class WeightTree(ProofTree[Cell]):
 
     branches_on = "weights"
 
-    def __init__(self, race: Race, cutter: Cutter, best: Run, polytope: Polytope, tolerance: Tolerance) -> None:
+    def __init__(
+        self, race: Race, cutter: Cutter, best: Run, polytope: Polytope, tolerance: Tolerance
+    ) -> None:
         super().__init__(race, best, tolerance)
         self._cutter, self._polytope = cutter, polytope
         size = polytope.size
@@ -102,7 +104,9 @@ class WeightTree(ProofTree[Cell]):
         def rows_at(points: Floats) -> Floats:
             slopes, planes = polytope.tangents(points)
             rows = slopes @ to_u
-            rows[:, :count] -= self._origin + sum(w * f(points[:, :size] @ y) for w, y, f in cutters)
+            rows[:, :count] -= self._origin + sum(
+                w * f(points[:, :size] @ y) for w, y, f in cutters
+            )
             rows[:, -2] = -self._scale
             return np.concatenate([rows / self._scale, planes @ to_u])
 
