@@ -1,15 +1,15 @@
 """The paper's models: building blocks, whole problems, and labelled plans."""
 
-from cvxmsbp.portfolio.blocks import (
+from cvxmsbp.portfolio.forward import plan_forward
+from cvxmsbp.portfolio.metrics import paper_metrics
+from cvxmsbp.portfolio.models.blocks import (
     equal_weight_wealth,
     expected_gains,
     fused_lasso_penalty,
     risk,
     self_financing,
 )
-from cvxmsbp.portfolio.forward import plan_forward
-from cvxmsbp.portfolio.metrics import paper_metrics
-from cvxmsbp.portfolio.model import fused_lasso_problem, msbp_problem
+from cvxmsbp.portfolio.models.problems import fused_lasso_problem, msbp_problem
 from cvxmsbp.portfolio.plans import Plan, plan
 from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.strategy import (

@@ -25,7 +25,7 @@ from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.account import check_account, weights_of
 from cvxmsbp.portfolio.limits.kinds import PositionFloor
 from cvxmsbp.portfolio.market import Market
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.problems import Model
 from cvxmsbp.portfolio.origin import Remarks, origin_of
 from cvxmsbp.portfolio.outlook import outlook
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin

@@ -20,7 +20,7 @@ from cvxmsbp.data.history import Doubt
 from cvxmsbp.data.provenance import source_of
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.problems import Model
 from cvxmsbp.portfolio.outlook import portfolio_returns, sober_returns
 from cvxmsbp.portfolio.strategy import Strategy
 

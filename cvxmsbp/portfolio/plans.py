@@ -22,13 +22,18 @@ from cvxmsbp.portfolio.limits.groups import exposures
 from cvxmsbp.portfolio.limits.shadow_prices import price_table
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares, sure_outcomes
-from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.money import HEURISTIC, financial_holdings, period_growth, solve_models
+from cvxmsbp.portfolio.models.money import (
+    HEURISTIC,
+    financial_holdings,
+    period_growth,
+    solve_models,
+)
+from cvxmsbp.portfolio.models.problems import Model
+from cvxmsbp.portfolio.models.solve import Solved
 from cvxmsbp.portfolio.orders.table import make_orders
 from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
 from cvxmsbp.portfolio.outlook import normal_returns, outlook
 from cvxmsbp.portfolio.projection import Projection
-from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 
 MODELS = ("msbp", "fused_lasso", "equal_weight")

@@ -31,9 +31,9 @@ from cvxmsbp._types import Floats
 from cvxmsbp._validate import integer, number
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.kinds import limits_on
+from cvxmsbp.portfolio.models.trading import cost_rates
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.outlook import outlook
-from cvxmsbp.portfolio.trading import cost_rates
 
 INFLATION = 0.02
 """The default: the usual target of central banks."""

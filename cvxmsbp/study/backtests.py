@@ -18,6 +18,7 @@ from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.data.suspects import likely_splits
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.metrics import check_risk_free
+from cvxmsbp.portfolio.models.trading import has_costs
 from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import (
@@ -29,7 +30,6 @@ from cvxmsbp.portfolio.strategy import (
     preset_name,
     prudent_strategy,
 )
-from cvxmsbp.portfolio.trading import has_costs
 from cvxmsbp.study import metrics as realised
 from cvxmsbp.study.base import Study, context
 from cvxmsbp.study.parallel import workers

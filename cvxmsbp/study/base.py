@@ -11,9 +11,9 @@ import pandas as pd
 
 from cvxmsbp._notes import Notes
 from cvxmsbp.data.provenance import source_of
+from cvxmsbp.portfolio.models.solve import Solved
 from cvxmsbp.portfolio.origin import Remarks
 from cvxmsbp.portfolio.plans import Plan
-from cvxmsbp.portfolio.solve import Solved
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.search.tally import FEW_PLACES
 from cvxmsbp.study.reports.formats import short_number

@@ -11,7 +11,7 @@ from cvxmsbp._notes import series
 from cvxmsbp.data.estimates import Estimates
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import PLAN_METRICS
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.problems import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans, note_faults
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality

@@ -17,7 +17,7 @@ from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice, number
 from cvxmsbp.errors import InputError, NoPlanError
 from cvxmsbp.portfolio.market import Inputs, prepare
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.problems import Model
 from cvxmsbp.portfolio.plans import MODELS, Plan, make_plans
 from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.study.base import IN_SAMPLE, Study, context, evidence, optimality

@@ -10,7 +10,8 @@ import pytest
 
 from cvxmsbp.data import ESG, Estimates
 from cvxmsbp.errors import DataError, InputError, NoPlanError, PlanWarning
-from cvxmsbp.portfolio import integer, plan, plan_forward, trading_strategy
+from cvxmsbp.portfolio import plan, plan_forward, trading_strategy
+from cvxmsbp.portfolio.models import integer
 from cvxmsbp.study import backtest
 
 # Small accounts are warned of their coarse lots, which one test checks.

@@ -33,9 +33,9 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.errors import NoPlanError
-from cvxmsbp.portfolio.integer import CurvedSet, is_polyhedral, solve_with_cuts
 from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, limits_on
 from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit
+from cvxmsbp.portfolio.models.integer import CurvedSet, is_polyhedral, solve_with_cuts
 from cvxmsbp.portfolio.origin import Origin
 from cvxmsbp.portfolio.strategy import Constraints
 

@@ -21,10 +21,10 @@ from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.assets import by_asset
 from cvxmsbp.portfolio.limits.positions import Choices, Positions
 from cvxmsbp.portfolio.lots import has_cost_basis, split_lots
+from cvxmsbp.portfolio.models.trading import cost_rates
 from cvxmsbp.portfolio.orders.rounding import NOTABLE, Book, rounded_shares
 from cvxmsbp.portfolio.origin import Origin, origin_of
 from cvxmsbp.portfolio.strategy import Constraints
-from cvxmsbp.portfolio.trading import cost_rates
 
 _COLUMNS = ("asset", "price", "shares_held", "shares_to_trade", "amount", "weight")
 # Shares that became an amount and then shares again are right to about this many digits.

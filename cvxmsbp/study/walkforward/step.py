@@ -26,8 +26,8 @@ from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.forward import latest_market, plan_on
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
+from cvxmsbp.portfolio.models.trading import cost_rates
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, changed, forward_period
-from cvxmsbp.portfolio.trading import cost_rates
 from cvxmsbp.study.base import evidence
 from cvxmsbp.study.metrics import sharpe
 from cvxmsbp.study.parallel import workers

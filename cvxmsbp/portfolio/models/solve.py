@@ -12,10 +12,10 @@ from cvxmsbp._messages import argument, muted
 from cvxmsbp._notes import series
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import ConvergenceWarning, InputError, NoPlanError
-from cvxmsbp.portfolio.integer import is_polyhedral
-from cvxmsbp.portfolio.limits.conflicts import has_conflict, why_infeasible
 from cvxmsbp.portfolio.limits.shadow_prices import Price, prices
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.conflicts import has_conflict, why_infeasible
+from cvxmsbp.portfolio.models.integer import is_polyhedral
+from cvxmsbp.portfolio.models.problems import Model
 from cvxmsbp.search.integer.incumbent import MAX_NODES
 
 # The effort on the choice of names. It is counted in nodes, and not in seconds, so that a plan does

@@ -14,12 +14,12 @@ from cvxmsbp._types import Floats
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.data.estimates import kept_covariances
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio import blocks
 from cvxmsbp.portfolio.limits.kinds import DefaultCap, kinds_of, limits_on, position_caps
 from cvxmsbp.portfolio.limits.positions import Bound, Choices, Limit, Positions
 from cvxmsbp.portfolio.market import Market, prepare
+from cvxmsbp.portfolio.models import blocks
+from cvxmsbp.portfolio.models.trading import Trading, has_costs
 from cvxmsbp.portfolio.strategy import Strategy, cash_return
-from cvxmsbp.portfolio.trading import Trading, has_costs
 
 # Where nothing limits the shorts, boolean variables allow positions of up to this many wealths.
 _LARGEST_WITH_SHORTS = 10.0
@@ -74,7 +74,7 @@ class Model:
     """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew.
 
     With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper, unless
-    `financial` is set or the strategy speaks of money: see `portfolio.money`. A `baseline_solver`
+    `financial` is set or the strategy speaks of money: see `portfolio.models.money`. A `baseline_solver`
     solves fused LASSO, unless the strategy names a solver.
     """
 

@@ -16,10 +16,10 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._types import Floats
 from cvxmsbp.errors import NoPlanError
-from cvxmsbp.portfolio.limits.conflicts import wider_default_caps
 from cvxmsbp.portfolio.limits.kinds import EXTRA_SLACK, DefaultCap
-from cvxmsbp.portfolio.model import Model
-from cvxmsbp.portfolio.solve import Solved, solve_model
+from cvxmsbp.portfolio.models.conflicts import wider_default_caps
+from cvxmsbp.portfolio.models.problems import Model
+from cvxmsbp.portfolio.models.solve import Solved, solve_model
 
 HEURISTIC = "A heuristic chose which assets to hold, so a better set may exist."
 

@@ -21,7 +21,7 @@ from cvxmsbp._types import Floats
 from cvxmsbp.plugin.external import solve_quietly
 from cvxmsbp.portfolio.limits.kinds import DefaultCap, kinds_of
 from cvxmsbp.portfolio.limits.positions import Limit, rows_of
-from cvxmsbp.portfolio.model import Model
+from cvxmsbp.portfolio.models.problems import Model
 
 
 def has_conflict(model: Model) -> bool:
