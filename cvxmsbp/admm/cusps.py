@@ -7,10 +7,8 @@ A descent only approaches the cusp, and what it leaves is dear: under an exponen
 from __future__ import annotations
 
 from contextlib import suppress
-from dataclasses import replace
 
 import numpy as np
-import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.merit import Merit
@@ -23,6 +21,7 @@ from cvxmsbp.convex.maps import Stack, root_mean_square
 from cvxmsbp.convex.polish import repaired
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, SolveError
+from cvxmsbp.convex.tolerances import SUM_ERROR
 
 # Distances from the reference point, in units of the outcomes' size. An outcome that the y-step
 # puts at most this far above it belongs on it.
@@ -31,8 +30,10 @@ _AT_THE_CUSP = 1e-6
 _LEAST_MARGIN = 1e-11
 # Outcomes this near owe their sign, and so their utility, to an engine's tolerance.
 _ENGINE_ERROR = 1e-7
-# The penalty level that holds outcomes at the reference point, to within the next constant.
-_HOLDING_LEVEL = 1e7
+# Outcomes are held at the reference point by the method of multipliers. At this penalty level each
+# round gains about four digits, and a higher one would leave its rounding in the multipliers.
+_HOLDING_LEVEL = 1e4
+_HOLDING_ROUNDS = 4
 # A scaled variable this near a whole number, such as 0 in a stock or 1 in cash, is rounded to it.
 _DUST = 1e-5
 
@@ -104,7 +105,8 @@ def stay_out(run: Run, solver: ConvexSolver, y_step: YStep, terms: Placed) -> bo
     if objective > before + NEGLIGIBLE_GAIN * y_step.scale and not (is_noise and is_exact):
         return False
     run.point = point
-    run.y = point.outcomes
+    run.y = aim
+    run.y[utilities.thresholds] = point.outcomes[utilities.thresholds]
     run.multipliers[utilities.thresholds] = point.multipliers[utilities.thresholds]
     run.objective = objective
     return True
@@ -118,19 +120,17 @@ def _solve_with_constant_utilities(
     places = utilities.thresholds
     penalty = _HOLDING_LEVEL * y_step.unit
     penalty[places] = pull[places] = 0.0
-    model = QuadraticModel(aim, pull, OutcomeMetric.diagonal(penalty))
-    if not places:
-        return solver.solve(model, None)
-    program = solver.program
-    thresholds = Stack([floor.threshold for floor in utilities.floors], program.width)
-    count = len(places)
-    bounded = replace(
-        program,
-        rows=sp.vstack([matrix_of(thresholds), program.rows], format="csr"),
-        offset=np.r_[thresholds.offset + utilities.shortfalls(aim) - aim[places], program.offset],
-        lower=np.r_[np.zeros(count), program.lower],
-        upper=np.r_[np.full(count, np.inf), program.upper],
-    )
-    point = solver.for_program(bounded, solver.outcomes).solve(model, None)
-    point.multipliers[places] = point.duals[:count]
-    return point._replace(duals=point.duals[count:])
+    if places:
+        thresholds = Stack([floor.threshold for floor in utilities.floors], solver.program.width)
+        offset = thresholds.offset + utilities.shortfalls(aim) - aim[places]
+        bounded = solver.program.with_rows(matrix_of(thresholds), offset, 0.0, np.inf)
+        solver = solver.for_program(bounded, solver.outcomes)
+    point, miss = None, np.inf
+    for _ in range(_HOLDING_ROUNDS):
+        point = solver.solve(QuadraticModel(aim, pull, OutcomeMetric.diagonal(penalty)), point)
+        pull, before = point.multipliers, miss
+        miss = np.abs((point.outcomes - aim) / y_step.size)[penalty > 0].max()
+        if not SUM_ERROR < miss < before / 2:
+            break
+    point.multipliers[places] = point.duals[: len(places)]
+    return point._replace(duals=point.duals[len(places) :])

@@ -85,12 +85,14 @@ def finish(
                     run.history.append(Iteration("cusp", run.objective, 0.0, 0.0, last.penalty))
                     run.imbalance = None
                     run.stop = CONVERGED
+                    lift_onto_cusps(run, solver, y_step)
                     return
             if limits.met(last) and objective < np.inf:
                 run.objective = objective
                 run.stop = CONVERGED
-                if not (near and stay_out(run, solver, y_step, near)):
-                    lift_onto_cusps(run, solver, y_step)
+                if near:
+                    stay_out(run, solver, y_step, near)
+                lift_onto_cusps(run, solver, y_step)
                 return
             residual = max(last.primal_residual, last.dual_residual)
             gained = objective < best.objective - NEGLIGIBLE_GAIN * y_step.scale

@@ -105,15 +105,9 @@ def find_rays(
     level = [program.quadratic, matrix_of(program.squares), matrix_of(still)]
     level_rows = sp.vstack(level, format="csr")
     level_rows = level_rows[np.diff(level_rows.indptr) > 0]
-    infinite = np.full(level_rows.shape[0], np.inf)
-    rows = sp.vstack([level_rows, program.rows], format="csr")
-    cone = replace(
-        program,
-        rows=rows,
-        offset=np.zeros(rows.shape[0]),
-        lower=np.concatenate([-infinite, program.lower]),
-        upper=np.concatenate([infinite, program.upper]),
-    )
+    cone = replace(program, offset=np.zeros(program.offset.size))
+    cone = cone.with_rows(level_rows, np.zeros(level_rows.shape[0]), -np.inf, np.inf)
+    rows = cone.rows
     # Far bounds and slight curvature block a ray as surely as any other.
     sizes = row_maxima(rows, np.abs(rows.data))
     sizes[cone.flat_rows :] = 1.0

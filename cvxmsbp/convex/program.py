@@ -16,7 +16,7 @@ The maps B_k x + c_k are the *squares*: low-rank terms that would be costly to m
 from __future__ import annotations
 
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from typing import Any, NamedTuple
 
@@ -154,6 +154,16 @@ class Program:
     def violation(self, x: Floats) -> float:
         """Return the largest violation of an equality or inequality. Cones are not tested."""
         return float(np.abs(self.excess(x)).max(initial=0))
+
+    def with_rows(self, rows: Any, offset: Floats, lower: float, upper: float) -> Program:
+        """Return the program with further `rows` in front, which all have the same slopes."""
+        return replace(
+            self,
+            rows=sp.vstack([rows, self.rows], format="csr"),
+            offset=np.concatenate([offset, self.offset]),
+            lower=np.concatenate([np.full(offset.size, lower), self.lower]),
+            upper=np.concatenate([np.full(offset.size, upper), self.upper]),
+        )
 
     def without_cost(self) -> Program:
         """Return the constraints alone."""

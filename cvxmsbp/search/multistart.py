@@ -155,8 +155,9 @@ class Search:
         race = self.race
         origin = self.baseline.outcomes
         known = [origin, *([race.best.point.outcomes] if race.best else [])]
-        if (earlier := self._request.earlier) and earlier.point.x.size:
-            known.append(race.solver.outcomes.apply(earlier.point.x))
+        if earlier := self._request.earlier:
+            x = earlier.point.x
+            known.append(race.solver.outcomes.apply(x) if x.size else earlier.point.outcomes)
         distances = [race.y_step.distance(given, outcomes) for outcomes in known]
         if min(distances) > _SAME_ANSWER:
             # A start that cannot be reached is only one start fewer.

@@ -369,10 +369,4 @@ def with_rows(
     """Put the rows ``signs * (x[columns] - ends)`` first. Their `slopes` say what they are."""
     count = columns.size
     rows = sp.csr_matrix((signs, columns, np.arange(count + 1)), shape=(count, program.width))
-    return replace(
-        program,
-        rows=sp.vstack([rows, program.rows], format="csr"),
-        offset=np.concatenate([-signs * ends, program.offset]),
-        lower=np.concatenate([np.full(count, slopes[0]), program.lower]),
-        upper=np.concatenate([np.full(count, slopes[1]), program.upper]),
-    )
+    return program.with_rows(rows, -signs * ends, *slopes)
