@@ -12,11 +12,12 @@ from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.cpt.prox.operator import cpt_prox
 from cvxmsbp.cpt.value import ExponentialValue, PowerValue
-from cvxmsbp.cpt.weighting import LinearInLogOdds, Prelec, TverskyKahneman
+from cvxmsbp.cpt.weighting import NO_WEIGHTING, LinearInLogOdds, Prelec, TverskyKahneman
 from cvxmsbp.plugin import solve as _solve
 
 __version__ = "0.1.0"
 __all__ = [
+    "NO_WEIGHTING",
     "CPTUtility",
     "CustomValue",
     "CustomWeighting",

@@ -39,6 +39,11 @@ def unlisted_run(folder: Path) -> list[str]:
     return names if "report.html" in names else []
 
 
+def atom(state: dict[str, Any]) -> dict[str, Any]:
+    """Give an atom of 7577cf6 equal probabilities, and no axis."""
+    return {"probabilities": None, "axis": None} | state
+
+
 def backtest(state: dict[str, Any]) -> dict[str, Any]:
     """Add the rows in a year, which 7577cf6 kept only as the ratio of yearly to row variance."""
     if "rows_per_year" not in state["settings"]:

@@ -42,6 +42,7 @@ def no_figures(monkeypatch):
         ("scenario_cpt", [SMALL], "cptopt's example: optimal", None),
         ("robust_portfolio", [SMALL], "best worst case: optimal", None),
         ("limit_on_names", [SMALL.iloc[-60:]], "At most 5 names: optimal", None),
+        ("comparative_statics", [SMALL.iloc[-60:], 3], "Loss aversion", "statics.png"),
         ("custom_constraints", [SMALL], "AMD -100000", None),
         ("paper_tables", [SMALL, [0.01, 0.1]], "Table 3", "paper_holdings.png"),
         ("esg", [SMALL, [0, 0.5]], "synthetic", "esg_tradeoff.png"),

@@ -325,7 +325,11 @@ def _add_model(add: Any, command: str) -> None:
     add("--solver", type=str.upper, metavar="NAME", help="for the convex steps, such as CLARABEL")
     add("--starts", type=int, metavar="N", help="the search's effort")
     add("--seed", type=int, metavar="N", help="the search's randomness")
-    add("--certify", action=switch, help="try to prove each plan optimal; this suits few outcomes")
+    add(
+        "--certify",
+        action=switch,
+        help="prove that no plan is better; for up to a dozen assets",
+    )
     if command in ("sweep", "backtest"):
         add("--n-jobs", type=int, metavar="N", help="processes; -1 is all cores (default: 1)")
         choices = ("raise", "skip") if command == "sweep" else ("hold", "raise")

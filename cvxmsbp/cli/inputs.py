@@ -10,7 +10,7 @@ from typing import Any
 
 import pandas as pd
 
-from cvxmsbp import ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman, data
+from cvxmsbp import ExponentialValue, Preferences, Prelec, TverskyKahneman, data
 from cvxmsbp._messages import argument, as_flags
 from cvxmsbp._notes import row_label
 from cvxmsbp.cli import limits
@@ -157,19 +157,16 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
 
 
 def _preferences(arguments: Namespace, base: Preferences) -> Preferences:
-    value = base.value
+    value: Any = base.value
     power = given(arguments, "gain_exponent", "loss_exponent", "loss_aversion")
-    if arguments.exponential and power:
-        raise InputError("--exponential has no exponents and no loss aversion. Leave those out.")
     if arguments.exponential:
         value = ExponentialValue(*arguments.exponential)
-    elif isinstance(value, PowerValue):
-        value = replace(value, **power)
-    elif power:
+    if not set(power) <= set(vars(value)):
         raise InputError(
-            "The strategy's value function has no exponents and no loss aversion. Leave those "
-            "out, or change its file."
+            "An exponential value function has no exponents. Leave those out, or use a strategy "
+            "with a power value."
         )
+    value = replace(value, **power)
     weighting = _weighting(arguments, base.weighting)
     return replace(base, value=value, weighting=weighting, **given(arguments, "reference"))
 

@@ -12,7 +12,7 @@ from cvxmsbp.portfolio import Plan, Projection, prudent_strategy
 from cvxmsbp.portfolio.forward import plan_account
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.study import save
-from cvxmsbp.study.reports.client import basis, outlook_text
+from cvxmsbp.study.reports.client import basis, outlook_text, what_is_proven
 from cvxmsbp.study.reports.future import projection_text
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import fixed_assets, lots_to_sell, order_table, summary
@@ -28,6 +28,7 @@ def run(arguments: Namespace, returns: pd.DataFrame) -> str:
         arguments.title,
         inputs.named_strategy(arguments, origin_of(plan).strategy),
         outlook_text(plan, orders),
+        what_is_proven(plan),
         "\n".join(fixed_assets(plan)),
         "" if orders.empty else order_table(orders, arguments.currency).to_string(),
         summary(plan, orders, arguments.currency),

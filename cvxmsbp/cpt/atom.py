@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from operator import methodcaller
 from typing import Any
 
 import numpy as np
@@ -9,7 +10,9 @@ import scipy.sparse as sp
 from cvxpy.atoms.atom import Atom
 from cvxpy.expressions.expression import Expression
 
+from cvxmsbp import _stored
 from cvxmsbp._types import Floats
+from cvxmsbp.cpt.parameters import current, expressions, replaced, value_of
 from cvxmsbp.cpt.preferences import (
     Preferences,
     check_preferences,
@@ -38,6 +41,7 @@ class CPTUtility(Atom):
     outcomes : cvxpy.Expression, shape (N,), or a matrix with `axis`
         Affine or concave, in the unit of ``preferences.reference``.
     preferences : Preferences
+        Any Parameters in them are read and checked whenever the utility is used.
     probabilities : array_like or cvxpy.Parameter, shape (N,), optional
         Equal by default. They sum to 1, and zeros are allowed. A Parameter, or an expression of
         Parameters, is read and checked whenever the utility is used.
@@ -45,10 +49,6 @@ class CPTUtility(Atom):
         The axis of a matrix along which the N outcomes lie. The atom is then a vector, with a
         utility for each column if it is 0, or for each row if it is 1. Otherwise it is a scalar.
     """
-
-    # Atoms pickled before there were probabilities or an axis have no such attributes.
-    probabilities: Any = None
-    axis: int | None = None
 
     def __init__(
         self,
@@ -73,6 +73,9 @@ class CPTUtility(Atom):
         self.probabilities = _accept(probabilities, count)
         super().__init__(outcomes)
 
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        self.__dict__.update(_stored.atom(state))
+
     @property
     def _count(self) -> int:
         """The number of outcomes in each utility."""
@@ -83,30 +86,22 @@ class CPTUtility(Atom):
         given = self.probabilities
         if given is None:
             return None
-        if isinstance(given, Expression):
-            for parameter in given.parameters():
-                if parameter.value is None:
-                    raise InputError(
-                        f"The Parameter {parameter.name()} in CPTUtility's probabilities has no "
-                        "value. Set its .value first."
-                    )
-            given = given.value
-        return check_probabilities(given, self._count)
+        return check_probabilities(replaced(given, value_of), self._count)
 
     def parameters(self) -> list[Any]:
-        """Return the Parameters in the outcomes and in the probabilities."""
+        """Return the Parameters in the outcomes, the probabilities and the preferences."""
         found = list(super().parameters())
-        if isinstance(self.probabilities, Expression):
-            found += self.probabilities.parameters()
+        for expression in expressions(self.probabilities) + expressions(self.preferences):
+            found += expression.parameters()
         return list({id(parameter): parameter for parameter in found}.values())
 
     def tree_copy(self, id_objects: dict[int, Any] | None = None) -> CPTUtility:
-        """Copy the tree, with the replacements in `id_objects` made in the probabilities too."""
+        """Copy the tree, with the replacements in `id_objects` made in all its Parameters."""
         copied = super().tree_copy(id_objects)
-        if copied is not (id_objects or {}).get(id(self)) and isinstance(
-            self.probabilities, Expression
-        ):
-            copied.probabilities = self.probabilities.tree_copy(id_objects)
+        if copied is not (id_objects or {}).get(id(self)):
+            copy_of = methodcaller("tree_copy", id_objects)
+            copied.probabilities = replaced(self.probabilities, copy_of)
+            copied.preferences = replaced(self.preferences, copy_of)
         return copied
 
     def numeric(self, values: list[Any]) -> Any:
@@ -120,8 +115,8 @@ class CPTUtility(Atom):
         kept, chances = possible(self.current_probabilities(), self._count)
         places = np.ascontiguousarray(places[:, kept])
         outcomes = np.asarray(values[0], dtype=float).ravel(order="F")[places]
-        unequal = weigher(self.preferences.weighting, chances)
-        slopes = tangents(self.preferences, outcomes, unequal=unequal)[1]
+        now = current(self.preferences)
+        slopes = tangents(now, outcomes, unequal=weigher(now.weighting, chances))[1]
         where = places.ravel(), np.arange(self.size).repeat(places.shape[1])
         return [sp.csc_matrix((slopes.ravel(), where), shape=(self.args[0].size, self.size))]
 

@@ -4,16 +4,18 @@ from __future__ import annotations
 
 from collections.abc import Callable
 from dataclasses import dataclass, field
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from cvxmsbp._types import Floats
-from cvxmsbp._validate import integer, number
+from cvxmsbp._types import Floats, Indices
+from cvxmsbp._validate import integer
+from cvxmsbp.cpt.parameters import check_setting, current
 from cvxmsbp.cpt.probabilities import Weigher, possible, weigher
 from cvxmsbp.cpt.value import PowerValue, ValueFunction
-from cvxmsbp.cpt.weighting import TverskyKahneman, Weighting, decision_weights
+from cvxmsbp.cpt.weighting import TverskyKahneman, Weighting, weights_by_rank
 from cvxmsbp.errors import InputError
 
 
@@ -25,7 +27,8 @@ class Preferences:
     ----------
     value : PowerValue, ExponentialValue or CustomValue
     weighting : TverskyKahneman, Prelec, LinearInLogOdds or CustomWeighting
-    reference : float
+        `NO_WEIGHTING` turns it off.
+    reference : float or cvxpy.Parameter
         The outcome that divides gains from losses, in the outcomes' unit. The paper's B.
     """
 
@@ -41,16 +44,15 @@ class Preferences:
             )
         if not isinstance(self.weighting, Weighting):
             raise InputError(
-                "weighting must be a TverskyKahneman(...), a Prelec(...), a LinearInLogOdds(...) "
-                f"or a CustomWeighting(gain, loss); got {self.weighting!r}."
+                "weighting must be a TverskyKahneman(...), a Prelec(...), a LinearInLogOdds(...), "
+                f"a CustomWeighting(gain, loss) or NO_WEIGHTING; got {self.weighting!r}."
             )
-        # Every CVXPY expression has `parameters`. The solver's layers import no CVXPY.
-        if hasattr(self.reference, "parameters") or np.ndim(self.reference):
+        if np.ndim(self.reference):
             raise InputError(
-                "reference must be one number. For a vector or a Parameter, such as a benchmark's "
-                "returns, subtract it from the outcomes: CPTUtility(outcomes - reference)."
+                "reference must be one number. For a vector, such as a benchmark's returns, "
+                "subtract it from the outcomes: CPTUtility(outcomes - reference)."
             )
-        number("reference", self.reference)
+        check_setting("reference", self.reference)
 
     def utility(
         self, outcomes: ArrayLike, probabilities: ArrayLike | None = None, axis: int | None = None
@@ -71,7 +73,8 @@ class Preferences:
         float, or for a matrix an ndarray, or for a DataFrame a Series with its labels
         """
         rows, chances, labelled = _lotteries(outcomes, probabilities, axis)
-        return labelled(utilities(self, rows, weigher(self.weighting, chances)))
+        now = current(self)
+        return labelled(utilities(now, rows, weigher(now.weighting, chances)))
 
     def certainty_equivalent(
         self, outcomes: ArrayLike, probabilities: ArrayLike | None = None, axis: int | None = None
@@ -82,16 +85,55 @@ class Preferences:
         outcomes' unit, and includes the reference point.
         """
         rows, chances, labelled = _lotteries(outcomes, probabilities, axis)
-        values = utilities(self, rows, weigher(self.weighting, chances)).tolist()
-        return labelled(np.array(list(map(self._sure_outcome, values, rows))))
+        now = current(self)
+        values = utilities(now, rows, weigher(now.weighting, chances))
+        return labelled(np.hstack(list(map(partial(sure_outcomes, now), values[:, None], rows))))
 
-    def _sure_outcome(self, utility: float, outcomes: Floats) -> float:
-        if np.isnan(utility):
-            return utility
-        losses = utility < 0
-        sign = -1.0 if losses else 1.0
-        farthest = max(float(np.max(sign * (outcomes - self.reference))), 0.0)
-        return float(self.reference + sign * self.value.distance(abs(utility), losses, farthest))
+    def decision_weights(
+        self, outcomes: ArrayLike, probabilities: ArrayLike | None = None
+    ) -> Floats:
+        """Return how much each outcome of a lottery counts.
+
+        The utility is ``weights @ value(outcomes - reference)``. The weights of a lottery with both
+        gains and losses need not sum to 1.
+
+        Parameters
+        ----------
+        outcomes : array_like, shape (N,)
+            In any order. One on the reference point is a gain, and of equal outcomes the later
+            ranks higher.
+        probabilities : array_like, shape (N,), optional
+            Equal by default. An outcome of probability 0 has the weight 0.
+
+        Returns
+        -------
+        numpy.ndarray, shape (N,)
+            In the order of `outcomes`.
+        """
+        array = np.asarray(outcomes, dtype=float)
+        check_outcome_shape(array.shape)
+        if np.isnan(array).any():
+            raise InputError("The outcomes hold NaN, which has no rank. Remove or replace it.")
+        kept, chances = possible(probabilities, array.size)
+        now = current(self)
+        gains = array.ravel()[kept] - now.reference
+        order = gains.argsort(kind="stable")
+        weights = np.zeros(array.size)
+        unequal = weigher(now.weighting, chances)
+        weights[np.flatnonzero(kept)[order]] = _sorted_weights(now, gains[order], order, unequal)
+        return weights
+
+
+def sure_outcomes(preferences: Preferences, utilities: ArrayLike, outcomes: Floats) -> Floats:
+    """Return the certainty equivalent of each utility, of lotteries drawn from `outcomes`."""
+    gains = outcomes - preferences.reference
+    # By side, gains first: no sure outcome lies beyond the most extreme one.
+    farthest = [float(np.fmax.reduce(side, axis=None, initial=0.0)) for side in (gains, -gains)]
+    distances = [
+        u if np.isnan(u) else preferences.value.distance(abs(u), u < 0, farthest[u < 0])
+        for u in np.ravel(utilities).tolist()
+    ]
+    return preferences.reference + np.sign(utilities) * np.array(distances)
 
 
 def _lotteries(
@@ -152,11 +194,8 @@ def check_outcome_shape(shape: tuple[int, ...]) -> None:
 def utilities(preferences: Preferences, outcomes: Floats, unequal: Weigher | None = None) -> Floats:
     """Return the utility of each row of `outcomes`, shape (..., N)."""
     gains = np.sort(outcomes, axis=-1) - preferences.reference
-    if unequal is None:
-        weights = _rank_weights(preferences, gains)
-    else:
-        weights = unequal.weights(unequal.probabilities[outcomes.argsort(axis=-1)], gains < 0)
-    return np.vecdot(weights, preferences.value(gains))
+    order = None if unequal is None else outcomes.argsort(axis=-1)
+    return np.vecdot(_sorted_weights(preferences, gains, order, unequal), preferences.value(gains))
 
 
 def tangents(
@@ -171,10 +210,7 @@ def tangents(
     order = outcomes.argsort(axis=-1)
     places = order + np.arange(0, outcomes.size, size).reshape(*outcomes.shape[:-1], 1)
     gains = outcomes.take(places) - preferences.reference
-    if unequal is None:
-        weights = _rank_weights(preferences, gains)
-    else:
-        weights = unequal.weights(unequal.probabilities[order], gains < 0)
+    weights = _sorted_weights(preferences, gains, order, unequal)
     values, slopes = preferences.value.terms(gains)
     if nearest:
         slopes = np.minimum(slopes, slope_cap(preferences, nearest))
@@ -188,6 +224,11 @@ def slope_cap(preferences: Preferences, nearest: float) -> float:
     return 2 * preferences.value.steepest(nearest)
 
 
-def _rank_weights(preferences: Preferences, gains: Floats) -> Floats:
-    gain, loss = decision_weights(preferences.weighting, gains.shape[-1])
+def _sorted_weights(
+    preferences: Preferences, gains: Floats, order: Indices | None, unequal: Weigher | None
+) -> Floats:
+    """Return the decision weights of sorted `gains`. Unequal probabilities need their `order`."""
+    if unequal is not None:
+        return unequal.weights(unequal.probabilities[order], gains < 0)
+    gain, loss = weights_by_rank(preferences.weighting, gains.shape[-1])
     return np.where(gains < 0, loss, gain[::-1])

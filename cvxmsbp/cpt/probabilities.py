@@ -13,7 +13,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.cpt.weighting import Weighting, decision_weights, is_monotone
+from cvxmsbp.cpt.weighting import Weighting, is_monotone, weights_by_rank
 from cvxmsbp.errors import InputError
 
 # Single precision, or a file with seven decimals, misses a sum of 1 by about this much.
@@ -87,7 +87,7 @@ class Weigher:
             steps = round(1 / max(probabilities.min(), finest))
             self._flattest = [
                 (int(weights.argmin()) / steps, weights.min() * steps)
-                for weights in decision_weights(weighting, steps)
+                for weights in weights_by_rank(weighting, steps)
             ]
 
     def capacity(self, chances: Floats, losses: bool) -> Floats:

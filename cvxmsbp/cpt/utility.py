@@ -12,7 +12,7 @@ from cvxmsbp.cpt.prox.block import formula_terms
 from cvxmsbp.cpt.prox.operator import Prox, ProxOperator
 from cvxmsbp.cpt.prox.pav import Shapes
 from cvxmsbp.cpt.value import NEAR_ZERO
-from cvxmsbp.cpt.weighting import decision_weights
+from cvxmsbp.cpt.weighting import weights_by_rank
 
 # A sum of probabilities may miss 1 by this much.
 _ROUNDING = 4 * np.finfo(float).eps
@@ -39,7 +39,7 @@ class RankedUtility:
         self.shares: Floats = self._prox.shares
         """Each outcome's probability over the mean probability."""
         self._compiled = self._unequal is None and preferences.value.curves is not None
-        self._by_rank = decision_weights(preferences.weighting, size)
+        self._by_rank = weights_by_rank(preferences.weighting, size)
         self._reference = float(preferences.reference)
 
     def values(self, outcomes: Floats) -> Floats:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from cvxmsbp._types import Floats
-from cvxmsbp._validate import number
+from cvxmsbp.cpt.parameters import check_setting, current
 
 
 class Curve(NamedTuple):
@@ -52,7 +52,7 @@ class ValueFunction:
 
     def __call__(self, gains: ArrayLike) -> Floats:
         """Return the value of each gain (negative for a loss), in the shape of `gains`."""
-        return self.terms(np.asarray(gains, dtype=float))[0]
+        return current(self).terms(np.asarray(gains, dtype=float))[0]
 
     def terms(self, gains: Floats) -> tuple[Floats, Floats]:
         """Return the value and its slope; zero counts as a gain."""
@@ -107,9 +107,9 @@ class PowerValue(FormulaValue):
 
     Parameters
     ----------
-    gain_exponent, loss_exponent : float
+    gain_exponent, loss_exponent : float or cvxpy.Parameter
         In (0, 1]; 1 is linear. The paper's rho and alpha.
-    loss_aversion : float
+    loss_aversion : float or cvxpy.Parameter
         Positive; 1 weighs losses like gains. The paper's mu.
     """
 
@@ -118,9 +118,9 @@ class PowerValue(FormulaValue):
     loss_aversion: float = 2.25
 
     def __post_init__(self) -> None:
-        number("gain_exponent", self.gain_exponent, above=0, at_most=1)
-        number("loss_exponent", self.loss_exponent, above=0, at_most=1)
-        number("loss_aversion", self.loss_aversion, above=0)
+        check_setting("gain_exponent", self.gain_exponent, above=0, at_most=1)
+        check_setting("loss_exponent", self.loss_exponent, above=0, at_most=1)
+        check_setting("loss_aversion", self.loss_aversion, above=0)
 
     @property
     def curves(self) -> tuple[Curve, Curve]:
@@ -136,22 +136,30 @@ class ExponentialValue(FormulaValue):
     """A bounded value function with a finite slope at the reference point.
 
     A gain of t is worth ``1 - exp(-gain_rate * t)``, and a loss of t is worth
-    ``-(1 - exp(-loss_rate * t))``.
+    ``-loss_aversion * (1 - exp(-loss_rate * t))``.
 
     Parameters
     ----------
-    gain_rate, loss_rate : float
-        Positive, per unit of outcome. A loss rate above the gain rate is loss aversion.
+    gain_rate, loss_rate : float or cvxpy.Parameter
+        Positive, per unit of outcome.
+    loss_aversion : float or cvxpy.Parameter
+        Positive. A small loss counts ``loss_aversion * loss_rate / gain_rate`` times as much as a
+        gain of its size, and a very large one `loss_aversion` times.
     """
 
     gain_rate: float
     loss_rate: float
+    loss_aversion: float = 1.0
 
     def __post_init__(self) -> None:
-        number("gain_rate", self.gain_rate, above=0)
-        number("loss_rate", self.loss_rate, above=0)
+        check_setting("gain_rate", self.gain_rate, above=0)
+        check_setting("loss_rate", self.loss_rate, above=0)
+        check_setting("loss_aversion", self.loss_aversion, above=0)
 
     @property
     def curves(self) -> tuple[Curve, Curve]:
         """The gain side and the loss side."""
-        return Curve(True, float(self.gain_rate), 1.0), Curve(True, float(self.loss_rate), 1.0)
+        return (
+            Curve(True, float(self.gain_rate), 1.0),
+            Curve(True, float(self.loss_rate), float(self.loss_aversion)),
+        )

@@ -8,7 +8,7 @@ from functools import lru_cache
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp._validate import number
+from cvxmsbp.cpt.parameters import check_setting
 from cvxmsbp.errors import InputError
 
 # Below this the Tversky-Kahneman function falls somewhere, which makes a weight negative.
@@ -34,7 +34,7 @@ class TverskyKahneman(Weighting):
 
     Parameters
     ----------
-    gain, loss : float
+    gain, loss : float or cvxpy.Parameter
         g on each side, at least 0.28. 1 is no distortion, and less overweights the extremes.
         The paper's gamma and delta.
     monotone : bool
@@ -48,8 +48,8 @@ class TverskyKahneman(Weighting):
     monotone: bool = False
 
     def __post_init__(self) -> None:
-        number("the weighting's gain parameter", self.gain, at_least=LEAST_INCREASING)
-        number("the weighting's loss parameter", self.loss, at_least=LEAST_INCREASING)
+        check_setting("the weighting's gain parameter", self.gain, at_least=LEAST_INCREASING)
+        check_setting("the weighting's loss parameter", self.loss, at_least=LEAST_INCREASING)
         if not isinstance(self.monotone, bool | np.bool_):
             raise InputError(f"monotone must be True or False; got {self.monotone!r}.")
 
@@ -58,6 +58,10 @@ class TverskyKahneman(Weighting):
         log_p = g * np.log(chances)
         log_rest = g * np.log1p(-chances)
         return np.exp(log_p - np.logaddexp(log_p, log_rest) / g)
+
+
+NO_WEIGHTING = TverskyKahneman(1.0, 1.0)
+"""The weighting ``w(p) = p``, under which each outcome counts by its probability."""
 
 
 @dataclass(frozen=True)
@@ -70,10 +74,10 @@ class _Elevated(Weighting):
     loss_elevation: float = 1.0
 
     def __post_init__(self) -> None:
-        number("the weighting's gain parameter", self.gain, above=0)
-        number("the weighting's loss parameter", self.loss, above=0)
-        number("gain_elevation", self.gain_elevation, above=0)
-        number("loss_elevation", self.loss_elevation, above=0)
+        check_setting("the weighting's gain parameter", self.gain, above=0)
+        check_setting("the weighting's loss parameter", self.loss, above=0)
+        check_setting("gain_elevation", self.gain_elevation, above=0)
+        check_setting("loss_elevation", self.loss_elevation, above=0)
 
     def _side(self, losses: bool) -> tuple[float, float]:
         if losses:
@@ -87,9 +91,9 @@ class Prelec(_Elevated):
 
     Parameters
     ----------
-    gain, loss : float
+    gain, loss : float or cvxpy.Parameter
         g on each side, positive. 1 is no distortion, and less overweights the extremes.
-    gain_elevation, loss_elevation : float
+    gain_elevation, loss_elevation : float or cvxpy.Parameter
         d on each side, positive. As in Prelec's formula, a larger d *lowers* the curve.
     """
 
@@ -104,9 +108,9 @@ class LinearInLogOdds(_Elevated):
 
     Parameters
     ----------
-    gain, loss : float
+    gain, loss : float or cvxpy.Parameter
         g on each side, positive. 1 is no distortion, and less overweights the extremes.
-    gain_elevation, loss_elevation : float
+    gain_elevation, loss_elevation : float or cvxpy.Parameter
         d on each side, positive. A larger d raises the curve: w(1/2) is ``d / (1 + d)``.
     """
 
@@ -116,7 +120,7 @@ class LinearInLogOdds(_Elevated):
 
 
 @lru_cache(maxsize=32)
-def decision_weights(weighting: Weighting, size: int) -> tuple[Floats, Floats]:
+def weights_by_rank(weighting: Weighting, size: int) -> tuple[Floats, Floats]:
     """Return the gain and the loss weights of equally likely outcomes, the most extreme first."""
     sides = []
     for losses in (False, True):

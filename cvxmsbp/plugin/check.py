@@ -137,6 +137,9 @@ def _slope_at_own_scale(scaled: Scaled, run: Run) -> tuple[float, float]:
             sizes[columns] = np.maximum(sizes[columns], min(magnitudes[columns].max(), 1.0))
             rows = term.outcomes.row_norms * np.linalg.norm(sizes[columns]) / np.sqrt(columns.size)
             gross += np.abs(run.multipliers[span]) @ rows
+    # Under a floor that barely binds u is all but zero, and the convex part gives the scale.
+    if scaled.utilities.floors:
+        gross += np.abs(scaled.program.gradient(run.point.x)) @ magnitudes
     return float(np.abs(scaled.outcomes.adjoint(run.imbalance)) @ sizes), float(gross)
 
 

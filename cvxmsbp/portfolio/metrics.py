@@ -5,7 +5,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, Generic, NamedTuple, TypeVar
@@ -15,7 +15,6 @@ import pandas as pd
 
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import number
-from cvxmsbp.cpt.preferences import Preferences
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import as_floats, by_period, positions
 from cvxmsbp.errors import InputError
@@ -198,13 +197,6 @@ def tail_mean(returns: Floats, probabilities: Floats | None = None) -> float:
     order = returns.argsort()
     in_tail = np.diff(np.minimum(chances[order].cumsum(), TAIL), prepend=0.0)
     return float(in_tail @ returns[order]) / TAIL
-
-
-def sure_outcomes(preferences: Preferences, utilities: Sequence[float], outcomes: Floats) -> Floats:
-    """Return the certainty equivalent of each utility, of lotteries drawn from `outcomes`."""
-    farthest = float(np.abs(outcomes - preferences.reference).max())
-    distances = [preferences.value.distance(abs(u), u < 0, farthest) for u in utilities]
-    return preferences.reference + np.sign(utilities) * np.array(distances)
 
 
 def _material_share(amounts: Floats) -> float:

@@ -13,6 +13,7 @@ from cvxmsbp import _stored
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice
+from cvxmsbp.cpt.preferences import sure_outcomes
 from cvxmsbp.data.account.prices import Prices
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.labels import period_label
@@ -21,7 +22,7 @@ from cvxmsbp.errors import ConvergenceWarning, PlanWarning
 from cvxmsbp.portfolio.limits.groups import exposures
 from cvxmsbp.portfolio.limits.shadow_prices import price_table
 from cvxmsbp.portfolio.market import prepare
-from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares, sure_outcomes
+from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares
 from cvxmsbp.portfolio.models.money import (
     HEURISTIC,
     financial_holdings,

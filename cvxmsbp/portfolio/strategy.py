@@ -13,6 +13,7 @@ from cvxmsbp import _stored
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes
 from cvxmsbp._validate import choice, number
+from cvxmsbp.cpt.parameters import expressions
 from cvxmsbp.cpt.preferences import Preferences, check_preferences
 from cvxmsbp.data.esg import ESG, check_kappa
 from cvxmsbp.data.forecasts import Equilibrium
@@ -243,6 +244,8 @@ class Strategy:
         for name in ("tau1", "tau2", "utility_weight", "risk_weight"):
             number(name, getattr(self, name), at_least=0)
         check_preferences(self.preferences)
+        if expressions(self.preferences):
+            raise InputError("A strategy's preferences take numbers, and no Parameter.")
         choice("utility", self.utility, UTILITIES)
         estimator_of(self)
         choice("terminal_is_floor", self.terminal_is_floor, (False, True))

@@ -20,7 +20,7 @@ from cvxmsbp.study.reports.formats import short_number
 
 IN_SAMPLE = "In-sample: the plans are measured on the estimates that they were fitted to."
 # What `optimality` reads of a solve's stats.
-_KEYS = ("certified", "gap", "minima", "hits", "selection")
+_KEYS = ("certified", "gap", "minima", "hits", "places", "selection")
 
 
 @dataclass(frozen=True, eq=False, repr=False, kw_only=True)

@@ -31,8 +31,7 @@ from scipy.special import stdtr, stdtrit
 
 from cvxmsbp._notes import series
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.cpt.preferences import Preferences, utilities
-from cvxmsbp.portfolio.metrics import sure_outcomes
+from cvxmsbp.cpt.preferences import Preferences, sure_outcomes, utilities
 from cvxmsbp.study.metrics import Record, returns_of, sharpe_of_returns
 from cvxmsbp.study.reports.formats import model_label
 from cvxmsbp.study.walkforward.baselines import BASELINES
@@ -168,4 +167,4 @@ def _tests(own: Record, other: Record, seed: int) -> list[Difference]:
 
 def _certainty_equivalents(samples: Floats, preferences: Preferences) -> Floats:
     """Return `Preferences.certainty_equivalent` of each row, ranking all the rows at once."""
-    return sure_outcomes(preferences, utilities(preferences, samples).tolist(), samples)
+    return sure_outcomes(preferences, utilities(preferences, samples), samples)

@@ -14,7 +14,7 @@ import pandas as pd
 
 from cvxmsbp._validate import choice, integer, number
 from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.cpt.weighting import decision_weights
+from cvxmsbp.cpt.weighting import weights_by_rank
 from cvxmsbp.data.labels import period_label
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.plans import MODELS, Plan
@@ -223,7 +223,7 @@ def weighting_curve(preferences: Preferences, ax: Axes | None = None) -> Axes:
     ax = _axes(ax)
     size = 500
     ax.plot([0, 1], [0, 1], color="0.7", linewidth=0.8, label="no distortion")
-    gains, losses = decision_weights(preferences.weighting, size)
+    gains, losses = weights_by_rank(preferences.weighting, size)
     for side, weights in (("gains", gains), ("losses", losses)):
         ax.plot(np.linspace(0, 1, size + 1), np.cumsum([0, *weights]), label=side)
     ax.set(xlabel="Probability", ylabel="Weight")

@@ -53,7 +53,7 @@ def test_a_vector_with_an_axis_is_one_lottery():
         (lambda: Preferences().utility(np.ones((2, 2, 2)), axis=0), "must be a matrix"),
         (lambda: Preferences(reference=[0.0, 0.1]), "subtract it"),
         (lambda: Preferences(reference=TABLE["A"]), "subtract it"),
-        (lambda: Preferences(reference=cp.Parameter()), "subtract it"),
+        (lambda: Preferences(reference=cp.Parameter(3)), "subtract it"),
     ],
 )
 def test_mistakes_name_their_remedy(make, message):

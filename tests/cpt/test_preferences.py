@@ -8,7 +8,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cvxmsbp import CPTUtility, ExponentialValue, PowerValue, Preferences, Prelec, TverskyKahneman
-from cvxmsbp.cpt.weighting import decision_weights
+from cvxmsbp.cpt.weighting import weights_by_rank
 from cvxmsbp.errors import InputError
 from tests.problems import LINEAR, default_utility
 from tests.strategies import outcome_vectors, preferences
@@ -46,8 +46,8 @@ def test_utility_rises_with_each_outcome_and_ignores_order(prefs, outcomes, rand
 
 
 def test_monotone_weights_are_held_at_the_smallest():
-    plain = decision_weights(TverskyKahneman(), 20)[0]
-    held = decision_weights(TverskyKahneman(monotone=True), 20)[0]
+    plain = weights_by_rank(TverskyKahneman(), 20)[0]
+    held = weights_by_rank(TverskyKahneman(monotone=True), 20)[0]
     assert plain.sum() == pytest.approx(1)
     np.testing.assert_array_equal(held, np.minimum.accumulate(plain))
 

@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from cvxmsbp import Preferences, cpt_prox
-from cvxmsbp.cpt.weighting import decision_weights
+from cvxmsbp.cpt.weighting import weights_by_rank
 from cvxmsbp.errors import InputError
 from tests.problems import LINEAR, default_utility
 from tests.strategies import outcome_vectors, preferences
@@ -34,7 +34,7 @@ def test_prox_beats_a_dense_grid_in_two_dimensions(seed):
 def test_prox_beats_dynamic_programming_over_ranks(prefs, point, penalty):
     grid = np.linspace(-3, 3, 6001)
     values = prefs.value(grid)
-    gain, loss = decision_weights(prefs.weighting, point.size)
+    gain, loss = weights_by_rank(prefs.weighting, point.size)
     best = np.zeros_like(grid)
     for s, a, b in zip(np.sort(point) - prefs.reference, loss, gain[::-1], strict=True):
         step = penalty / 2 * (grid - s) ** 2 - np.where(grid < 0, a, b) * values

@@ -15,10 +15,11 @@ from numpy.typing import ArrayLike
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp._validate import number
 from cvxmsbp.cpt.custom import CustomValue
+from cvxmsbp.cpt.parameters import current
 from cvxmsbp.cpt.preferences import Preferences, check_outcome_shape, check_preferences
 from cvxmsbp.cpt.probabilities import Weigher, possible, weigher
 from cvxmsbp.cpt.value import Curve
-from cvxmsbp.cpt.weighting import decision_weights
+from cvxmsbp.cpt.weighting import weights_by_rank
 from cvxmsbp.errors import InputError
 
 # A spline carries its own scale, and needs no first guess.
@@ -52,7 +53,7 @@ class ProxOperator:
         self._pav, self._tables_shape = pav, (2, size + 1, TABLE_COLUMNS)
         self._unequal = unequal
         if unequal is None:
-            self._by_rank = decision_weights(preferences.weighting, size)
+            self._by_rank = weights_by_rank(preferences.weighting, size)
         else:
             from cvxmsbp.cpt.prox import order as swaps
 
@@ -115,6 +116,7 @@ def cpt_prox(
     from cvxmsbp._jit import plain_interrupts
 
     check_preferences(preferences)
+    preferences = current(preferences)
     penalty = number("penalty", penalty, above=0)
     point = np.array(point, dtype=float)
     check_outcome_shape(point.shape)

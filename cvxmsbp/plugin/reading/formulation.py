@@ -22,6 +22,7 @@ from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.engines.base import NEVER, Deadline
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
+from cvxmsbp.cpt.parameters import current
 from cvxmsbp.cpt.probabilities import possible
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ProblemError
@@ -354,5 +355,5 @@ def _term(atom: CPTUtility, weight: float, form: Form) -> tuple[Term, Argument]:
     entries = np.arange(form.size)[kept]
     if entries.size < form.size:
         form = form.take(entries)
-    utility = RankedUtility(atom.preferences, entries.size, chances)
+    utility = RankedUtility(current(atom.preferences), entries.size, chances)
     return Term(utility, weight, form.as_map()), Argument(atom.args[0], entries)

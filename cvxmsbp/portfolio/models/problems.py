@@ -74,8 +74,8 @@ class Model:
     """The expressions of one strategy on one market; `tau1` and `tau2` may be set anew.
 
     With `kappa`, the objective is on ESG-valued returns. So is the budget, as in the paper, unless
-    `financial` is set or the strategy speaks of money: see `portfolio.models.money`. A `baseline_solver`
-    solves fused LASSO, unless the strategy names a solver.
+    `financial` is set or the strategy speaks of money: see `portfolio.models.money`. A
+    `baseline_solver` solves fused LASSO, unless the strategy names a solver.
     """
 
     def __init__(

@@ -103,7 +103,7 @@ class Switches:
         self._is_head = np.diff(self._heads.indptr) == 1
 
     def grow(self) -> tuple[Ranges, Run | None]:
-        """Return a node that holds the answer of the loose root, and a rough answer if one is known.
+        """Return a node that holds the answer of the loose root, and any rough answer known.
 
         With many switches this is column generation. It begins with those that a vertex of the
         linear constraints needs, and adds those with the largest reduced costs while that helps.
@@ -172,7 +172,7 @@ class Switches:
         self._try(swaps, least=len(swaps))
 
     def _try(self, swaps: list[_Swap], least: int) -> bool:
-        """Take `least` of the swaps, and any more that promise a gain. Return whether one gained."""
+        """Take `least` of the swaps, and any more that promise a gain. Say whether one gained."""
         incumbent, curvatures = self._incumbent, self._curvatures
         before, last_node = incumbent.run, incumbent.nodes + least
         while swaps and incumbent.run is before:

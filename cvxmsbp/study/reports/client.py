@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Container, Iterator
+from decimal import ROUND_UP, Context
 
 import numpy as np
 import pandas as pd
@@ -10,7 +11,7 @@ from scipy.optimize import brentq
 
 from cvxmsbp._notes import row_label
 from cvxmsbp._types import Floats
-from cvxmsbp.cpt.preferences import Preferences
+from cvxmsbp.cpt.preferences import Preferences, sure_outcomes
 from cvxmsbp.data.periods import rows_in_a_year
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.outlook import outlook, portfolio_returns
@@ -37,8 +38,37 @@ _RARE_CHANCE = 0.05
 # No gain is looked for beyond ten times the wealth.
 _LARGEST_GAIN = 10.0
 _WORST_PERIODS = 5
+# A proof's margin is stated as at least this many percent. Above the next fraction it says nothing.
+_FINEST = 1e-3
+_LARGEST_MARGIN = 0.05
 # A smaller wealth is a unit, such as 1, and no sum of money.
 _LEAST_SUM = 100
+
+
+def what_is_proven(plan: Plan) -> str:
+    """Say how much better any other portfolio could be, if a proof was asked for.
+
+    The proof's gap is in units of utility. It is given as the sure return that is worth as much.
+    """
+    strategy, gap = origin_of(plan).strategy, plan.stats.get("gap")
+    if gap is None or plan.metrics.name != "msbp" or not strategy.utility_weight:
+        return ""
+    utilities = plan.metrics["utility"] + np.array([0.0, gap / strategy.utility_weight])
+    own, best = sure_outcomes(strategy.preferences, utilities, np.array([-1, 1]) * _LARGEST_GAIN)
+    if best - own > _LARGEST_MARGIN:
+        return "No proof was reached, so another portfolio may suit you better. Fewer assets help."
+    opening = "Proven" if plan.stats["certified"] else "Shown by an unfinished proof"
+    priced = "trading and risk" if strategy.risk_weight else "trading"
+    return (
+        f"{opening}: on this forecast, no portfolio within the limits suits your preferences "
+        f"better by more than a sure {_rounded_up(100 * (best - own))}% a {period_of(plan)}. That "
+        f"counts the plan's price on {priced}, and is before rounding to whole shares."
+    )
+
+
+def _rounded_up(amount: float) -> str:
+    """Print a bound to two digits, and no finer than `_FINEST`, so that it is still a bound."""
+    return f"{Context(2, ROUND_UP).create_decimal(repr(float(max(amount, _FINEST)))):f}"
 
 
 def even_bet(preferences: Preferences, period: str) -> tuple[float, str]:

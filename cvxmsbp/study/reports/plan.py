@@ -60,6 +60,7 @@ def plan_report(
         html.text(f"Prepared on {datetime.date.today()}{by}. {client.basis(plan)}{method}"),
         *_preferences(plan),
         *_outlook(plan, orders, head.currency),
+        html.text(client.what_is_proven(plan)),
         *_cash(plan, projection, head.currency),
         *(future.projection_sections(projection, head.currency) if projection else ()),
         *_orders(plan, orders, head.currency),
@@ -110,7 +111,7 @@ def _cash(plan: Plan, projection: Projection | None, currency: str | None) -> It
     origin = origin_of(plan)
     if origin.sober_scenarios is None:
         return
-    bills = are_bills(np.diag(origin.sober_scenarios.var(axis=0)), origin.years)
+    bills = are_bills(np.diag(origin.sober_scenarios.std(axis=0)), origin.years)
     if plan.holdings.iloc[0][~bills].sum() > (1 - _MOSTLY) * order_tables.initial_wealth(plan):
         return
     projection = projection or Projection(plan, _USUAL_YEARS)

@@ -218,10 +218,10 @@ def _strategy_copies(
 
 def _copy(strategy: Strategy, settings: Mapping[str, Any]) -> str:
     comments = []
-    for name in (*_GRIDS, "horizon", "lookback"):
+    for name in _GRIDS:
         value = settings.get(name)
-        if name in _GRIDS and isinstance(value, list | tuple) and len(value) == 1:
+        if isinstance(value, list | tuple) and len(value) == 1:
             strategy = replace(strategy, **{name: value[0]})
-        elif isinstance(value, list | tuple | int):
+        elif isinstance(value, list | tuple):
             comments.append(f"# It was run with {name} = {value}.\n")
     return "".join(comments) + strategy_text(strategy)[0]

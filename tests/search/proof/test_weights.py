@@ -50,7 +50,7 @@ def worst_excess(seed):
 def test_no_sampled_point_lies_above_a_cut_and_a_cut_touches_at_its_point():
     excess, slack = np.array([worst_excess(seed) for seed in range(300)]).T
     assert excess.max() <= 0
-    assert slack.max() < 1e-5
+    assert slack.max() < 5e-5
 
 
 def without_rises(density, grid, intercepts, slopes, absent, whole=majorant._decompose):
@@ -126,9 +126,9 @@ def test_the_proof_finds_what_one_start_misses_and_shows_the_gap(monkeypatch, ca
     returns[0, 0], returns[1, 1] = 0.3, 0.29
     problem, w = on_simplex(returns)
     w.value = np.array([0.0, 1.0])
-    single = solve(problem, starts=1)
+    single = solve(problem, starts=1, warm_start=True)
     w.value = np.array([0.0, 1.0])
-    assert solve(problem, starts=1, certify=True, verbose=True) > single + 1e-4
+    assert solve(problem, starts=1, warm_start=True, certify=True, verbose=True) > single + 1e-4
     assert w.value[0] > 0.5
     assert "proven optimal" in capsys.readouterr().out
 

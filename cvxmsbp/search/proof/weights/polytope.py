@@ -55,11 +55,14 @@ class Polytope:
         slopes, linear = matrix_of(outcomes).toarray(), program.rows.toarray()
         equalities = linear[program.equalities]
         fixed, fixed_condition = _basis(equalities, linear[:0])
-        # The common shift gets the last coordinate, which lowers the outcomes as it grows.
-        mean = slopes.mean(axis=0, keepdims=True)
-        spread = _basis(slopes - mean, fixed, np.linalg.norm(slopes))[0]
-        shift = _basis(mean, np.vstack([fixed, spread]), np.linalg.norm(slopes))[0]
-        self._coordinates = np.vstack([spread, -np.sign(shift @ mean.T) * shift])
+        # A utility's common shift gets a last coordinate, which lowers its outcomes as it grows.
+        norm = float(np.linalg.norm(slopes))
+        means = [slopes[span].mean(axis=0, keepdims=True) for span in outcomes.spans]
+        centred = [slopes[span] - mean for span, mean in zip(outcomes.spans, means, strict=True)]
+        self._coordinates = _basis(np.vstack(centred), fixed, norm)[0]
+        for mean in means:
+            shift = _basis(mean, np.vstack([fixed, self._coordinates]), norm)[0]
+            self._coordinates = np.vstack([self._coordinates, -np.sign(shift @ mean.T) * shift])
         others = _basis(np.eye(program.width), np.vstack([fixed, self._coordinates]))[0]
         origin = np.linalg.lstsq(equalities, -program.offset[program.equalities], _DEPENDENT)[0]
         prices = program.upper[program.priced]
@@ -77,7 +80,10 @@ class Polytope:
         affine = np.outer(one, program.linear @ x + program.constant * one + prices @ epigraphs)
         self.form = x.T @ (program.quadratic @ x) + roots.T @ roots + affine + affine.T
         mapped = (slopes @ x + np.outer(outcomes.offset, one)).T
-        self.outcomes, self._neglected = mapped[: self.size], np.abs(mapped[self.size :])
+        is_neglected = np.abs(mapped) <= _DEPENDENT * norm
+        is_neglected[self.size :] = True
+        self.outcomes = np.where(is_neglected, 0.0, mapped)[: self.size]
+        self._neglected = np.abs(mapped) * is_neglected
         self.lower, self.upper = np.where(one, 1.0, -np.inf), np.where(one, 1.0, np.inf)
         self._one = one
         self._program = LinearProgram(one.size)
@@ -118,14 +124,17 @@ class Polytope:
         """
         count = self.size - 1
         self._bound_columns(range(count), self.rows)
-        ends = np.where(self.outcomes.T > 0, self.upper[: self.size], self.lower[: self.size])
+        slopes = self.outcomes.T
+        ends = np.select(
+            [slopes > 0, slopes < 0], [self.upper[: self.size], self.lower[: self.size]]
+        )
         if not np.isfinite(ends).all():
             return False
-        highest = np.vecdot(ends, self.outcomes.T)
-        if count and (self.outcomes[-2] < 0).all():
-            shifted = utilities.value(highest + np.outer(_SHIFTS, self.outcomes[-2]))
+        highest = np.vecdot(ends, slopes)
+        for i in np.flatnonzero((self.outcomes[:count] <= 0).all(axis=1)):
+            shifted = utilities.value(highest + np.outer(_SHIFTS, self.outcomes[i]))
             limit = _SHIFTS[shifted < least_cost - best].min(initial=np.inf)
-            self.upper[count - 1] = min(self.upper[count - 1], self.lower[count - 1] + limit)
+            self.upper[i] = min(self.upper[i], self.lower[i] + limit)
         costly = self.tangents(self._one[None])[0] - (best + utilities.value(highest)) * self._one
         self._bound_columns(range(self.size, self._one.size), np.vstack([self.rows, costly]))
 
@@ -136,7 +145,7 @@ class Polytope:
         self.rows[:, count] -= self._error * np.abs(self.rows) @ reach
         self.form[count, count] -= 2 * self._error * reach @ np.abs(self.form) @ reach
         self.outcomes[count] += self._error * reach[: self.size] @ np.abs(self.outcomes)
-        self.outcomes[count] += reach[self.size :] @ self._neglected
+        self.outcomes[count] += reach @ self._neglected
         return True
 
     def point(self, x: Floats) -> Floats:
@@ -169,7 +178,7 @@ class Polytope:
         root = np.linalg.cholesky(metric + ROUNDED_ZERO * metric.trace() * np.eye(count))
         whitened = np.linalg.qr(np.linalg.solve(root, active.T), "complete")[0]
         # Rotate the free axes so that only the last depends on the shift, whose range is long.
-        free = np.linalg.qr((root @ whitened[:, len(active) :]).T[:, ::-1], "r")[:, ::-1]
+        free = np.linalg.qr((root @ whitened[:, len(active) :]).T[:, ::-1]).R[:, ::-1]
         axes = np.vstack([active, _unit(free[::-1])])
         lower = np.array([-self._highest(-axis) for axis in axes])
         widths = np.maximum([self._highest(axis) for axis in axes] - lower, ROUNDED_ZERO)
@@ -208,5 +217,5 @@ def _basis(rows: Floats, known: Floats, size: float = 0.0) -> tuple[Floats, floa
     """
     rest = rows - rows @ known.T @ known
     _, values, basis = np.linalg.svd(rest - rest @ known.T @ known, full_matrices=False)
-    kept = values > _DEPENDENT * max(size, np.linalg.norm(rows))
+    kept = values > _DEPENDENT * max(size, float(np.linalg.norm(rows)))
     return basis[kept], values[0] / values[kept][-1] if kept.any() else 1.0
