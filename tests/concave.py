@@ -3,7 +3,8 @@
 With piecewise linear preferences and no probability weighting the utility is concave. Each problem
 is posed twice: plainly for CVXPY, and for the plugin with its variables, constraints and objective
 each in a unit of its own. The family "sum" has one utility, "function" a function of two, and
-"integer" boolean variables, for which CVXPY solves every choice.
+"integer" boolean variables, for which CVXPY solves every choice. Some draws have shifted variables,
+outcomes that no variable moves, probabilities of many sizes, or a time limit.
 
     python -m tests.concave FAMILY 10000
 """
@@ -75,6 +76,19 @@ FUNCTIONS = [
     lambda u, v: (u + v / 2, [cp.hstack([u, v]) >= -0.03]),
     lambda u, v: (u, [cp.sqrt(v + 0.1) >= 0.27]),
 ]
+# Three variables that are 0 or 1, in each spelling, with any constraints that it needs.
+BOOLEANS = [
+    lambda: (cp.Variable(3, boolean=True), []),
+    lambda: (cp.Variable(3, integer=True, bounds=[0, 1]), []),
+    lambda: (cp.hstack([cp.Variable(boolean=True) for _ in range(3)]), []),
+    lambda: (cp.Variable((3, 1), boolean=True)[:, 0], []),
+    lambda: (z := cp.Variable(3, integer=True, nonneg=True), [z <= 1]),
+    lambda: (z := cp.Variable(3, integer=True) - 50_000, [z >= 0, z <= 1]),
+    lambda: (cp.diag(z := cp.Variable((3, 3), integer=DIAGONAL)), [z >= 0, z <= 1]),
+]
+# A list of places means coordinates from CVXPY 1.10 on, and one sequence for each axis before.
+IS_BY_AXIS = tuple(map(int, cp.__version__.split(".")[:2])) < (1, 10)
+DIAGONAL = [(0, 1, 2)] * 2 if IS_BY_AXIS else [(0, 0), (1, 1), (2, 2)]
 
 
 def pose(seed, plugin, family="sum", choice=None):
@@ -84,6 +98,8 @@ def pose(seed, plugin, family="sum", choice=None):
     """
     rng = np.random.default_rng([seed, 0])
     units = np.random.default_rng([seed, 1])
+    twists = np.random.default_rng([seed, 2])
+    is_shifted, has_cash, has_rare = twists.random(3) < 0.2
     rescale = plugin and units.random() < 0.6
 
     def unit(low, high):
@@ -91,10 +107,12 @@ def pose(seed, plugin, family="sum", choice=None):
 
     size, rows = rng.integers(3, 9), rng.integers(2, 25)
     money = unit(-3, 9)
-    attributes = [{}, {}, {"nonneg": True}, {"bounds": [-0.3 * money, 0.9 * money]}][
-        rng.integers(4)
-    ]
-    w = cp.Variable(size, **attributes) / money
+    bounds = [None, None, [0, np.inf], [-0.3, 0.9]][rng.integers(4)]
+    shift = round(10 ** twists.uniform(3, 6)) * plugin * is_shifted
+    attributes = {"bounds": [money * (shift + end) for end in bounds]} if bounds else {}
+    if bounds and not (bounds[0] or shift):
+        attributes = {"nonneg": True}
+    w = cp.Variable(size, **attributes) / money - shift
     rules = []
     if rng.random() < 0.3:
         held, factor = w, unit(-3, 6)
@@ -112,9 +130,14 @@ def pose(seed, plugin, family="sum", choice=None):
         cost = cost + weight * COSTS[k](w, rng)
 
     returns = 0.03 * rng.normal(size=(rows, size)) + rng.normal(0, 0.01, size)
+    if has_cash:
+        returns[:, 0] = returns[0] = 0.0
     outcomes = BENDS[rng.integers(len(BENDS))](returns @ w, w)
     aversion, reference = rng.choice([1.0, 2.25, 4.0]), rng.choice([0.0, 0.01])
     chances = rng.dirichlet(np.full(rows, 3.0)) if rng.random() < 0.25 else None
+    if has_rare:
+        chances = 10 ** twists.uniform(-12, 0, rows)
+        chances /= chances.sum()
 
     def utility_of(outcomes):
         if plugin:
@@ -124,12 +147,16 @@ def pose(seed, plugin, family="sum", choice=None):
         return cp.mean(values) if chances is None else chances @ values
 
     utility = utility_of(outcomes)
+    if has_cash:
+        still = 0.01 * np.arange(rows)
+        utility += utility_of(np.zeros((rows, size)) @ w + still if plugin else still)
     if family == "function":
         other = utility_of(rng.normal(0.005, 0.03, (rows, size)) @ w)
         utility, floors = FUNCTIONS[rng.integers(len(FUNCTIONS))](utility, other)
         rules += floors
     if family == "integer":
-        held, factor = cp.Variable(3, boolean=True) if plugin else np.array(choice), unit(-3, 6)
+        held, own = BOOLEANS[seed % len(BOOLEANS)]() if plugin else (np.array(choice), [])
+        rules, factor = rules + own, unit(-3, 6)
         low, high = rng.uniform([0.05, 0.3], [0.3, 0.9])
         rules += [factor * w[:3] >= factor * low * held, factor * w[:3] <= factor * high * held]
         cost = cost + rng.uniform(0, 0.003) * cp.sum(held)
@@ -165,10 +192,13 @@ def verdict(seed, family="sum"):
     with warnings.catch_warnings():
         warnings.simplefilter("ignore", ConvergenceWarning)
         warnings.simplefilter("ignore", FallbackWarning)
+        time_limit = 0.002 if seed % 11 == 10 else None
         try:
-            problem.solve(method="msbp_admm", starts=2)
+            problem.solve(method="msbp_admm", starts=2, time_limit=time_limit)
         except cp.SolverError:
-            return "no answer"
+            return "agrees" if time_limit else "no answer"
+    if time_limit and problem.status in (cp.USER_LIMIT, cp.INFEASIBLE_INACCURATE):
+        return "agrees"
     if problem.status.endswith("_or_unbounded"):
         return "false" if plain.status == cp.OPTIMAL else "agrees"
     if problem.status not in (cp.OPTIMAL, cp.INFEASIBLE, cp.UNBOUNDED):

@@ -1,4 +1,4 @@
-"""Remove from the outcomes a common part that the equalities hold constant.
+"""Remove offsets that would hide a problem's scale: of the outcomes, and of the variables.
 
 Under the budget ``sum(w) == 1``, gross returns ``(1 + R) w`` equal ``1 + R w``. Only in the second
 form do the coefficients show how far the outcomes can move, and every scale is taken from them.
@@ -6,6 +6,8 @@ form do the coefficients show how far the outcomes can move, and every scale is 
 With t = Ax + b the program's rows, and any matrix L that weighs only equalities, the outcomes y and
 ``y - L t`` are equal at every feasible point. If m are the outcomes' multipliers, the rows'
 multipliers for y are those for ``y - L t``, less ``L'm``.
+
+Likewise a variable that lies within 3 of a million has the size 3, if it is measured from there.
 """
 
 from __future__ import annotations
@@ -14,15 +16,45 @@ from typing import NamedTuple
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.linalg import splu
+from scipy.sparse.linalg import lsqr, splu
 
-from cvxmsbp.convex.maps import AffineMap, is_best_dense
-from cvxmsbp.convex.program import Program
+from cvxmsbp._types import Floats
+from cvxmsbp.convex.bounds import matrix_of
+from cvxmsbp.convex.maps import AffineMap, Stack, is_best_dense
+from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.sparse import submatrix
 from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 
 # A scale that is off by less than this factor does no harm, and the outcomes stay as they are.
 _WORTH_REMOVING = 8.0
+# A variable gets an origin of its own if that lies this many times its size from zero.
+_DISTANT = 100.0
+_MOST_ITERATIONS = 500
+
+
+def distant_origin(program: Program, gains: Stack) -> Floats | None:
+    """Return the point from which to measure the variables, or None if zero serves.
+
+    It is the least-squares zero of the `gains`, the rows and the quadratic terms, each over its
+    largest coefficient, so it moves with any shift of the variables. The largest residual there
+    stands for their size.
+    """
+    if gains.parts and all(abs(p.offset).mean() < _DISTANT * p.entry_size for p in gains.parts):
+        return None
+    blocks = [matrix_of(gains), program.rows, matrix_of(program.squares), program.quadratic]
+    matrix = sp.vstack(blocks, format="csr")
+    offset = np.concatenate([gains.offset, program.offset, program.squares.offset, program.linear])
+    largest = row_maxima(matrix, np.abs(matrix.data))
+    scale = sp.diags(np.divide(1, largest, np.zeros(largest.size), where=largest > 0))
+    matrix, offset = scale @ matrix, scale @ offset
+    if np.abs(offset).max(initial=0) < _DISTANT:
+        return None
+    origin = lsqr(matrix, -offset, atol=ROUNDED_ZERO, btol=0, iter_lim=_MOST_ITERATIONS)[0]
+    size = np.abs(matrix @ origin + offset).max()
+    # Whole numbers keep integer variables whole, and their sums exact.
+    origin = np.where(np.abs(origin) > _DISTANT * max(size, 1.0), origin.round(), 0.0)
+    is_near = np.abs(matrix @ origin + offset).max() < np.abs(offset).max() / _DISTANT
+    return origin if is_near else None
 
 
 class Reduced(NamedTuple):

@@ -54,7 +54,7 @@ def integer_guess(scaled: Scaled, options: Options) -> Floats | None:
     x = np.full(formulation.program.width, np.nan)
     for key, value in start_values(scaled.formulation.problem, options).items():
         form = formulation.variables[key]
-        x[form.columns] = value.ravel(order="F")[form.owners]
+        x[form.columns] = (value.ravel(order="F") - form.offset)[form.owners]
     guess = x[formulation.integers]
     return guess if np.isfinite(guess).all() else None
 

@@ -38,7 +38,7 @@ class Study:
     settings : dict
         The study's own arguments, and a description of its data.
     warnings, notes : list of str
-        Its own warnings and those of the reader that concern its dates; and notes on its data.
+        Its own warnings and the reader's; and notes on its data.
     """
 
     metrics: pd.DataFrame

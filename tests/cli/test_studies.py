@@ -7,7 +7,8 @@ import pandas as pd
 import pytest
 
 from cvxmsbp import PowerValue, Preferences, Prelec
-from cvxmsbp.cli import inputs, main
+from cvxmsbp._notes import Notes
+from cvxmsbp.cli import account, main
 from cvxmsbp.cli.arguments import build_parser
 from cvxmsbp.data import ESG, example_returns
 from cvxmsbp.portfolio import Constraints, Strategy
@@ -95,7 +96,7 @@ def test_each_command_prints_and_writes(command, rows, words, capsys, tmp_path):
         ("compare --holdings-column weight", "needs --holdings"),
         ("compare --out=", "--out is empty"),
         ("backtest --horizon 99999999999999999999", "horizon"),
-        ("backtest --start 2022", "--lookback"),
+        ("backtest --start 2022", "--window-years"),
     ],
 )
 def test_a_mistake_gives_one_line_and_status_2(command, words, capsys):
@@ -139,7 +140,8 @@ def test_holdings_become_money(held, flags, wealth):
     Path("held.csv").write_text(held)
     Path("quotes.csv").write_text("symbol,last\nAAPL,7\nAMD,2")
     arguments = build_parser().parse_args(f"compare closes.csv --holdings held.csv {flags}".split())
-    assert inputs.holdings(arguments).sum() == pytest.approx(wealth)
+    prices = account.prices(arguments, RETURNS, Notes())
+    assert account.statement(arguments, prices, (), Notes()).wealth == pytest.approx(wealth)
 
 
 def test_shares_beside_returns_ask_for_quotes(capsys):

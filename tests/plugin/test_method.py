@@ -58,7 +58,7 @@ def test_the_users_start_is_honoured(corner):
     problem, w = on_simplex(returns)
     w.value = np.eye(2)[corner]
     start = problem.objective.value
-    assert solve(problem, starts=1) >= start - 1e-12
+    assert solve(problem, starts=1, warm_start=True) >= start - 1e-12
     assert w.value[corner] > 0.5
     assert [s["start"] for s in stats(problem)["starts"]] == ["given"]
 
@@ -239,7 +239,7 @@ def test_a_failure_of_osqp_falls_back_only_where_no_solver_was_chosen(monkeypatc
     assert stats(problem)["w_step"] == "CLARABEL"
     assert "broken" in stats(problem)["fallbacks"][0]
     with pytest.raises(cp.SolverError, match="broken"):
-        solve(problem, solver="OSQP")
+        solve(problem, solver="OSQP", warm_start=False)
 
 
 @pytest.mark.parametrize("solver", ["OSQP", "SCS"])

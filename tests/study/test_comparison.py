@@ -29,21 +29,16 @@ def test_compare_measures_all_three_on_the_same_estimates():
 
 
 @pytest.mark.filterwarnings("ignore:.*by design")
-def test_a_study_repeats_only_the_warnings_of_its_own_dates_and_assets(tmp_path):
+def test_a_study_repeats_the_readers_warnings(tmp_path):
     prices = draw_prices("2019", "2021-12-31")
     prices.loc["2019-03-05", "A"] = prices.loc["2021-03-05", "B"] = np.nan
     prices.loc["2019-06-03":, "C"] /= 10
     with pytest.warns(DataWarning):
         returns = read_back(prices, tmp_path)
 
-    def repeated(table):
-        return [text for text in compare(table, FREE).warnings if "by design" not in text]
-
-    assert repeated(returns.loc["2020":]) == [
-        "Carried the last price over short gaps (1 missing in all) in B (2021-03-05)."
-    ]
-    assert repeated(returns.loc["2020"]) == []
-    assert repeated(returns.loc["2020":].drop(columns="B")) == []
+    study = compare(returns.loc["2020":], FREE)
+    assert "The price of C (2019-06-03) jumps" in study.warnings[0]
+    assert any("carried over short gaps in A (2019-03-05), B" in note for note in study.notes)
 
 
 @pytest.mark.filterwarnings("ignore:.*by design")

@@ -20,6 +20,8 @@ import numpy as np
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Floor, Term, Utilities
 from cvxmsbp.convex.engines.base import NEVER, Deadline
+from cvxmsbp.convex.maps import AffineMap, Stack
+from cvxmsbp.convex.offsets import distant_origin
 from cvxmsbp.convex.program import Program
 from cvxmsbp.cpt.atom import CPTUtility
 from cvxmsbp.cpt.parameters import current
@@ -99,14 +101,24 @@ def formulate(problem: cp.Problem, plain: bool = False, deadline: Deadline = NEV
     At the `deadline`, a `SolveError` is raised.
     """
     check_problem(problem)
-    return _Builder(lift(problem, deadline), plain, deadline).build(problem)
+    lifted = lift(problem, deadline)
+    found = _Builder(lifted, plain, deadline).build(problem)
+    terms = [term for term, _ in found.utilities.placed]
+    gains = [
+        AffineMap(t.outcomes.columns, t.outcomes.matrix, t.outcomes.offset - t.reference)
+        for t in terms
+    ]
+    origin = distant_origin(found.program, Stack(gains, found.program.width))
+    return found if origin is None else _Builder(lifted, plain, deadline, origin).build(problem)
 
 
 class _Builder:
-    def __init__(self, lifted: Lifted, plain: bool, deadline: Deadline) -> None:
+    def __init__(
+        self, lifted: Lifted, plain: bool, deadline: Deadline, origin: Floats | None = None
+    ) -> None:
         self._lifted = lifted
         self._plain = plain
-        self._reader = Reader(lifted.problem.variables(), deadline)
+        self._reader = Reader(lifted.problem.variables(), deadline, origin)
         self._handover = Handover(self._reader, self._read)
         self._quadratics = QuadraticCosts()
         self._curvatures: dict[int, tuple[Any, Curvature]] = {}
@@ -260,7 +272,8 @@ class _Builder:
             if bound is None:
                 raise ProblemError(f"A bound of {variable.name()} has no value. Set its .value.")
         bounds = flat(np.inf if bound is None else bound, variable.shape)
-        form = self._reader.read(variable)._replace(offset=-bounds)
+        form = self._reader.read(variable)
+        form = form._replace(offset=form.offset - bounds)
         bounded = np.isfinite(bounds) & (form.lengths > 0)
         self._add_rows(form.take(np.flatnonzero(bounded)).times(sign), 0.0)
 

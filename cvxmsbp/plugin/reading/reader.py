@@ -14,7 +14,7 @@ import cvxpy as cp
 import numpy as np
 import scipy.sparse as sp
 
-from cvxmsbp._types import Indices
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.engines.base import NEVER, Deadline
 from cvxmsbp.plugin.evaluation import (
     REARRANGING,
@@ -47,6 +47,8 @@ class Leaf(NamedTuple):
 class Reader:
     """Gives each leaf its columns, the variables' first, and reads expressions in them.
 
+    The variables' columns are their distances from the `origin`, which is zero by default.
+
     Attributes
     ----------
     width, variable_width : int
@@ -55,7 +57,12 @@ class Reader:
         Those met so far inside indicators and partial optimisations.
     """
 
-    def __init__(self, variables: Sequence[cp.Variable], deadline: Deadline = NEVER) -> None:
+    def __init__(
+        self,
+        variables: Sequence[cp.Variable],
+        deadline: Deadline = NEVER,
+        origin: Floats | None = None,
+    ) -> None:
         self.deadline = deadline
         self.width = 0
         self.implied: list[cp.Constraint] = []
@@ -65,6 +72,11 @@ class Reader:
         self._known: dict[int, tuple[cp.Expression, Form]] = {}
         self._variables = {variable.id: self._new_variable(variable) for variable in variables}
         self.variable_width = self.width
+        if origin is not None:
+            self._variables = {
+                key: form._replace(offset=form.apply(origin))
+                for key, form in self._variables.items()
+            }
 
     def read(self, node: cp.Expression) -> Form:
         """Return `node` as an affine function of the leaves."""

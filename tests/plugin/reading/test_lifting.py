@@ -89,7 +89,7 @@ def test_a_worst_case_starts_from_given_values_and_from_its_last_answer():
     shift = cp.Parameter(value=0.0)
     problem = cp.Problem(cp.Maximize(cp.minimum(each[0] + shift, each[1])), [cp.sum(w) == 1])
     w.value = np.array([0.1, 0.9])
-    solve(problem, starts=1)
+    solve(problem, starts=1, warm_start=True)
     assert stats(problem)["starts"][0]["start"] == "given"
     solve(problem)
     problem = pickle.loads(pickle.dumps(problem))

@@ -35,7 +35,9 @@ def words_of(result, folder, **options):
 
 @pytest.fixture(scope="module")
 def today():
-    strategy = prudent_strategy(cap=0.3, cost_bps=50, wealth_floor=0.9, views={"A": 0.09})
+    strategy = prudent_strategy(
+        period="quarter", cap=0.3, cost_bps=50, wealth_floor=0.9, views={"A": 0.09}
+    )
     return plan_forward(RETURNS, strategy, holdings={"B": 60_000}, cash=40_000, horizon=1)
 
 

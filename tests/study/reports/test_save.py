@@ -29,7 +29,7 @@ def plan():
 
 
 def test_the_holdings_are_what_was_held_plus_the_orders(plan, tmp_path):
-    save(plan, tmp_path, orders=plan.orders(PRICES))
+    save(plan, tmp_path, orders=plan.orders(PRICES, as_of=PRICES.index[-1]))
     trades = pd.read_csv(tmp_path / "orders.csv", index_col="asset")["shares_to_trade"]
     after = pd.read_csv(tmp_path / "holdings.csv", index_col="asset")
     shares = HELD.add(trades, fill_value=0)

@@ -37,11 +37,11 @@ def executed(result, returns, model, rate=0.0005):
 
 
 def test_the_executed_trades_keep_to_the_mandate():
-    result = run(RETURNS, {"max_turnover": 0.15, "max_holdings": 3, "min_position": 0.1})
+    result = run(RETURNS, {"max_turnover": 0.15, "max_holdings": 3, "min_position": 0.1}, 0)
     assert result.failures.empty
     for model in ("msbp", "fused_lasso"):
         weights = result.weights[model].to_numpy()
-        assert 0.14 < executed(result, RETURNS, model).max() <= 0.15 + 1e-8
+        assert 0.14 < executed(result, RETURNS, model, 0).max() <= 0.15 + 1e-8
         assert (weights != 0).sum(axis=1).max() <= 3
         assert weights[weights != 0].min() >= 0.1 - 1e-7
         np.testing.assert_allclose(weights.sum(axis=1), 1)
