@@ -7,6 +7,7 @@ A descent only approaches the cusp, and what it leaves is dear: under an exponen
 from __future__ import annotations
 
 from contextlib import suppress
+from typing import Any
 
 import numpy as np
 
@@ -125,7 +126,8 @@ def _solve_with_constant_utilities(
         offset = thresholds.offset + utilities.shortfalls(aim) - aim[places]
         bounded = solver.program.with_rows(matrix_of(thresholds), offset, 0.0, np.inf)
         solver = solver.for_program(bounded, solver.outcomes)
-    point, miss = None, np.inf
+    point: Any = None
+    miss = np.inf
     for _ in range(_HOLDING_ROUNDS):
         point = solver.solve(QuadraticModel(aim, pull, OutcomeMetric.diagonal(penalty)), point)
         pull, before = point.multipliers, miss

@@ -27,34 +27,51 @@ from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 
 # A scale that is off by less than this factor does no harm, and the outcomes stay as they are.
 _WORTH_REMOVING = 8.0
-# A variable gets an origin of its own if that lies this many times its size from zero.
+# A variable gets an origin of its own if that makes its rows' offsets this many times smaller.
 _DISTANT = 100.0
+# No origin is sought within this distance of zero, which spares portfolio weights the search.
+_FAR = 10.0
+# An origin is rounded to this share of itself. An exact fit would leave offsets of mere rounding,
+# which the scaling would take for the variables' size.
+_COARSENESS = 1e-6
 _MOST_ITERATIONS = 500
 
 
-def distant_origin(program: Program, gains: Stack) -> Floats | None:
+def distant_origin(program: Program, gains: Stack, own: int) -> Floats | None:
     """Return the point from which to measure the variables, or None if zero serves.
 
-    It is the least-squares zero of the `gains`, the rows and the quadratic terms, each over its
-    largest coefficient, so it moves with any shift of the variables. The largest residual there
-    stands for their size.
+    It is the least-squares zero of the `gains`, the quadratic terms and the rows, each over its
+    largest coefficient, so it moves with any shift of the variables. An inequality counts only once
+    it is broken, since a slack one may be anywhere. A variable keeps zero as its origin unless the
+    move cancels nearly all the offsets of its rows. The first `own` columns are the user's.
     """
-    if gains.parts and all(abs(p.offset).mean() < _DISTANT * p.entry_size for p in gains.parts):
+    is_slack = program.inequalities & (program.offset <= 0)
+    reach = _FAR * row_maxima(program.rows, np.abs(program.rows.data))
+    # A shift shows in the gains' offsets, or in the rows if the gains are not the variables' own.
+    is_direct = gains.parts and all((p.columns < own).all() for p in gains.parts)
+    is_far = not is_direct and ((np.abs(program.offset) > reach) & (reach > 0) & ~is_slack).any()
+    if not (is_far or any(abs(p.offset).mean() > _FAR * p.entry_size for p in gains.parts)):
         return None
-    blocks = [matrix_of(gains), program.rows, matrix_of(program.squares), program.quadratic]
+    blocks = [program.rows, matrix_of(gains), matrix_of(program.squares), program.quadratic]
     matrix = sp.vstack(blocks, format="csr")
-    offset = np.concatenate([gains.offset, program.offset, program.squares.offset, program.linear])
+    offset = np.concatenate([program.offset, gains.offset, program.squares.offset, program.linear])
     largest = row_maxima(matrix, np.abs(matrix.data))
     scale = sp.diags(np.divide(1, largest, np.zeros(largest.size), where=largest > 0))
     matrix, offset = scale @ matrix, scale @ offset
-    if np.abs(offset).max(initial=0) < _DISTANT:
-        return None
-    origin = lsqr(matrix, -offset, atol=ROUNDED_ZERO, btol=0, iter_lim=_MOST_ITERATIONS)[0]
-    size = np.abs(matrix @ origin + offset).max()
-    # Whole numbers keep integer variables whole, and their sums exact.
-    origin = np.where(np.abs(origin) > _DISTANT * max(size, 1.0), origin.round(), 0.0)
-    is_near = np.abs(matrix @ origin + offset).max() < np.abs(offset).max() / _DISTANT
-    return origin if is_near else None
+    slack = np.flatnonzero(is_slack)
+    while True:
+        counted = np.delete(np.arange(offset.size), slack)
+        rows, before = matrix[counted], offset[counted]
+        origin = lsqr(rows, -before, atol=ROUNDED_ZERO, btol=0, iter_lim=_MOST_ITERATIONS)[0]
+        still_slack = slack[matrix[slack] @ origin + offset[slack] <= 0]
+        if still_slack.size == slack.size:
+            break
+        slack = still_slack
+    is_distant = abs(rows).T @ (np.abs(before) - _DISTANT * np.abs(rows @ origin + before)) > 0
+    is_distant &= np.abs(origin) > _FAR
+    # Whole steps keep integer variables whole.
+    steps = np.ceil(np.maximum(_COARSENESS * np.abs(origin), 1.0))
+    return steps * (origin / steps).round() * is_distant if is_distant.any() else None
 
 
 class Reduced(NamedTuple):

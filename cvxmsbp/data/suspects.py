@@ -88,7 +88,7 @@ def frozen_prices(returns: Floats, assets: pd.Index, rows_per_year: float) -> Ma
     least = _FROZEN_DAILY_ROWS if is_daily(rows_per_year) else _FROZEN_SLOW_ROWS
     # A missing close neither ends a frozen stretch nor makes one.
     frozen = long_runs(still | np.isnan(returns), least)
-    for column in np.flatnonzero((frozen & still).any(axis=0)):
+    for column in np.flatnonzero((frozen & still).any(axis=0)).tolist():
         moves = returns[np.abs(returns[:, column]) > 0, column]
         if moves.size:
             is_cash = moves.std() * np.sqrt(rows_per_year) < BILL_VOLATILITY and moves.size > 1

@@ -149,7 +149,7 @@ class Projection:
         growth = 1 + outcomes[0]
         mean, square = np.array([growth.mean(), np.mean(growth**2)]) ** (1 / origin.years)
         stretch = np.sqrt(max(square - mean**2, 0.0) / max(growth.var(), np.finfo(float).eps))
-        return mean + stretch * (growth - growth.mean()), rates @ np.abs(mix - origin.current)
+        return mean + stretch * (growth - growth.mean()), float(rates @ abs(mix - origin.current))
 
     def _followed(self, mix: Floats) -> pd.DataFrame:
         # Every mix meets the same draws, so that chance hardly moves their differences.

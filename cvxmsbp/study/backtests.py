@@ -200,7 +200,7 @@ def backtest(
     seed = integer("seed", seed, at_least=0)
     grids = {name: grid(name, x) for name, x in (("tau1", tau1), ("tau2", tau2)) if x is not None}
     terms = Terms(forecast, grids, on_failure == "raise", check_risk_free(risk_free))
-    given = {"horizon": horizon, "cost_bps": cost_bps}
+    given: dict[str, Any] = {"horizon": horizon, "cost_bps": cost_bps}
     given = {name: value for name, value in given.items() if value is not None}
     strategies = {name: replace(own, **given) for name, own in _named(strategy).items()}
     leader = next(iter(strategies))

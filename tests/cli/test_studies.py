@@ -10,7 +10,7 @@ from cvxmsbp import PowerValue, Preferences, Prelec
 from cvxmsbp._notes import Notes
 from cvxmsbp.cli import account, main
 from cvxmsbp.cli.arguments import build_parser
-from cvxmsbp.data import ESG, example_returns
+from cvxmsbp.data import ESG, example_returns, read_returns
 from cvxmsbp.portfolio import Constraints, Strategy
 from cvxmsbp.study import compare
 
@@ -140,7 +140,7 @@ def test_holdings_become_money(held, flags, wealth):
     Path("held.csv").write_text(held)
     Path("quotes.csv").write_text("symbol,last\nAAPL,7\nAMD,2")
     arguments = build_parser().parse_args(f"compare closes.csv --holdings held.csv {flags}".split())
-    prices = account.prices(arguments, RETURNS, Notes())
+    prices = account.prices(arguments, read_returns("closes.csv"), Notes())
     assert account.statement(arguments, prices, (), Notes()).wealth == pytest.approx(wealth)
 
 

@@ -50,7 +50,8 @@ class ProxOperator:
         self.shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
         reference = float(preferences.reference)
         self._model: tuple[Any, ...] = reference, self.shapes, *splines
-        self._pav, self._tables_shape = pav, (2, size + 1, TABLE_COLUMNS)
+        self._pav: Any = pav
+        self._tables_shape = 2, size + 1, TABLE_COLUMNS
         self._unequal = unequal
         if unequal is None:
             self._by_rank = weights_by_rank(preferences.weighting, size)
@@ -65,7 +66,7 @@ class ProxOperator:
 
     def __call__(self, point: Floats, penalty: float, shares: Floats | None = None) -> Prox:
         """Solve at `point`, shape (N,). Unequal probabilities allow other `shares`."""
-        model = self.shares if shares is None else shares, *self._model
+        model: Any = self.shares if shares is None else shares, *self._model
         order = point.argsort()
         if self._unequal is None:
             gain, loss = self._by_rank

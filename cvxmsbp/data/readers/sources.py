@@ -123,7 +123,8 @@ def _joined(parts: Sequence[tuple[str, Panel]], notes: Notes) -> Panel:
     field = _common_field(parts, notes)
     dates = reduce(pd.Index.union, (panel.frame.index for panel in panels))
     check_cell_count(len(dates), sum(panel.frame.shape[1] for panel in panels))
-    frames, currencies = [], {}
+    frames = []
+    currencies: dict[Any, str] = {}
     for panel, frame in zip(panels, _named_frames(parts), strict=True):
         frames.append(frame.reindex(dates))
         renamed = dict(zip(panel.frame.columns, frame.columns, strict=True))

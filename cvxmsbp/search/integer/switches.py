@@ -148,7 +148,8 @@ class Switches:
             if may_join[j] and (has_slack or gains[j] > _DUST)
         ]
         swaps: list[_Swap] = []
-        for joiner in [[]] * has_slack + [[j] for j in ranked]:
+        joiners: list[list[int]] = [[]] if has_slack else []
+        for joiner in joiners + [[j] for j in ranked]:
             self._trials[joiner] += 1
             family = self._with_dependants(joiner)
             node = undecided._replace(upper=undecided.upper + family)
@@ -162,7 +163,7 @@ class Switches:
             sizes = self._sizes(wider)
             swaps += [
                 _Swap(wider, before_leaving, joined, k, sizes[k])
-                for k in np.flatnonzero(on)
+                for k in np.flatnonzero(on).tolist()
                 if self._fits(self._off(joined, [k]))
             ]
             if joiner and self._fits(joined):
@@ -267,7 +268,7 @@ class Switches:
         return bool((least[~self._is_mixed] <= _DUST).all())
 
 
-def _decided(node: Ranges, switches: list[int] | Mask, values: Floats) -> Ranges:
+def _decided(node: Ranges, switches: list[int] | Mask, values: Floats | Mask) -> Ranges:
     lower, upper = node.lower.copy(), node.upper.copy()
     lower[switches] = upper[switches] = values[switches]
     return Ranges(lower, upper)

@@ -191,7 +191,7 @@ class IntegerSearch:
         self._begin_stage()
         node, grown = self.switches.grow() if self.switches else (problem.everything, None)
         relaxation = problem.within(node, loose=True)
-        root = self.root = relaxation and self._solve_root(relaxation, grown)
+        root = self.root = self._solve_root(relaxation, grown) if relaxation else None
         if root and not self._round_root(root):
             if incumbent.is_beaten_by(root):
                 self._improve()

@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Iterator
 from functools import partial
 from pathlib import PurePath
+from typing import Any
 
 import pandas as pd
 
@@ -23,7 +24,7 @@ from cvxmsbp.study.reports.backtest import backtest_sections
 from cvxmsbp.study.reports.formats import model_label, shown, with_lengths
 from cvxmsbp.study.sweeps import Sweep
 
-_METRICS = with_lengths(PLAN_METRICS) | {"status": Metric("Status", "")}
+_METRICS: dict[str, Metric[Any]] = with_lengths(PLAN_METRICS) | {"status": Metric("Status", "")}
 
 
 def html_report(study: Comparison | Sweep | Backtest, title: str | None = None) -> str:

@@ -68,9 +68,9 @@ class Track:
 
     name: str
     model: str
-    taus: tuple[float, float]
+    taus: tuple[float, ...]
     account: Account
-    used_taus: list[tuple[float, float]] = field(default_factory=list)
+    used_taus: list[tuple[float, ...]] = field(default_factory=list)
     decisions: list[Decision] = field(default_factory=list)
 
 

@@ -72,7 +72,7 @@ def test_sampling_catches_a_broken_cut(monkeypatch, part):
 
 
 def bound_from_a_poor_answer(monkeypatch, seed):
-    """Return the bound after 150 nodes that may not improve a poor answer, and the grid's best.
+    """Return the bound after 600 nodes that may not improve a poor answer, and the grid's best.
 
     A bound is never reported beyond the answer, which would hide a false one at the optimum.
     """
@@ -81,7 +81,7 @@ def bound_from_a_poor_answer(monkeypatch, seed):
 
     def run_from_a_poor_answer(self, root, bound, progress):
         def stop_early(nodes, *_):
-            if nodes == 150:
+            if nodes == 600:
                 self._allowed = np.inf
 
         self._best = replace(self._best, objective=self._best.objective + self._scale)

@@ -82,7 +82,7 @@ def _projected(system: System, wanted: Floats) -> tuple[Floats, Jacobian]:
     """Return the projection of all the rows, and its Jacobian."""
     lower, upper = system.program.lower, system.program.upper
     forces = np.minimum(np.maximum(wanted, lower), upper)
-    jacobian = system.cones.jacobian(1.0 * ((lower < wanted) & (wanted < upper)))
+    jacobian = system.cones.jacobian(((lower < wanted) & (wanted < upper)).astype(float))
     if system.program.cones:
         project(system.cones, wanted, forces, jacobian)
     return forces, jacobian

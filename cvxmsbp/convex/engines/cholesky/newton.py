@@ -58,7 +58,7 @@ def newton(system: System, linear: Floats, start: Iterate, deadline: Deadline) -
     wanted = start.duals + values
     active = (lower < wanted) & (wanted < upper)
     duals = np.where(active, start.duals, np.minimum(np.maximum(wanted, lower), upper))
-    penalties = system.cones.jacobian(active * (_PENALTY * unit))
+    penalties = system.cones.jacobian(np.where(active, _PENALTY * unit, 0.0))
     changes: list[int] = []
     factor, changed, row_error, cone_error = None, 1, 0.0, 0.0
     for _ in range(_MOST_STEPS):

@@ -50,7 +50,7 @@ def whole_table(table: Table, known: Collection[str], notes: Notes) -> tuple[Tab
                 "delete it if it has none"
             )
     cash = set()
-    for row in np.flatnonzero(numeric[: table.rows[0]]):
+    for row in np.flatnonzero(numeric[: table.rows[0]]).tolist():
         label, *others = cells[row][cells[row] != ""]
         if label in known:
             notes.stop(f"Row {row + 1} has {label} above the header. Move it into the table")

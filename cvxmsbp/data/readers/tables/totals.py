@@ -55,7 +55,7 @@ def find_totals(table: Table, key: int, sizes: Floats, sure: Mask, notes: Notes)
     totals |= _marked_totals(sizes, single, sparse, fewest=1)
     # A total of shares means nothing, so its cell may be blank.
     totals |= worded & brief & np.isnan(sizes)
-    for row in np.flatnonzero(called & ~totals):
+    for row in np.flatnonzero(called & ~totals).tolist():
         notes.stop(
             f"The total in {table.place(row)}, {sizes[row]:,.10g}, is not the sum of the rows. Add "
             "what is missing, or delete the total"

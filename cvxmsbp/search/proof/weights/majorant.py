@@ -26,6 +26,7 @@ weighting is interpolated linearly on a fine grid, and the interpolation's error
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -52,13 +53,15 @@ class Majorant:
     """The cuts of one utility. `precision` is the error allowed in its weighting."""
 
     def __init__(self, utility: RankedUtility, precision: float) -> None:
-        self._curves = tuple(map(tuple, utility.preferences.value.curves or ()))
+        curves = utility.preferences.value.curves or ()
+        self._curves = tuple(map(tuple, curves))
         grid, error = _grid(utility, precision)
         gain, loss = utility.capacities(1 - grid)[0], utility.capacities(grid)[1]
         widths = np.diff(grid)
         densities = -np.array([np.diff(gain) / widths, (np.diff(loss) / widths)[::-1]])
         self._error = error + SUM_ERROR * (grid.size + utility.size) * np.abs(densities).max()
         grids, is_equal = np.array([grid, 1 - grid[::-1]]), not np.ptp(utility.probabilities)
+        self._sides = [partial(curve_terms, *curve) for curve in curves]
         self._weighting = utility.probabilities, grids, densities, is_equal
 
     def on_cell(self, outcomes: Floats) -> Callable[[Floats], Floats]:
@@ -71,11 +74,11 @@ class Majorant:
         ends = np.array([outcomes.max(axis=0), -outcomes.min(axis=0)])
         reach = max(ends.max(), NEAR_ZERO)
         # The errors of the weights apply to the largest value, and rounding to the steepest line.
-        value, slope, _ = sum(
-            np.array(curve_terms(*c, reach * np.array([1, _NEAREST]))) for c in self._curves
-        )
+        gain, loss = self._sides
+        distances = reach * np.array([1, _NEAREST])
+        value, slope, _ = np.add(gain(distances), loss(distances))
         charge = self._error * value[0] + SUM_ERROR * slope[1] * reach
-        sizes = curve_terms(*self._curves[1], np.abs(outcomes) + NEAR_ZERO)[0]
+        sizes = loss(np.abs(outcomes) + NEAR_ZERO)[0]
         if is_equal:
             ranked = np.sort(outcomes)
             means = np.maximum([ranked, -ranked[:, ::-1]], 0.0)
