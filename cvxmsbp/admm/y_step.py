@@ -17,7 +17,6 @@ probability, and under a floor to the multiplier that is typical of the floors.
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any, Literal, NamedTuple
 
 import numpy as np
@@ -234,8 +233,8 @@ class YStep:
         minimum = self._prox(self.utilities.in_objective, 1.0, point, level, found)
         normals = []
         for k, (placed, place) in enumerate(self.utilities.in_floors):
-            if total_utility(placed, point) < point[place]:
-                least, normal = self._project(k, point, level, tolerance, found)
+            if (shortfall := float(point[place] - total_utility(placed, point))) > 0:
+                least, normal = self._project(k, shortfall, point, level, tolerance, found)
                 minimum += least
                 normals.append(normal)
         return found._replace(minimum=minimum, normals=tuple(normals))
@@ -317,22 +316,32 @@ class YStep:
         return minimum
 
     def _project(
-        self, k: int, point: Floats, level: float, tolerance: float, found: Proximal
+        self, k: int, shortfall: float, z: Floats, level: float, tolerance: float, found: Proximal
     ) -> tuple[float, Floats]:
-        """Fill in the projection onto floor k, and return its minimum and its normal."""
+        """Fill in the projection of z onto floor k, and return its minimum and its normal.
+
+        At the multiplier mu, the prox's minimum is ``sum_i p_i (y_i - z_i)^2 / 2 - mu F(y)``, which
+        gives F(y). A block of tied outcomes moves as one, so as mu grows y_i rises at the speed
+
+            sum_B p_j (y_j - z_j) / (mu (1 + bend) sum_B p_j),        over its block B.
+        """
         placed, place = self.utilities.in_floors[k]
-        penalty = level * self.unit
+        own = slice(placed[0][1].start, place)
+        penalty, stiffness = level * self.unit[own], level * self.unit[place]
         low = 0.0
         # At this multiplier the threshold alone gives way enough.
-        high = penalty[place] * (point[place] - float(total_utility(placed, point)))
+        high = stiffness * shortfall
         following = min(self._latest_prices[k], high)
         for _ in range(_MOST_ROOT_STEPS):
             price = following
-            minimum = self._prox(placed, price, point, level, found)
-            found.y[place] = point[place] - price / penalty[place]
-            gap = found.y[place] - float(total_utility(placed, found.y))
-            speeds = _speeds([span for _, span in placed], point, penalty, price, found)
-            rate = penalty @ (speeds * (found.y - point)) / price + 1 / penalty[place]
+            minimum = self._prox(placed, price, z, level, found)
+            found.y[place] = z[place] - price / stiffness
+            moves, block = found.y[own] - z[own], found.block[own] - own.start
+            pulls = penalty * moves
+            gap = found.y[place] - (pulls @ moves / 2 - minimum) / price
+            speeds = np.bincount(block, pulls)[block] / np.bincount(block, penalty)[block]
+            speeds /= price * (1 + np.maximum(found.bend[own], 0))
+            rate = pulls @ speeds / price + 1 / stiffness
             low, high = (price, high) if gap > 0 else (low, price)
             following = price + gap / rate
             if min(abs(following - price), high - low) <= tolerance * price:
@@ -340,9 +349,9 @@ class YStep:
             if not low < following < high:
                 following = (low + high) / 2
         self._latest_prices[k] = price
-        normal = -penalty * speeds
-        normal[place] = 1.0
-        minimum += price * (point[place] - price / (2 * penalty[place]))
+        normal = np.zeros(z.size)
+        normal[own], normal[place] = -penalty * speeds, 1.0
+        minimum += price * (z[place] - price / (2 * stiffness))
         return minimum, normal / np.sqrt(rate)
 
 
@@ -374,15 +383,3 @@ def _stretched_shares(term: Term, size: float, stretch: Floats) -> Floats:
     overweighted = np.minimum(alone[:-1] / alone[-1], 1.0) * (stretch > 1)
     weights = np.maximum(utility.shares, overweighted)
     return np.asarray(weights * term.slope(size * stretch) / (term.slope(size) * stretch))
-
-
-def _speeds(
-    places: Sequence[slice], point: Floats, penalty: Floats, price: float, found: Proximal
-) -> Floats:
-    """Return how fast each outcome of a floor rises with its multiplier. Tied ones move as one."""
-    pulls = np.bincount(found.block, penalty * (found.y - point))[found.block]
-    stiffness = np.bincount(found.block, penalty)[found.block] * (1 + np.maximum(found.bend, 0))
-    speeds = np.zeros(point.size)
-    for span in places:
-        speeds[span] = pulls[span] / (price * stiffness[span])
-    return speeds

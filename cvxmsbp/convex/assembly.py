@@ -160,8 +160,11 @@ class Assembly:
         parts = [clique.hessian(metric) for clique in self._dense]
         if self._lifted.size or self._short:
             parts.append(self._sparse_hessian(metric))
-        normals = tuple(self._add_force(n, np.zeros(self.program.width)) for n in metric.normals)
-        return Hessian.join(parts)._replace(normals=normals)
+        if not metric.normals:
+            return Hessian.join(parts)
+        forces = np.zeros((len(metric.normals), self.program.width))
+        self._add_force(np.array(metric.normals), forces)
+        return Hessian.join(parts)._replace(normals=tuple(forces))
 
     def linear(self, pull: Floats) -> Floats:
         """Return the whole linear term, for each row of `pull` if it has rows.

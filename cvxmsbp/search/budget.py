@@ -1,23 +1,25 @@
 """Which starts race when, and how many: iterated local search, in *generations*.
 
 The baseline and the informed starts are the first generation. Each later one is made of moves, and
-is followed by `crossover` and `flips`. The moves are from the best answer so far and, while that
-gains nothing, from the best of each rival basin in turn.
+is followed by `flips`. The moves are from the best answer so far and, while that gains nothing,
+from the best of each rival basin in turn.
 
 By default the search ends after one generation without a gain for each basin that rivals the best.
 So it soon leaves a problem whose starts keep falling into the same few basins, and stays on a
-rugged one, where each generation meets new ones, until its work is spent.
+rugged one, where each generation meets new ones, until its work is spent. With many
+scenarios it makes no moves at all if the informed starts, which set out far apart, agree.
 """
 
 from __future__ import annotations
 
 import itertools
 
+import numpy as np
+
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Point
-from cvxmsbp.search.crossover import recombine
 from cvxmsbp.search.flips import Flips
-from cvxmsbp.search.race import Race
+from cvxmsbp.search.race import OTHER_BASIN, Race
 from cvxmsbp.search.starts import InformedStarts, Linearisation, Moves
 
 # Of a number of starts that the user asks for, up to this share is informed.
@@ -31,6 +33,10 @@ _MOST_MOVES = 300
 _LEAST_OWN_GENERATIONS = 3
 # A gain renews the search's patience from this share of the utility's size on.
 _WORTHWHILE = 1e-3
+# No moves are made if this share of the informed starts ends in the best one's basin. Among fewer
+# scenarios than the second figure, one of them weighs enough to hide a narrow basin from all.
+_AGREEMENT = 0.7
+_MANY_SCENARIOS = 100
 
 
 class _Budget:
@@ -43,7 +49,7 @@ class _Budget:
     informed : int
         The number of informed starts.
     spare : int
-        The most flips and crossovers that may be made now.
+        The most flips that may be made now.
     """
 
     def __init__(self, race: Race, starts: InformedStarts) -> None:
@@ -63,10 +69,15 @@ class _Budget:
             self._left = max(self._left, _LEAST_OWN_GENERATIONS * self.size)
 
     def wants_moves(self, best: Run) -> bool:
-        """Return False if every start of the best answer's own kind has been tried."""
+        """Return False if the informed starts agree, or all those like the best have been tried."""
+        race = self._race
+        if self._starts.shared:
+            fewest = min(term.outcomes.size for term, _ in race.y_step.utilities.placed)
+            agreeing = np.mean(race.distances(race.runs, [best]) < OTHER_BASIN)
+            return fewest < _MANY_SCENARIOS or agreeing < _AGREEMENT or race.basins() > 1
         exhausted = self.informed == self._starts.available
-        reference = self._race.y_step.reference
-        return not (exhausted and self._starts.foresaw(best.point.outcomes, reference))
+        gains = best.point.outcomes, race.y_step.reference
+        return not (exhausted and self._starts.resembles_a_start(*gains))
 
     def next_generation(self, fruitless: int) -> int:
         """Take and return the next number of moves, after so many generations without a gain."""
@@ -76,7 +87,7 @@ class _Budget:
         return self.size
 
     def spend(self, count: int) -> None:
-        """Note so many flips and crossovers. They are few, and end by themselves."""
+        """Note so many flips. They are few, and end by themselves."""
 
 
 class _FixedBudget(_Budget):
@@ -127,9 +138,8 @@ def _race_informed_starts(
 
 def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) -> None:
     schedules = race.settings.schedules(starts.shared)
-    moves = Moves(starts, seed, race.settings.scans)
+    moves = Moves(starts, seed)
     flips = Flips(race, budget.coefficients, starts.shared)
-    crossed: dict[int, Run] = {}
     fruitless = 0
     for generation in itertools.count(1):
         race.remeasure()
@@ -138,13 +148,9 @@ def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) 
             return
         leaders = race.leaders()
         parent = leaders[fruitless % len(leaders)]
-        aims = moves.generation(race.y_step, parent, number)
+        aims = [moves.draw(race.y_step, parent.point.outcomes) for _ in range(number)]
         race.run(parent.point, aims, schedules[generation % len(schedules)], budget.finalists)
-        if race.settings.crossover and not starts.shared and budget.spare:
-            donors = [run for run in race.minima if id(run) not in crossed]
-            crossed |= {id(run): run for run in donors}
-            budget.spend(recombine(race, donors))
-        budget.spend(flips.run(budget.spare))
+        budget.spend(flips.run(budget.spare, budget.finalists))
         gain = before.objective - (race.best or before).objective
         fruitless = 0 if gain > _WORTHWHILE * race.y_step.scale else fruitless + 1
 

@@ -27,15 +27,14 @@ from cvxmsbp.admm.terms import Term
 from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel, SolveError
 from cvxmsbp.search.race import NEAR_LEVEL, Race
 
-# At most so many outcomes are tried alone, and so few that their number times the problem's
-# coefficients stays under the work.
+# Limits on the outcomes that are flipped alone: on their number, and on their number times the
+# problem's coefficients.
 _MOST_TRIED = 32
 _WORK = 80_000
 # Among more outcomes than this, one sign weighs too little to be worth a solve.
 _MOST_OUTCOMES = 128
-# The best so many flips of a minimum are finished, if they trail by at most so many times one
-# outcome's share of the utility.
-_FINISHED = 3
+# A flip is worth finishing if it trails by at most this many times one outcome's share of the
+# utility.
 _PROMISING = 5.0
 # The level that holds the untied outcomes that are not flipped.
 _DAMPING = 1.0
@@ -62,12 +61,15 @@ class Flips:
         self._flipped: set[bytes] = set()
         self._count = 0
 
-    def run(self, most: int) -> int:
-        """Flip the best answer until that stops helping, and return the number of starts made."""
+    def run(self, most: int, finalists: int) -> int:
+        """Flip the best answer until that stops helping, and return the number of starts made.
+
+        Up to `finalists` flips of each minimum are finished, and `most` in all.
+        """
         race = self._race
         before = self._count
         while race.settings.flips and (parent := race.best) and not race.is_over:
-            left = min(most - (self._count - before), _FINISHED)
+            left = min(most - (self._count - before), finalists)
             signs = self._is_loss(parent).tobytes()
             if left <= 0 or signs in self._flipped:
                 break

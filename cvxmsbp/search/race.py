@@ -56,8 +56,9 @@ _DOUBT = 2.0
 _SPARE_FINALISTS = 2
 # Sizes are measured anew if they are off by this factor.
 _MISMEASURED = 2.0
-# Where they are below this share of what was supposed, small residuals did not show convergence.
-_OVERRATED = 0.03
+# Residuals are divided by the sizes. If those shrink to this share, a run that passed for converged
+# may not be, and is finished again.
+_MUCH_SMALLER = 0.03
 
 
 def nearest(
@@ -251,7 +252,7 @@ class Race:
         ratios = np.append(new.size / old.size, new.prices / old.prices)
         if np.abs(np.log(ratios)).max() > np.log(_MISMEASURED):
             self._y_step = new
-        if ratios.min() < _OVERRATED and best.stop == CONVERGED:
+        if ratios.min() < _MUCH_SMALLER and best.stop == CONVERGED:
             self._best = None
             best.stop = DROPPED
             self.descend(best.name, best.point)

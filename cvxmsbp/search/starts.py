@@ -18,10 +18,6 @@ what local minima differ in. With outcomes counted from the reference point:
     exchange  a loss trades places with a better outcome, usually one that is not much better
     noise     every outcome moves by about the outcomes' size
     blend     the outcomes move part of the way to an informed start
-
-A basin can be so narrow that a descent from its vertex passes over it, as where a fifth of the
-budget belongs in a stock that once jumped. So a *scan* evaluates the utility along the line from
-the answer to each of the best vertices. Where it falls and then rises again, a move goes there.
 """
 
 from __future__ import annotations
@@ -31,7 +27,6 @@ from typing import NamedTuple
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices
-from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Term
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.maps import AffineMap, root_mean_square
@@ -69,9 +64,6 @@ _JACKPOT_RANGE = (1.0, 3.0)
 _CROSSING_RANGE = (0.3, 1.5)
 _NOISE_RANGE = (0.3, 1.5)
 _BLEND_RANGE = (0.2, 1.0)
-# A scan looks at these shares of the way to so many informed starts.
-_SCANNED_SHARES = np.array([0.1, 0.2, 0.35, 0.6])
-_SCANNED = 16
 # Outcomes that are all but zero still move by this share of their typical size.
 _LEAST_SIZE = 0.3
 # Outcomes within this share of their size are tied, with each other or with the reference point.
@@ -124,9 +116,9 @@ class InformedStarts:
             outcomes[span] = family.start(family.order[rank % family.order.size])
         return outcomes
 
-    def foresaw(self, outcomes: Floats, reference: Floats) -> bool:
+    def resembles_a_start(self, outcomes: Floats, reference: Floats) -> bool:
         """Return whether one outcome takes all in `outcomes`, much as in one of the starts."""
-        if self.shared or len(self._families) > 1:
+        if len(self._families) > 1:
             return False
         apart = min(np.linalg.norm(outcomes - self.ranked(k)) for k in range(self.available))
         return bool(apart <= _ALIKE * np.linalg.norm(outcomes - reference))
@@ -175,37 +167,14 @@ class _OneOutcome:
 
 
 class Moves:
-    """Draws moves from a seed. Up to `scans` in each generation come from a scan."""
+    """Draws moves from a seed."""
 
-    def __init__(self, informed: InformedStarts, seed: int, scans: int) -> None:
+    def __init__(self, informed: InformedStarts, seed: int) -> None:
         self._informed = informed
         self._random = np.random.default_rng(seed)
         self._count = 0
-        self._scans = scans if informed.shared else 0
-        self._unvisited = list(range(min(informed.available, _SCANNED)))
 
-    def generation(self, y_step: YStep, parent: Run, number: int) -> list[tuple[str, Floats]]:
-        """Return so many moves from `parent`, each a name and the outcomes to aim at."""
-        aims = self._scan(y_step, parent, min(self._scans, number))
-        return aims + [self._draw(y_step, parent.point.outcomes) for _ in range(number - len(aims))]
-
-    def _scan(self, y_step: YStep, parent: Run, most: int) -> list[tuple[str, Floats]]:
-        """Return the best points at which the utility is rising again, one on each line."""
-        ranks = list(self._unvisited)
-        if not (most and ranks):
-            return []
-        origin = parent.point.outcomes
-        ends = np.array([self._informed.ranked(rank) for rank in ranks])
-        points = origin + _SCANNED_SHARES[:, None, None] * (ends - origin)
-        utilities = y_step.priced_utility(points, parent.multipliers)
-        rising = np.where(np.diff(utilities, axis=0) > 0, utilities[1:], -np.inf)
-        peaks = rising.max(axis=0)
-        lines = [line for line in np.argsort(-peaks)[:most] if peaks[line] > -np.inf]
-        for line in lines:
-            self._unvisited.remove(ranks[line])
-        return [(f"scan {ranks[k] + 1}", points[1 + rising[:, k].argmax(), k]) for k in lines]
-
-    def _draw(self, y_step: YStep, outcomes: Floats) -> tuple[str, Floats]:
+    def draw(self, y_step: YStep, outcomes: Floats) -> tuple[str, Floats]:
         """Return the next move's name, and `outcomes` after it."""
         random = self._random
         kind = _CYCLE[self._count % len(_CYCLE)]

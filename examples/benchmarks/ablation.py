@@ -32,8 +32,6 @@ VARIANTS = {
     "default": Options(),
     "another seed": Options(seed=1),
     "no flips": Options(search=SearchSettings(flips=0)),
-    "no scans": Options(search=SearchSettings(scans=0)),
-    "no crossover": Options(search=SearchSettings(crossover=False)),
     "no rivals": Options(search=SearchSettings(rival=0)),
     "one finalist": Options(search=SearchSettings(finalists=1)),
     "no near schedule": Options(
