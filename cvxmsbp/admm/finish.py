@@ -31,7 +31,7 @@ from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, QuadraticModel, SolveE
 
 # Beyond this level the penalty drowns the rest of the linear system in rounding.
 _HIGHEST_LEVEL = 1e8
-# A run has stalled after so many steps without progress, or the root of the number of outcomes if
+# A run has stalled after this many steps without progress, or the root of the number of outcomes if
 # that is more: thousands of them cross their kinks a few at a time.
 _PATIENCE = 40
 # Progress is a gain in the objective, or a residual down to this share of the least so far.
@@ -45,8 +45,8 @@ _FEW_STEPS = 2
 _MOST_FOR_A_FLOOR = 100.0
 # The level stays at least this many times a floor's multiplier over its typical one.
 _OVER_PRICE = 3.0
-# A run that has spent so many steps within so many sizes of the reference point, and is still worse
-# than that point, is contracting onto it.
+# A run that has spent 4 steps within 1% of the outcomes' size from the reference point, and is
+# still worse than that point, is contracting onto it.
 _STEPS_NEAR = 4
 _NEAR_THE_CUSP = 1e-2
 

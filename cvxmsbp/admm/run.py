@@ -45,6 +45,7 @@ class Run:
     """The line of the history that describes `point`, if one does."""
     imbalance: Floats | None = None
     """The utility's subgradient less the multipliers of the last exact solve; 0 if stationary."""
+    is_flip: bool = False
 
     def summary(self) -> Run:
         """Return the run without its variables, which a long search could not afford to keep."""

@@ -34,8 +34,8 @@ _LEAST_SIZE = 0.05
 _SAYS_NOTHING = 5e-5
 # The size that is assumed then.
 _GUESSED_SIZE = 0.5
-# From so many outcomes on, a spread between these shares of their distance from the reference point
-# sets their size. A smaller one is that of cash, and says nothing.
+# With 16 outcomes or more, their spread sets their size if 1e-4 < spread / distance < 0.5, where
+# the distance is from the reference point. A smaller spread is that of cash, and says nothing.
 _MANY_OUTCOMES = 16
 _LEAST_SPREAD = 1e-4
 _FAR_SPREAD = 0.5

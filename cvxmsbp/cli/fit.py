@@ -13,7 +13,7 @@ from dataclasses import replace
 from pathlib import Path
 from typing import Any
 
-from cvxmsbp.cli.questionnaire import QUESTIONS, Answer, read_answers, write_questions
+from cvxmsbp.cli.questionnaire import QUESTIONS, Response, read_answers, write_questions
 from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.errors import DataError, InputError
@@ -128,7 +128,7 @@ def _write(arguments: Namespace) -> str:
     )
 
 
-def _fit(answers: list[Answer], arguments: Namespace) -> PreferenceFit:
+def _fit(answers: list[Response], arguments: Namespace) -> PreferenceFit:
     fit = fit_preferences(
         [question.lotteries()[taken] for question, taken in answers],
         [question.lotteries()[1 - taken] for question, taken in answers],

@@ -59,7 +59,7 @@ QUESTIONS = tuple(Question(*(x / 100 for x in row)) for row in _PERCENT)
 _NEEDED = ("answer", *Question._fields)
 
 
-class Answer(NamedTuple):
+class Response(NamedTuple):
     """A question, and the option taken: 0 for A, and 1 for B."""
 
     question: Question
@@ -82,7 +82,7 @@ def write_questions(path: Path) -> None:
 
 def read_answers(
     path: Path, *, sheet: str | None = None, encoding: str | None = None
-) -> list[Answer]:
+) -> list[Response]:
     """Read the answered rows of a questionnaire, as a spreadsheet or an editor saves it.
 
     A question is taken from its numbers, and not from its wording.
@@ -107,7 +107,7 @@ def read_answers(
                     f"row {row + 1}: the answer must be A, B or blank; got "
                     f"{quoted(cells['answer'])}"
                 )
-            answers.append(Answer(_question(cells, f"row {row + 1}"), "ab".index(answer)))
+            answers.append(Response(_question(cells, f"row {row + 1}"), "ab".index(answer)))
         if not answers:
             raise DataError("the file holds no answers. Write A or B in its answer column")
     return answers

@@ -33,7 +33,7 @@ from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Cone, Program
 from cvxmsbp.convex.tolerances import SUM_ERROR
 
-# Over a range of up to so many units, a solve's residual costs the bound too little to repair.
+# Over a range of up to this many units, a solve's residual costs the bound too little to repair.
 _SHORT_RANGE = 1e3
 _NEWTON_STEPS = 3
 # An idle row's multiplier must be exactly zero, and engines leave it near that. Multipliers below

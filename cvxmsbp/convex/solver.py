@@ -40,7 +40,7 @@ from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 # works. Many periods or nodes of few assets factorise cheaply as they are.
 _LEAST_COUPLED = 150
 _LARGEST_SHARE = 0.6
-# A row in a cone counts so many times, since those solves take that many more factorisations.
+# A row in a cone counts this many times, since those solves take that many more factorisations.
 _CONIC_WEIGHT = 3
 # A variable this near its bound is left out. That covers what an interior point leaves, and pricing
 # brings back one that belongs there.
@@ -53,7 +53,7 @@ _ADMITTED = 32
 _MOST_ADMITTED = 256
 _ADMITTED_SHARE = 0.5
 _ADMITTED_FOR_A_START = 6
-# A working set is kept until it is this many times, plus so many more than, the variables needed.
+# A working set shrinks once its size exceeds 2 * (the variables needed) + 120.
 _KEPT_FACTOR = 2.0
 _KEPT_SPARE = 120
 

@@ -32,7 +32,7 @@ _ON_KINK = 1e-9
 _MOST_PRICING_SWEEPS = 200
 # Over-relaxed steps land inside the slopes, and so end in finitely many where there is room.
 _RELAXATION = 1.5
-# Every so many sweeps, pricing ends unless the largest change has at least halved.
+# Every this many sweeps, pricing ends unless the largest change has at least halved.
 _PROGRESS_EVERY = 8
 
 

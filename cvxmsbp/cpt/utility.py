@@ -15,7 +15,7 @@ from cvxmsbp.cpt.value import NEAR_ZERO
 from cvxmsbp.cpt.weighting import weights_by_rank
 
 # A sum of probabilities may miss 1 by this much.
-_ROUNDING = 4 * np.finfo(float).eps
+_SUM_SLACK = 4 * np.finfo(float).eps
 # With more outcomes than this in one call, NumPy's vectorised powers beat the compiled loop.
 _SMALL_ARRAY = 500
 
@@ -79,7 +79,7 @@ class RankedUtility:
         # A weighting is steep at both ends, so the empty set and the whole must be exact.
         least = self.probabilities.min() / 2
         flat = np.where(chances < least, 0.0, chances).ravel()
-        flat[flat > 1 - max(least, _ROUNDING)] = 1.0
+        flat[flat > 1 - max(least, _SUM_SLACK)] = 1.0
         gain, loss = (self._unequal.capacity(flat, losses) for losses in (False, True))
         return gain.reshape(np.shape(chances)), loss.reshape(np.shape(chances))
 

@@ -1,8 +1,7 @@
-"""The spacing of a table's rows, their periods, and the window of rows behind a forecast."""
+"""The spacing of a table's rows, and their periods."""
 
 from __future__ import annotations
 
-import math
 from itertools import pairwise
 
 import numpy as np
@@ -102,19 +101,6 @@ def period_slices(index: pd.Index, period: str | int) -> list[slice]:
     return [slice(start, end) for start, end in pairwise([*starts.tolist(), len(index)])]
 
 
-def yearly_rows(index: pd.Index, period: str | int, given: float | None, notes: Notes) -> float:
-    """Return the rows in a year, the paper's c: 252 for daily rows, 52 for weekly, and so on."""
-    if given is None and np.isnan(days_per_row(index)):
-        rows = 1 if isinstance(period, str) else period
-        notes.warn(
-            f"The rows have no dates, so yearly figures take a year as one period of {rows} rows. "
-            "So do the equilibrium forecast, views and yearly limits, which changes the plan. "
-            f"Say otherwise with {argument('rows_per_year')}."
-        )
-        return float(rows)
-    return rows_in_a_year(index, given)
-
-
 def rows_in_a_year(index: pd.Index, given: float | None = None) -> float:
     """Return the rows in a year, the paper's c: 252 for daily rows, 52 for weekly, and so on."""
     if given is not None:
@@ -155,26 +141,3 @@ def usual_rows(period: str | int, rows_per_year: float) -> float:
 def check_horizon(horizon: object) -> int:
     """Return `horizon` if it is a number of periods that can be planned."""
     return integer("horizon", horizon, at_least=1, at_most=1000)
-
-
-def lookback_periods(lookback: int | None, rows: float, yearly: float) -> int:
-    """Return `lookback`, or by default the periods of `rows` rows in a year, or in two rows."""
-    if lookback is None:
-        return max(round(yearly / rows), math.ceil(LEAST_ROWS / rows))
-    return integer("lookback", lookback, at_least=1)
-
-
-def survivors(window: pd.DataFrame) -> pd.DataFrame:
-    """Blank the last return of the assets that went bankrupt in it, so that none is bought."""
-    bankrupt = np.zeros(window.shape, bool)
-    bankrupt[-1] = window.iloc[-1] == -1
-    return window.mask(bankrupt)
-
-
-def widened(history: pd.DataFrame, least: int, most: float) -> pd.DataFrame:
-    """Return up to `most` latest rows, as far back as no asset with the last `least` has a gap."""
-    rows = history.iloc[-max(least, round(most)) :]
-    missing = rows.isna().to_numpy()
-    complete = ~missing[-least:].any(axis=0)
-    gaps = np.flatnonzero(missing[:, complete].any(axis=1))
-    return rows.iloc[gaps[-1] + 1 :] if gaps.size else rows

@@ -30,7 +30,7 @@ from cvxmsbp.search.proof.prove import (
 
 _DEFAULT_SECONDS = 60.0
 _SECONDS_BETWEEN_LINES = 1.0
-# Up to so many outcomes, the proof finds the best answer about as soon as the search would.
+# Up to this many outcomes, the proof finds the best answer about as soon as the search would.
 _QUICKLY_PROVEN = 8
 
 # Beside the objective's own terms the gap may be this many times `gap_tol`. Terms count as at least
@@ -47,7 +47,7 @@ _EXPLANATIONS = {
     tree.NO_BOX: "neither the constraints nor the costs are shown to limit the outcomes. Limit the "
     "leverage, or add a risk term.",
 }
-_ROUNDING = "the solvers' rounding keeps the gap open. Raise gap_tol, or bound the variables."
+_INEXACT = "the solvers' rounding keeps the gap open. Raise gap_tol, or bound the variables."
 
 
 def check_provable(formulation: Formulation) -> None:
@@ -136,7 +136,7 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
 
 def why_not_certified(found: Attempt, stats: dict[str, Any]) -> str:
     """Return the warning for an answer whose proof fell short."""
-    why = _EXPLANATIONS.get(found.proof.stop if found.proof else "", _ROUNDING)
+    why = _EXPLANATIONS.get(found.proof.stop if found.proof else "", _INEXACT)
     return (
         f"msbp_admm did not prove its answer optimal: {'it is in doubt.' if found.doubt else why} "
         f"No point passes the bound {stats['bound']:.8g}, which leaves a gap of {stats['gap']:.1e}."

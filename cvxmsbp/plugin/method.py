@@ -33,7 +33,7 @@ from cvxmsbp.search.multistart import with_grace
 
 REMEDIES = (rescale, use_clarabel, compile_with_cvxpy)
 _LIMITS = (TIME_LIMIT, MAX_NODES, MAX_ITER)
-# Reading gets at least so many seconds, whatever the time limit.
+# Reading gets at least this many seconds, whatever the time limit.
 _READING_GRACE = 2.0
 # In multiples of the objective's tolerance: a start that is better by less than the first differs
 # by rounding, and one that is better by more than the second is another point than the answer.

@@ -35,10 +35,10 @@ _FLAT_SLOPE = 1e-8
 # In shares of a row's largest coefficient: a ray this near the row is projected onto it, and may
 # then break it by the second figure. Nearly parallel rows leave an engine's ray breaking them more.
 _NEAR = 1e-6
-_ROUNDING = 1e-13
-# A ray may break a cone by this share of what it gains, both relative to their terms.
+_ROW_SLACK = 1e-13
+# Along a ray, relative cone violation <= 1e-3 * relative decrease of the objective.
 _BESIDE_THE_GAIN = 1e-3
-# So many outcomes are pushed up one at a time, in the search for a ray that raises any.
+# This many outcomes are pushed up one at a time, in the search for a ray that raises any.
 _PUSHED_OUTCOMES = 16
 
 
@@ -167,5 +167,5 @@ def _rays(
             slopes = rows @ ray
             excess = np.where(is_equality, np.abs(slopes), slopes).max(initial=0)
             # A projection that took half the ray away has not just removed an engine's error.
-            if excess <= _ROUNDING and np.abs(ray).max() > 0.5:
+            if excess <= _ROW_SLACK and np.abs(ray).max() > 0.5:
                 yield ray

@@ -27,7 +27,7 @@ from cvxmsbp.search.integer.incumbent import MAX_NODES
 _WORTH_RESCALING = 8.0
 # Entries below this share of their unit may be an engine's rounding, which says nothing of size.
 _DUST = 1e-9
-# A bound is distant from so many of its variable's units on.
+# A bound is distant from this many of its variable's units on.
 _DISTANT = 1e3
 # A gain counts from this share of the objective's unit on.
 _WORTHWHILE = 1e-6

@@ -21,15 +21,16 @@ from cvxmsbp.convex.subproblem import Point
 from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.race import OTHER_BASIN, Race
 from cvxmsbp.search.starts import InformedStarts, Linearisation, Moves
+from cvxmsbp.search.tally import tally
 
 # Of a number of starts that the user asks for, up to this share is informed.
 _INFORMED_SHARE = 0.25
-# A solve costs at least as much as one of so many coefficients, in calls alone.
+# A solve costs at least as much as one of this many coefficients, in calls alone.
 _LEAST_COEFFICIENTS = 800
 # With cones a solve costs about this many times as much.
 _CONIC_COST = 4
 _MOST_MOVES = 300
-# A larger tree has more nodes to choose at, so its size never cuts it below so many generations.
+# A larger tree has more nodes to choose at, so its size never cuts it below this many generations.
 _LEAST_OWN_GENERATIONS = 3
 # A gain renews the search's patience from this share of the utility's size on.
 _WORTHWHILE = 1e-3
@@ -65,6 +66,8 @@ class _Budget:
         self.informed = min(starts.available, self.size)
         self.spare = _MOST_MOVES
         self._left = min(max(most, 1), _MOST_MOVES)
+        # A search of scenarios that would end unsure of its answer may spend as much again.
+        self._reserve = self._left * starts.shared
         if not starts.shared:
             self._left = max(self._left, _LEAST_OWN_GENERATIONS * self.size)
 
@@ -82,7 +85,9 @@ class _Budget:
     def next_generation(self, fruitless: int) -> int:
         """Take and return the next number of moves, after so many generations without a gain."""
         if self._left <= 0 or fruitless >= max(self._race.basins(), self.cheap_generations):
-            return 0
+            if self._reserve < self.size or not tally(self._race).is_unsure:
+                return 0
+            self._reserve -= self.size
         self._left -= self.size
         return self.size
 

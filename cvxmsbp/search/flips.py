@@ -178,7 +178,7 @@ class Flips:
         if (lowered := crossing[~is_lifted]).size:
             multipliers[lowered] = y_step.tangent(aim, parent.multipliers)[1][lowered]
         utility = float(y_step.priced_utility(point.outcomes, multipliers))
-        return Run("flip", point, point.outcomes, multipliers, point.cost - utility)
+        return Run("flip", point, point.outcomes, multipliers, point.cost - utility, is_flip=True)
 
     def _is_loss(self, run: Run) -> Mask:
         y_step = self._race.y_step

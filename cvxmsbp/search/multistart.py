@@ -24,9 +24,9 @@ from cvxmsbp.search.race import FINISH_LEVEL, Race, nearest
 from cvxmsbp.search.settings import SearchSettings
 from cvxmsbp.search.starts import Linearisation
 
-# The first feasible point gets at least so many seconds, whatever the time limit.
+# The first feasible point gets at least this many seconds, whatever the time limit.
 _GRACE = 3.0
-# Aiming further than so many sizes in one direction only adds rounding.
+# An aim beyond 1,000 times the outcomes' size only adds rounding.
 _FARTHEST_AIM = 1e3
 # An earlier answer is near the new one, so its finish begins with stiff ties and long steps.
 _RESUME_LEVEL = 10 * FINISH_LEVEL

@@ -52,7 +52,7 @@ _RANKING_DUAL = 3e-3
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
 _DOUBT = 2.0
-# While no finalist has given a feasible answer, so many more are tried.
+# While no finalist has given a feasible answer, this many more are tried.
 _SPARE_FINALISTS = 2
 # Sizes are measured anew if they are off by this factor.
 _MISMEASURED = 2.0

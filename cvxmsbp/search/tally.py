@@ -17,6 +17,8 @@ _ON_THE_WAY = (0.1, 0.5)
 _SAME_ANSWER = 0.03
 # With fewer places tried than this, meeting a single minimum is no sign that there is no other.
 FEW_PLACES = 5
+# This many hits confirm an answer, and this many minima make a problem rugged.
+_SEVERAL = 5
 
 
 class Tally(NamedTuple):
@@ -27,7 +29,12 @@ class Tally(NamedTuple):
     minima: int
     """The distinct minima that were met."""
     hits: int
-    """The starts that ended in the best."""
+    """The starts that ended in the best, without the flips that began beside it."""
+
+    @property
+    def is_unsure(self) -> bool:
+        """Whether many minima were met, and the best so seldom that a better one may be missed."""
+        return self.hits < _SEVERAL <= self.minima
 
 
 def tally(race: Race) -> Tally:
@@ -42,7 +49,9 @@ def tally(race: Race) -> Tally:
     ends = [*race.minima, *rough]
     apart = race.distances(ends, [best])[:, 0] > _SAME_ANSWER
     others = int((apart & _behind_a_ridge(race, ends, best)).sum())
-    hits = int((race.distances(race.runs, [best]) <= _SAME_ANSWER).sum())
+    # A flip sets out beside an answer, so its ending there confirms nothing.
+    afar = [run for run in race.runs if run is best or not run.is_flip]
+    hits = int((race.distances(afar, [best]) <= _SAME_ANSWER).sum())
     return Tally(len(race.distinct(race.runs, OTHER_BASIN)), 1 + others, hits)
 
 

@@ -10,6 +10,7 @@ import time
 import warnings
 from collections.abc import Callable, Iterator, Sequence
 from functools import partial
+from itertools import product
 from typing import Any
 
 import numpy as np
@@ -196,7 +197,28 @@ def proof(returns: Floats, repeats: int) -> Iterator[Row]:
         }
 
 
-PARTS = {part.__name__: part for part in (peers, large, warm, beyond, proof, growth, prox)}
+def reach(_returns: Floats, repeats: int) -> Iterator[Row]:
+    """Time of a proof of a long-only portfolio of synthetic assets; given up after 20 seconds."""
+    for assets, scenarios in product((3, 6, 9, 12, 16), (250, 1_000, 4_000)):
+        seconds, stats = [], []
+        for draw in range(repeats):
+            market = synthetic_returns(scenarios, repeats * assets)
+            problem = scenario_instance(market[:, draw::repeats]).behavioural
+            start = time.perf_counter()
+            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+                problem.solve(method="msbp_admm", certify=True, time_limit=20)
+            seconds.append(time.perf_counter() - start)
+            stats.append(problem.solver_stats.extra_stats)
+        yield {
+            "assets": assets,
+            "scenarios": scenarios,
+            "proven": f"{sum(s['certified'] for s in stats)} of {repeats}",
+            "median s": np.median(seconds),
+            "largest gap": f"{max(s['gap'] for s in stats):.0e}",
+        }
+
+
+PARTS = {part.__name__: part for part in (peers, large, warm, beyond, proof, reach, growth, prox)}
 
 
 def main(argv: Sequence[str] | None = None) -> None:

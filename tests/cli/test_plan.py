@@ -143,6 +143,21 @@ def test_a_last_close_that_jumps_is_not_traded_on(run):
     assert run("p.csv --holdings h.csv --quotes q.csv", q_csv=quotes)[0] == 0
 
 
+def test_a_fall_among_wild_days_is_believed(run):
+    prices = PRICES.copy()
+    prices.iloc[-8:, 0] *= np.cumprod([0.9, 1.09, 0.88, 1.1, 0.9, 1.08, 0.91, 0.77])
+    said = run("p.csv --holdings h.csv", p_csv=prices.to_csv(), h_csv="asset,shares\nA,300")[1]
+    assert "Shares to trade" in said
+
+
+def test_a_proof_is_put_in_words_for_the_client(run, tmp_path):
+    claim = "no portfolio within the limits suits your preferences better by more than"
+    assert claim not in run("prices.csv --cash 5000")[1]
+    said = run("prices.csv --cash 5000 --certify --out a")[1]
+    assert f"Proven: on this forecast, {claim}" in said
+    assert claim in (tmp_path / "a" / "report.html").read_text(encoding="utf-8")
+
+
 def test_the_half_life_reaches_the_forecast(run):
     assert (
         run("r.csv --strategy trading --half-life 0.5 --cap 0.9 --out a", r_csv=RETURNS.to_csv())[0]

@@ -22,6 +22,11 @@ _OVERNIGHT = 1.2
 _WEEKEND_DAYS = 4
 # Beyond that, a price may drift as far as twice a typical stock's yearly volatility allows.
 _YEARLY_DRIFT = 0.6
+# Closes that are not adjusted move by about 2 or more in a split. Few crashes do so in one row.
+SPLIT = 1.8
+# A smaller move is believed if it is within 4 times the median move of the last 10 rows.
+_USUAL_MOVES = 4
+_RECENT_ROWS = 10
 # An older close is no basis for a count of shares.
 CURRENT = pd.Timedelta(days=7)
 
@@ -130,6 +135,10 @@ class Prices:
         earlier = closes.where(closes.index.to_numpy()[:, None] < self.dates[closes.columns].values)
         before, day = earlier.ffill().iloc[-1], earlier[::-1].notna().idxmax()
         jumped = too_far(self.last[closes.columns], before, self.dates[closes.columns] - day)
+        # In a crash the rows before have moved nearly as far.
+        moves = np.log(earlier.tail(_RECENT_ROWS + 1)).diff().abs()
+        usual = np.minimum(_USUAL_MOVES * moves.median(), np.log(SPLIT))
+        jumped &= ~(np.abs(np.log(self.last[closes.columns] / before)) < usual)
         return {a: Doubt(a, "far_close", self.dates[a]) for a in closes.columns[jumped]}
 
     def check_closes(self, assets: pd.Index, notes: Notes) -> None:

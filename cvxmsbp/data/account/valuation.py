@@ -17,13 +17,11 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.account.prices import Prices, too_far
+from cvxmsbp.data.account.prices import SPLIT, Prices, too_far
 from cvxmsbp.data.account.statement import Statement
 
 # A statement without a date is taken to be of the latest day in this time that fits most prices.
 _OLDEST = pd.Timedelta(days=400)
-# Closes that are not adjusted move by about 2 or more in a split. Few crashes do so in one row.
-_SPLIT = 1.8
 
 
 def valued(
@@ -78,6 +76,6 @@ def _disagree(stated: pd.Series, dates: pd.Series, last: Floats, prices: Prices,
     dates = dates.fillna(days[-1 - misfits[::-1].argmin()])
     rows = np.maximum(days.searchsorted(dates, side="right") - 1, 0)
     then = closes[rows, np.arange(len(rows))]
-    jumps = np.abs(np.diff(np.log(closes), axis=0)) > np.log(_SPLIT)
+    jumps = np.abs(np.diff(np.log(closes), axis=0)) > np.log(SPLIT)
     since = np.arange(len(jumps))[:, None] >= rows
     return too_far(stated.to_numpy(), then, dates - days[rows]) | (jumps & since).any(axis=0)

@@ -41,7 +41,7 @@ _IMMATERIAL = 0.005
 # Two columns of values agree to within this share, which allows for accrued interest.
 _VALUES_AGREE = 0.03
 # A cost basis below this many times the price of one share is that of one share, if the lot has
-# at least so many. As the whole lot's, it would mean a gain of 16 times or more.
+# at least this many. As the whole lot's, it would mean a gain of 16 times or more.
 _COST_NEAR_PRICE = 3
 _TELLING_COUNT = 50
 _CODES = {code.upper() for code in names.CURRENCIES}

@@ -542,8 +542,3 @@ def limits_on(p: Positions, given: Any) -> list[Limit]:
 def position_caps(given: Any, facts: Facts) -> Floats:
     """Return the largest size of each asset's position, shape (n,), or infinity."""
     return np.minimum(Cap(given).levels(facts), DefaultCap(given).levels(facts))
-
-
-def position_floors(given: Any, facts: Facts) -> Floats:
-    """Return the least position of each asset in each period, shape (m, n), or minus infinity."""
-    return np.where(facts.available, PositionFloor(given).levels(facts), -np.inf)

@@ -27,7 +27,7 @@ from cvxmsbp.admm.run import Run
 from cvxmsbp.search.integer.incumbent import Incumbent
 from cvxmsbp.search.integer.relaxation import WHOLE, Relaxations
 
-# So many neighbours are screened together, and count as one node.
+# This many neighbours are screened together, and count as one node.
 _BATCH = 512
 # A neighbour is solved if it may gain this share of the gap. Screening it cost almost nothing.
 _LEAST_GAIN = 1e-3

@@ -40,7 +40,7 @@ from cvxmsbp.search.integer.relaxation import Ranges, Relaxation
 
 # A row that is broken by less, in scaled units, is broken only by the engines' rounding.
 _DUST = 1e-7
-# From this many switches on, the root is solved sooner by growing a set of them. So many join in
+# From this many switches on, the root is solved sooner by growing a set of them. This many join in
 # each round, until a round gains less than this share of the objective.
 _MANY = 150
 _ENTERING = 25

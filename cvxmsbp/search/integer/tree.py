@@ -49,7 +49,7 @@ from cvxmsbp.search.proof.tree import CLOSED, NO_BOX, STUCK, TOO_MANY, Progress,
 
 # The relaxations that each stage may solve, unless the user limits them all together.
 DEFAULT_NODES = 1000
-# With a utility, the default walk also ends after so many nodes in a row without a better
+# With a utility, the default walk also ends after this many nodes in a row without a better
 # incumbent. A wide problem gets fewer, since its nodes are dearer. On hundreds of stocks the
 # longest wait for a better one was about 60 nodes.
 _PATIENCE_TIMES_WIDTH = 30_000

@@ -207,3 +207,18 @@ def test_what_is_not_covered_gets_an_open_gap(case):
         value = solve(problem, certify=True, starts=1)
     assert not stats(problem)["certified"]
     assert stats(problem)["bound"] > value + 1e-3
+
+
+def test_nearly_equal_columns_behind_equalities_get_no_false_bound():
+    axis = np.linspace(-3, 3, 61)
+    grid = np.stack(np.meshgrid(axis, axis), axis=-1).reshape(-1, 2)
+    rng = np.random.default_rng(0)
+    for apart in (3e-7, 1e-7, 1e-8):
+        columns, offset = rng.normal(0.7, 1, (4, 2)), rng.normal(0, 0.3, 4)
+        reachable = grid @ columns.T + offset
+        witness = Preferences().utility(reachable[np.abs(reachable).max(axis=1) < 2], axis=1).max()
+        y = np.c_[columns[:, 0], columns[:, 0] + apart * columns[:, 1]] @ cp.Variable(2) + offset
+        problem = cp.Problem(cp.Maximize(CPTUtility(y)), [y <= 2, y >= -2])
+        with warnings.catch_warnings(action="ignore"):
+            solve(problem, certify=True, time_limit=2)
+        assert stats(problem)["bound"] >= witness

@@ -24,10 +24,12 @@ from cvxmsbp.convex.engines.cholesky.system import IN_CONE_TERM, Rows, System
 from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.sparse import SHORT_ROW
 
-# An envelope beats a sparse factor while it has at most so many entries, or so many times the
+# An envelope beats a sparse factor while it has at most this many entries, or this many times the
 # nonzeros.
 _SMALL_ENVELOPE = 200_000
 _MOST_FILL = 20
+# A clique is large from this many variables on. It is the only one if the others add less than half
+# its size, and it has trades beside it if the whole program is more than half as large again.
 _LARGE_CLIQUE = 100
 _MOST_OVER_CLIQUE = 1.5
 # Four arrays of doubles are alive at once: P, P plus a model's Hessian, and two factors.
@@ -109,8 +111,9 @@ def choose_layout(assembly: Assembly, terms: ConeTerms) -> Envelope | Sparse:
     program = assembly.program
     in_cliques = [*assembly.cliques, *terms.cliques]
     largest = max((columns.size for columns in in_cliques), default=0)
-    is_one_clique = largest >= _LARGE_CLIQUE and program.width > _MOST_OVER_CLIQUE * largest
-    is_one_clique = is_one_clique and np.unique(np.concatenate(in_cliques)).size < 1.5 * largest
+    most = _MOST_OVER_CLIQUE * largest
+    is_one_clique = largest >= _LARGE_CLIQUE and program.width > most
+    is_one_clique = is_one_clique and np.unique(np.concatenate(in_cliques)).size < most
     if len(terms.cliques) == terms.count and not (assembly.short_outcomes.size or is_one_clique):
         envelope = Envelope(assembly, terms)
         cliques = sum(columns.size**2 for columns in assembly.cliques)

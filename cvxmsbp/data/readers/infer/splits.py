@@ -25,7 +25,7 @@ _CHANGE_FORMS: tuple[Form, ...] = (
     lambda fraction, close: 1 + fraction,
     lambda difference, close: close / (close - difference),
 )
-# A field states the change if it agrees with the close in this share of at least so many rows.
+# A field states the change if it agrees with the close in this share of at least this many rows.
 _FEWEST_ROWS = 4
 _MOST_ROWS = 0.7
 # A gap between the log return and the stated one that no dividend or lost row would explain.

@@ -218,4 +218,6 @@ def _basis(rows: Floats, known: Floats, size: float = 0.0) -> tuple[Floats, floa
     rest = rows - rows @ known.T @ known
     _, values, basis = np.linalg.svd(rest - rest @ known.T @ known, full_matrices=False)
     kept = values > _DEPENDENT * max(size, float(np.linalg.norm(rows)))
-    return basis[kept], values[0] / values[kept][-1] if kept.any() else 1.0
+    # The vector of a tiny singular value leans toward the known rows by rounding over that value.
+    basis = basis[kept] - basis[kept] @ known.T @ known
+    return np.linalg.qr(basis.T).Q.T, values[0] / values[kept][-1] if kept.any() else 1.0
