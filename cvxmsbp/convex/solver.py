@@ -17,6 +17,8 @@ Rough solves are priced once, before they begin.
 from __future__ import annotations
 
 from collections.abc import Sequence
+from contextlib import suppress
+from dataclasses import replace
 from functools import cached_property
 
 import numpy as np
@@ -116,6 +118,20 @@ class ConvexSolver:
         problem = self._problem_for_batch(starts, targets, penalty) or self._whole
         choices = self._screening if screening and self._screening else self._rough
         return Batch(problem, choices, starts, penalty, self.deadline, screening)
+
+    def sparse_start(self, point: Point, pull: Floats) -> Point:
+        """Return `point`, or if it is too dense for a working set, a sparser one to set out from.
+
+        Without a cost, an interior-point method holds every asset. The solution under a linear
+        `pull` on the outcomes is a vertex, as in the method of Frank and Wolfe.
+        """
+        program = self.program
+        if self._is_worth_restricting and self._is_too_wide(~pin(program, point.x, _PINNED)[0]):
+            tilted = replace(program, linear=program.linear + self.outcomes.adjoint(pull))
+            with suppress(SolveError):
+                vertex = self.for_program(tilted, self.outcomes).baseline()
+                return vertex._replace(cost=program.cost(vertex.x), multipliers=pull)
+        return point
 
     def for_program(self, program: Program, outcomes: Stack) -> ConvexSolver:
         """Return a solver of another program, with the same engines, ledger and deadline."""

@@ -137,8 +137,9 @@ def _race_informed_starts(
         schedule = tuple(halving._replace(kept=1.0) for halving in schedule)
     aims = [("baseline", baseline.outcomes)]
     aims += [(f"informed {k + 1}", starts.ranked(k)) for k in range(budget.informed)]
+    origin = race.solver.sparse_start(baseline, race.y_step.tangent(baseline.outcomes)[1])
     for first in range(0, len(aims), 2 * budget.size):
-        race.run(baseline, aims[first : first + 2 * budget.size], schedule, budget.finalists)
+        race.run(origin, aims[first : first + 2 * budget.size], schedule, budget.finalists)
 
 
 def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) -> None:

@@ -28,7 +28,7 @@ from instances import (
 from scipy.optimize import minimize
 
 from cvxmsbp import Preferences, cpt_prox
-from cvxmsbp.data import example_returns, read_returns
+from cvxmsbp.data import example_returns, forecast, read_returns
 from cvxmsbp.errors import ConvergenceWarning
 
 Row = dict[str, Any]
@@ -197,13 +197,17 @@ def proof(returns: Floats, repeats: int) -> Iterator[Row]:
         }
 
 
-def reach(_returns: Floats, repeats: int) -> Iterator[Row]:
-    """Time of a proof of a long-only portfolio of synthetic assets; given up after 20 seconds."""
-    for assets, scenarios in product((3, 6, 9, 12, 16), (250, 1_000, 4_000)):
+def reach(returns: Floats, repeats: int) -> Iterator[Row]:
+    """Time of a proof of a long-only portfolio, by its size; it is given up after 20 seconds."""
+    year = forecast(returns, 1, 252, lookback=10, rows_per_year=252, expected_returns="equilibrium")
+    sources = {"yearly": year.scenarios[0], "daily": returns}
+    sizes = ("yearly", 250), ("yearly", 1_000), ("yearly", 4_000), ("daily", 1_000)
+    for assets, (length, scenarios) in product((3, 6, 9, 12), sizes):
         seconds, stats = [], []
         for draw in range(repeats):
-            market = synthetic_returns(scenarios, repeats * assets)
-            problem = scenario_instance(market[:, draw::repeats]).behavioural
+            rng = np.random.default_rng(draw)
+            shuffled = rng.permutation(rng.permutation(sources[length]), axis=1)
+            problem = scenario_instance(shuffled[:scenarios, :assets]).behavioural
             start = time.perf_counter()
             with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
                 problem.solve(method="msbp_admm", certify=True, time_limit=20)
@@ -211,7 +215,7 @@ def reach(_returns: Floats, repeats: int) -> Iterator[Row]:
             stats.append(problem.solver_stats.extra_stats)
         yield {
             "assets": assets,
-            "scenarios": scenarios,
+            "scenarios": f"{scenarios} {length}",
             "proven": f"{sum(s['certified'] for s in stats)} of {repeats}",
             "median s": np.median(seconds),
             "largest gap": f"{max(s['gap'] for s in stats):.0e}",
