@@ -22,7 +22,9 @@ def runs(mask: Mask) -> list[tuple[int, int, int]]:
 
 def long_runs(mask: Mask, least: int) -> Mask:
     """Keep the marked cells, shape (n_rows, n_columns), in runs of at least `least` rows."""
-    return binary_opening(mask, np.ones((least, 1), bool))
+    kept, candidates = np.zeros(mask.shape, bool), mask.sum(axis=0) >= least
+    kept[:, candidates] = binary_opening(mask[:, candidates], np.ones((least, 1), bool))
+    return kept
 
 
 def inner_gaps(present: Mask) -> Mask:
