@@ -1,8 +1,8 @@
 """Which starts race when, and how many: iterated local search, in *generations*.
 
 The baseline and the informed starts are the first generation. Each later one is made of moves, and
-is followed by `flips`. The moves are from the best answer so far and, while that gains nothing,
-from the best of each rival basin in turn.
+is followed by `crossover` and `flips`. The moves are from the best answer so far and, while that
+gains nothing, from the best of each rival basin in turn.
 
 By default the search ends after one generation without a gain for each basin that rivals the best.
 So it soon leaves a problem whose starts keep falling into the same few basins, and stays on a
@@ -18,6 +18,7 @@ import numpy as np
 
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import Point
+from cvxmsbp.search.crossover import recombine
 from cvxmsbp.search.flips import Flips
 from cvxmsbp.search.race import OTHER_BASIN, Race
 from cvxmsbp.search.starts import InformedStarts, Linearisation, Moves
@@ -50,7 +51,7 @@ class _Budget:
     informed : int
         The number of informed starts.
     spare : int
-        The most flips that may be made now.
+        The most flips and crossovers that may be made now.
     """
 
     def __init__(self, race: Race, starts: InformedStarts) -> None:
@@ -83,7 +84,7 @@ class _Budget:
         return not (exhausted and self._starts.resembles_a_start(*gains))
 
     def next_generation(self, fruitless: int) -> int:
-        """Take and return the next number of moves, after so many generations without a gain."""
+        """Take and return the next number of moves, after `fruitless` generations without a gain."""
         if self._left <= 0 or fruitless >= max(self._race.basins(), self.cheap_generations):
             if self._reserve < self.size or not tally(self._race).is_unsure:
                 return 0
@@ -92,7 +93,7 @@ class _Budget:
         return self.size
 
     def spend(self, count: int) -> None:
-        """Note so many flips. They are few, and end by themselves."""
+        """Note `count` flips and crossovers. They are few, and end by themselves."""
 
 
 class _FixedBudget(_Budget):
@@ -146,6 +147,7 @@ def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) 
     schedules = race.settings.schedules(starts.shared)
     moves = Moves(starts, seed)
     flips = Flips(race, budget.coefficients, starts.shared)
+    crossed: dict[int, Run] = {}
     fruitless = 0
     for generation in itertools.count(1):
         race.remeasure()
@@ -156,6 +158,10 @@ def _race_moves(race: Race, starts: InformedStarts, budget: _Budget, seed: int) 
         parent = leaders[fruitless % len(leaders)]
         aims = [moves.draw(race.y_step, parent.point.outcomes) for _ in range(number)]
         race.run(parent.point, aims, schedules[generation % len(schedules)], budget.finalists)
+        if race.settings.crossover and not starts.shared and budget.spare:
+            donors = [run for run in race.minima if id(run) not in crossed]
+            crossed |= {id(run): run for run in donors}
+            budget.spend(recombine(race, donors))
         budget.spend(flips.run(budget.spare, budget.finalists))
         gain = before.objective - (race.best or before).objective
         fruitless = 0 if gain > _WORTHWHILE * race.y_step.scale else fruitless + 1

@@ -41,6 +41,8 @@ class SearchSettings:
     """Another basin rivals the best if it comes within this share of the utility's size."""
     flips: int = 8
     """The outcomes that are tried alone across the reference point, for each such basin."""
+    crossover: bool = True
+    """Whether minima are recombined, where outcomes have variables of their own."""
     work: tuple[int, int] = (50_000, 300_000)
     """The work that is too little to save, and the most that the default search spends on moves."""
     shared_schedules: tuple[Schedule, ...] = (

@@ -14,7 +14,7 @@ from collections.abc import Sequence
 import cvxpy as cp
 import numpy as np
 import pandas as pd
-from hard import FAMILIES
+from hard import FAMILIES, draw_growth, policy_problem
 from instances import Floats
 
 from cvxmsbp import CPTUtility
@@ -32,6 +32,7 @@ VARIANTS = {
     "default": Options(),
     "another seed": Options(seed=1),
     "no flips": Options(search=SearchSettings(flips=0)),
+    "no crossover": Options(search=SearchSettings(crossover=False)),
     "no rivals": Options(search=SearchSettings(rival=0)),
     "one finalist": Options(search=SearchSettings(finalists=1)),
     "no near schedule": Options(
@@ -53,15 +54,20 @@ def typical_value(node: cp.Expression) -> float:
     return max(map(typical_value, node.args), default=0.0)
 
 
-def measure(returns: Floats, market: int, draws: int) -> pd.DataFrame:
+def large_tree(returns: Floats, rng: np.random.Generator) -> cp.Problem:
+    """Draw a scenario tree of 7,776 leaves."""
+    return policy_problem(draw_growth(returns, rng, 6, 5))
+
+
+def measure(returns: Floats, market: int, draws: int, trees: bool = False) -> pd.DataFrame:
     """Return a row for each problem and variant, with its shortfall and its work."""
     tables = []
-    for family in FAMILIES:
+    for family in [large_tree] if trees else FAMILIES:
         for draw in range(draws):
             rows = []
-            for name, options in VARIANTS.items():
+            for name in ("default", "no crossover") if trees else VARIANTS:
                 problem = family(returns, np.random.default_rng([DRAWS, market, draw]))
-                value = solve_problem(problem, options)
+                value = solve_problem(problem, VARIANTS[name])
                 solves = sum(problem.solver_stats.extra_stats["engines"].values())
                 rows.append((name, value, typical_value(problem.objective.expr), solves))
             table = pd.DataFrame(rows, columns=["variant", "value", "size", "solves"])
@@ -90,11 +96,14 @@ def main(argv: Sequence[str] | None = None) -> pd.DataFrame:
     )
     parser.add_argument("files", nargs="*")
     parser.add_argument("--draws", type=int, default=6, help="problems of each family and market")
+    parser.add_argument("--trees", action="store_true", help="only crossover, on large trees")
     arguments = parser.parse_args(argv)
     markets = [read_returns(file) for file in arguments.files] or [example_returns()]
     with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
         results = pd.concat(
-            measure(table.tail(2520).dropna(axis=1).to_numpy(), market, arguments.draws)
+            measure(
+                table.tail(2520).dropna(axis=1).to_numpy(), market, arguments.draws, arguments.trees
+            )
             for market, table in enumerate(markets)
         )
     print(summary(results, "variant").round(4).to_string(), end="\n\n")
