@@ -84,7 +84,7 @@ class _Budget:
         return not (exhausted and self._starts.resembles_a_start(*gains))
 
     def next_generation(self, fruitless: int) -> int:
-        """Take and return the next number of moves, after `fruitless` generations without a gain."""
+        """Take and return the next number of moves, after `fruitless` generations in a row."""
         if self._left <= 0 or fruitless >= max(self._race.basins(), self.cheap_generations):
             if self._reserve < self.size or not tally(self._race).is_unsure:
                 return 0
