@@ -65,7 +65,7 @@ class Constraints:
         plan's holdings, with `kappa` too.
     max_holdings : int, optional
         The number of assets that the plan ever holds, over all its periods. Cash is not one. The
-        names are chosen by a heuristic, so a better set may exist.
+        names are chosen by a heuristic, so a better set may exist unless the plan is certified.
     min_position : float, optional
         Every position, long or short, is zero or at least this large. Also met by that heuristic.
     position_floor : float, Series or dict, optional
