@@ -77,7 +77,7 @@ class _Budget:
         race = self._race
         if self._starts.shared:
             fewest = min(term.outcomes.size for term, _ in race.y_step.utilities.placed)
-            agreeing = np.mean(race.distances(race.runs, [best]) < OTHER_BASIN)
+            agreeing = float(np.mean(race.distances(race.runs, [best]) < OTHER_BASIN))
             return fewest < _MANY_SCENARIOS or agreeing < _AGREEMENT or race.basins() > 1
         exhausted = self.informed == self._starts.available
         gains = best.point.outcomes, race.y_step.reference

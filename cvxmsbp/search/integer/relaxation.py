@@ -88,7 +88,7 @@ class Relaxations:
         self.utilities = utilities
         self.survey = survey
         self.columns, self.units = columns, scaling.units[columns]
-        self.cost_unit = scaling.cost_unit
+        self.cost_unit, self.scaling = scaling.cost_unit, scaling
         program = solver.program
         limiting = program.equalities | program.inequalities
         self.rows = sp.vstack([program.rows[limiting], -program.rows[program.equalities]], "csr")

@@ -87,7 +87,10 @@ class Switches:
         is_other[problem.columns[problem.switches]] = 0.0
         others = problem.rows @ sp.diags(is_other)
         own = problem.rows[:, problem.columns] @ sp.diags(problem.switches / problem.units)
-        largest = row_maxima(others, np.abs(others.data))
+        # Sizes are compared in the user's units, since scaling gives each position its own.
+        units = problem.scaling.units
+        self._units = units / np.median(units[others.indices[others.data != 0]])
+        largest = row_maxima(others, np.abs(others.data) / self._units[others.indices])
         self._is_mixed = largest > 0
         # A row with other variables is measured in those, so that the size of a big M is no matter.
         scale = sp.diags(1 / np.where(self._is_mixed, largest, 1.0))
@@ -193,7 +196,7 @@ class Switches:
     def _gains(self, run: Run) -> Floats:
         """Return the sum of the reduced costs of the variables that each switch can turn off."""
         limited = (self._loosening.T @ -abs(self._others)).sign()
-        return self._family @ (limited @ self._problem.reduced_costs(run))
+        return self._family @ (limited @ (self._problem.reduced_costs(run) / self._units))
 
     def _dive(self, nodes: list[Ranges], run: Run | None, backtracks: int) -> None:
         """Search depth first from `run`, until that replaces the incumbent."""
