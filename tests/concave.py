@@ -89,6 +89,9 @@ BOOLEANS = [
 # A list of places means coordinates from CVXPY 1.10 on, and one sequence for each axis before.
 IS_BY_AXIS = tuple(map(int, cp.__version__.split(".")[:2])) < (1, 10)
 DIAGONAL = [(0, 1, 2)] * 2 if IS_BY_AXIS else [(0, 0), (1, 1), (2, 2)]
+if IS_BY_AXIS:
+    # Early releases take only one attribute.
+    del BOOLEANS[4], BOOLEANS[1]
 
 
 def pose(seed, plugin, family="sum", choice=None):

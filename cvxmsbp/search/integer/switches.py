@@ -96,6 +96,7 @@ class Switches:
         scale = sp.diags(1 / np.where(self._is_mixed, largest, 1.0))
         self._others, self._own, self._offset = scale @ others, scale @ own, scale @ problem.offset
         self._loosening = self._own.minimum(0)
+        self._loosening.eliminate_zeros()
         # The rows `sum(dependants) <= switch`.
         has_one_head = np.diff(self._loosening.indptr) == 1
         implying = self._own[~self._is_mixed & has_one_head & (self._offset == 0)]
@@ -119,9 +120,9 @@ class Switches:
         while True:
             trial = self._off(problem.everything, self._is_head & ~chosen)
             run = incumbent.solve(problem.within(trial, loose=True), best)
-            if run is None or (
-                best and run.objective > best.objective - _SLIGHT * abs(best.objective)
-            ):
+            if run is None:
+                return problem.everything, None
+            if best and run.objective > best.objective - _SLIGHT * abs(best.objective):
                 return node, best
             node, best = trial, run
             chosen &= self._sizes(run) > 0

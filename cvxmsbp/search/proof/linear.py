@@ -94,8 +94,9 @@ class LinearProgram:
         if not self._is_synchronised or highs.run() == highspy.HighsStatus.kError:
             return _NO_BOUND
         status = highs.getModelStatus()
-        if status == _STATUS.kOptimal:
-            solution = highs.getSolution()
+        solution = highs.getSolution()
+        # HiGHS calls a solution unknown if its duality gap is relatively large, as beside zero.
+        if status in (_STATUS.kOptimal, _STATUS.kUnknown) and solution.dual_valid:
             duals = np.maximum(-np.array(solution.row_dual), 0.0) / self._divisors
             return Vertex(self._dual_bound(self._cost, duals), np.array(solution.col_value), duals)
         if status == _STATUS.kInfeasible:
