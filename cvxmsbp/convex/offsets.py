@@ -35,26 +35,28 @@ _FAR = 10.0
 # which the scaling would take for the variables' size.
 _COARSENESS = 1e-6
 _MOST_ITERATIONS = 500
+# This many gains for each variable place the origin well enough.
+_ROWS_A_VARIABLE = 10
 
 
-def distant_origin(program: Program, gains: Stack, own: int) -> Floats | None:
+def distant_origin(program: Program, gains: Stack) -> Floats | None:
     """Return the point from which to measure the variables, or None if zero serves.
 
     It is the least-squares zero of the `gains`, the quadratic terms and the rows, each over its
     largest coefficient, so it moves with any shift of the variables. An inequality counts only once
     it is broken, since a slack one may be anywhere. A variable keeps zero as its origin unless the
-    move cancels nearly all the offsets of its rows. The first `own` columns are the user's.
+    move cancels nearly all the offsets of its rows.
     """
     is_slack = program.inequalities & (program.offset <= 0)
     reach = _FAR * row_maxima(program.rows, np.abs(program.rows.data))
-    # A shift shows in the gains' offsets, or in the rows if the gains are not the variables' own.
-    is_direct = gains.parts and all((p.columns < own).all() for p in gains.parts)
-    is_far = not is_direct and ((np.abs(program.offset) > reach) & (reach > 0) & ~is_slack).any()
+    is_far = ((np.abs(program.offset) > reach) & (reach > 0) & ~is_slack).any()
     if not (is_far or any(abs(p.offset).mean() > _FAR * p.entry_size for p in gains.parts)):
         return None
-    blocks = [program.rows, matrix_of(gains), matrix_of(program.squares), program.quadratic]
+    sample = slice(None, None, 1 + gains.offset.size // (_ROWS_A_VARIABLE * program.width))
+    blocks = [program.rows, matrix_of(gains)[sample], matrix_of(program.squares), program.quadratic]
     matrix = sp.vstack(blocks, format="csr")
-    offset = np.concatenate([program.offset, gains.offset, program.squares.offset, program.linear])
+    offsets = program.offset, gains.offset[sample], program.squares.offset, program.linear
+    offset = np.concatenate(offsets)
     largest = row_maxima(matrix, np.abs(matrix.data))
     scale = sp.diags(np.divide(1, largest, np.zeros(largest.size), where=largest > 0))
     matrix, offset = scale @ matrix, scale @ offset

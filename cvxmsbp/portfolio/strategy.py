@@ -28,7 +28,7 @@ UTILITIES = ("periods", "scenarios")
 # A cost above 10% of the amount traded is a mistake of unit.
 MOST_BPS = 1000
 # The presets' cost of trading, in basis points: about the spread and fee on a liquid stock.
-_USUAL_COST = 10.0
+USUAL_COST = 10.0
 # A prudent plan trades only where it gains this much utility for each unit of wealth traded.
 # Without it, noise in the forecast would turn the portfolio over several times a year.
 _BRAKE = 0.007
@@ -351,7 +351,7 @@ def trading_strategy(**changes: Any) -> Strategy:
         period="quarter",
         window_years=3.0,
         compound=True,
-        cost_bps=_USUAL_COST,
+        cost_bps=USUAL_COST,
         constraints=Constraints(long_only=True, default_cap=True),
     )
     return changed(preset, **changes)

@@ -22,6 +22,7 @@ from cvxmsbp.portfolio.models.trading import has_costs
 from cvxmsbp.portfolio.origin import strategy_tables
 from cvxmsbp.portfolio.plans import MODELS
 from cvxmsbp.portfolio.strategy import (
+    USUAL_COST,
     Strategy,
     changed,
     check_plausible,
@@ -173,7 +174,8 @@ def backtest(
         The simple returns of an index, which pays no costs. They are compounded between the dates
         of `returns`, and must cover those that are traded.
     horizon, cost_bps : optional
-        In place of each strategy's own. Plans weigh these costs, and accounts pay them.
+        In place of each strategy's own. Plans weigh these costs, and accounts pay them. A strategy
+        without costs pays 10 basis points, which its plans do not weigh, unless this is 0.
     forecast : callable, optional
         ``forecast(history, horizon)`` returns `Estimates` from all earlier returns of the assets
         that can be held. It takes the place of the strategy's `expected_returns`.
@@ -199,7 +201,8 @@ def backtest(
     choice("on_failure", on_failure, ("hold", "raise"))
     seed = integer("seed", seed, at_least=0)
     grids = {name: grid(name, x) for name, x in (("tau1", tau1), ("tau2", tau2)) if x is not None}
-    terms = Terms(forecast, grids, on_failure == "raise", check_risk_free(risk_free))
+    usual = USUAL_COST if cost_bps is None else 0.0
+    terms = Terms(forecast, grids, on_failure == "raise", check_risk_free(risk_free), usual)
     given: dict[str, Any] = {"horizon": horizon, "cost_bps": cost_bps}
     given = {name: value for name, value in given.items() if value is not None}
     strategies = {name: replace(own, **given) for name, own in _named(strategy).items()}
@@ -248,7 +251,7 @@ def backtest(
     }
     if benchmark is not None:
         settings["benchmark"] = getattr(benchmark, "name", None) or "given"
-    kind, basis = _basis(strategies, starts, table.index)
+    kind, basis = _basis(strategies, starts, table.index, usual)
     tables = [part for own in strategies.values() for part in strategy_tables(own)]
     return Backtest(
         **results(walked, index, seed, kind),
@@ -310,7 +313,7 @@ def _run_all(walks: list[Walk], n_jobs: int, progress: bool) -> list[tuple[list[
 
 
 def _basis(
-    strategies: dict[str, Strategy], starts: dict[str, int], index: pd.Index
+    strategies: dict[str, Strategy], starts: dict[str, int], index: pd.Index, usual: float
 ) -> tuple[str, str]:
     """Say in a word whether the figures are out-of-sample, and then all that they rest on."""
     first = min(starts.values())
@@ -321,7 +324,7 @@ def _basis(
         if preset := preset_name(own):
             facts.append(f"{subject} has the model of the {preset} preset.")
         if not has_costs(own):
-            facts.append(f"{subject} states no costs, and pays none.")
+            facts.append(f"{subject} states no costs, and pays {usual:g} basis points.")
         if starts[name] > first:
             facts.append(f"{subject} starts only on {row_label(index[starts[name]])}.")
         if checked_views(own.views) or (own.esg is not None and own.esg.scores.ndim == 1):

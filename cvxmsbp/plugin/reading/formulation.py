@@ -102,16 +102,13 @@ def formulate(problem: cp.Problem, plain: bool = False, deadline: Deadline = NEV
     """
     check_problem(problem)
     lifted = lift(problem, deadline)
-    builder = _Builder(lifted, plain, deadline)
-    found = builder.build(problem)
+    found = _Builder(lifted, plain, deadline).build(problem)
     terms = [term for term, _ in found.utilities.placed]
     gains = [
         AffineMap(t.outcomes.columns, t.outcomes.matrix, t.outcomes.offset - t.reference)
         for t in terms
     ]
-    origin = distant_origin(
-        found.program, Stack(gains, found.program.width), builder.variable_width
-    )
+    origin = distant_origin(found.program, Stack(gains, found.program.width))
     return found if origin is None else _Builder(lifted, plain, deadline, origin).build(problem)
 
 
@@ -122,7 +119,6 @@ class _Builder:
         self._lifted = lifted
         self._plain = plain
         self._reader = Reader(lifted.problem.variables(), deadline, origin)
-        self.variable_width = self._reader.variable_width
         self._handover = Handover(self._reader, self._read)
         self._quadratics = QuadraticCosts()
         self._curvatures: dict[int, tuple[Any, Curvature]] = {}

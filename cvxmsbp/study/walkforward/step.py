@@ -26,7 +26,7 @@ from cvxmsbp.errors import InputError, NoPlanError, PlanWarning
 from cvxmsbp.portfolio.forward import latest_market, plan_on
 from cvxmsbp.portfolio.market import Market
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score
-from cvxmsbp.portfolio.models.trading import cost_rates
+from cvxmsbp.portfolio.models.trading import cost_rates, has_costs
 from cvxmsbp.portfolio.strategy import Strategy, cash_return, changed, forward_period
 from cvxmsbp.study.base import evidence
 from cvxmsbp.study.metrics import sharpe
@@ -48,6 +48,8 @@ class Terms(NamedTuple):
     """The values of ``tau1`` and ``tau2`` to choose from, where they are given."""
     raise_failures: bool
     risk_free: float
+    usual_bps: float
+    """What the accounts pay for trading if the strategy has no costs."""
 
 
 class Decision(NamedTuple):
@@ -90,7 +92,8 @@ class Walk:
         own = {"tau1": strategy.tau1, "tau2": strategy.tau2}
         pairs = list(product(*(self.terms.grids.get(name, [own[name]]) for name in own)))
         first = next((pair for pair in pairs if pair == tuple(own.values())), pairs[0])
-        rates = cost_rates(strategy, self.returns.columns)
+        paid = strategy if has_costs(strategy) else replace(strategy, cost_bps=self.terms.usual_bps)
+        rates = cost_rates(paid, self.returns.columns)
 
         def track(name: str, taus: tuple[float, ...]) -> Track:
             return Track(name, self.models[name], taus, Account(np.zeros(rates.size), rates))
