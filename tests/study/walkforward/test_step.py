@@ -62,7 +62,7 @@ def test_a_halted_asset_is_kept_and_its_fall_is_booked(first):
     returns = DAILY[:"2021-06"].copy()
     returns.loc[first:"2021-04-20", "A"] = np.nan
     returns.loc["2021-04-21", "A"] = -0.75
-    result = backtest(returns, FREE)
+    result = backtest(returns, FREE, cost_bps=0)
     assert "A" not in result.trades.query("date > '2021-01-01'")["asset"].tolist()
     winter, spring = (
         (1 + returns[span]).prod() for span in (slice("2021-01", "2021-03"), slice("2021-04", None))
