@@ -80,11 +80,11 @@ class _Budget:
             agreeing = float(np.mean(race.distances(race.runs, [best]) < OTHER_BASIN))
             return fewest < _MANY_SCENARIOS or agreeing < _AGREEMENT or race.basins() > 1
         exhausted = self.informed == self._starts.available
-        gains = best.point.outcomes, race.y_step.reference
-        return not (exhausted and self._starts.resembles_a_start(*gains))
+        reference = race.y_step.reference
+        return not (exhausted and self._starts.resembles_a_start(best.point.outcomes, reference))
 
     def next_generation(self, fruitless: int) -> int:
-        """Take and return the next number of moves, after `fruitless` generations in a row."""
+        """Take and return the next number of moves. The last `fruitless` generations failed."""
         if self._left <= 0 or fruitless >= max(self._race.basins(), self.cheap_generations):
             if self._reserve < self.size or not tally(self._race).is_unsure:
                 return 0

@@ -13,6 +13,7 @@ from functools import partial
 from itertools import product
 from typing import Any
 
+import cvxpy as cp
 import numpy as np
 import pandas as pd
 from beyond import beyond
@@ -177,17 +178,22 @@ def prox(_returns: Floats, repeats: int) -> Iterator[Row]:
         yield {"outcomes": size, "microseconds each": 1e6 * min(seconds) / size}
 
 
+def timed_proofs(problems: list[cp.Problem], **options: Any) -> tuple[list[float], list[Row]]:
+    """Ask for a proof of each problem, and return the seconds and the stats of each."""
+    seconds = []
+    for problem in problems:
+        start = time.perf_counter()
+        with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
+            problem.solve(method="msbp_admm", certify=True, **options)
+        seconds.append(time.perf_counter() - start)
+    return seconds, [problem.solver_stats.extra_stats for problem in problems]
+
+
 def proof(returns: Floats, repeats: int) -> Iterator[Row]:
     """Time of a proof of the paper's model, from one start; it is given up after a minute."""
     for periods in (5, 8, 10, 12):
-        seconds, stats = [], []
-        for draw in range(repeats):
-            problem = long_plan(returns, np.random.default_rng(draw), periods)
-            start = time.perf_counter()
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                problem.solve(method="msbp_admm", certify=True, starts=1)
-            seconds.append(time.perf_counter() - start)
-            stats.append(problem.solver_stats.extra_stats)
+        plans = [long_plan(returns, np.random.default_rng(k), periods) for k in range(repeats)]
+        seconds, stats = timed_proofs(plans, starts=1)
         yield {
             "outcomes": periods,
             "proven": f"{sum(s['certified'] for s in stats)} of {repeats}",
@@ -203,16 +209,12 @@ def reach(returns: Floats, repeats: int) -> Iterator[Row]:
     sources = {"yearly": year.scenarios[0], "daily": returns}
     sizes = ("yearly", 250), ("yearly", 1_000), ("yearly", 4_000), ("daily", 1_000)
     for assets, (length, scenarios) in product((3, 6, 9, 12), sizes):
-        seconds, stats = [], []
+        problems = []
         for draw in range(repeats):
             rng = np.random.default_rng(draw)
             shuffled = rng.permutation(rng.permutation(sources[length]), axis=1)
-            problem = scenario_instance(shuffled[:scenarios, :assets]).behavioural
-            start = time.perf_counter()
-            with warnings.catch_warnings(action="ignore", category=ConvergenceWarning):
-                problem.solve(method="msbp_admm", certify=True, time_limit=20)
-            seconds.append(time.perf_counter() - start)
-            stats.append(problem.solver_stats.extra_stats)
+            problems.append(scenario_instance(shuffled[:scenarios, :assets]).behavioural)
+        seconds, stats = timed_proofs(problems, time_limit=20)
         yield {
             "assets": assets,
             "scenarios": f"{scenarios} {length}",

@@ -195,12 +195,13 @@ class IntegerSearch:
         if root and not self._round_root(root):
             if incumbent.is_beaten_by(root):
                 self._improve()
-            is_narrowed = grown and incumbent.run and problem.utilities.parts
-            if is_narrowed and incumbent.run:
+            if grown and incumbent.run and problem.utilities.parts:
                 # The walk is a heuristic then, and a node of all the switches costs many solves.
-                node = node._replace(upper=np.maximum(node.upper, problem.values(incumbent.run)))
-            self._branch(Node(node if is_narrowed else problem.everything, root.objective, root))
-            if is_narrowed or self._least_open < incumbent.objective - incumbent.gap:
+                upper = np.maximum(node.upper, problem.values(incumbent.run))
+                self._branch(Node(node._replace(upper=upper), root.objective, root))
+                return
+            self._branch(Node(problem.everything, root.objective, root))
+            if self._least_open < incumbent.objective - incumbent.gap:
                 return
         self.is_exhaustive = self.stop is None
         # Without a utility, `optimal` says that no node was lost to a failed solve.
