@@ -95,8 +95,7 @@ class Switches:
         # A row with other variables is measured in those, so that the size of a big M is no matter.
         scale = sp.diags(1 / np.where(self._is_mixed, largest, 1.0))
         self._others, self._own, self._offset = scale @ others, scale @ own, scale @ problem.offset
-        self._loosening = self._own.minimum(0)
-        self._loosening.eliminate_zeros()
+        self._loosening = self._own.multiply(self._own < 0).tocsr()
         # The rows `sum(dependants) <= switch`.
         has_one_head = np.diff(self._loosening.indptr) == 1
         implying = self._own[~self._is_mixed & has_one_head & (self._offset == 0)]
