@@ -51,9 +51,7 @@ def _main(argv: Sequence[str] | None) -> int:
         # Warnings wait for the end, so that a mistake gives one line and no more.
         with warnings.catch_warnings(record=True) as caught, as_flags(flags_of(arguments)):
             warnings.simplefilter("always", UserWarning)
-            output = (
-                fit.run(arguments) if arguments.command == "fit" else _run_with_progress(arguments)
-            )
+            output = _run(arguments)
     except (CvxmsbpError, OSError) as error:
         return _fail(error, 2)
     except (cp.SolverError, MemoryError) as error:
@@ -82,47 +80,44 @@ def _discard_output() -> None:
             os.dup2(os.open(os.devnull, os.O_WRONLY), stream.fileno())
 
 
-def _run_with_progress(arguments: Namespace) -> str:
+def _run(arguments: Namespace) -> str:
+    """Run the command, and return what it prints."""
     from cvxmsbp._jit import compile_progress  # It loads Numba, which --help does not need.
 
-    with compile_progress(sys.stderr is not None and sys.stderr.isatty()):
-        return _run(arguments)
-
-
-def _run(arguments: Namespace) -> str:
+    if arguments.command == "fit":
+        return fit.run(arguments)
     inputs.check_companions(arguments)
-    given = vars(arguments)
-    is_backtest = arguments.command == "backtest"
     if arguments.out:
         folder = check_folder(arguments.out, MAIN_FILES)
         if arguments.file and folder.resolve() == Path(arguments.file).expanduser().resolve():
             raise InputError(f"{folder} is an input. Write the results to another folder.")
     returns = inputs.returns(arguments)
-    if arguments.command == "plan":
-        return plan.run(arguments, returns)
+    is_watched = sys.stderr is not None and sys.stderr.isatty()
+    with compile_progress(is_watched):
+        if arguments.command == "plan":
+            return plan.run(arguments, returns)
+        return _run_study(arguments, returns, is_watched)
+
+
+def _run_study(arguments: Namespace, returns: Any, progress: bool) -> str:
+    is_backtest = arguments.command == "backtest"
     strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(arguments, "risk_free", "n_jobs", "wealth", "on_failure")
     if is_backtest:
         returns, options["benchmark"] = rivals.split_benchmark(arguments, returns)
-    if given.get("holdings"):
+    elif arguments.holdings:
         notes = Notes()
         prices = account.prices(arguments, returns, notes)
-        hold = arguments.hold or ()
-        options["holdings"] = account.statement(arguments, prices, hold, notes)
+        options["holdings"] = account.statement(arguments, prices, arguments.hold or (), notes)
         notes.check()
     if arguments.command != "compare":
-        options |= inputs.given(arguments, "tau1", "tau2")
-        options["progress"] = sys.stderr is not None and sys.stderr.isatty()
+        options |= inputs.given(arguments, "tau1", "tau2") | {"progress": progress}
     if arguments.command == "sweep":
         options |= inputs.given(arguments, "kappa")
     studies: dict[str, Any] = {"compare": compare, "sweep": sweep, "backtest": backtest}
     study = studies[arguments.command](returns, strategy, **options)
-
-    lines = [
-        f"{arguments.file or 'Example data'}: {study.settings['data']}.",
-        *study.notes,
-        str(study),
-    ]
+    source = arguments.file or "Example data"
+    lines = [f"{source}: {study.settings['data']}.", *study.notes, str(study)]
     if arguments.out:
         lines.append(str(save(study, arguments.out, title=arguments.title)))
     return "\n".join(lines)

@@ -8,13 +8,12 @@ from __future__ import annotations
 import datetime
 import os
 import sys
-from argparse import ArgumentTypeError, Namespace
+from argparse import Namespace
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
+from cvxmsbp.cli.inputs import given
 from cvxmsbp.cli.questionnaire import QUESTIONS, Response, read_answers, write_questions
-from cvxmsbp.cpt.families import VALUES
 from cvxmsbp.cpt.fitting import PreferenceFit, fit_preferences
 from cvxmsbp.errors import DataError, InputError
 from cvxmsbp.portfolio import Questionnaire, load_strategy, save_strategy
@@ -23,49 +22,9 @@ from cvxmsbp.portfolio.strategy import PRESETS
 # A questionnaire is short, so its fit leans on the standard values.
 _SHRINKAGE = 1.0
 
-_PURPOSE = "fit an investor's preferences to a questionnaire"
 _DEFAULT_FILE = "questions.csv"
-# The weightings that the other commands take.
-_WEIGHTINGS = ("tversky-kahneman", "prelec")
 _SIDES = ("gain", "loss")
 _FIT_OPTIONS = ("value", "weighting", "fix", "shrinkage", "out", "strategy")
-
-
-def add_command(commands: Any) -> None:
-    """Add the command to the parser's subcommands."""
-    add = commands.add_parser(
-        "fit", help=_PURPOSE, description=_PURPOSE, allow_abbrev=False
-    ).add_argument
-    add("file", nargs="?", metavar="FILE", help="the answered questionnaire, or the one to write")
-    add(
-        "--questions",
-        action="store_true",
-        help=f"write the questions to FILE (default: {_DEFAULT_FILE})",
-    )
-    add("--out", metavar="FILE", help="write the strategy with these preferences, as TOML")
-    add(
-        "--strategy",
-        metavar="FILE",
-        help="the strategy that gets the preferences: a file, or the preset 'prudent', "
-        "'trading' or 'paper' (default: prudent)",
-    )
-    add("--sheet", metavar="NAME", help="the workbook's sheet, if several hold tables")
-    add("--encoding", metavar="NAME", help="if the text is not UTF-8, UTF-16 or Windows-1252")
-    add("--value", choices=VALUES, help="default: power, with one exponent for both sides")
-    add("--weighting", choices=_WEIGHTINGS, help="default: tversky-kahneman")
-    add(
-        "--fix",
-        action="append",
-        type=_fixed,
-        metavar="NAME=X",
-        help="hold a parameter, such as exponent=1; may be repeated",
-    )
-    add(
-        "--shrinkage",
-        type=float,
-        metavar="X",
-        help=f"the pull toward the standard values; 0 is none (default: {_SHRINKAGE:g})",
-    )
 
 
 def run(arguments: Namespace) -> str:
@@ -117,9 +76,8 @@ def _as_flags(fit: PreferenceFit, weighting: str | None) -> str:
 
 
 def _write(arguments: Namespace) -> str:
-    for name in _FIT_OPTIONS:
-        if getattr(arguments, name) is not None:
-            raise InputError(f"--{name} is for fitting answers. Leave it out with --questions.")
+    for name in given(arguments, *_FIT_OPTIONS):
+        raise InputError(f"--{name} is for fitting answers. Leave it out with --questions.")
     path = Path(arguments.file or _DEFAULT_FILE)
     write_questions(path)
     return (
@@ -132,9 +90,8 @@ def _fit(answers: list[Response], arguments: Namespace) -> PreferenceFit:
     fit = fit_preferences(
         [question.lotteries()[taken] for question, taken in answers],
         [question.lotteries()[1 - taken] for question, taken in answers],
-        value=arguments.value or VALUES[0],
-        weighting=arguments.weighting or _WEIGHTINGS[0],
-        fixed=dict(arguments.fix or []),
+        **given(arguments, "value", "weighting"),
+        fixed={name.strip().replace("-", "_"): x for name, x in arguments.fix or []},
         shrinkage=_SHRINKAGE if arguments.shrinkage is None else arguments.shrinkage,
     )
     if fit.is_coin_tosses:
@@ -144,11 +101,3 @@ def _fit(answers: list[Response], arguments: Namespace) -> PreferenceFit:
             "leave out any --fix or --shrinkage, or go through all the questions again."
         )
     return fit
-
-
-def _fixed(text: str) -> tuple[str, float]:
-    name, _, value = text.partition("=")
-    try:
-        return name.strip().replace("-", "_"), float(value)
-    except ValueError:
-        raise ArgumentTypeError(f"{text!r} is not NAME=X, such as exponent=1") from None

@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 from argparse import Namespace
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import fields, replace
 from typing import Any
 
 import pandas as pd
@@ -35,25 +35,8 @@ _COMPANIONS = {
     "disclosure": (),
     "out": ("adviser", "disclosure"),
 }
-# The options that set the field of the same name in a strategy.
-_SETTINGS = (
-    "expected_returns",
-    "period",
-    "window_years",
-    "covariance",
-    "half_life",
-    "compound",
-    "rows_per_year",
-    "utility",
-    "utility_weight",
-    "terminal",
-    "terminal_is_floor",
-    "cash_rate",
-    "cost_bps",
-    "horizon",
-    "replan",
-    "risk_weight",
-)
+# The options that set the field of the same name in a strategy. The others name files.
+_SETTINGS = [field.name for field in fields(Strategy) if field.name not in ("esg", "views")]
 # A file may state a limit and leave its table to an option, or the other way round.
 _WITH_TABLES = [name for kind in KINDS if kind.tables for name in (kind.name, *kind.tables)]
 
@@ -93,10 +76,8 @@ def returns(arguments: Namespace) -> pd.DataFrame:
             "The rows have no dates, so --start and --end cannot select any. Leave them out."
         )
     days = table.index.to_period("D")
-    first, last = (
-        start.asfreq("D", "start") if start else days[0],
-        end.asfreq("D", "end") if end else days[-1],
-    )
+    first = start.asfreq("D", "start") if start else days[0]
+    last = end.asfreq("D", "end") if end else days[-1]
     chosen = table[(days >= first) & (days <= last)].dropna(axis=1, how="all")
     if chosen.empty:
         raise DataError(
@@ -125,28 +106,17 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
         if others:
             raise InputError(f"{arguments.command} takes one --strategy. Leave out the others.")
     base, new_limits = _base(arguments, source)
-    grids = given(arguments, "tau1", "tau2", "kappa")
-    options = {name: value for name, value in grids.items() if not isinstance(value, list)}
-    options |= given(arguments, *_SETTINGS)
-    options = {name: None if value == NONE else value for name, value in options.items()}
-    if arguments.views:
-        options["views"] = None
-        if arguments.views != NONE:
-            options["views"] = _read(data.read_views, arguments, "views")
+    options = given(arguments, *_SETTINGS, "views")
+    options = {k: None if v == NONE else v for k, v in options.items() if not isinstance(v, list)}
+    if options.get("views"):
+        options["views"] = _read(data.read_views, arguments, "views")
     if options.get("expected_returns") == "equilibrium" and base.expected_returns != "history":
         # The file's own constants stay.
         del options["expected_returns"]
-    chosen = changed(
-        base,
-        preferences=_preferences(arguments, base.preferences),
-        esg=_esg(arguments, base.esg),
-        solve_options={
-            **base.solve_options,
-            **given(arguments, "solver", "starts", "seed", "certify"),
-        },
-        **options,
-        **new_limits,
-    )
+    options["preferences"] = _preferences(arguments, base.preferences)
+    options["esg"] = _esg(arguments, base.esg)
+    solving = given(arguments, "solver", "starts", "seed", "certify")
+    chosen = changed(base, solve_options={**base.solve_options, **solving}, **options, **new_limits)
     users = [kind for kind in KINDS if "benchmark_weights" in kind.tables]
     if arguments.benchmark_weights and not any(kind(chosen.constraints).is_set for kind in users):
         flags = " or ".join(argument(kind.name) for kind in users)
@@ -172,10 +142,8 @@ def _preferences(arguments: Namespace, base: Preferences) -> Preferences:
 
 
 def _weighting(arguments: Namespace, base: Any) -> Any:
-    sides = {
-        name.removesuffix("_weighting"): g
-        for name, g in given(arguments, "gain_weighting", "loss_weighting").items()
-    }
+    typed = given(arguments, "gain_weighting", "loss_weighting")
+    sides = {name.removesuffix("_weighting"): g for name, g in typed.items()}
     if arguments.weighting in ("tversky-kahneman", "monotone"):
         base = base if isinstance(base, TverskyKahneman) else TverskyKahneman()
         return replace(base, **sides, monotone=arguments.weighting == "monotone")
@@ -223,14 +191,10 @@ def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
     )
 
 
-def _read(reader: Callable[..., Any], arguments: Namespace, name: str, **options: Any) -> Any:
+def _read(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
     """Read a file that describes assets. --dayfirst, --decimal and --encoding hold for it too."""
     taken = inspect.signature(reader).parameters
     shared = [option for option in ("encoding", "decimal", "dayfirst") if option in taken]
+    path, column = getattr(arguments, name), getattr(arguments, f"{name}_column")
     with as_flags({"column": f"--{name.replace('_', '-')}-column"}):
-        return reader(
-            getattr(arguments, name),
-            column=getattr(arguments, f"{name}_column"),
-            **given(arguments, *shared),
-            **options,
-        )
+        return reader(path, column=column, **given(arguments, *shared))

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from argparse import BooleanOptionalAction, Namespace
+from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,11 +12,13 @@ from cvxmsbp.portfolio.assets import is_table
 from cvxmsbp.portfolio.limits.base import OTHERS
 from cvxmsbp.portfolio.limits.kinds import KINDS
 
-_READERS = {
-    "fraction": values.fraction,
-    "number": values.number,
-    "money": values.number,
-    "count": values.count,
+_FORMS = {
+    "fraction": values.or_none(values.FRACTION),
+    "number": values.or_none(values.NUMBER),
+    "money": values.or_none(values.NUMBER),
+    "count": values.or_none(values.COUNT),
+    "switch": values.SWITCH,
+    "assets": values.repeated({"metavar": "ASSET"}),
 }
 _WITH_FLAGS = [kind for kind in KINDS if kind.help]
 
@@ -25,24 +27,13 @@ def add_flags(add: Any) -> None:
     """Add the flags, each under the name of its field."""
     for kind in _WITH_FLAGS:
         flag = "--" + kind.name.replace("_", "-")
-        if kind.unit == "switch":
-            add(flag, action=BooleanOptionalAction, help=kind.help)
-        elif kind.unit == "assets":
-            add(flag, action="append", metavar="ASSET", help=kind.help)
-        elif kind.by:
-            read = values.span if kind.by == "group" else _READERS[kind.unit]
-            add(
-                # Each use of the flag gives one limit.
-                flag.removesuffix("s"),
-                dest=kind.name,
-                action="append",
-                type=values.named(values.or_word(read)),
-                metavar=f"[{kind.by.upper()}=]X",
-                help=f"{kind.help}; may be repeated",
-            )
+        form = values.or_none({"type": values.span}) if kind.by == "group" else _FORMS[kind.unit]
+        if kind.by:
+            # Each use of the flag gives one limit.
+            form = values.named(form, kind.by) | {"dest": kind.name}
+            add(flag.removesuffix("s"), form, f"{kind.help}; may be repeated")
         else:
-            metavar = "N" if kind.unit == "count" else "X"
-            add(flag, type=values.or_word(_READERS[kind.unit]), metavar=metavar, help=kind.help)
+            add(flag, form, kind.help)
 
 
 def changes(arguments: Namespace, base: Mapping[str, Any]) -> dict[str, Any]:

@@ -2,12 +2,15 @@
 
 from __future__ import annotations
 
+import os
 from argparse import Namespace
 
 import pandas as pd
+from charset_normalizer import from_bytes
 
 from cvxmsbp._notes import Notes
-from cvxmsbp.cli import account, advice, inputs
+from cvxmsbp.cli import account, inputs
+from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio import Plan, Projection, prudent_strategy
 from cvxmsbp.portfolio.forward import plan_account
 from cvxmsbp.portfolio.origin import origin_of
@@ -17,11 +20,16 @@ from cvxmsbp.study.reports.future import projection_text
 from cvxmsbp.study.reports.limit_tables import binding
 from cvxmsbp.study.reports.order_tables import fixed_assets, lots_to_sell, order_table, summary
 
+# The options that are arguments of a `Projection`.
+_PROJECTION = ("years", "withdraw", "goal", "inflation", "fee")
+# About thirty pages of text.
+_LONGEST_DISCLOSURE = 100_000
+
 
 def run(arguments: Namespace, returns: pd.DataFrame) -> str:
     """Run the command, and return what it prints."""
     labels = inputs.given(arguments, "title", "currency", "adviser")
-    labels["disclosure"] = advice.disclosure(arguments)
+    labels["disclosure"] = _disclosure(arguments)
     plan, orders = _plan_and_orders(arguments, returns)
     lots = lots_to_sell(plan, orders)
     blocks = [
@@ -34,7 +42,7 @@ def run(arguments: Namespace, returns: pd.DataFrame) -> str:
         summary(plan, orders, arguments.currency),
         "" if lots.empty else f"Sell these lots:\n{lots.to_string()}",
     ]
-    if terms := inputs.given(arguments, *advice.PROJECTION):
+    if terms := inputs.given(arguments, *_PROJECTION):
         labels["projection"] = Projection(plan, **terms)
         blocks.append(projection_text(labels["projection"], arguments.currency))
     if not (limits := binding(plan)).empty:
@@ -70,3 +78,19 @@ def _plan_and_orders(arguments: Namespace, returns: pd.DataFrame) -> tuple[Plan,
     plan = plan_account(returns, strategy, held, cash, notes, arguments.risk_free or 0.0, doubts)
     notes.emit()
     return plan, plan.orders(prices, **inputs.given(arguments, "lot"))
+
+
+def _disclosure(arguments: Namespace) -> str | None:
+    """Read the text of --disclosure."""
+    if arguments.disclosure is None:
+        return None
+    with open(os.path.expanduser(arguments.disclosure), "rb") as file:
+        content = file.read(_LONGEST_DISCLOSURE + 1)
+    text = from_bytes(content, cp_isolation=["utf_8", "utf_16", "cp1252"], threshold=0.5).best()
+    is_document = content.startswith((b"%PDF", b"{\\rtf", b"PK"))
+    if text is None or is_document or len(content) > _LONGEST_DISCLOSURE:
+        raise InputError(
+            f"{arguments.disclosure} is not plain text of at most {_LONGEST_DISCLOSURE:,} bytes. "
+            "Save the disclosure as a text file in UTF-8."
+        )
+    return str(text)

@@ -31,10 +31,8 @@ class Question(NamedTuple):
     def options(self) -> tuple[str, str]:
         """Return A and B in words."""
         gamble = f"{_in_words(self.outcome)} with a chance of {100 * self.chance:g}%"
-        return (
-            f"{gamble}, otherwise {_in_words(self.otherwise)}",
-            f"{_in_words(self.sure)} for sure",
-        )
+        rest, sure = _in_words(self.otherwise), _in_words(self.sure)
+        return f"{gamble}, otherwise {rest}", f"{sure} for sure"
 
     def __str__(self) -> str:
         return "A: {}. B: {}.".format(*self.options())

@@ -1,9 +1,11 @@
-"""How the values of options are typed."""
+"""How the values of options are typed.
+
+A *form* is what `argparse` must know of an option besides its flag and its help.
+"""
 
 from __future__ import annotations
 
-from argparse import ArgumentTypeError
-from collections.abc import Callable
+from argparse import ArgumentTypeError, BooleanOptionalAction
 from decimal import Decimal
 from typing import Any
 
@@ -64,21 +66,37 @@ def period(text: str) -> str | int:
     return int(text) if text.isdecimal() else text
 
 
-def or_word(read: Callable[[str], Any], *words: str) -> Callable[[str], Any]:
-    """Return a reader that also takes `NONE` and these words."""
-    return lambda text: text if text in (NONE, *words) else read(text)
+Form = dict[str, Any]
+FILE: Form = {"metavar": "FILE"}
+NAME: Form = {"metavar": "NAME"}
+TEXT: Form = {"metavar": "TEXT"}
+NUMBER: Form = {"type": number, "metavar": "X"}
+FRACTION: Form = {"type": fraction, "metavar": "X"}
+COUNT: Form = {"type": count, "metavar": "N"}
+DATE: Form = {"type": date, "metavar": "DATE"}
+SWITCH: Form = {"action": BooleanOptionalAction}
 
 
-def several(read: Callable[[str], Any]) -> Callable[[str], list[Any]]:
-    """Return a reader of values between commas."""
-    return lambda text: [read(part) for part in text.split(",")]
+def repeated(form: Form) -> Form:
+    """Return the form of an option that may be given several times."""
+    return form | {"action": "append"}
 
 
-def named(read: Callable[[str], Any]) -> Callable[[str], tuple[str, Any]]:
-    """Return a reader of ``[NAME=]VALUE``."""
+def or_none(form: Form, *words: str) -> Form:
+    """Return the form that also takes `NONE` and these words."""
+    return form | {"type": lambda text: text if text in (NONE, *words) else form["type"](text)}
+
+
+def grid(form: Form) -> Form:
+    """Return the form of values between commas."""
+    return {"type": lambda text: list(map(form["type"], text.split(","))), "metavar": "X,..."}
+
+
+def named(form: Form, noun: str) -> Form:
+    """Return the form ``[NAME=]VALUE``, which may be repeated, and gives pairs."""
 
     def pair(text: str) -> tuple[str, Any]:
         name, _, value = text.rpartition("=")
-        return name, read(value)
+        return name, form["type"](value)
 
-    return pair
+    return repeated({"type": pair, "metavar": f"[{noun.upper()}=]X"})
