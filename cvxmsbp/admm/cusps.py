@@ -91,7 +91,7 @@ def stay_out(run: Run, solver: ConvexSolver, y_step: YStep, terms: Placed) -> bo
     x = np.where(rounded, point.x.round() + 0.0, point.x)
     if solver.program.violation(x) > 0:
         x = repaired(solver.program, x, rounded)
-    point = point._replace(x=x, outcomes=solver.outcomes.apply(x), cost=solver.program.cost(x))
+    point = solver.moved(point, x)
     objective = y_step.objective(point.cost, point.outcomes)
     if objective == np.inf or solver.program.violation(x) > HARMLESS_VIOLATION:
         return False

@@ -68,16 +68,14 @@ def finish(
     least_residual = np.inf
     idle = 0
     patience = max(_PATIENCE, np.sqrt(y_step.size.size))
-    has_floors = bool(y_step.utilities.floors)
+    floors = y_step.utilities.floors
     objective = np.inf
     steps_near = 0
     try:
         for whole_step in _steps(run, solver, y_step, limits, level, Damping(y_step, damping)):
             last = run.history[-1]
             point = run.point
-            objective = (
-                y_step.objective(point.cost, point.outcomes) if has_floors else run.objective
-            )
+            objective = y_step.objective(point.cost, point.outcomes) if floors else run.objective
             near = collapsed(y_step, point.outcomes, _NEAR_THE_CUSP)
             if near and len(near) == len(y_step.utilities.placed):
                 steps_near += 1
@@ -139,10 +137,8 @@ def _steps(
         settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
         if y_step.utilities.floors:
             missed = y_step.shortfall(point.outcomes) / FLOOR_TOLERANCE
-            primal = max(
-                primal,
-                min(missed, _MOST_FOR_A_FLOOR * primal / limits.primal_tol + 1) * limits.primal_tol,
-            )
+            missed = min(missed, _MOST_FOR_A_FLOOR * primal / limits.primal_tol + 1)
+            primal = max(primal, missed * limits.primal_tol)
         run.point = point
         run.y = there.prox.y
         run.multipliers = there.gradient
@@ -176,10 +172,8 @@ def _steps(
             continue
 
         least, most = _GROWTH_RANGE
-        needed = 2 * primal / limits.primal_tol
-        growth = (
-            max(min(2 * growth, most, needed), least) if steps_at_level <= _FEW_STEPS else least
-        )
+        faster = min(2 * growth, most, 2 * primal / limits.primal_tol)
+        growth = max(faster, least) if steps_at_level <= _FEW_STEPS else least
         steps_at_level = 0
         old_level = merit.level
         merit = Merit(y_step, min(growth * old_level, _HIGHEST_LEVEL), there.gradient)

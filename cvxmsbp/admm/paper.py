@@ -76,10 +76,9 @@ class _PaperSteps:
 
     def row_residuals(self, run: Run) -> tuple[float, float]:
         """Return the primal and dual residuals of the blocks that the rule does not look at."""
-        program = self._solver.program
+        solver, point = self._solver, run.point
         apart = self._assembly.program.row_values(self._state.x) - self._engine.copies
-        force = program.gradient(run.point.x) + program.row_force(run.point.duals)
-        force += self._solver.outcomes.adjoint(run.multipliers)
+        force = solver.program.residual(solver.outcomes, point.x, point.duals, run.multipliers)
         return float(np.abs(apart).max(initial=0)), float(np.abs(force).max())
 
     def _row_penalties(self, assembly: Assembly, hessian: Hessian, starts: Iterate) -> Floats:

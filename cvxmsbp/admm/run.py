@@ -69,6 +69,11 @@ class Limits:
             return TIME_LIMIT
         return MAX_ITER if iterations >= self.max_iter else None
 
+    def loosened(self, primal_tol: float, dual_tol: float) -> Limits:
+        """Return the limits with tolerances of at least these."""
+        primal_tol, dual_tol = max(self.primal_tol, primal_tol), max(self.dual_tol, dual_tol)
+        return replace(self, primal_tol=primal_tol, dual_tol=dual_tol)
+
     def met(self, iteration: Iteration, slack: float = 1.0) -> bool:
         """Return whether the residuals are within `slack` times the tolerances."""
         return (

@@ -9,7 +9,7 @@ from typing import Any
 
 import numpy as np
 
-from cvxmsbp._types import Floats, Indices
+from cvxmsbp._types import Floats
 from cvxmsbp.convex.maps import AffineMap, spans
 from cvxmsbp.cpt.utility import RankedUtility
 
@@ -183,10 +183,6 @@ class Utilities:
 
         floors = (Floor(changed(f.terms), change(f.threshold), f.unit) for f in self.floors)
         return Utilities(changed(self.terms), tuple(floors))
-
-    def restricted(self, place: Indices, fixed: Floats) -> Utilities:
-        """Return the utilities of fewer variables, as in `AffineMap.restricted`."""
-        return self.with_maps(lambda part: part.restricted(place, fixed))
 
 
 def total_utility(placed: Placed, outcomes: Floats) -> Floats:

@@ -60,6 +60,9 @@ _MOST_ROOT_STEPS = 60
 _ROOT_TOLERANCE = 1e-11
 _ROUGH_ROOT_TOLERANCE = 0.02
 
+Units = Literal["common", "possible", "observed"]
+"""The size of an outcome with `Term.stretch`: like the others', as it can be, or as it is."""
+
 
 class Proximal(NamedTuple):
     """The y-step's answer, with what a Newton step needs of it; see `cpt.prox.operator.Prox`."""
@@ -95,7 +98,7 @@ class YStep:
         stack: Stack,
         outcomes: Floats | None = None,
         multipliers: Floats | None = None,
-        units: Literal["common", "possible", "observed"] = "possible",
+        units: Units = "possible",
     ) -> None:
         self.utilities = utilities
         self._stack = stack
@@ -109,11 +112,8 @@ class YStep:
         self._shares: dict[int, Floats] = {}
         for term, span in utilities.placed:
             stretch = None if units == "common" else term.stretch
-            gains = (
-                np.zeros(term.outcomes.size)
-                if outcomes is None
-                else outcomes[span] - term.reference
-            )
+            self.reference[span] = term.reference
+            gains = (self.reference if outcomes is None else outcomes)[span] - term.reference
             distance, size = _typical_sizes(term, gains if stretch is None else gains / stretch)
             self.typical_size[span] = size
             self._units[span.start] = term.slope(distance) / (size * term.outcomes.size)
@@ -126,7 +126,6 @@ class YStep:
                 self._shares[span.start] = _stretched_shares(term, size, stretch)
             shares = self._shares.get(span.start, term.utility.shares)
             self.unit[span] = self._units[span.start] * shares
-            self.reference[span] = term.reference
         # Scaling makes 1 typical of a constant threshold. The others share one price, since any
         # of them may come to bind.
         shared = 0.0 if multipliers is None else utilities.price(multipliers)
@@ -142,11 +141,13 @@ class YStep:
         self._force = float(np.linalg.norm(self.unit * self.size * self._reach)) or 1.0
         self._latest_prices = self.prices.copy()
 
+    def measured_at(self, outcomes: Any, multipliers: Any, units: Units) -> YStep:
+        """Return the y-step of the same utilities, with sizes measured anew."""
+        return YStep(self.utilities, self._stack, outcomes, multipliers, units)
+
     def in_common_units(self) -> YStep:
         """Return the y-step in which all the outcomes of a term have one size, as a proof needs."""
-        if not self._shares:
-            return self
-        return YStep(self.utilities, self._stack, *self._measured_at, "common")
+        return self.measured_at(*self._measured_at, "common") if self._shares else self
 
     def use_plain_penalty(self, unit: float) -> None:
         """Make every outcome's penalty at level 1 `unit`, times its share of the probability."""

@@ -58,9 +58,7 @@ class Hessian(NamedTuple):
         if len(parts) == 1:
             return parts[0]
         rows, columns, values, extra, _ = zip(*parts, strict=True)
-        return cls(
-            np.concatenate(rows), np.concatenate(columns), np.concatenate(values), sum(extra)
-        )
+        return cls._make([*map(np.concatenate, (rows, columns, values)), sum(extra), ()])
 
 
 NO_HESSIAN = Hessian(np.empty(0, np.intp), np.empty(0, np.intp), np.empty(0))
@@ -119,9 +117,9 @@ class Assembly:
         The sets of variables that multiplied-out maps couple.
     """
 
-    def __init__(self, source: Program, outcomes: Stack) -> None:
+    def __init__(self, source: Program, outcomes: Stack | None = None) -> None:
         self._source = source
-        self._outcomes = outcomes
+        self._outcomes = outcomes = outcomes or Stack([], source.width)
         squares = source.squares.parts
         lift_all = _is_low_rank([*squares, *outcomes.parts], source)
 
@@ -193,11 +191,8 @@ class Assembly:
         x = iterate.x[..., : self._source.width]
         if not self._links.parts:
             return Iterate(x, iterate.duals)
-        parts = (
-            iterate.duals[..., : self._source.flat_rows],
-            iterate.duals[..., self.program.flat_rows :],
-        )
-        return Iterate(x, np.concatenate(parts, axis=-1))
+        links = slice(self._source.flat_rows, self.program.flat_rows)
+        return Iterate(x, np.delete(iterate.duals, links, axis=-1))
 
     @cached_property
     def couples_outcomes(self) -> bool:
@@ -321,13 +316,9 @@ class Assembly:
         unit = (np.bincount(index, stiffness) / np.bincount(index, penalty[tied]))[index]
         unit[unit == 0] = 1.0
         coupling = (-unit * penalty[tied] * np.sqrt(1 - share[tied]))[:, None] * values[tied]
-        return Hessian.join(
-            [
-                own,
-                Hessian(extra.repeat(columns.shape[1]), columns[tied].ravel(), coupling.ravel()),
-                Hessian(extra, extra, unit**2 * penalty[tied], blocks.size),
-            ]
-        )
+        across = Hessian(extra.repeat(columns.shape[1]), columns[tied].ravel(), coupling.ravel())
+        diagonal = Hessian(extra, extra, unit**2 * penalty[tied], blocks.size)
+        return Hessian.join([own, across, diagonal])
 
 
 def _is_low_rank(parts: Sequence[AffineMap], program: Program) -> bool:

@@ -55,9 +55,9 @@ class DualBound(NamedTuple):
 class Bounder:
     """Turns the approximate multipliers of one scaled program into valid bounds."""
 
-    def __init__(self, program: Program, outcomes: Stack) -> None:
+    def __init__(self, program: Program, outcomes: Stack | None = None) -> None:
         self._program = program
-        self._outcomes = outcomes
+        self._outcomes = outcomes = outcomes or Stack([], program.width)
         self._squares = matrix_of(program.squares)
         self._links = sp.vstack([matrix_of(outcomes), program.rows], format="csr")
         self._sizes = abs(program.quadratic), abs(self._squares), abs(self._links).T
@@ -89,7 +89,7 @@ class Bounder:
         for steps in range(_NEWTON_STEPS + 1):
             duals, in_cones = self._clipped(duals)
             duals, absorbing = self._absorbed(x, duals, multipliers)
-            residual = self._residual(x, duals, multipliers)
+            residual = program.residual(self._outcomes, x, duals, multipliers)
             rounding = self._rounding(x, duals, multipliers)
             slopes = np.abs(residual) - rounding
             ways = np.where(residual > 0, x - program.ranges[0], program.ranges[1] - x)
@@ -105,10 +105,6 @@ class Bounder:
                     x, duals, multipliers = self._step(x, duals, multipliers, residual, columns)
                 except RuntimeError:  # The system is exactly singular.
                     return
-
-    def _residual(self, x: Floats, duals: Floats, multipliers: Floats) -> Floats:
-        force = self._program.row_force(duals) + self._outcomes.adjoint(multipliers)
-        return self._program.gradient(x) + force
 
     def _rounding(self, x: Floats, duals: Floats, multipliers: Floats) -> Floats:
         """Return the rounding error of each entry of r. The scaled gradient's unit is 1."""
@@ -148,7 +144,7 @@ class Bounder:
         variables have such a row with room to spare.
         """
         program = self._program
-        residual = self._residual(x, duals, multipliers)
+        residual = program.residual(self._outcomes, x, duals, multipliers)
         room = self._room(duals)
         rows = np.flatnonzero((program.row_lengths[: room.size] == 1) & (room > _DUST[2]))
         entries = program.rows.indptr[rows]

@@ -37,7 +37,7 @@ _SHORTEST_RAY = 1e-7
 
 def stationarity_error(program: Program, outcomes: Stack, point: Point) -> float:
     """Return how much ``r'(x' - x)`` can be, for an x' that is within x's own size of it."""
-    residual = _residual(program, outcomes, point)
+    residual = program.residual(outcomes, point.x, point.duals, point.multipliers)
     return float(np.abs(residual) @ np.maximum(np.abs(point.x), 1.0))
 
 
@@ -46,18 +46,12 @@ def descents(program: Program, outcomes: Stack, point: Point) -> tuple[Floats, F
 
     The way is zero where the range has no end.
     """
-    residual = _residual(program, outcomes, point)
+    residual = program.residual(outcomes, point.x, point.duals, point.multipliers)
     lower, upper = program.ranges
     ways = np.where(residual > 0, point.x - lower, upper - point.x)
     rounding = OBJECTIVE_ERROR * (1 + np.abs(point.duals).max(initial=0))
     slopes = np.maximum(np.abs(residual) - rounding, 0.0)
     return slopes, np.where(np.isfinite(ways), np.maximum(ways, 0.0), 0.0)
-
-
-def _residual(program: Program, outcomes: Stack, point: Point) -> Floats:
-    """Return r."""
-    force = program.row_force(point.duals) + outcomes.adjoint(point.multipliers)
-    return program.gradient(point.x) + force
 
 
 def duality_gap(program: Program, point: Point) -> float:
@@ -82,11 +76,10 @@ def rounding_error(program: Program, x: Floats) -> float:
 def proves_infeasible(program: Program, deadline: Deadline) -> bool:
     """Return whether Clarabel finds a certificate of infeasibility that checks out."""
     bare = program.without_cost()
-    nothing = Stack([], bare.width)
-    z = ClarabelEngine(Assembly(bare, nothing)).certificate(deadline)
+    z = ClarabelEngine(Assembly(bare)).certificate(deadline)
     if z is None:
         return False
-    bound = Bounder(bare, nothing).bound(np.zeros(bare.width), z / np.abs(z).max(), np.empty(0))
+    bound = Bounder(bare).bound(np.zeros(bare.width), z / np.abs(z).max(), np.empty(0))
     return bound.least > _LEAST_CONFLICT
 
 
@@ -126,5 +119,4 @@ def _nearest(program: Program, deadline: Deadline) -> Floats:
     """Solve the program with ``|x|^2 / 2`` in place of its curvature."""
     nothing = Stack([], program.width)
     plain = replace(program, quadratic=sp.identity(program.width, format="csr"), squares=nothing)
-    engine = ClarabelEngine(Assembly(plain, nothing))
-    return engine.solve(Task(NO_HESSIAN, plain.linear), None, deadline).x
+    return ClarabelEngine(Assembly(plain)).solve(Task(NO_HESSIAN, plain.linear), None, deadline).x

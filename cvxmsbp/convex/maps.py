@@ -100,19 +100,6 @@ class AffineMap:
         matrix.data *= own[matrix.indices]
         return AffineMap(self.columns, matrix, factor * self.offset)
 
-    def restricted(self, place: Indices, fixed: Floats) -> AffineMap:
-        """Return the map of fewer variables.
-
-        `place` is each variable's new index, or -1 where it is held at its value in `fixed`.
-        `fixed` is zero elsewhere.
-        """
-        own = place[self.columns]
-        kept = np.flatnonzero(own >= 0)
-        offset = self.apply(fixed) if fixed.any() else self.offset
-        if isinstance(self.matrix, np.ndarray):
-            return AffineMap(own[kept], self.matrix.take(kept, axis=1), offset)
-        return AffineMap(own[kept], self.matrix[:, kept], offset)
-
     @cached_property
     def _transposed(self) -> Floats | sp.csc_matrix:
         return self.matrix.T
@@ -148,8 +135,3 @@ class Stack:
         for part, span in zip(self.parts, self.spans, strict=True):
             part.add_adjoint(multipliers[..., span], force)
         return force
-
-    def restricted(self, place: Indices, fixed: Floats) -> Stack:
-        """Return the maps of fewer variables, as in `AffineMap.restricted`."""
-        parts = [part.restricted(place, fixed) for part in self.parts]
-        return Stack(parts, int(np.count_nonzero(place >= 0)))

@@ -96,12 +96,16 @@ class Program:
         return np.repeat(np.arange(self.offset.size), self.row_lengths)
 
     @cached_property
-    def ranges(self) -> tuple[Floats, Floats]:
-        """The bounds on each variable that the equalities and inequalities imply."""
+    def half_spaces(self) -> tuple[sp.csr_matrix, Floats]:
+        """The equalities and inequalities, as the rows and offset of ``rows @ x + offset <= 0``."""
         limiting = self.equalities | self.inequalities
         rows = sp.vstack([self.rows[limiting], -self.rows[self.equalities]], format="csr")
-        offset = np.concatenate([self.offset[limiting], -self.offset[self.equalities]])
-        return implied_ranges(rows, offset)
+        return rows, np.concatenate([self.offset[limiting], -self.offset[self.equalities]])
+
+    @cached_property
+    def ranges(self) -> tuple[Floats, Floats]:
+        """The bounds on each variable that those imply."""
+        return implied_ranges(*self.half_spaces)
 
     def cone_spans(self) -> Iterator[tuple[Cone, slice]]:
         """Yield each cone with its rows."""
@@ -124,6 +128,10 @@ class Program:
         if self.squares.parts:
             gradient += self.squares.adjoint(self.squares.apply(x))
         return gradient
+
+    def residual(self, outcomes: Stack, x: Floats, duals: Floats, multipliers: Floats) -> Floats:
+        """Return the Lagrangian's gradient, with `multipliers` on the `outcomes`; 0 if optimal."""
+        return self.gradient(x) + (self.row_force(duals) + outcomes.adjoint(multipliers))
 
     def smooth_cost(self, x: Floats) -> Floats:
         """Return the objective without its priced rows, at `x` or at each of its rows."""

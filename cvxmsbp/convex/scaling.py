@@ -42,7 +42,7 @@ from scipy.sparse.linalg import splu
 
 from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.convex.maps import AffineMap, Stack, root_mean_square
-from cvxmsbp.convex.program import Program, row_maxima
+from cvxmsbp.convex.program import Cone, Program, row_maxima
 from cvxmsbp.convex.tolerances import ROUNDED_ZERO
 
 # An inequality whose offset is over this many times its terms is scaled by its offset instead.
@@ -125,19 +125,16 @@ class Scaling:
         return ((scaled @ self._after) * (self.cost_unit / self.row_units)) @ self._before
 
 
+def _is_rotated(cone: Cone) -> bool:
+    return cone.kind == "second-order" and cone.size > 2
+
+
 def _rotation(program: Program) -> sp.csr_matrix | None:
     """Return the transform that takes each second-order cone's first rows to their sum and gap."""
     if not program.cones:
         return None
     height = program.offset.size
-    first = np.array(
-        [
-            s.start
-            for cone, s in program.cone_spans()
-            if cone.kind == "second-order" and cone.size > 2
-        ],
-        dtype=np.intp,
-    )
+    first = np.array([s.start for cone, s in program.cone_spans() if _is_rotated(cone)], np.intp)
     diagonal = np.ones(height)
     diagonal[first + 1] = -1.0
     across = sp.csr_matrix((np.ones(first.size), (first, first + 1)), shape=(height, height))
@@ -173,7 +170,7 @@ def _row_units(program: Program, terms: Floats) -> tuple[Floats, sp.csr_matrix |
         whole = own.max() or 1.0
         own = np.where(own > 0, own, whole)
         units[span] = _power_of_two(whole)
-        if cone.kind == "second-order" and cone.size > 2:
+        if _is_rotated(cone):
             diagonal[span][:2] = 0.5
             if max(own[0] / own[1], own[1] / own[0]) > _ALIKE:
                 units[span][:2] = _power_of_two(own[:2])
@@ -400,7 +397,7 @@ def _tie_cones(clues: _Clues, program: Program, nodes: Indices) -> None:
     relations: dict[tuple[float, ...], list[Indices]] = {}
     for cone, span in program.cone_spans():
         own = nodes[span]
-        if cone.kind == "second-order" and cone.size > 2:
+        if _is_rotated(cone):
             own[2:] = own[2]
             relations.setdefault((0.5, 0.5, -1.0), []).append(own[:3])
         elif cone.kind in ("power", "general power"):

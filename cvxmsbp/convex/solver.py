@@ -35,6 +35,7 @@ from cvxmsbp.convex.subproblem import (
     Point,
     QuadraticModel,
     SolveError,
+    failure_ignored,
 )
 from cvxmsbp.convex.working_set import Restriction, companions, pin, price
 
@@ -84,9 +85,8 @@ class ConvexSolver:
         self._engines = engines
         self._rough = list(engines.rough)
         self._screening = list(engines.screening)
-        self._everything = Restriction(
-            program, outcomes, np.ones(program.width, dtype=bool), np.zeros(program.width)
-        )
+        everything = np.ones(program.width, dtype=bool)
+        self._everything = Restriction(program, outcomes, everything, np.zeros(program.width))
         self._problem: RestrictedProblem | None = None
 
     def baseline(self, near: Point | None = None) -> Point:
@@ -97,14 +97,9 @@ class ConvexSolver:
     def solve(self, model: QuadraticModel, near: Point | None, far: bool = False) -> Point:
         """Solve the program plus `model` exactly. Say if the answer is likely `far` from `near`."""
         if near is not None and self._is_worth_restricting:
-            try:
-                point = self._solve_on_working_sets(model, near, far)
-            except SolveError as error:
-                # A restriction can be infeasible where the whole is not.
-                if error.claim == TIME_LIMIT:
-                    raise
-            else:
-                if point is not None:
+            # A restriction can be infeasible where the whole is not.
+            with failure_ignored():
+                if (point := self._solve_on_working_sets(model, near, far)) is not None:
                     return point
         return self._whole.solve(self._engines.exact, model, near, self.deadline)
 
@@ -132,6 +127,10 @@ class ConvexSolver:
                 vertex = self.for_program(tilted, self.outcomes).baseline()
                 return vertex._replace(cost=program.cost(vertex.x), multipliers=pull)
         return point
+
+    def moved(self, point: Point, x: Floats) -> Point:
+        """Return `point` at the variables `x`, with their outcomes and their true cost."""
+        return point._replace(x=x, outcomes=self.outcomes.apply(x), cost=self.program.cost(x))
 
     def for_program(self, program: Program, outcomes: Stack) -> ConvexSolver:
         """Return a solver of another program, with the same engines, ledger and deadline."""
@@ -252,9 +251,8 @@ class ConvexSolver:
     def _new_problem(self, working: Mask, x: Floats) -> RestrictedProblem | None:
         if not working.any() or self._is_too_wide(working):
             return None
-        self._problem = RestrictedProblem(
-            Restriction(self.program, self.outcomes, working, x), self.ledger
-        )
+        restriction = Restriction(self.program, self.outcomes, working, x)
+        self._problem = RestrictedProblem(restriction, self.ledger)
         return self._problem
 
 
@@ -278,10 +276,7 @@ class RestrictedProblem:
     def __init__(self, restriction: Restriction, ledger: Ledger, bare: bool = False) -> None:
         self.restriction = restriction
         self.ledger = ledger
-        program = restriction.program
-        self.assembly = Assembly(
-            program, Stack([], program.width) if bare else restriction.outcomes
-        )
+        self.assembly = Assembly(restriction.program, None if bare else restriction.outcomes)
         self._engines: dict[Choice, Engine] = {}
 
     def engine(self, choice: Choice) -> Engine:

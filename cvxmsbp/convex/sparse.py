@@ -11,6 +11,7 @@ from typing import NamedTuple
 import numpy as np
 import scipy.sparse as sp
 from numpy.typing import NDArray
+from scipy.sparse.csgraph import connected_components
 
 from cvxmsbp._types import Floats, Indices
 
@@ -41,3 +42,10 @@ def submatrix(matrix: sp.csr_matrix, rows: Indices, place: Indices, width: int) 
     kept = np.flatnonzero(columns >= 0)
     data = matrix.data[entries[kept]], columns[kept], kept.searchsorted(start)
     return sp.csr_matrix(data, shape=(rows.size, width))
+
+
+def components(rows: sp.csr_matrix) -> Indices:
+    """Label the columns, alike where a chain of rows joins them."""
+    # A row's columns are all joined to the row, which keeps the graph as sparse as the rows.
+    graph = sp.bmat([[None, rows.T], [rows, None]])
+    return np.asarray(connected_components(graph, directed=False)[1][: rows.shape[1]])

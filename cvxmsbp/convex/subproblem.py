@@ -16,6 +16,8 @@ apart, and leaves an untied outcome nearly free. Each *normal* n_k holds the out
 
 from __future__ import annotations
 
+from collections.abc import Iterator
+from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cached_property
 from typing import NamedTuple
@@ -99,3 +101,13 @@ class SolveError(Exception):
     def __init__(self, claim: str, detail: str = "") -> None:
         super().__init__(detail or claim)
         self.claim = claim
+
+
+@contextmanager
+def failure_ignored() -> Iterator[None]:
+    """Go on after the block if a solve in it gives no point, unless that is for lack of time."""
+    try:
+        yield
+    except SolveError as error:
+        if error.claim == TIME_LIMIT:
+            raise

@@ -21,7 +21,7 @@ import numpy as np
 
 from cvxmsbp._jit import lean_kernel
 from cvxmsbp._types import Floats, Indices, Mask
-from cvxmsbp.convex.maps import Stack
+from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.sparse import SHORT_ROW, Compressed, submatrix
 from cvxmsbp.convex.subproblem import Point
@@ -206,6 +206,7 @@ class Restriction:
         self.columns = np.flatnonzero(working)
         self.fixed = np.where(working, 0.0, x)
         self.is_whole = self.columns.size == whole.width
+        self._place = place = np.where(working, working.cumsum() - 1, -1)
         if self.is_whole:
             self.program = whole
             self.outcomes = outcomes
@@ -214,7 +215,6 @@ class Restriction:
             return
 
         width = self.columns.size
-        place = np.where(working, working.cumsum() - 1, -1)
         kept = np.zeros(whole.offset.size, dtype=bool)
         kept[whole.owners[working[whole.rows.indices]]] = True
         kept[whole.flat_rows :] = True
@@ -232,7 +232,7 @@ class Restriction:
         self.program = replace(
             whole,
             quadratic=submatrix(whole.quadratic, self.columns, place, width),
-            squares=whole.squares.restricted(place, self.fixed),
+            squares=Stack(list(map(self.of_map, whole.squares.parts)), width),
             linear=linear[self.columns],
             constant=float(constant),
             rows=submatrix(whole.rows, self.rows, place, width),
@@ -240,7 +240,16 @@ class Restriction:
             lower=whole.lower[self.rows],
             upper=whole.upper[self.rows],
         )
-        self.outcomes = outcomes.restricted(place, self.fixed)
+        self.outcomes = Stack(list(map(self.of_map, outcomes.parts)), width)
+
+    def of_map(self, part: AffineMap) -> AffineMap:
+        """Return a map of all the variables as one of the working variables."""
+        own = self._place[part.columns]
+        kept = np.flatnonzero(own >= 0)
+        offset = part.apply(self.fixed) if self.fixed.any() else part.offset
+        if isinstance(part.matrix, np.ndarray):
+            return AffineMap(own[kept], part.matrix.take(kept, axis=1), offset)
+        return AffineMap(own[kept], part.matrix[:, kept], offset)
 
     def narrow(self, point: Point) -> Point:
         """Return a point of the whole program in the working variables."""

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
 
@@ -91,7 +92,7 @@ def of_search(scaled: Scaled, search: Search) -> Attempt:
     """Return where a search stands, unchecked."""
     race = search.race
     if race.best is not None:
-        return Attempt(scaled, race.best.stop, best=race.best, runs=race.runs, search=search)
+        return Attempt(scaled, race.best.stop, best=race.best, runs=[*race.runs], search=search)
     approach = search.approach.race.best if search.approach else None
     stop = race.limits.reached(0) or (approach.stop if approach else None)
     if stop in (TIME_LIMIT, MAX_ITER):
@@ -108,16 +109,14 @@ def of_integer_search(scaled: Scaled, tree: IntegerSearch) -> Attempt:
         if tree.stop is not None:
             doubt = f"{tree.stop} was reached before any point with whole values"
             return Attempt(scaled, tree.stop, doubt, integer_search=tree)
-        if tree.is_infeasible():
-            return Attempt(scaled, INFEASIBLE, integer_search=tree)
-        return Attempt(scaled, NO_WHOLE_POINT, integer_search=tree)
+        reason = INFEASIBLE if tree.is_infeasible() else NO_WHOLE_POINT
+        return Attempt(scaled, reason, integer_search=tree)
     program, best = leaf.with_fixing_rows(tree.incumbent.run)
     search = leaf.search
     runs = [best if run is leaf.own_best else run for run in search.race.runs] if search else [best]
     # `max_nodes` says that only the choice of whole values is unfinished.
-    reason = (
-        best.stop if tree.stop == MAX_NODES and best.stop != CONVERGED else tree.stop or best.stop
-    )
+    is_unsettled = tree.stop == MAX_NODES and best.stop != CONVERGED
+    reason = best.stop if is_unsettled else tree.stop or best.stop
     return Attempt(scaled.restricted_to(program), reason, None, best, None, runs, search, tree)
 
 
@@ -149,10 +148,8 @@ def _attempt_integers(
 ) -> Attempt:
     if options.schedule == "paper":
         raise ProblemError('schedule="paper" takes no integer variables. Leave schedule unset.')
-    columns = scaled.formulation.integers
-    problem = Relaxations(
-        solver, scaled.utilities, partial(survey, scaled), columns, scaled.scaling
-    )
+    columns, linearise = scaled.formulation.integers, partial(survey, scaled)
+    problem = Relaxations(solver, scaled.utilities, linearise, columns, scaled.scaling)
     tree = IntegerSearch(problem, limits, plan_search(scaled, options))
     try:
         tree.run(options.max_nodes, integer_guess(scaled, options))
@@ -171,11 +168,9 @@ def _without_answer(
     """Look for evidence that there is no answer, whatever the engine claimed."""
     if error.claim == TIME_LIMIT:
         return Attempt(scaled, TIME_LIMIT, "time_limit was reached before any feasible point")
-    try:
+    with suppress(SolveError):
         if certificates.proves_infeasible(scaled.program, deadline):
             return Attempt(scaled, INFEASIBLE)
-    except SolveError:
-        pass
     if shows_unbounded(scaled, far, deadline):
         return Attempt(scaled, UNBOUNDED)
     unproven = "" if error.claim == FAILED else ", and there is no evidence for that"

@@ -69,22 +69,21 @@ def certify(found: Attempt, options: Options, limits: Limits) -> Attempt:
         limits = replace(limits, deadline=Deadline.after(_DEFAULT_SECONDS))
     tolerance = partial(allowed_gap, scaled, options.gap_tol)
     unit = sense(scaled.formulation.problem) * scaled.scaling.cost_unit
+    if found.integer_search is None and found.search is None:
+        best = found.best
+        return replace(found, proof=prove_convex(scaled.program, best.point)) if best else found
+    printer = _Printer(unit, options.verbose)
     if found.integer_search is not None:
-        printer = _Printer(unit, options.verbose)
         most = options.max_nodes or np.inf
         proof = found.integer_search.prove(limits, most, tolerance, printer.show)
         better = of_integer_search(scaled, found.integer_search)
     elif found.search is not None:
-        printer = _Printer(unit, options.verbose)
         if found.best is not None and found.best.point.outcomes.size > _QUICKLY_PROVEN:
             # A good answer narrows the box, and the search finds one far sooner than the proof.
             found.search.race.allow(limits)
             found.search.widen()
         proof = prove_search(found.search, limits, tolerance, printer.show)
         better = of_search(scaled, found.search)
-    else:
-        best = found.best
-        return replace(found, proof=prove_convex(scaled.program, best.point)) if best else found
 
     if better.best is None:
         return replace(found, reason=INFEASIBLE, doubt=None) if proof.bound == np.inf else found
@@ -116,12 +115,10 @@ def proof_stats(found: Attempt, options: Options) -> dict[str, Any]:
     nodes = found.integer_search.incumbent.nodes if found.integer_search else 0
     if found.proof is None or found.answer is None or found.best is None:
         return {"certified": False, "bound": None, "gap": None, "nodes": nodes, "proof": None}
-    objective = found.answer.objective
+    objective, unit = found.answer.objective, found.scaled.scaling.cost_unit
     # A doubt about the convex solves is one about the cuts as well.
-    bound = -np.inf if found.doubt else found.proof.bound * found.scaled.scaling.cost_unit
-    allowed = (
-        allowed_gap(found.scaled, options.gap_tol, found.best) * found.scaled.scaling.cost_unit
-    )
+    bound = -np.inf if found.doubt else found.proof.bound * unit
+    allowed = allowed_gap(found.scaled, options.gap_tol, found.best) * unit
     # An answer well below the bound would show that the bound is wrong.
     certified = abs(objective - bound) <= allowed
     bound = min(bound, objective)

@@ -58,13 +58,12 @@ class Answer(NamedTuple):
 
 def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     """Return the run's point with entries that are all but on a bound set on it, and checked."""
-    cost_unit = scaled.scaling.cost_unit
-    point = run.point
+    cost_unit, program, point = scaled.scaling.cost_unit, scaled.program, run.point
     claimed = run.objective * cost_unit
-    terms = abs(point.cost - scaled.program.constant) + abs(point.cost - run.objective)
+    terms = abs(point.cost - program.constant) + abs(point.cost - run.objective)
     terms += np.abs(point.multipliers) @ np.abs(point.outcomes - scaled.outcomes.offset)
     floor = min(_SCALED_FLOOR * cost_unit, _USERS_FLOOR)
-    rounding = certificates.rounding_error(scaled.program, point.x)
+    rounding = certificates.rounding_error(program, point.x)
     floor += min(rounding, _MOST_ROUNDING * terms) * cost_unit
     allowed = _OBJECTIVE_SHARE * terms * cost_unit + floor
     for_snapping = _SNAPPING_SHARE * terms * cost_unit + floor
@@ -76,10 +75,8 @@ def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
         if answer.violation <= HARMLESS_VIOLATION and answer.objective <= claimed + for_snapping:
             break
     else:
-        least = min(answer.violation for answer in answers)
-        sound = [
-            answer for answer in answers if answer.violation <= max(2 * least, HARMLESS_VIOLATION)
-        ]
+        most = max(2 * min(answer.violation for answer in answers), HARMLESS_VIOLATION)
+        sound = [answer for answer in answers if answer.violation <= most]
         lowest = min(answer.objective for answer in sound)
         close = (a for a in sound if a.objective <= lowest + for_snapping)
         answer = next(close, sound[-1])
@@ -87,9 +84,7 @@ def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     if not np.isfinite(answer.objective):
         return answer._replace(doubt="the objective has no value at the point found")
     if answer.violation > MAX_VIOLATION:
-        misread = (
-            not scaled.program.cones and scaled.program.violation(point.x) < HARMLESS_VIOLATION
-        )
+        misread = not program.cones and program.violation(point.x) < HARMLESS_VIOLATION
         doubt = f"the point found breaks a constraint by {answer.violation:.1e}, relatively"
         return answer._replace(doubt=doubt, misread=misread)
     if run.stop != CONVERGED:
@@ -100,8 +95,8 @@ def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     if not (excess <= allowed or excess <= allowed + _utility_rounding(scaled, point)):
         doubt = f"the objective differs from the solver's by {answer.objective - claimed:.1e}"
         return answer._replace(doubt=doubt, misread=True)
-    error = certificates.stationarity_error(scaled.program, scaled.outcomes, point)
-    error = (error + certificates.duality_gap(scaled.program, point)) * cost_unit
+    error = certificates.stationarity_error(program, scaled.outcomes, point)
+    error = (error + certificates.duality_gap(program, point)) * cost_unit
     if not error <= allowed and run.history[-1].phase != "admm":
         return answer._replace(doubt=f"the last convex solve may be off by {error:.1e}")
     slope, gross = _slope_at_own_scale(scaled, run)

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Mapping
 from functools import partial
 from typing import Any
 
@@ -14,17 +13,19 @@ from cvxmsbp.convex.engines import clarabel, osqp
 from cvxmsbp.convex.engines.base import Choice, EngineOrder
 from cvxmsbp.convex.engines.cholesky.cones import KINDS
 from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine
-from cvxmsbp.convex.engines.clarabel import ClarabelEngine
-from cvxmsbp.convex.engines.osqp import OSQPEngine
-from cvxmsbp.convex.maps import Stack
 from cvxmsbp.errors import InputError, UnfitSolverError
+from cvxmsbp.plugin import external
 from cvxmsbp.plugin.evaluation import describe
-from cvxmsbp.plugin.external import ExternalEngine, solve_quietly
-from cvxmsbp.plugin.options import OWN_ENGINES, Options
+from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation
 
 _NATIVE = Choice(NAME, NativeEngine)
-_CLARABEL = Choice("CLARABEL", ClarabelEngine)
+_CLARABEL = Choice("CLARABEL", clarabel.ClarabelEngine)
+# The solvers that are driven without CVXPY: each one's engine, and the test of its options.
+_OWN: dict[str, Any] = {
+    "OSQP": (osqp.OSQPEngine, osqp.try_options),
+    "CLARABEL": (clarabel.ClarabelEngine, clarabel.try_options),
+}
 
 
 def choose_engines(formulation: Formulation, options: Options) -> EngineOrder:
@@ -70,45 +71,27 @@ def _distinct(*choices: Choice) -> tuple[Choice, ...]:
 def _choice(name: str, formulation: Formulation, options: Options) -> Choice:
     if name == NAME:
         return _NATIVE
-    settings = {
-        **({"verbose": True} if options.solver_verbose else {}),
-        **(options.solver_options or {}),
-    }
-    if name not in OWN_ENGINES:
-        choice = Choice(name, partial(ExternalEngine, solver=name, options=settings))
+    settings = {"verbose": True} if options.solver_verbose else {}
+    settings |= options.solver_options or {}
+    if name == "CLARABEL" and not settings:
+        return _CLARABEL
+    other = partial(external.ExternalEngine, solver=name), partial(external.try_options, name)
+    engine, try_options = _OWN.get(name, other)
+    if name not in _OWN:
         _check_fit(name, formulation)
-        if options.solver_options:
-            _check_options(name, options.solver_options)
-        return choice
-    if settings:
-        label, module = ("OSQP", osqp) if name == "OSQP" else ("Clarabel", clarabel)
-        try:
-            module.try_options({**settings, "verbose": False})
-        except Exception as error:  # Each solver has exceptions of its own for a bad setting.
-            raise _refusal(label, settings, error) from error
-    if name == "OSQP":
-        return Choice(name, partial(OSQPEngine, options=settings))
-    return Choice(name, partial(ClarabelEngine, options=settings)) if settings else _CLARABEL
-
-
-def _check_options(name: str, settings: Mapping[str, Any]) -> None:
-    x = cp.Variable()
     try:
-        solve_quietly(cp.Problem(cp.Minimize(x), [x >= 0]), name, settings)
-    except (TypeError, ValueError) as error:
-        raise _refusal(name, settings, error) from error
-
-
-def _refusal(name: str, settings: Mapping[str, Any], error: Exception) -> InputError:
-    return InputError(f"{name} does not take the solver_options {dict(settings)}: {error}")
+        if options.solver_options:
+            try_options(settings | {"verbose": False})
+    except Exception as error:  # Each solver has exceptions of its own for a bad setting.
+        raise InputError(f"{name} does not take the solver_options {settings}: {error}") from error
+    return Choice(name, partial(engine, options=settings))
 
 
 def _check_fit(name: str, formulation: Formulation) -> None:
-    program = formulation.program
     first = np.zeros(1, np.intp)
     hessian = Hessian(first, first, np.ones(1)) if formulation.utilities.parts else NO_HESSIAN
     try:
-        ExternalEngine(Assembly(program, Stack([], program.width)), name, {}).check_fit(hessian)
+        external.ExternalEngine(Assembly(formulation.program), name, {}).check_fit(hessian)
     except cp.SolverError as error:
         raise UnfitSolverError(
             f"{name} cannot solve the w-step, which is quadratic and has the problem's cones. "

@@ -23,6 +23,7 @@ _SETTINGS: dict[str, dict[str, Any]] = {
     "HIGHS": {"qp_iteration_limit": 20_000},
 }
 _TIME_LIMITS = {"SCS": "time_limit_secs", "HIGHS": "time_limit", "GUROBI": "TimeLimit"}
+_Posed = tuple[cp.Problem, cp.Variable, list[cp.Constraint]]
 
 
 class ExternalEngine:
@@ -50,7 +51,7 @@ class ExternalEngine:
         """Raise CVXPY's `SolverError` if the solver cannot take tasks of this kind."""
         self._pose(hessian)[0].get_problem_data(self._solver)
 
-    def _pose(self, hessian: Hessian) -> tuple[cp.Problem, cp.Variable, list[cp.Constraint]]:
+    def _pose(self, hessian: Hessian) -> _Posed:
         """Return the problem, its variable, and the constraints whose duals are the rows'."""
         epigraph = self._epigraph
         upper, columns, offset, equalities = epigraph.pose(hessian)
@@ -77,12 +78,7 @@ class ExternalEngine:
                 memberships.append(_membership(cone, slack[end - cone.size : end]))
         return cp.Problem(cp.Minimize(cost), linked + memberships), x, linked
 
-    def _run(
-        self,
-        posed: tuple[cp.Problem, cp.Variable, list[cp.Constraint]],
-        linear: Floats,
-        deadline: Deadline,
-    ) -> Iterate:
+    def _run(self, posed: _Posed, linear: Floats, deadline: Deadline) -> Iterate:
         problem, x, linked = posed
         problem.parameters()[0].value = self._epigraph.linear(linear, x.size)
         left = deadline.check()
@@ -95,6 +91,12 @@ class ExternalEngine:
             raise SolveError(claim, f"{self._solver} says {status}")
         duals = np.concatenate([np.empty(0), *(np.ravel(rule.dual_value) for rule in linked)])
         return self._epigraph.lower(Iterate(x.value, duals))
+
+
+def try_options(solver: str, options: Mapping[str, Any]) -> None:
+    """Raise whatever the solver raises for these options, on a trivial problem."""
+    x = cp.Variable()
+    solve_quietly(cp.Problem(cp.Minimize(x), [x >= 0]), solver, options)
 
 
 def solve_quietly(problem: cp.Problem, solver: str, options: Mapping[str, Any]) -> str:

@@ -26,7 +26,7 @@ from cvxmsbp.plugin.options import Options
 from cvxmsbp.plugin.reading.formulation import Formulation, formulate
 from cvxmsbp.plugin.remedies import compile_with_cvxpy, refutes, rescale, use_clarabel
 from cvxmsbp.plugin.scaled import Scaled
-from cvxmsbp.plugin.solution import Times, print_summary, warn, write_back
+from cvxmsbp.plugin.solution import print_summary, warn, write_back
 from cvxmsbp.plugin.warm_start import start_values
 from cvxmsbp.search.integer.incumbent import MAX_NODES
 from cvxmsbp.search.multistart import with_grace
@@ -73,7 +73,7 @@ def solve_problem(problem: cp.Problem, options: Options) -> float:
         if found.reason in _LIMITS:
             advice = "Raise that limit."
         raise cp.SolverError(f"msbp_admm found no feasible point: {found.doubt}. {advice}")
-    write_back(found, ledger, options, limits, Times(ready - began, time.perf_counter() - ready))
+    write_back(found, ledger, options, limits, (ready - began, time.perf_counter() - ready))
     if options.verbose:
         print_summary(problem)
     return problem.value

@@ -48,12 +48,8 @@ class Options:
         for mode in _OTHER_MODES:
             if given.get(mode):
                 raise InputError(f"msbp_admm cannot solve with {mode}=True. Leave it out.")
-        options = {key: value for key, value in given.items() if key in known}
-        others = {
-            key: value
-            for key, value in given.items()
-            if key not in (*known, *_WITHOUT_EFFECT, *_OTHER_MODES)
-        }
+        others = {k: v for k, v in given.items() if k not in _WITHOUT_EFFECT + _OTHER_MODES}
+        options = {key: others.pop(key) for key in known if key in others}
         if solver is None and options.get("schedule") == "paper":
             solver = "CHOLESKY"
         name = None if solver is None else str(solver).upper()

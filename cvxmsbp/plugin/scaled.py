@@ -4,7 +4,6 @@ from __future__ import annotations
 
 from collections.abc import Mapping
 from copy import copy
-from dataclasses import replace
 from typing import Any
 
 import cvxpy as cp
@@ -13,7 +12,6 @@ import scipy.sparse as sp
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
-from cvxmsbp.admm.terms import Term, Utilities
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.offsets import without_common_part
 from cvxmsbp.convex.program import Program
@@ -43,8 +41,12 @@ class Scaled:
     def __init__(self, formulation: Formulation, observed: Floats | None = None) -> None:
         self.formulation = formulation
         self._relaxed: Scaled | None = None
-        utilities, self._multiples = _without_common_parts(formulation)
-        self.scaling = scaling = Scaling(formulation.program, utilities.terms, observed)
+        placed, program = formulation.utilities.placed, formulation.program
+        found = {id(t.outcomes): without_common_part(t.outcomes, program) for t, _ in placed}
+        utilities = formulation.utilities.with_maps(lambda p: found.get(id(p), [p])[0])
+        # Each L of `convex.offsets`, with its outcomes' place.
+        self._multiples = [(found[id(term.outcomes)].multiples, span) for term, span in placed]
+        self.scaling = scaling = Scaling(program, utilities.terms, observed)
         self.program = scaling.program
         self.utilities = utilities.rescaled(scaling.units, scaling.cost_unit)
         self.outcomes = Stack(self.utilities.parts, self.program.width)
@@ -81,9 +83,8 @@ class Scaled:
         sizes = {}
         for key, value in values.items():
             own = np.abs(value)
-            sizes[key] = np.maximum(
-                own, np.clip(own.max(initial=0), _LEAST_SIZE * units[key], units[key])
-            )
+            least = np.clip(own.max(initial=0), _LEAST_SIZE * units[key], units[key])
+            sizes[key] = np.maximum(own, least)
         return Evaluation(values, sizes)
 
     def duals(self, run: Run) -> dict[int, Any]:
@@ -91,7 +92,8 @@ class Scaled:
         added = self.program.offset.size - self.relaxed.program.offset.size
         rows = self.scaling.duals(run.point.duals[added:])
         for multiples, span in self._multiples:
-            rows -= (run.point.multipliers[span] * self.scaling.cost_unit) @ multiples
+            if multiples is not None:
+                rows -= (run.point.multipliers[span] * self.scaling.cost_unit) @ multiples
         duals = self.formulation.duals(rows)
         prices = run.multipliers * self.scaling.cost_unit / self.outcome_units
         for floor, place in zip(self.formulation.floors, self.utilities.thresholds, strict=True):
@@ -150,21 +152,3 @@ def _tangent(scaled: Scaled, argument: Argument, x: Floats, outcomes: Floats) ->
         return None
     part = variables.then(jacobian[argument.entries]).as_map().rescaled(scaled.scaling.units)
     return AffineMap(part.columns, part.matrix, outcomes - part.apply(x))
-
-
-def _without_common_parts(
-    formulation: Formulation,
-) -> tuple[Utilities, list[tuple[sp.csr_matrix, slice]]]:
-    """Return the utilities as in `convex.offsets`, and each L with its outcomes' place."""
-    given = formulation.utilities
-    found = {id(t): without_common_part(t.outcomes, formulation.program) for t, _ in given.placed}
-
-    def reduced(terms: tuple[Term, ...]) -> tuple[Term, ...]:
-        return tuple(replace(term, outcomes=found[id(term)].outcomes) for term in terms)
-
-    floors = tuple(replace(floor, terms=reduced(floor.terms)) for floor in given.floors)
-    multiples = [(found[id(term)].multiples, span) for term, span in given.placed]
-    return (
-        replace(given, terms=reduced(given.terms), floors=floors),
-        [(matrix, span) for matrix, span in multiples if matrix is not None],
-    )

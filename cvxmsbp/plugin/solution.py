@@ -5,7 +5,7 @@ from __future__ import annotations
 import inspect
 import traceback
 from types import SimpleNamespace
-from typing import Any, NamedTuple
+from typing import Any
 
 import cvxpy as cp
 import numpy as np
@@ -50,26 +50,29 @@ _EXPLANATIONS = {
     "Limit the leverage, or add a risk term.",
     PAPER_RULE: "the paper's rule stopped it, and that rule does not test stationarity. "
     'Use schedule="adaptive" for a stationary point.',
+    NO_WHOLE_POINT: "it found no feasible point with whole values, and has no proof that there is "
+    "none. Loosen the constraints, or ask for a proof with certify=True.",
+    RELAXATION_UNBOUNDED: "the objective improves without end if the integer variables may take "
+    "fractions. Bound the variables.",
+    FLOOR_NOT_REACHED: "it found no point that meets the floor on utility, and has no proof that "
+    "there is none. The best utility reached is {}. Lower the floor, raise starts, or ask for a "
+    "proof with certify=True.",
 }
 
 
-class Times(NamedTuple):
-    """Seconds spent reading the problem, and solving it."""
-
-    setup: float
-    solve: float
-
-
 def write_back(
-    found: Attempt, ledger: Ledger, options: Options, limits: Limits, times: Times
+    found: Attempt, ledger: Ledger, options: Options, limits: Limits, seconds: tuple[float, float]
 ) -> None:
-    """Set the values, duals, status and stats of the user's problem, and warn where it is due."""
+    """Set the values, duals, status and stats of the user's problem, and warn where it is due.
+
+    `seconds` were spent on reading the problem, and on solving it.
+    """
     scaled = found.scaled
     problem = scaled.formulation.problem
     stats = _stats(found, ledger) | proof_stats(found, options)
     details = {
-        cp.settings.SETUP_TIME: times.setup,
-        cp.settings.SOLVE_TIME: times.solve,
+        cp.settings.SETUP_TIME: seconds[0],
+        cp.settings.SOLVE_TIME: seconds[1],
         cp.settings.NUM_ITERS: len(stats["history"]["phase"]),
         cp.settings.EXTRA_STATS: stats,
     }
@@ -150,6 +153,10 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
         last = history[best.reported]
     baseline = search.baseline_objective if search else best.objective if best else None
     places, minima, hits = tally(search.race) if search else (len(found.runs),) * 3
+
+    def at_most_best(objective: float) -> float:
+        return unit * min(objective, best.objective if best else np.inf)
+
     return {
         "reason": found.reason,
         "w_step": ledger.rough_engine or ledger.baseline_engine or "CLARABEL",
@@ -173,12 +180,8 @@ def _stats(found: Attempt, ledger: Ledger) -> dict[str, Any]:
         "minima": minima,
         "hits": hits,
         "tree_finished": tree and tree.is_exhaustive,
-        "relaxed_objective": unit * min(tree.root.objective, best.objective)
-        if tree and tree.root and best
-        else None,
-        "one_more_switch": unit * min(tree.switches.one_more, best.objective)
-        if tree and tree.switches and best
-        else None,
+        "relaxed_objective": tree and tree.root and best and at_most_best(tree.root.objective),
+        "one_more_switch": tree and tree.switches and best and at_most_best(tree.switches.one_more),
         "baseline_objective": None if baseline is None else unit * baseline,
         "_resume": None,
     }
@@ -195,32 +198,13 @@ def _write_no_answer(found: Attempt, stats: dict[str, Any], details: dict[str, A
         units = found.scaled.outcome_units[utilities.thresholds]
         reached = (outcomes[utilities.thresholds] - utilities.shortfalls(outcomes)) * units
         stats["best_utility"] = reached.tolist()
-    unproven = found.reason == FLOOR_NOT_REACHED
-    status = (
-        cp.INFEASIBLE_INACCURATE if unproven or found.reason == NO_WHOLE_POINT else found.reason
-    )
+    unproven = found.reason in (FLOOR_NOT_REACHED, NO_WHOLE_POINT)
+    status = cp.INFEASIBLE_INACCURATE if unproven else found.reason
     _unpack(problem, Solution(status, value, {}, {}, details))
-    if found.reason == NO_WHOLE_POINT:
-        warn(
-            f"msbp_admm ended with status {status}: it found no feasible point with whole values, "
-            "and has no proof that there is none. Loosen the constraints, or ask for a proof with "
-            "certify=True."
-        )
-    if found.reason == RELAXATION_UNBOUNDED:
-        warn(
-            f"msbp_admm ended with status {status}: the objective improves without end if the "
-            "integer variables may take fractions. Bound the variables."
-        )
-    if unproven:
-        listed = "; ".join(
-            f"{utility:.6g} in {describe(floor)}"
-            for utility, floor in zip(stats["best_utility"], formulation.floors, strict=True)
-        )
-        warn(
-            f"msbp_admm ended with status {status}: it found no point that meets the floor on "
-            f"utility, and has no proof that there is none. The best utility reached is {listed}. "
-            "Lower the floor, raise starts, or ask for a proof with certify=True."
-        )
+    if found.reason in _EXPLANATIONS:
+        floors = zip(stats.get("best_utility", []), formulation.floors, strict=False)
+        listed = "; ".join(f"{utility:.6g} in {describe(floor)}" for utility, floor in floors)
+        warn(f"msbp_admm ended with status {status}: {_EXPLANATIONS[found.reason].format(listed)}")
 
 
 def _unpack(problem: cp.Problem, solution: Solution) -> None:

@@ -42,7 +42,7 @@ def plan_search(scaled: Scaled, options: Options) -> SearchRequest:
     """Return what to search, with the user's start and the earlier answer where they are wanted."""
     values = start_values(scaled.formulation.problem, options)
     given = true_outcomes(scaled, values) if values and scaled.utilities.parts else None
-    earlier = _earlier(scaled, _state(scaled)) if options.warm_start else None
+    earlier = _earlier(scaled) if options.warm_start else None
     return SearchRequest(
         options.starts, options.seed, given, earlier, options.search, bool(options.warm_start)
     )
@@ -59,20 +59,16 @@ def integer_guess(scaled: Scaled, options: Options) -> Floats | None:
     return guess if np.isfinite(guess).all() else None
 
 
-def _state(scaled: Scaled) -> dict[str, Any]:
-    stats = getattr(scaled.formulation.problem.solver_stats, "extra_stats", None)
-    state = stats.get("_resume") if isinstance(stats, dict) else None
-    return state if isinstance(state, dict) else {}
-
-
 def start_values(problem: cp.Problem, options: Options) -> dict[int, Floats]:
     """Return the values that the variables hold, by their ids, unless they are to be ignored."""
     variables = [] if options.warm_start is False else problem.variables()
     return {v.id: dense(value) for v in variables if (value := stored_value(v)) is not None}
 
 
-def _earlier(scaled: Scaled, state: dict[str, Any]) -> Earlier | None:
-    if state.get("version") != _VERSION:
+def _earlier(scaled: Scaled) -> Earlier | None:
+    stats = getattr(scaled.formulation.problem.solver_stats, "extra_stats", None)
+    state = stats.get("_resume") if isinstance(stats, dict) else None
+    if not isinstance(state, dict) or state.get("version") != _VERSION:
         return None
     units = _units(scaled)
 

@@ -16,12 +16,13 @@ from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.estimates import Estimates, kept_covariances
 from cvxmsbp.data.factors import FactorCovariance
+from cvxmsbp.data.forecasts import risk_optimism
 from cvxmsbp.data.history import Doubt
 from cvxmsbp.data.provenance import source_of
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.positions import Facts, Positions
 from cvxmsbp.portfolio.models.problems import Model
-from cvxmsbp.portfolio.outlook import portfolio_returns, sober_returns
+from cvxmsbp.portfolio.outlook import portfolio_returns
 from cvxmsbp.portfolio.strategy import Strategy
 
 
@@ -47,11 +48,7 @@ class Remarks:
         warnings = tuple(dict.fromkeys([*source_of(data).warnings, *notes.doubts]))
         read = [remark for table in tables for remark in source_of(table).notes]
         sentences = dict.fromkeys(read + notes.sentences)
-        return cls(
-            data=source,
-            warnings=warnings,
-            notes=tuple(sentence for sentence in sentences if sentence not in warnings),
-        )
+        return cls(source, warnings, tuple(note for note in sentences if note not in warnings))
 
 
 @dataclass(frozen=True, eq=False)
@@ -94,15 +91,18 @@ class Origin:
 
         Those are the sober scenarios, or else the ones that the plan was fitted to, if any. The
         `weights`, shape (n,), are of what is left once the share `cost` of the wealth is paid.
-        The outlook allows for the optimism of weights that were `fitted`, as 1/n was not.
+        Sober scenarios are spread by as much as `fitted` weights understate their risk.
         """
-        terms = weights, self.cash_return, cost
+        scenarios, chances = self.scenarios, self.probabilities
         if self.sober_scenarios is not None:
-            rows = self.rows_seen if fitted else None
-            return sober_returns(self.sober_scenarios, rows, *terms), None
-        if self.scenarios is None:
+            scenarios, chances = self.sober_scenarios, None
+            if fitted:
+                mean = scenarios.mean(axis=0)
+                factor = risk_optimism(scenarios, weights, self.rows_seen)
+                scenarios = np.maximum(mean + factor * (scenarios - mean), -1)
+        if scenarios is None:
             return None
-        return portfolio_returns(self.scenarios, *terms), self.probabilities
+        return portfolio_returns(scenarios, weights, self.cash_return, cost), chances
 
     @classmethod
     def of(cls, model: Model) -> Origin:

@@ -8,7 +8,6 @@ from scipy.special import ndtri
 
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import Preferences
-from cvxmsbp.data.forecasts import risk_optimism
 from cvxmsbp.portfolio.metrics import tail_mean
 
 # With this many quantiles, a normal distribution's figures are right to about three digits.
@@ -38,21 +37,6 @@ def portfolio_returns(
     """
     returns = asset_returns @ weights + (1 - weights.sum()) * cash_return
     return (1 - cost) * returns - cost
-
-
-def sober_returns(
-    scenarios: Floats, rows_seen: int | None, weights: Floats, cash_return: float, cost: float = 0.0
-) -> Floats:
-    """Return `portfolio_returns`, spread by as much as fitted `weights` understate their risk.
-
-    The `scenarios` are equally likely, and were estimated from `rows_seen` rows. That is None for
-    weights that were fitted to no rows, such as 1/n.
-    """
-    if rows_seen is None:
-        return portfolio_returns(scenarios, weights, cash_return, cost)
-    mean = scenarios.mean(axis=0)
-    spread = mean + risk_optimism(scenarios, weights, rows_seen) * (scenarios - mean)
-    return portfolio_returns(np.maximum(spread, -1), weights, cash_return, cost)
 
 
 def normal_returns(mean: float, variance: float) -> Floats:

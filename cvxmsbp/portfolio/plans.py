@@ -195,11 +195,8 @@ class Plan:
         if self.outlook is not None and self.outlook.name == "forecast":
             lines += ["", "The first period, on the equilibrium forecast with any views:"]
             lines.append(self.outlook.to_string(float_format="{:.2%}".format))
-        lines += [
-            "",
-            "On the estimates that were fitted:",
-            metrics.to_string(float_format="{:.4g}".format),
-        ]
+        lines += ["", "On the estimates that were fitted:"]
+        lines.append(metrics.to_string(float_format="{:.4g}".format))
         if self.limits is not None and self.limits["binds"].any():
             binding = self.limits.loc[self.limits["binds"], ["step", "cost"]].rename_axis(None)
             lines += ["", "Limits that bind, and the objective saved by a step more room:"]
@@ -364,12 +361,6 @@ def _certainty_equivalent(model: Model, solved: Solved) -> float:
     return float(sure_outcomes(preferences, [utility], np.concatenate(returns))[0])
 
 
-def planned_loss(result: Plan) -> tuple[Any, float] | None:
-    """Return the period of the plan's largest material loss, and that loss over its wealth."""
-    losses = (result.wealth["start"] - result.wealth["end"]) / result.wealth["start"].abs()
-    return (losses.idxmax(), losses.max()) if losses.max() >= MATERIAL else None
-
-
 def note_faults(result: Plan, name: str, notes: Notes, is_alone: bool = False) -> None:
     """Note a solve that did not settle, and a loss that an optimised plan has chosen."""
     which = "plan" if is_alone else f"{name} plan"
@@ -379,10 +370,12 @@ def note_faults(result: Plan, name: str, notes: Notes, is_alone: bool = False) -
             "better one may exist.",
             ConvergenceWarning,
         )
-    if name != "equal_weight" and (loss := planned_loss(result)):
+    losses = (result.wealth["start"] - result.wealth["end"]) / result.wealth["start"].abs()
+    if name != "equal_weight" and losses.max() >= MATERIAL:
+        lowest = result.metrics["lowest_wealth"]
         notes.warn(
-            f"The {which} loses {loss[1]:.1%} by design in period {period_label(loss[0])}, and "
-            f"its lowest wealth is {result.metrics['lowest_wealth']:.1%} of the initial one. A "
-            f"{argument('wealth_floor')} limits that.",
+            f"The {which} loses {losses.max():.1%} by design in period "
+            f"{period_label(losses.idxmax())}, and its lowest wealth is {lowest:.1%} of the "
+            f"initial one. A {argument('wealth_floor')} limits that.",
             PlanWarning,
         )

@@ -192,11 +192,15 @@ def _kind(part: str, curve: object) -> str:
     for kind, cls in CURVES[part].items():
         if type(curve) is cls:
             return kind
-    raise _UnwritableError(f"a {type(curve).__name__}")
+    raise _UnwritableError
 
 
 def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
-    _check_version(version := document.pop("version", None))
+    version = document.pop("version", None)
+    if type(version) is not int or version < 1:
+        raise InputError(f"A strategy file starts with its format. Write version = {_VERSION}.")
+    if version > _VERSION:
+        raise InputError(f"The file's version, {version}, is over {_VERSION}. Upgrade cvxmsbp.")
     _check_table(document.setdefault("constraints", {}), "constraints")
     if version == 1:
         document = _stored.strategy_file_of_version_1(document)
@@ -212,27 +216,14 @@ def _strategy(document: dict[str, Any], changes: dict[str, Any]) -> Strategy:
             f"{_as_arguments(lacking)} to load_strategy. To do without, delete the line unwritten."
         )
     settings = _limits(document.pop("constraints", {}))
-    _check_names(document)
-    readers = {"preferences": _preferences, "esg": _esg, "expected_returns": _expected_returns}
-    readers["questionnaire"] = _questionnaire
-    settings |= {name: readers.get(name, _restored)(value) for name, value in document.items()}
+    settings |= {name: _setting(name, value) for name, value in document.items()}
     if "constraints" in changes:
         settings = {name: settings[name] for name in document}
     return changed(PRESETS[preset](), **settings | changes)
 
 
-def _check_version(version: Any) -> None:
-    if type(version) is not int or version < 1:
-        raise InputError(f"A strategy file starts with its format. Write version = {_VERSION}.")
-    if version > _VERSION:
-        raise InputError(
-            f"The file has version {version}, and this cvxmsbp reads up to {_VERSION}. Upgrade it."
-        )
-
-
 def _limits(table: Any) -> dict[str, Any]:
     _check_keys(table, [name for name in _names(Constraints) if name != "extra"], "constraints")
-    _check_names(table)
     limits = _restored(table)
     if isinstance(limits.get("groups"), dict):
         groups = _restored(table["groups"], keep_text=True)
@@ -243,54 +234,50 @@ def _limits(table: Any) -> dict[str, Any]:
     return limits
 
 
-def _expected_returns(value: Any) -> Any:
-    if not isinstance(value, dict):
-        return value
-    _check_keys(value, _names(Equilibrium), "expected_returns")
-    return Equilibrium(**_restored(value))
+def _section(cls: type, table: Any, name: str) -> dict[str, Any]:
+    """Return a section's settings, if they are the arguments of `cls`."""
+    _check_keys(table, _names(cls), name)
+    needed = [f.name for f in fields(cls) if f.default is MISSING and f.default_factory is MISSING]
+    if lacking := [key for key in needed if key not in table]:
+        raise InputError(f"[{name}] lacks {series(lacking)}. Add that.")
+    return table
 
 
-def _preferences(table: Any) -> Preferences:
-    _check_keys(table, _names(Preferences), "preferences")
-    curves = {part: _curve(part, table[part]) for part in CURVES if part in table}
-    return Preferences(**table | curves)
-
-
-def _questionnaire(table: Any) -> Questionnaire | None:
-    if table == _NONE:
-        return None
-    _check_keys(table, _names(Questionnaire), "questionnaire")
-    _check_complete(table, Questionnaire, "questionnaire")
-    return Questionnaire(**table | {"preferences": _preferences(table["preferences"])})
+def _setting(name: str, value: Any) -> Any:
+    """Return the field of a strategy that a key at the top of the file stands for."""
+    if name == "preferences":
+        curves = _section(Preferences, value, name).keys() & CURVES.keys()
+        return Preferences(**value | {part: _curve(part, value[part]) for part in sorted(curves)})
+    if name == "expected_returns" and isinstance(value, dict):
+        return Equilibrium(**_restored(_section(Equilibrium, value, name)))
+    if name == "questionnaire" and value != _NONE:
+        fitted = _setting("preferences", _section(Questionnaire, value, name)["preferences"])
+        return Questionnaire(**value | {"preferences": fitted})
+    if name == "esg" and value != _NONE:
+        settings = _restored(_section(ESG, value, name))
+        return ESG(**settings | {"scores": _scores(settings["scores"])})
+    return _restored(value)
 
 
 def _curve(part: str, table: Any) -> Any:
-    section = f"preferences.{part}"
-    _check_table(table, section)
-    kind = table.get("kind", next(iter(CURVES[part])))
-    choice(f"the kind of [{section}]", kind, CURVES[part])
-    cls = CURVES[part][kind]
-    _check_keys(table, ["kind", *_names(cls)], section)
-    _check_complete(table, cls, section)
-    return cls(**{name: value for name, value in table.items() if name != "kind"})
+    name = f"preferences.{part}"
+    _check_table(table, name)
+    kind = table.pop("kind", next(iter(CURVES[part])))
+    choice(f"the kind of [{name}]", kind, CURVES[part])
+    return CURVES[part][kind](**_section(CURVES[part][kind], table, name))
 
 
-def _esg(table: Any) -> ESG | None:
-    if table == _NONE:
-        return None
-    _check_keys(table, _names(ESG), "esg")
-    _check_complete(table, ESG, "esg")
-    settings = _restored(table)
-    _check_table(settings["scores"], "esg.scores")
-    scores = _labelled(settings["scores"])
-    if isinstance(scores, pd.DataFrame):
-        dates = pd.to_datetime(scores.columns, format="ISO8601", errors="coerce")
-        if dates.isna().all() and len(scores) == 1:
-            _refuse_dots(settings["scores"])
-        if dates.hasnans:
-            raise InputError("Name each table of dated scores as in [esg.scores.2024-01-31].")
-        scores = scores.T.set_axis(dates)
-    return ESG(**settings | {"scores": scores})
+def _scores(table: Any) -> pd.Series | pd.DataFrame:
+    _check_table(table, "esg.scores")
+    scores = _labelled(table)
+    if isinstance(scores, pd.Series):
+        return scores
+    dates = pd.to_datetime(scores.columns, format="ISO8601", errors="coerce")
+    if dates.isna().all() and len(scores) == 1:
+        _refuse_dots(table)
+    if dates.hasnans:
+        raise InputError("Name each table of dated scores as in [esg.scores.2024-01-31].")
+    return scores.T.set_axis(dates)
 
 
 def _labelled(table: dict[Any, Any]) -> pd.Series | pd.DataFrame:
@@ -305,12 +292,6 @@ def _labelled(table: dict[Any, Any]) -> pd.Series | pd.DataFrame:
 
 def _names(cls: type) -> list[str]:
     return [field.name for field in fields(cls) if field.init]
-
-
-def _check_names(section: dict[str, Any]) -> None:
-    for name in _BY_ASSET:
-        if isinstance(section.get(name), dict):
-            _refuse_dots(section[name])
 
 
 def _refuse_dots(table: dict[Any, Any]) -> None:
@@ -332,9 +313,7 @@ def _check_table(table: Any, section: str) -> None:
 
 def _check_keys(table: Any, known: Collection[str], section: str) -> None:
     _check_table(table, section)
-    for key in table:
-        if key in known:
-            continue
+    for key in (key for key in table if key not in known):
         if key in _names(Constraints) and key != "extra":
             remedy = "Move it under [constraints]"
         elif key in (*_names(Strategy), "preset"):
@@ -345,12 +324,9 @@ def _check_keys(table: Any, known: Collection[str], section: str) -> None:
             remedy = f"The keys are {', '.join(known)}"
         place = f"in [{section}]" if section else "at the top"
         raise InputError(f"There is no key {key!r} {place}. {remedy}.")
-
-
-def _check_complete(table: dict[str, Any], cls: type, section: str) -> None:
-    needed = [f.name for f in fields(cls) if f.default is MISSING and f.default_factory is MISSING]
-    if lacking := [name for name in needed if name not in table]:
-        raise InputError(f"[{section}] lacks {series(lacking)}. Add that.")
+    for name in _BY_ASSET:
+        if isinstance(table.get(name), dict):
+            _refuse_dots(table[name])
 
 
 def _as_arguments(names: list[str]) -> str:
@@ -358,7 +334,7 @@ def _as_arguments(names: list[str]) -> str:
 
 
 class _UnwritableError(TypeError):
-    """A value, such as a function, has no form in TOML."""
+    """A value, such as a function or a table that repeats a label, has no form in TOML."""
 
 
 def _plain(value: Any) -> Any:
@@ -378,11 +354,11 @@ def _plain(value: Any) -> Any:
     if isinstance(value, Mapping | pd.Series):
         keys = list(value.keys())
         if len(set(keys)) < len(keys):
-            raise _UnwritableError("a table that repeats a label")
+            raise _UnwritableError
         if all(isinstance(key, str) for key in keys):
             return {key: _plain(item) for key, item in value.items()}
         return [{"key": _plain(key), "value": _plain(item)} for key, item in value.items()]
-    raise _UnwritableError(f"a {type(value).__name__}")
+    raise _UnwritableError
 
 
 def _restored(value: Any, *, keep_text: bool = False) -> Any:

@@ -12,12 +12,11 @@ the finish makes it feasible.
 from __future__ import annotations
 
 import numpy as np
-import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.program import Program
+from cvxmsbp.convex.sparse import components
 from cvxmsbp.search.race import Race
 
 # Scaled variables that differ by less than this have made the same choice.
@@ -57,9 +56,6 @@ def _groups(program: Program, change: Floats) -> list[Indices]:
     changed = np.flatnonzero(np.abs(change) > _SLIGHT)
     if not changed.size:
         return []
-    touches = abs(program.rows[~program.priced][:, changed])
-    # A row's variables are all joined to the row, which keeps the graph as sparse as the rows.
-    graph = sp.bmat([[None, touches.T], [touches, None]])
-    labels = connected_components(graph, directed=False)[1][: changed.size]
+    labels = components(program.rows[~program.priced][:, changed])
     sizes = np.bincount(labels, np.abs(change[changed]))
     return [changed[labels == label] for label in np.argsort(-sizes)[: np.count_nonzero(sizes)]]

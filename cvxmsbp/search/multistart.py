@@ -83,11 +83,8 @@ class Search:
         self._request = request
         self._linearise = linearise
         solver.deadline = with_grace(limits.deadline)
-        near = (
-            request.earlier.baseline
-            if request.earlier and request.earlier.baseline.x.size
-            else None
-        )
+        earlier = request.earlier
+        near = earlier.baseline if earlier and earlier.baseline.x.size else None
         self.convex_solution, baseline = _first_points(solver, utilities, near)
         solver.deadline = limits.deadline
         self._at_baseline = linearise(baseline)
@@ -111,10 +108,9 @@ class Search:
         if not utilities.terms and self.baseline_objective is not None:
             race.record(convex_run(self.baseline))
             return
-        settled = (
-            request.earlier is not None and self._resume(request.earlier) and request.starts is None
-        )
-        if request.starts == 1 and request.continues and request.given is not None:
+        settled = request.earlier and self._resume(request.earlier) and request.starts is None
+        starts_from_given = request.starts == 1 and request.continues
+        if request.given is not None and starts_from_given:
             self._descend_from_user_start(request.given)
         if not (settled or (request.starts == 1 and race.runs)):
             self._explore(request.starts)
@@ -124,7 +120,7 @@ class Search:
             race.descend("baseline", self.baseline)
         race.remeasure()
         # The user's start comes last, so that the search is the same with it and without.
-        if request.given is not None and not (request.starts == 1 and request.continues):
+        if request.given is not None and not starts_from_given:
             self._descend_from_user_start(request.given)
             race.remeasure()
 
@@ -170,8 +166,7 @@ class Search:
         race = self.race
         outcomes = earlier.point.outcomes
         point = earlier.point if earlier.point.x.size else self.baseline._replace(outcomes=outcomes)
-        run = Run("previous", point._replace(exact=False), outcomes, earlier.multipliers)
-        finish(run, race.solver, race.y_step, race.limits, _RESUME_LEVEL, _RESUME_DAMPING)
+        run = resume(point, earlier.multipliers, race.solver, race.y_step, race.limits)
         race.record(run)
         moved = race.y_step.distance(run.point.outcomes, outcomes)
         return run.stop == CONVERGED and moved < _SETTLED
@@ -232,6 +227,15 @@ def _first_points(
         return None, attained or held_by_the_utility()
     is_missed = attained is not None and utilities.shortfalls(alone.outcomes).max() > 0
     return alone, attained if attained and is_missed else alone
+
+
+def resume(
+    point: Point, multipliers: Floats, solver: ConvexSolver, y_step: YStep, limits: Limits
+) -> Run:
+    """Finish from the answer of a problem that differs a little, and return the run."""
+    run = Run("previous", point._replace(exact=False), point.outcomes, multipliers)
+    finish(run, solver, y_step, limits, _RESUME_LEVEL, _RESUME_DAMPING)
+    return run
 
 
 def convex_run(point: Point) -> Run:

@@ -16,14 +16,14 @@ from contextlib import suppress
 
 import numpy as np
 import scipy.sparse as sp
-from scipy.sparse.csgraph import connected_components
 
-from cvxmsbp._types import Floats, Indices, Mask
+from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
+from cvxmsbp.convex.sparse import components
 from cvxmsbp.convex.subproblem import SolveError
 from cvxmsbp.convex.working_set import Restriction
 from cvxmsbp.search.race import Race
@@ -40,23 +40,15 @@ def search_parts(race: Race, search: Callable[[ConvexSolver, Utilities], Run | N
     if race.best is None or len(utilities.terms) < 2:
         return
     point = race.best.point
-    x = point.x
     for own in _parts(race):
         if race.is_over:
             break
         with suppress(SolveError):
-            trial = _search_part(race, own, x, search)
-            if _objective(race, trial) < _objective(race, x) - race.resolution:
-                x = trial
-    if x is not point.x:
-        cost = race.solver.program.cost(x)
-        race.descend(
-            "parts", point._replace(x=x, outcomes=race.solver.outcomes.apply(x), cost=cost)
-        )
-
-
-def _objective(race: Race, x: Floats) -> float:
-    return race.y_step.objective(race.solver.program.cost(x), race.solver.outcomes.apply(x))
+            trial = race.solver.moved(point, _search_part(race, own, point.x, search))
+            before, after = (race.y_step.objective(p.cost, p.outcomes) for p in (point, trial))
+            point = trial if after < before - race.resolution else point
+    if point is not race.best.point:
+        race.descend("parts", point)
 
 
 def _parts(race: Race) -> list[Mask]:
@@ -67,7 +59,7 @@ def _parts(race: Race) -> list[Mask]:
     groups = [[term.outcomes] for term in utilities.terms]
     groups += [[f.threshold, *(term.outcomes for term in f.terms)] for f in utilities.floors]
     used = _incidence(groups, program.width)
-    labels = _components(used)
+    labels = components(used)
     scales = np.zeros(labels.max() + 1)
     for term, span in utilities.in_objective:
         scales[labels[term.outcomes.columns[:1]]] += y_step.unit[span] @ y_step.size[span] ** 2
@@ -76,7 +68,7 @@ def _parts(race: Race) -> list[Mask]:
         return []
     squares = _incidence([[part] for part in program.squares.parts], program.width)
     ties = program.rows[program.equalities | program.priced]
-    wider = _components(sp.vstack([used, squares, ties, program.quadratic], format="csr"))
+    wider = components(sp.vstack([used, squares, ties, program.quadratic], format="csr"))
     homes = wider[[np.argmax(labels == part) for part in parts]]
     is_free = np.bincount(homes)[homes] == 1
     return [labels == part for part in parts[is_free | (scales[parts] < _SMALL * scales.max())]]
@@ -88,12 +80,6 @@ def _incidence(groups: list[list[AffineMap]], width: int) -> sp.csr_matrix:
     starts = np.cumsum([0, *map(len, columns)])
     entries = np.ones(starts[-1]), np.concatenate([np.empty(0, np.intp), *columns]), starts
     return sp.csr_matrix(entries, (len(groups), width))
-
-
-def _components(rows: sp.csr_matrix) -> Indices:
-    """Label the variables, alike where a chain of rows joins them."""
-    graph = sp.bmat([[None, rows.T], [rows, None]])
-    return np.asarray(connected_components(graph, directed=False)[1][: rows.shape[1]])
 
 
 def _search_part(
@@ -109,12 +95,11 @@ def _search_part(
     inside = Utilities(
         tuple(term for term in whole.terms if own[term.outcomes.columns].any()),
         tuple(f for f in whole.floors if any(own[t.outcomes.columns].any() for t in f.terms)),
-    ).restricted(np.where(working, working.cumsum() - 1, -1), restriction.fixed)
+    ).with_maps(restriction.of_map)
     scaling = Scaling(restriction.program, inside.terms)
     inside = inside.rescaled(scaling.units, scaling.cost_unit)
-    best = search(
-        solver.for_program(scaling.program, Stack(inside.parts, scaling.units.size)), inside
-    )
+    outcomes = Stack(inside.parts, scaling.units.size)
+    best = search(solver.for_program(scaling.program, outcomes), inside)
     x = x.copy()
     if best is not None:
         x[working] = best.point.x * scaling.units

@@ -11,7 +11,6 @@ from __future__ import annotations
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 
 import numpy as np
 from scipy.spatial.distance import cdist
@@ -45,9 +44,8 @@ SAME_POINT = 1e-3
 # A finish approaches a point on a cusp about this closely, without ever reaching it.
 _ON_THE_CUSP = 1e-4
 
-# At these residuals an objective is right to about 1e-5 of the utility's size.
-_RANKING_PRIMAL = 1e-4
-_RANKING_DUAL = 3e-3
+# At this primal and dual residual an objective is right to about 1e-5 of the utility's size.
+_RANKING = 1e-4, 3e-3
 # A finalist is dropped once it trails by this much of the utility's size, times its residuals.
 _TRAILING = 0.1
 # A rough objective is trusted to within this many times the largest error seen in one.
@@ -76,48 +74,31 @@ def nearest(
 
 
 class Race:
-    """The runs so far, and the best feasible one. Only its own methods change it."""
+    """The runs so far, and the best feasible one. Only its own methods change it.
+
+    Attributes
+    ----------
+    y_step : YStep
+        With the sizes that were measured last.
+    runs : list of Run
+        Every run, in the order of its start.
+    best : Run or None
+        The best run that is feasible.
+    minima : list of Run
+        The finalists that differ, from best to worst.
+    """
 
     def __init__(
-        self,
-        solver: ConvexSolver,
-        y_step: YStep,
-        limits: Limits,
-        settings: SearchSettings | None = None,
+        self, solver: ConvexSolver, y_step: YStep, limits: Limits, settings: SearchSettings
     ) -> None:
         self.solver = solver
-        self.settings = settings or SearchSettings()
-        self._y_step = y_step
-        self._limits = limits
-        self._runs: list[Run] = []
-        self._best: Run | None = None
-        self._minima: list[Run] = []
+        self.y_step = y_step
+        self.limits = limits
+        self.settings = settings
+        self.runs: list[Run] = []
+        self.best: Run | None = None
+        self.minima: list[Run] = []
         self._rough_error = 0.0
-
-    @property
-    def y_step(self) -> YStep:
-        """The y-step, with the sizes that were measured last."""
-        return self._y_step
-
-    @property
-    def limits(self) -> Limits:
-        """When a run stops."""
-        return self._limits
-
-    @property
-    def runs(self) -> list[Run]:
-        """Every run, in the order of its start."""
-        return list(self._runs)
-
-    @property
-    def best(self) -> Run | None:
-        """The best run that is feasible."""
-        return self._best
-
-    @property
-    def minima(self) -> list[Run]:
-        """The finalists that differ, from best to worst."""
-        return list(self._minima)
 
     @property
     def is_over(self) -> bool:
@@ -132,7 +113,7 @@ class Race:
 
     def allow(self, limits: Limits) -> None:
         """Go on under other limits."""
-        self._limits = limits
+        self.limits = limits
         self.solver.deadline = limits.deadline
 
     @contextmanager
@@ -141,21 +122,17 @@ class Race:
 
         The last digits take most of a large problem's steps, and only the winner needs them.
         """
-        strict = self._limits
-        self._limits = replace(
-            strict,
-            primal_tol=max(strict.primal_tol, _RANKING_PRIMAL),
-            dual_tol=max(strict.dual_tol, _RANKING_DUAL),
-        )
-        earlier = len(self._runs)
+        strict = self.limits
+        self.limits = strict.loosened(*_RANKING)
+        earlier = len(self.runs)
         try:
             yield
         finally:
-            self._limits = strict
-        for run in self._runs[earlier:]:
+            self.limits = strict
+        for run in self.runs[earlier:]:
             if run.stop == CONVERGED and not strict.met(run.history[-1]):
                 run.stop = DROPPED
-        if (best := self._best) is not None and best.stop == DROPPED:
+        if (best := self.best) is not None and best.stop == DROPPED:
             finish(best, self.solver, self.y_step, strict, best.history[-1].penalty)
             if best.stop == STALLED:
                 # It may have resumed at a level so high that rounding hides its last steps.
@@ -189,8 +166,8 @@ class Race:
                 self._finish(run)
             if finalists < -_SPARE_FINALISTS:
                 break
-        kept_whole = {id(run) for run in (self.best, *self._minima)}
-        self._runs += [
+        kept_whole = {id(run) for run in (self.best, *self.minima)}
+        self.runs += [
             run if id(run) in kept_whole else run.summary() for run in runs if run.history
         ]
 
@@ -232,7 +209,7 @@ class Race:
 
     def record(self, run: Run) -> None:
         """Add a run that has been finished."""
-        self._runs.append(run)
+        self.runs.append(run)
         self._consider(run)
 
     def remeasure(self) -> None:
@@ -246,14 +223,12 @@ class Race:
         if best is None or best.stop == RAN_AWAY:
             return
         old = self.y_step
-        new = YStep(
-            old.utilities, self.solver.outcomes, best.point.outcomes, best.multipliers, "observed"
-        )
+        new = old.measured_at(best.point.outcomes, best.multipliers, "observed")
         ratios = np.append(new.size / old.size, new.prices / old.prices)
         if np.abs(np.log(ratios)).max() > np.log(_MISMEASURED):
-            self._y_step = new
+            self.y_step = new
         if ratios.min() < _MUCH_SMALLER and best.stop == CONVERGED:
-            self._best = None
+            self.best = None
             best.stop = DROPPED
             self.descend(best.name, best.point)
 
@@ -264,11 +239,11 @@ class Race:
 
     def basins(self) -> int:
         """Return the number of basins where runs have come close to the best objective."""
-        return len(self._rivals(self._runs, self.best)) if self.best else 0
+        return len(self._rivals(self.runs, self.best)) if self.best else 0
 
     def leaders(self) -> list[Run]:
         """Return the best run, and then the best finalist of each basin that rivals it."""
-        return [self.best, *self._rivals(self._minima, self.best)[1:]] if self.best else []
+        return [self.best, *self._rivals(self.minima, self.best)[1:]] if self.best else []
 
     def distances(self, runs: list[Run], others: list[Run]) -> Floats:
         """Return how far each of `runs` is from each of `others`, as in `YStep.distance`."""
@@ -318,7 +293,7 @@ class Race:
     def _is_worth_finishing(self, run: Run) -> bool:
         if self.best is None:
             return True
-        apart = self.distances(self._minima, [run]).min()
+        apart = self.distances(self.minima, [run]).min()
         behind = run.objective - self.best.objective
         if behind > (self._rival_margin if apart > OTHER_BASIN else _DOUBT * self._rough_error):
             return False
@@ -341,8 +316,8 @@ class Race:
             return False
         if self._trails(run):
             return True
-        apart = self.distances(self._minima, [run])[:, 0]
-        closest = self._minima[apart.argmin()]
+        apart = self.distances(self.minima, [run])[:, 0]
+        closest = self.minima[apart.argmin()]
         return apart.min() < (_HEADING if run.objective > closest.objective else SAME_POINT)
 
     def _consider(self, run: Run) -> None:
@@ -353,6 +328,6 @@ class Race:
 
         if not (run.point.exact and run.objective < np.inf):
             return
-        self._minima = self.distinct([*self._minima, run], _HEADING)
+        self.minima = self.distinct([*self.minima, run], _HEADING)
         if run.stop != DROPPED and (self.best is None or rank(run) < rank(self.best)):
-            self._best = run
+            self.best = run

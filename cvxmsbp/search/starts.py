@@ -22,6 +22,7 @@ what local minima differ in. With outcomes counted from the reference point:
 
 from __future__ import annotations
 
+from itertools import cycle
 from typing import NamedTuple
 
 import numpy as np
@@ -42,20 +43,7 @@ _OWN_SHARE = 0.1
 # An answer is like a start within this share of its own length.
 _ALIKE = 0.5
 # The kinds take turns, so that every generation has each of them.
-_CYCLE = (
-    "swap",
-    "jackpot",
-    "blend",
-    "swap",
-    "sign",
-    "blend",
-    "jackpot",
-    "noise",
-    "swap",
-    "exchange",
-    "blend",
-    "noise",
-)
+_CYCLE = "swap jackpot blend swap sign blend jackpot noise swap exchange blend noise"
 # Mean ranks of a swap's first outcome, of its partner as a share of all, and of a blend's start.
 _SWAPPED_RANK = 1.0
 _PARTNER_SHARE = 0.2
@@ -172,14 +160,13 @@ class Moves:
     def __init__(self, informed: InformedStarts, seed: int) -> None:
         self._informed = informed
         self._random = np.random.default_rng(seed)
-        self._count = 0
+        self._moves = enumerate(cycle(_CYCLE.split()), 1)
 
     def draw(self, y_step: YStep, outcomes: Floats) -> tuple[str, Floats]:
         """Return the next move's name, and `outcomes` after it."""
         random = self._random
-        kind = _CYCLE[self._count % len(_CYCLE)]
-        self._count += 1
-        name = f"{kind} {self._count}"
+        number, kind = next(self._moves)
+        name = f"{kind} {number}"
         if kind == "blend":
             other = self._informed.ranked(int(random.exponential(_BLENDED_RANK)))
             return name, outcomes + random.uniform(*_BLEND_RANGE) * (other - outcomes)

@@ -63,11 +63,7 @@ class Study:
 
 
 def context(
-    data: Any,
-    strategy: Strategy,
-    notes: Notes,
-    *others: Any,
-    **settings: Any,
+    data: Any, strategy: Strategy, notes: Notes, *others: Any, **settings: Any
 ) -> dict[str, Any]:
     """Give the warnings, and return the fields of a `Study` that describe its input.
 

@@ -185,7 +185,7 @@ def test_bad_problems_are_refused_and_left_untouched(message):
         ({"schedule": "paper", "solver": "OSQP"}, "single run"),
         ({"solver_options": {"max_iter": 1}}, "Name the solver"),
         ({"solver": "OSQP", "solver_options": {"nope": 1}}, "OSQP does not take"),
-        ({"solver": "CLARABEL", "solver_options": {"nope": 1}}, "Clarabel does not take"),
+        ({"solver": "CLARABEL", "solver_options": {"nope": 1}}, "CLARABEL does not take"),
         ({"solver": "CHOLESKY", "solver_options": {"rho": 1}}, "has none"),
     ],
 )

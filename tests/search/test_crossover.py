@@ -8,7 +8,8 @@ from cvxmsbp import CPTUtility
 from cvxmsbp.admm.run import STALLED, Limits, Run
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.search.crossover import recombine
-from cvxmsbp.search.race import Race, nearest
+from cvxmsbp.search.race import Race
+from cvxmsbp.search.settings import SearchSettings, nearest
 from tests.problems import default_utility
 
 
@@ -21,7 +22,7 @@ def test_each_node_is_taken_from_the_minimum_that_chose_better(steps_of, tilt):
     shares = cp.Variable(2, bounds=[1 - tilt, 1 + tilt])
     rules = [bets.sum(axis=1) == shares, shares.sum() == 2]
     solver, y_step, _, unit = steps_of(cp.Problem(cp.Maximize(utility), rules))
-    race = Race(solver, y_step, Limits(200, Deadline(), 1e-6, 1e-5))
+    race = Race(solver, y_step, Limits(200, Deadline(), 1e-6, 1e-5), SearchSettings())
     for choice in (np.eye(2), np.eye(2)[::-1]):
         point = nearest(solver, y_step, 2 * (pays * choice).ravel())
         objective = y_step.objective(point.cost, point.outcomes)

@@ -165,9 +165,7 @@ class _Builder:
         arguments: list[Argument] = []
 
         def terms(parted: Parted) -> tuple[Term, ...]:
-            made = [
-                _term(a, weight, outcomes[id(a)].renumbered(place)) for a, weight in parted.atoms
-            ]
+            made = [_term(a, w, outcomes[id(a)].renumbered(place)) for a, w in parted.atoms]
             arguments.extend(argument for _, argument in made)
             return tuple(term for term, _ in made)
 
@@ -257,9 +255,8 @@ class _Builder:
                     self._add_bound(variable, bound, sign)
             elif name in ("integer", "boolean"):
                 chosen = marked_entries(variable, name)
-                self._integers.append(
-                    self._reader.read(variable).take(np.flatnonzero(chosen)).columns
-                )
+                marked = self._reader.read(variable).take(np.flatnonzero(chosen))
+                self._integers.append(marked.columns)
                 if name == "boolean":
                     self._add_bound(variable, np.where(chosen, 0.0, -np.inf), -1.0)
                     self._add_bound(variable, np.where(chosen, 1.0, np.inf), 1.0)

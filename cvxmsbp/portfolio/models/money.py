@@ -33,7 +33,7 @@ def solve_models(
     except NoPlanError:
         if np.isinf(DefaultCap(model.strategy.constraints).levels(model.positions.facts)).all():
             raise
-        model = model.with_default_caps(wider_default_caps(model))
+        model = model.rebuilt(not model.blended_budget, default_caps=wider_default_caps(model))
         model, solved = _solve_on_one_budget(model, names, notes)
         notes.add("The default cap gave way, as far as the other limits needed.")
     if any("selection" in answer.stats for answer in solved.values()):
@@ -51,7 +51,7 @@ def _solve_on_one_budget(
             "With kappa, the paper's model gave no holdings that meet the extra constraints, so "
             "only financial gains were reinvested, and the terminal wealth is financial too."
         )
-        model = model.on_financial_budget()
+        model = model.rebuilt(financial=True)
     return model, {name: solve_model(model, name) for name in names}
 
 

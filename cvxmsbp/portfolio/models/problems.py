@@ -83,9 +83,8 @@ class Model:
         market: Market,
         strategy: Strategy,
         current: Floats | None,
-        *,
-        financial: bool = False,
         baseline_solver: str | None = None,
+        financial: bool = False,
     ) -> None:
         self.market = market
         self.strategy = strategy
@@ -193,14 +192,11 @@ class Model:
             rows.append(-self.w <= cp.multiply(largest, short))
         if given.min_position:
             rows.append(long + short <= held[None, :])
-        if (
-            given.max_turnover is not None
-            and self.current is not None
-            and not self.trading.from_cash
-        ):
+        if given.max_turnover is not None and not self.trading.from_cash:
+            before = self.positions.before
             # A name that is dropped is sold. That is implied, but not where `held` has fractions.
-            reinvested = 1 - self.current @ held if self.cash is None else 0.0
-            rows.append(np.abs(self.current) @ (1 - held) + reinvested <= given.max_turnover)
+            reinvested = 1 - before @ held if self.cash is None else 0.0
+            rows.append(np.abs(before) @ (1 - held) + reinvested <= given.max_turnover)
         return [Limit("choices", "the choice of names", rows=rows), *limits]
 
     def _choices(self) -> Choices:
@@ -230,30 +226,19 @@ class Model:
             self.cash.value = np.broadcast_to(cash, self.cash.shape).copy()
         self.trading.settle()
 
-    def on_financial_budget(self) -> Model:
-        """Return the same model, reinvesting only financial gains."""
-        return self._rebuilt(self.market, financial=True)
-
-    def with_default_caps(self, caps: Floats) -> Model:
-        """Return the same model, with these default caps, shape (n,)."""
-        return self._rebuilt(replace(self.market, default_caps=caps), not self.blended_budget)
-
-    def _rebuilt(self, market: Market, financial: bool) -> Model:
+    def rebuilt(self, financial: bool, **changes: Any) -> Model:
+        """Return the same model on a `financial` budget or not, with `changes` to its market."""
         strategy = replace(self.strategy, tau1=float(self.tau1.value), tau2=float(self.tau2.value))
-        solver = self.baseline_solver
-        return Model(market, strategy, self.current, financial=financial, baseline_solver=solver)
+        market = replace(self.market, **changes)
+        return Model(market, strategy, self.current, self.baseline_solver, financial)
 
     def _terminal(self) -> Limit | None:
         if self.target is None:
             return None
         relation = ">=" if self.strategy.terminal_is_floor else "=="
         bound = Bound(self.wealth[-1], relation, self.target, 1.0)
-        return Limit(
-            "terminal",
-            argument("terminal", float(self.target)),
-            [bound],
-            label="Expected final wealth",
-        )
+        wording = argument("terminal", float(self.target))
+        return Limit("terminal", wording, [bound], label="Expected final wealth")
 
     def _availability(self) -> list[Limit]:
         barred = ~self.estimates.available & (self.positions.free | (self.positions.before == 0))

@@ -11,7 +11,7 @@ import numpy as np
 
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Limits, Run
-from cvxmsbp.convex.subproblem import TIME_LIMIT, SolveError
+from cvxmsbp.convex.subproblem import SolveError, failure_ignored
 from cvxmsbp.search.integer.relaxation import Ranges, Relaxation, Relaxations
 from cvxmsbp.search.multistart import SearchRequest, with_grace
 
@@ -70,8 +70,8 @@ class Incumbent:
         """The least gain that is worth a node, in the scaled objective."""
         if self.utility_size is not None:
             return RELATIVE_GAP * self.utility_size
-        for_user = max(RELATIVE_GAP * abs(self.objective), _ABSOLUTE_GAP / self.problem.cost_unit)
-        return min(for_user, _ABSOLUTE_GAP)
+        for_user = _ABSOLUTE_GAP / self.problem.scaling.cost_unit
+        return min(max(RELATIVE_GAP * abs(self.objective), for_user), _ABSOLUTE_GAP)
 
     def is_beaten_by(self, run: Run | None) -> bool:
         """Return whether `run` is better by more than the gap."""
@@ -87,9 +87,8 @@ class Incumbent:
         deadline.check()
         if self.nodes >= max(self.max_nodes, 0 if self.run else _NODES_FOR_A_FIRST_POINT):
             raise SolveError(MAX_NODES)
-        own = self.limits.primal_tol, self.limits.dual_tol
-        primal, dual = own if self.is_proving else np.maximum(own, tolerances)
-        return replace(self.limits, deadline=deadline, primal_tol=primal, dual_tol=dual)
+        limits = replace(self.limits, deadline=deadline)
+        return limits if self.is_proving else limits.loosened(*tolerances)
 
     def solve(self, relaxation: Relaxation | None, parent: Run | None) -> Run | None:
         """Descend from `parent`: roughly, unless the answer may become the incumbent."""
@@ -97,15 +96,12 @@ class Incumbent:
             return None
         rough, closer = self.allowed(_ROUGH), self.allowed(RANKING)
         self.nodes += 1
-        try:
+        with failure_ignored():
             relaxation.solve(rough, self._descent, parent, thorough=self.is_proving)
             is_rough = relaxation.is_leaf and relaxation.has_utility and not self.is_proving
             first = relaxation.best() if is_rough else None
             if first and first.objective < self.objective + _ROUGH_ERROR * self.gap:
                 relaxation.solve(closer, self._descent, first)
-        except SolveError as error:
-            if error.claim == TIME_LIMIT:
-                raise
         self.consider(relaxation)
         # A descent that time cut short says nothing of its node.
         rough.deadline.check()

@@ -23,7 +23,6 @@ import numpy as np
 import scipy.sparse as sp
 
 from cvxmsbp._types import Floats, Indices, Mask
-from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import Limits, Run
 from cvxmsbp.admm.terms import Utilities
 from cvxmsbp.admm.y_step import YStep
@@ -33,8 +32,7 @@ from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import INFEASIBLE, Point, SolveError
 from cvxmsbp.convex.working_set import Restriction, pin, price
-from cvxmsbp.search.multistart import Earlier, Search, SearchRequest, convex_run
-from cvxmsbp.search.race import FINISH_LEVEL
+from cvxmsbp.search.multistart import Earlier, Search, SearchRequest, convex_run, resume
 from cvxmsbp.search.starts import Linearisation
 
 # A value this near a whole number is taken for it, until a solve at that number says otherwise.
@@ -47,9 +45,6 @@ _PROPAGATION_ROUNDS = 3
 # The cost of an indicator, in the objective's unit: above the engines' tolerance, and far below
 # the gain for which a node is kept.
 _INDICATOR_COST = 1e-6
-# A child's answer is near its parent's, so its descent begins with stiff ties and long steps.
-_DESCENT_LEVEL = 10 * FINISH_LEVEL
-_DESCENT_DAMPING = 0.3
 
 
 class Ranges(NamedTuple):
@@ -66,8 +61,6 @@ class Relaxations:
     ----------
     columns, units : ndarray
         The integer variables, and what 1 in each of them, as scaled, is in whole numbers.
-    cost_unit : float
-        What 1 in the scaled objective is to the user.
     rows, offset
         The linear constraints, as ``rows @ x + offset <= 0``.
     curved, indicators : ndarray
@@ -88,11 +81,10 @@ class Relaxations:
         self.utilities = utilities
         self.survey = survey
         self.columns, self.units = columns, scaling.units[columns]
-        self.cost_unit, self.scaling = scaling.cost_unit, scaling
+        self.scaling = scaling
         program = solver.program
         limiting = program.equalities | program.inequalities
-        self.rows = sp.vstack([program.rows[limiting], -program.rows[program.equalities]], "csr")
-        self.offset = np.r_[program.offset[limiting], -program.offset[program.equalities]]
+        self.rows, self.offset = program.half_spaces
         own = sp.identity(program.width, format="csr")[columns]
         self._rows_with_ranges = sp.vstack([self.rows, -own, own], format="csr")
 
@@ -138,8 +130,7 @@ class Relaxations:
         is_inner = abs(program.rows) @ ~(pinned | (undecided > 0)) == 0
         is_inner[program.flat_rows :] = False
         duals = run.point.duals * ~is_inner
-        gradient = program.gradient(x) + self.solver.outcomes.adjoint(run.point.multipliers)
-        gradient += program.row_force(duals)
+        gradient = program.residual(self.solver.outcomes, x, duals, run.point.multipliers)
         costs = price(program, np.flatnonzero(is_inner), x, gradient, duals, _FEASIBLE)
         return np.abs(np.nan_to_num(costs, posinf=0.0))
 
@@ -227,7 +218,8 @@ class Relaxation:
         """
         problem = self._problem
         self.search = self._run = None
-        solver, utilities = self._posed = self._posed or self._pose(thorough)
+        self._posed = self._posed or self._pose(0.0 if thorough else _INDICATOR_COST)
+        solver, utilities = self._posed
         solver.deadline = problem.solver.deadline
         restriction = self._restriction
         if parent is not None:
@@ -240,17 +232,13 @@ class Relaxation:
             return
         # A finish from a point that misses a floor may never reach it, and `Search` sees to that.
         if parent is not None and not (thorough or utilities.floors):
-            run = Run("previous", point, point.outcomes, parent.multipliers)
             y_step = YStep(utilities, solver.outcomes, point.outcomes, parent.multipliers)
-            finish(run, solver, y_step, limits, _DESCENT_LEVEL, _DESCENT_DAMPING)
-            self._run = run
+            self._run = resume(point, parent.multipliers, solver, y_step, limits)
             return
 
         def survey(point: Point) -> Linearisation:
             outcomes, tangents = problem.survey(self._widened(point))
-            return Linearisation(
-                outcomes, [t.restricted(self._place, restriction.fixed) for t in tangents]
-            )
+            return Linearisation(outcomes, list(map(restriction.of_map, tangents)))
 
         if parent is not None:
             cold = point._replace(x=np.empty(0))
@@ -301,22 +289,20 @@ class Relaxation:
         # The rows that `_pose` added hold a working variable, so none is an inner row.
         inner = self._restriction.inner - self._added
         duals[inner] = slopes[inner]
-        force = program.gradient(point.x) + solver.outcomes.adjoint(point.multipliers)
-        force += program.row_force(duals)
+        force = program.residual(solver.outcomes, point.x, duals, point.multipliers)
         fixed = np.union1d(np.flatnonzero(self.fixed), self._problem.columns)
         held = with_rows(program, fixed, np.ones(fixed.size), point.x[fixed], (-np.inf, np.inf))
         return held, replace(best, point=point._replace(duals=np.r_[-force[fixed], duals]))
 
-    def _pose(self, for_proof: bool) -> tuple[ConvexSolver, Utilities]:
+    def _pose(self, indicator_cost: float) -> tuple[ConvexSolver, Utilities]:
         """Add a row for each narrowed range of an integer, and eliminate the fixed variables."""
         problem = self._problem
         program = problem.solver.program
         (lower, upper), (least, most) = self._ranges, program.ranges
         undecided = np.zeros(program.width)
         if self._loose:
-            undecided[problem.columns] = problem.switches * (upper - lower)[problem.columns].clip(
-                max=1 / problem.units
-            )
+            widths = (upper - lower)[problem.columns].clip(max=1 / problem.units)
+            undecided[problem.columns] = problem.switches * widths
             program, upper = _loosened(program, undecided), upper - undecided
         working = ~(np.abs(upper - lower) <= _POINT)
         # The engines need a variable, if only to test the cones.
@@ -328,9 +314,7 @@ class Relaxation:
         ends = np.r_[lower[above], upper[below]]
         program = with_rows(program, np.r_[above, below], signs, ends, (0.0, np.inf))
         self._added = signs.size
-        self._indicator_costs = (
-            (not for_proof) * _INDICATOR_COST * (problem.indicators & (upper > lower))
-        )
+        self._indicator_costs = indicator_cost * (problem.indicators & (upper > lower))
         program = replace(program, linear=program.linear + self._indicator_costs)
         self._restriction = kept = Restriction(program, problem.solver.outcomes, working, lower)
         self._height = program.offset.size
@@ -338,8 +322,7 @@ class Relaxation:
         self._is_empty = not undecided.any() and bool((np.abs(excess) > _FEASIBLE).any())
         if self._is_empty:
             raise SolveError(INFEASIBLE, "the fixed variables break a constraint")
-        self._place = np.where(working, working.cumsum() - 1, -1)
-        utilities = problem.utilities.restricted(self._place, kept.fixed)
+        utilities = problem.utilities.with_maps(kept.of_map)
         self.has_utility = any(part.columns.size for part in utilities.parts)
         return problem.solver.for_program(kept.program, kept.outcomes), utilities
 
@@ -351,10 +334,8 @@ def _convex_run(solver: ConvexSolver, utilities: Utilities, near: Point | None) 
     """Return the run of a problem whose outcomes are all fixed, or None if they miss a floor."""
     run = convex_run(solver.baseline(near))
     if utilities.parts:
-        outcomes = run.point.outcomes
-        run.objective = YStep(utilities, solver.outcomes, outcomes).objective(
-            run.objective, outcomes
-        )
+        y_step = YStep(utilities, solver.outcomes, run.point.outcomes)
+        run.objective = y_step.objective(run.objective, run.point.outcomes)
     return run if run.objective < np.inf else None
 
 

@@ -52,12 +52,8 @@ def step(incumbent: Incumbent, best: Run, fixed: Mask) -> None:
 
 def _screened(problem: Relaxations, best: Run, fixed: Mask) -> Iterator[tuple[Floats, Floats]]:
     """Yield batches of moves, a row each, and the least change in the objective that each makes."""
-    program, outcomes, utilities = (
-        problem.solver.program,
-        problem.solver.outcomes,
-        problem.utilities,
-    )
-    point = best.point
+    program, outcomes = problem.solver.program, problem.solver.outcomes
+    utilities, point = problem.utilities, best.point
     directions, undetermined = _directions(problem)
     is_exact = abs(program.rows) @ undetermined == 0
     is_exact[program.flat_rows :] = False
@@ -66,8 +62,7 @@ def _screened(problem: Relaxations, best: Run, fixed: Mask) -> Iterator[tuple[Fl
     # The rows of a variable that was left out have no duals, so a move that enters one is solved.
     is_unpriced = abs(program.rows) @ (undetermined & fixed) > 0
     unscreened = abs(program.rows[is_unpriced] @ directions.T).sum(axis=0) > WHOLE
-    force = program.gradient(point.x) + outcomes.adjoint(point.multipliers)
-    slopes = directions @ (force + program.row_force(point.duals))
+    slopes = directions @ program.residual(outcomes, point.x, point.duals, point.multipliers)
 
     def lagrangian(x: Floats) -> Floats:
         rows, y = program.row_values(x), outcomes.apply(x)

@@ -6,7 +6,6 @@ import numpy as np
 
 from cvxmsbp.admm.run import Limits, Run
 from cvxmsbp.convex.bounds import Bounder
-from cvxmsbp.convex.maps import Stack
 from cvxmsbp.convex.program import Program
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
 from cvxmsbp.cpt.custom import CustomWeighting
@@ -33,8 +32,7 @@ _OUT_OF_REACH = 1e-6
 
 def prove_convex(program: Program, point: Point) -> Proof:
     """Bound a convex program by the multipliers of its solution."""
-    bounder = Bounder(program, Stack([], program.width))
-    return Proof(bounder.bound(point.x, point.duals, np.empty(0)).least, CLOSED)
+    return Proof(Bounder(program).bound(point.x, point.duals, np.empty(0)).least, CLOSED)
 
 
 def prove_search(
@@ -62,9 +60,8 @@ def prove_search(
     bound = least_cost - cuts.highest_utility(utilities.in_objective, np.full(count, np.inf))
     if best.objective - bound <= tolerance(best):
         return Proof(bound, CLOSED)
-    too_many = count > MOST_OUTCOMES or any(
-        term.outcomes.size > MOST_IN_A_TERM for term, _ in utilities.placed
-    )
+    largest = max(term.outcomes.size for term, _ in utilities.placed)
+    too_many = count > MOST_OUTCOMES or largest > MOST_IN_A_TERM
     polytope = _polytope(cutter, best, too_many)
     if polytope and polytope.enclose(utilities, least_cost, best.objective):
         tree = WeightTree(race, cutter, best, polytope, tolerance)
@@ -84,9 +81,8 @@ def prove_search(
         return Proof(bound, reason)
     box = cuts.limit_losses(cutter.y_step, box, least_cost - best.objective)
     program = RegionProgram(cutter.y_step, best.objective, least_cost, axis_cuts)
-    return OutcomeTree(race, cutter, best, program, tolerance).run(
-        program.root(box), bound, progress
-    )
+    regions = OutcomeTree(race, cutter, best, program, tolerance)
+    return regions.run(program.root(box), bound, progress)
 
 
 def _polytope(cutter: cuts.Cutter, best: Run, too_many: bool) -> Polytope | None:

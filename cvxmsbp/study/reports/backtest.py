@@ -59,8 +59,7 @@ def backtest_sections(study: Backtest) -> Iterator[str]:
 
 
 def _promises(study: Backtest, promises: pd.DataFrame, sums: pd.DataFrame) -> Iterator[str]:
-    names = [name for name in sums.index.unique("model") if name not in BASELINES]
-    if not names:
+    if not (names := [name for name in sums.index.unique("model") if name not in BASELINES]):
         return
     yield html.heading("Promised and earned")
     yield html.text(

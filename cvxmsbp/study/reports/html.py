@@ -63,10 +63,10 @@ def text(words: str, style: str = "") -> str:
     return f'<p class="{style}">{escape(words)}</p>' if words else ""
 
 
-def bullets(title: str, sentences: list[str], style: str = "", level: int = 2) -> str:
+def bullets(title: str, sentences: list[str], style: str = "") -> str:
     """Return a list under a heading, or nothing. The style ``"warnings"`` makes it stand out."""
     items = f'<ul class="{style}">{_items(sentences)}</ul>'
-    return heading(title, level) + items if sentences else ""
+    return heading(title) + items if sentences else ""
 
 
 def table(cells: pd.DataFrame, style: str = "") -> str:

@@ -117,23 +117,20 @@ def save(
         raise InputError("projection must be a Projection(plan, years) of the plan that is saved.")
     place = check_folder(folder, MAIN_FILES)
     if isinstance(study, Plan):
-        origin = origin_of(study)
         orders = study.orders(None) if orders is None else checked_orders(study, orders)
         texts = {"report.html": plan_report(study, orders, projection, head)}
         texts |= _plan_texts(study, orders)
         texts["researcher.html"] = researcher_page(study, orders, title)
         if projection is not None:
             texts["projection.csv"] = _csv(projection.by_year)
-        strategies = {"": origin.strategy}
-        settings: dict[str, Any] = {"horizon": len(study.holdings), "lookback": origin.lookback}
+        strategies = {"": origin_of(study).strategy}
     elif orders is not None or adviser or disclosure:
         raise InputError("orders=, adviser= and disclosure= belong to a plan. Leave them out.")
     else:
         texts = {"report.html": html_report(study, title)}
         texts |= {name: _csv(table) for name, table in _tables(study).items()}
         strategies = getattr(study, "strategies", None) or {"": study.strategy}
-        settings = study.settings
-    texts |= _strategy_copies(strategies, settings)
+    texts |= _strategy_copies(strategies, getattr(study, "settings", {}))
     earlier = write_run(place, texts)
     return Saved([place / name for name in texts], earlier)
 
@@ -167,11 +164,8 @@ def _tables(study: Comparison | Sweep | Backtest) -> dict[str, pd.DataFrame]:
     if study.trades is not None:
         # Only labels are guarded against being run as formulas.
         tables["trades.csv"] = study.trades.set_index(["date", "model", "asset"])
-    if study.differences is not None:
-        tables["differences.csv"] = study.differences
-    if study.promises is not None:
-        tables["promises.csv"] = study.promises
-    return tables
+    tables |= {"differences.csv": study.differences, "promises.csv": study.promises}
+    return {name: table for name, table in tables.items() if table is not None}
 
 
 def _weights(study: Comparison | Sweep | Backtest) -> pd.DataFrame:
@@ -201,7 +195,7 @@ def _strategy_copies(
 ) -> dict[str, str]:
     """Return the text of each strategy's file, by file name. A lone strategy has the name ``""``.
 
-    A study's `settings` that no strategy has are written as comments.
+    A grid among a study's `settings` is written as a comment.
     """
     texts = {}
     stems: set[str] = set()
@@ -211,8 +205,7 @@ def _strategy_copies(
         while stem.lower() in stems:
             stem += "_"
         stems.add(stem.lower())
-        own = {key: v.get(name) if isinstance(v, dict) else v for key, v in settings.items()}
-        texts[f"{stem}.toml"] = _copy(strategy, own)
+        texts[f"{stem}.toml"] = _copy(strategy, settings)
     return texts
 
 

@@ -22,7 +22,7 @@ from cvxmsbp.admm.terms import Placed
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.bounds import Bounder
 from cvxmsbp.convex.solver import ConvexSolver
-from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, Point, QuadraticModel, SolveError
+from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, failure_ignored
 
 # An axis cut comes from a quadratic penalty that pulls one outcome toward a distant target. Each
 # pair is the target's distance, in units of the outcome's size, and the penalty's slope there, in
@@ -72,12 +72,9 @@ class Cutter:
     def toward(self, target: Floats, penalty: Floats, near: Point | None) -> Cut | None:
         """Pull the outcomes toward `target`. A solve that fails gives no cut."""
         model = QuadraticModel(target, np.zeros(target.size), OutcomeMetric.diagonal(penalty))
-        try:
+        with failure_ignored():
             return self.at(self.solver.solve(model, near, far=True))
-        except SolveError as error:
-            if error.claim == TIME_LIMIT:
-                raise
-            return None
+        return None
 
     def on_axes(self, start: Point, sign: float) -> list[Cut | None]:
         """Return for each outcome a cut that rises with it alone, or falls if `sign` is -1."""
