@@ -10,8 +10,6 @@ Each move is atomic, so the folder never holds files of both runs, and every fil
 on the list. After a kill, the next run finishes step 2. Any other failure undoes the moves.
 """
 
-from __future__ import annotations
-
 import os
 import shutil
 import time

@@ -5,8 +5,6 @@ quickly. Numba optimises a called kernel again inside each caller, and compiles 
 branch. So Python runs the outer loops and chooses among kernels, which hold the inner loops.
 """
 
-from __future__ import annotations
-
 import hashlib
 import time
 from collections.abc import Callable, Iterator

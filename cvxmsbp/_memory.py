@@ -4,8 +4,6 @@ Solvers written in C or Rust abort the process when an allocation fails, and Lin
 later still, so catching `MemoryError` is not enough.
 """
 
-from __future__ import annotations
-
 from cvxmsbp.errors import ProblemError
 
 # Needs below this many bytes are not checked, because asking the system takes a millisecond.

@@ -4,8 +4,6 @@ Both settings are context variables, so each thread has its own. `warnings.catch
 substitute: it changes the filters of the whole process.
 """
 
-from __future__ import annotations
-
 import shlex
 import warnings
 from collections.abc import Iterator, Mapping

@@ -4,8 +4,6 @@ Each function takes the state that an earlier release pickled, and returns today
 from ``__setstate__``. The module imports nothing from the package, so that every layer can use it.
 """
 
-from __future__ import annotations
-
 import re
 from pathlib import Path
 from typing import Any

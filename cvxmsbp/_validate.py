@@ -1,7 +1,5 @@
 """Checks of scalar arguments, shared by every layer."""
 
-from __future__ import annotations
-
 import reprlib
 from collections.abc import Collection
 from numbers import Integral, Real

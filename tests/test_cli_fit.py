@@ -8,7 +8,7 @@ import pytest
 from cvxmsbp import PowerValue, Preferences, TverskyKahneman
 from cvxmsbp.cli import inputs, main
 from cvxmsbp.cli.arguments import build_parser
-from cvxmsbp.cli.questionnaire import read_answers
+from cvxmsbp.cli.fit import read_answers
 from cvxmsbp.portfolio import load_strategy
 
 CLIENT = Preferences(PowerValue(0.7, 0.7, 1.4), TverskyKahneman(0.8, 0.55))

@@ -10,7 +10,7 @@ import pytest
 from cvxmsbp._jit import compile_progress, plain_interrupts
 from cvxmsbp.convex.engines.base import Deadline
 
-CALL = "from cvxmsbp.cpt.prox.block import formula_terms as f; print(f(False, 0.5, 1.0, 4.0)[0])"
+CALL = "from cvxmsbp.cpt.prox.pav import formula_terms as f; print(f(False, 0.5, 1.0, 4.0)[0])"
 READ_ONLY = """
 import tempfile
 def refuse(*args, **kwargs):

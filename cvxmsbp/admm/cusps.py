@@ -4,8 +4,6 @@ A descent only approaches the cusp, and what it leaves is dear: under an exponen
 1e-10 still costs 1e-3. So one more convex solve puts the outcomes exactly there.
 """
 
-from __future__ import annotations
-
 from contextlib import suppress
 from typing import Any
 
@@ -15,14 +13,18 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Placed
-from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE, HARMLESS_VIOLATION, NEGLIGIBLE_GAIN
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.bounds import matrix_of
 from cvxmsbp.convex.maps import Stack, root_mean_square
 from cvxmsbp.convex.polish import repaired
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, SolveError
-from cvxmsbp.convex.tolerances import SUM_ERROR
+from cvxmsbp.convex.tolerances import (
+    FLOOR_TOLERANCE,
+    HARMLESS_VIOLATION,
+    NEGLIGIBLE_GAIN,
+    SUM_ERROR,
+)
 
 # Distances from the reference point, in units of the outcomes' size. An outcome that the y-step
 # puts at most this far above it belongs on it.

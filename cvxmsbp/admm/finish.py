@@ -6,28 +6,78 @@ binds outcomes that the y-step has tied. It repeats:
 
 1. Minimise f(x) plus the quadratic model of E. This is one exact convex solve, so any convex
    constraints will do, and its point meets them.
-2. Search the line to that point. The `damping` falls after a whole step, and rises otherwise.
+2. Search the line to that point. The `Damping` follows the step's length.
 3. Once the dual residual has settled, update the multipliers and raise the level.
 
 See Li, Sun and Toh (2018), "A highly efficient semismooth Newton augmented Lagrangian method for
 solving Lasso problems", for the convex case.
-"""
 
-from __future__ import annotations
+The *damping* is how firmly the model holds the outcomes that are not tied. As in the method of
+Levenberg and Marquardt, one level is common to all outcomes. It falls after a whole step, and rises
+after one that the line search shortened.
+
+On a scenario tree, hundreds of nodes settle independently, and a kink at one of them would slow all
+the others. So an outcome with variables of its own also has a level of its own: the curvature that
+the model missed along its last step,
+
+    (gradient met - gradient predicted)_i / (step_i * unit_i).
+"""
 
 from collections.abc import Callable, Iterator
 from dataclasses import replace
 
 import numpy as np
 
+from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.cusps import collapsed, lift_onto_cusps, stay_out
-from cvxmsbp.admm.damping import Damping
 from cvxmsbp.admm.merit import Merit
 from cvxmsbp.admm.run import CONVERGED, RAN_AWAY, STALLED, Iteration, Limits, Run
-from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE, NEGLIGIBLE_GAIN
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, QuadraticModel, SolveError
+from cvxmsbp.convex.tolerances import FLOOR_TOLERANCE, NEGLIGIBLE_GAIN
+
+# The factors after a whole step, a shortened one, and one shorter than the last figure.
+_AFTER_WHOLE = 1 / 3
+_AFTER_SHORTENED = 2.0
+_AFTER_SHORT = 4.0
+_SHORT = 0.1
+_LEAST = 1e-12
+# Below this penalty level a run still chooses its minimum, and should be free to cross kinks.
+_OWN_FROM = 100.0
+# An error under this share of the largest one is not worth a level of its own.
+_NOTABLE = 1e-3
+
+
+class Damping:
+    """The levels of one finish, which begin at `common`."""
+
+    def __init__(self, y_step: YStep, common: float) -> None:
+        self._y_step = y_step
+        self._common = common
+        self._own = np.zeros(y_step.size.size)
+        self._spans = [span for term, span in y_step.utilities.placed if term.outcomes.is_separable]
+
+    def levels(self, block: Indices) -> float | Floats:
+        """Return the level of each outcome, which is the same throughout a `block` of ties."""
+        if not self._spans:
+            return self._common
+        return self._common + np.bincount(block, self._own)[block] / np.bincount(block)[block]
+
+    def update(self, length: float, level: float, step: Floats, errors: Floats) -> None:
+        """Learn from a `step` of which the line search took `length`, and the gradient's `errors`.
+
+        No damping exceeds the penalty's `level`.
+        """
+        shortened = _AFTER_SHORT if 0 < length < _SHORT else _AFTER_SHORTENED
+        factor = _AFTER_WHOLE if length == 1 else shortened
+        self._common = min(max(self._common * factor, _LEAST), level)
+        for span in self._spans if level >= _OWN_FROM else ():
+            moves = errors[span] / self._y_step.unit[span]
+            notable = (np.abs(moves) > _NOTABLE * np.abs(moves).max()) & (step[span] != 0)
+            missed = np.divide(moves, step[span], out=np.zeros(moves.size), where=notable)
+            self._own[span] = np.maximum(_AFTER_WHOLE * self._own[span], np.minimum(missed, level))
+
 
 # Beyond this level the penalty drowns the rest of the linear system in rounding.
 _HIGHEST_LEVEL = 1e8

@@ -13,8 +13,6 @@ projected gradient step of length 1 / p. It ignores ties, so it cannot settle, b
 at a tenth of the cost.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import NamedTuple, Protocol
 

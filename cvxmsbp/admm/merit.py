@@ -9,16 +9,14 @@ p (z + u / p - y), and its Hessian, which is an `OutcomeMetric`: stiff between t
 otherwise about the utility's own curvature.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np
 
 from cvxmsbp._types import Floats
-from cvxmsbp.admm.tolerances import OBJECTIVE_NOISE
 from cvxmsbp.admm.y_step import Proximal, YStep
 from cvxmsbp.convex.subproblem import OutcomeMetric, QuadraticModel
+from cvxmsbp.convex.tolerances import OBJECTIVE_NOISE
 
 _STIFFEST_BEND = 1e16
 # A step must gain this share of what its slope promised, and may end where the slope has fallen

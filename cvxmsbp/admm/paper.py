@@ -14,7 +14,6 @@ import numpy as np
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, PAPER_RULE, Limits, Run
-from cvxmsbp.admm.tolerances import HARMLESS_VIOLATION
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.assembly import Assembly, Hessian, Iterate
 from cvxmsbp.convex.engines.base import Deadline
@@ -22,6 +21,7 @@ from cvxmsbp.convex.engines.cholesky.engine import NAME, NativeEngine, Sweeps
 from cvxmsbp.convex.scaling import Scaling
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel
+from cvxmsbp.convex.tolerances import HARMLESS_VIOLATION
 
 _FIRST_PENALTY = 1.0
 _GROWTH = 3.0

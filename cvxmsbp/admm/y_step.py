@@ -23,8 +23,8 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.admm.terms import Placed, Term, Utilities, total_utility
-from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE
 from cvxmsbp.convex.maps import Stack, root_mean_square
+from cvxmsbp.convex.tolerances import FLOOR_TOLERANCE
 
 # Outcomes this many times their usual size suggest that the problem is unbounded.
 _RUNAWAY = 1e8

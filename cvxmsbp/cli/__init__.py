@@ -1,7 +1,5 @@
 """The ``cvxmsbp`` command: a thin layer over `cvxmsbp.study`."""
 
-from __future__ import annotations
-
 import os
 import sys
 import warnings
@@ -15,7 +13,7 @@ import cvxpy as cp
 from cvxmsbp._files import check_folder
 from cvxmsbp._messages import as_flags
 from cvxmsbp._notes import Notes
-from cvxmsbp.cli import account, fit, inputs, plan, rivals
+from cvxmsbp.cli import account, fit, inputs, plan
 from cvxmsbp.cli.arguments import flags_of, parse
 from cvxmsbp.errors import CvxmsbpError, InputError
 from cvxmsbp.study import backtest, compare, save, sweep
@@ -101,10 +99,10 @@ def _run(arguments: Namespace) -> str:
 
 def _run_study(arguments: Namespace, returns: Any, progress: bool) -> str:
     is_backtest = arguments.command == "backtest"
-    strategy = rivals.strategies(arguments) if is_backtest else inputs.strategy(arguments)
+    strategy = inputs.strategies(arguments) if is_backtest else inputs.strategy(arguments)
     options = inputs.given(arguments, "risk_free", "n_jobs", "wealth", "on_failure")
     if is_backtest:
-        returns, options["benchmark"] = rivals.split_benchmark(arguments, returns)
+        returns, options["benchmark"] = inputs.split_benchmark(arguments, returns)
     elif arguments.holdings:
         notes = Notes()
         prices = account.prices(arguments, returns, notes)

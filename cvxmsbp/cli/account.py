@@ -1,7 +1,5 @@
 """From the options to an account: its prices, its statement and its cash."""
 
-from __future__ import annotations
-
 import math
 from argparse import Namespace
 from collections.abc import Collection

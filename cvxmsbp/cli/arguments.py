@@ -1,7 +1,5 @@
 """The command's options. Defaults belong to the library, so those here are None."""
 
-from __future__ import annotations
-
 import re
 from argparse import ArgumentParser, Namespace
 from collections.abc import Callable, Container, Sequence

@@ -1,18 +1,18 @@
 """From parsed options to the library's objects."""
 
-from __future__ import annotations
-
 import inspect
+import os
 from argparse import Namespace
 from collections.abc import Callable
 from dataclasses import fields, replace
+from pathlib import Path
 from typing import Any
 
 import pandas as pd
 
 from cvxmsbp import ExponentialValue, Preferences, Prelec, TverskyKahneman, data
 from cvxmsbp._messages import argument, as_flags
-from cvxmsbp._notes import row_label
+from cvxmsbp._notes import listing, row_label
 from cvxmsbp.cli import limits
 from cvxmsbp.cli.values import NONE
 from cvxmsbp.errors import DataError, InputError
@@ -198,3 +198,48 @@ def _read(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
     path, column = getattr(arguments, name), getattr(arguments, f"{name}_column")
     with as_flags({"column": f"--{name.replace('_', '-')}-column"}):
         return reader(path, column=column, **given(arguments, *shared))
+
+
+def strategies(arguments: Namespace) -> Strategy | dict[str, Strategy]:
+    """Return the one strategy, or several named after their files. Options change them all."""
+    sources = arguments.strategy or []
+    if len(sources) < 2:
+        return strategy(arguments)
+    paths = [Path(source) for source in sources]
+    stems = [path.stem for path in paths]
+    # The strategies in reports' folders all have one name.
+    names = [
+        path.stem if stems.count(path.stem) == 1 else f"{path.absolute().parent.name}/{path.stem}"
+        for path in paths
+    ]
+    if repeated := [stem for stem, name in zip(stems, names, strict=True) if names.count(name) > 1]:
+        raise InputError(f"More than one --strategy is called {repeated[0]}. Rename one.")
+    return {name: strategy(arguments, source) for name, source in zip(names, sources, strict=True)}
+
+
+def split_benchmark(
+    arguments: Namespace, returns: pd.DataFrame
+) -> tuple[pd.DataFrame, pd.Series | None]:
+    """Return the assets' returns and the benchmark's, which is a column of them or a file."""
+    name = arguments.benchmark
+    if name is None:
+        return returns, None
+    if name in returns.columns and not arguments.benchmark_column:
+        return returns.drop(columns=name), returns[name]
+    if not os.path.exists(os.path.expanduser(name)):
+        raise InputError(
+            f"--benchmark {name} is neither a file nor one of the assets, which are "
+            f"{listing(returns.columns)}."
+        )
+    options = given(arguments, "dayfirst", "decimal", "encoding")
+    with as_flags({"kind": "--benchmark-kind"}):
+        table = data.read_returns(name, kind=arguments.benchmark_kind, **options)
+    column = arguments.benchmark_column
+    if column is None and table.shape[1] == 1:
+        column = table.columns[0]
+    if column not in table.columns:
+        raise InputError(
+            f"{name} has the columns {listing(table.columns)}. Choose one of them with "
+            "--benchmark-column."
+        )
+    return returns, table[column]

@@ -1,7 +1,5 @@
 """A flag for each kind of limit, and how the flags change a strategy's limits."""
 
-from __future__ import annotations
-
 from argparse import Namespace
 from collections.abc import Mapping
 from typing import Any

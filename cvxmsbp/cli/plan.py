@@ -1,7 +1,5 @@
 """``cvxmsbp plan``: from a file of prices and what is held to orders."""
 
-from __future__ import annotations
-
 import os
 from argparse import Namespace
 
@@ -15,10 +13,14 @@ from cvxmsbp.portfolio import Plan, Projection, prudent_strategy
 from cvxmsbp.portfolio.forward import plan_account
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.study import save
-from cvxmsbp.study.reports.client import basis, outlook_text, what_is_proven
-from cvxmsbp.study.reports.future import projection_text
-from cvxmsbp.study.reports.limit_tables import binding
-from cvxmsbp.study.reports.order_tables import fixed_assets, lots_to_sell, order_table, summary
+from cvxmsbp.study.reports.client import basis, outlook_text, projection_text, what_is_proven
+from cvxmsbp.study.reports.plan_tables import (
+    binding,
+    fixed_assets,
+    lots_to_sell,
+    order_table,
+    summary,
+)
 
 # The options that are arguments of a `Projection`.
 _PROJECTION = ("years", "withdraw", "goal", "inflation", "fee")

@@ -3,8 +3,6 @@
 A *form* is what `argparse` must know of an option besides its flag and its help.
 """
 
-from __future__ import annotations
-
 from argparse import ArgumentTypeError, BooleanOptionalAction
 from decimal import Decimal
 from typing import Any
@@ -97,6 +95,9 @@ def named(form: Form, noun: str) -> Form:
 
     def pair(text: str) -> tuple[str, Any]:
         name, _, value = text.rpartition("=")
-        return name, form["type"](value)
+        try:
+            return name, form["type"](value)
+        except ArgumentTypeError as error:
+            raise ArgumentTypeError(f"{error}. Write {noun.upper()}=X") from None
 
     return repeated({"type": pair, "metavar": f"[{noun.upper()}=]X"})

@@ -19,8 +19,6 @@ P itself is a rounded product, such as M'M, which squares the condition number. 
 gives up the rounding of ``|x|'|P||x|``, which is slight unless x is far along nearly equal columns.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from typing import NamedTuple
 

@@ -10,8 +10,6 @@
 Programs here are scaled, so a variable's size counts as at least 1.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

@@ -10,8 +10,6 @@ multipliers for y are those for ``y - L t``, less ``L'm``.
 Likewise a variable that lies within 3 of a million has the size 3, if it is measured from there.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -3,8 +3,6 @@
 An interior-point method leaves *dust*: entries that are a hair away from where they belong.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 
 import numpy as np

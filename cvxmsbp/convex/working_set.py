@@ -13,8 +13,6 @@ What remains of g + A'u is each variable's *reduced cost*. If that is not zero, 
 variable lowers the objective.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

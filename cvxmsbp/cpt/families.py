@@ -1,7 +1,5 @@
 """The built-in curves by name: for strategy files, and as families of parameters to fit."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import NamedTuple
 

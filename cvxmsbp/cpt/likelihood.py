@@ -12,8 +12,6 @@ lies within ``z**2 / 2`` of the minimum, for the normal quantile z (Wilks's theo
 standard error, this respects the parameters' limits, and is wide where the answers say little.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache

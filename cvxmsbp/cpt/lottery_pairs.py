@@ -1,7 +1,5 @@
 """Choices between lotteries as flat arrays, so that any preferences can judge them all at once."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import Any
 

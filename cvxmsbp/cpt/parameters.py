@@ -6,8 +6,6 @@ builds the preferences anew from the values that the Parameters hold, which chec
 The solver's layers import no CVXPY, so an expression is known here by its method `parameters`.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import is_dataclass, replace
 from typing import Any, TypeVar

@@ -1,7 +1,5 @@
 """An investor's preferences, and the utility that they give to outcomes."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass, field
 from functools import partial

@@ -1,16 +1,13 @@
 """The utility of a fixed number of outcomes, as the solver sees it: arrays, and no input checks."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.preferences import Preferences, slope_cap, tangents, utilities
 from cvxmsbp.cpt.probabilities import weigher
-from cvxmsbp.cpt.prox.block import formula_terms
 from cvxmsbp.cpt.prox.operator import Prox, ProxOperator
-from cvxmsbp.cpt.prox.pav import Shapes
+from cvxmsbp.cpt.prox.pav import Shapes, formula_terms
 from cvxmsbp.cpt.value import NEAR_ZERO
 from cvxmsbp.cpt.weighting import weights_by_rank
 

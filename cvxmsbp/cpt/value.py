@@ -1,7 +1,5 @@
 """Value functions: how much a gain pleases and a loss hurts."""
 
-from __future__ import annotations
-
 import math
 from dataclasses import dataclass
 from typing import Any, NamedTuple

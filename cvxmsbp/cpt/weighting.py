@@ -1,7 +1,5 @@
 """Probability weighting functions: how much the chance of an extreme outcome counts."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from functools import lru_cache
 

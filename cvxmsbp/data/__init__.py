@@ -6,8 +6,8 @@ from cvxmsbp.data.example import example_prices, example_returns, example_scores
 from cvxmsbp.data.factors import FactorCovariance
 from cvxmsbp.data.forecasts import Equilibrium
 from cvxmsbp.data.readers.attributes import read_groups, read_scores, read_views
-from cvxmsbp.data.readers.holdings import read_holdings, read_weights
 from cvxmsbp.data.readers.returns import read_returns
+from cvxmsbp.data.readers.statements import read_holdings, read_weights
 
 __all__ = [
     "ESG",

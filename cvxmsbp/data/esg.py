@@ -1,7 +1,5 @@
 """ESG scores, and the ESG-valued returns of the paper's section 6."""
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass
 from typing import Any
 

@@ -1,7 +1,5 @@
 """Per-period means, covariances and scenarios."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import KW_ONLY, dataclass, field, replace
 from typing import Any

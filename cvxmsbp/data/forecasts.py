@@ -17,8 +17,6 @@ Black and Litterman's model with certain views:
     mean += H[:, V] @ inverse(H[V, V]) @ (v - mean[V])
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Mapping
 from dataclasses import dataclass

@@ -15,8 +15,6 @@ The window's length does not depend on any one asset. Rows that an asset lacks a
   in the return that follows it.
 """
 
-from __future__ import annotations
-
 from collections.abc import Hashable
 from dataclasses import dataclass
 from typing import Any, Literal
@@ -28,9 +26,18 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import listing, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.forecasts import WEEK
-from cvxmsbp.data.gaps import SHORT_DAILY_GAP, SHORT_SLOW_GAP, inner_gaps, long_runs, runs
 from cvxmsbp.data.periods import LEAST_ROWS, rows_in_a_year
-from cvxmsbp.data.suspects import CONTEXT_ROWS, frozen_prices, is_daily, likely_splits
+from cvxmsbp.data.suspects import (
+    CONTEXT_ROWS,
+    SHORT_DAILY_GAP,
+    SHORT_SLOW_GAP,
+    frozen_prices,
+    inner_gaps,
+    is_daily,
+    likely_splits,
+    long_runs,
+    runs,
+)
 from cvxmsbp.errors import DataError
 
 # An asset is traded once it has been listed for a year, or for the whole of a shorter window. It

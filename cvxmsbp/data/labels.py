@@ -1,7 +1,5 @@
 """Turn NumPy or pandas moments into checked arrays, matching pandas objects by label."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from typing import Any
 

@@ -1,7 +1,5 @@
 """The spacing of a table's rows, and their periods."""
 
-from __future__ import annotations
-
 from itertools import pairwise
 
 import numpy as np

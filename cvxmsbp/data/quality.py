@@ -12,8 +12,7 @@ import pandas as pd
 from cvxmsbp._notes import Notes, listing, quoted, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.data.periods import largest_usual_return, without_second_last_row, without_weekends
-from cvxmsbp.data.readers.cells.dates import is_date
-from cvxmsbp.data.readers.cells.time_zones import are_midnights
+from cvxmsbp.data.readers.cells.dates import are_midnights, is_date
 from cvxmsbp.errors import DataError
 
 _ISO_DATE = re.compile(r"(\d{4}-\d\d-\d\d)([T ].*)?")

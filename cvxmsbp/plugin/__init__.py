@@ -1,7 +1,5 @@
 """All that touches CVXPY: the options, reading a problem, checking an answer, writing it back."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy as cp

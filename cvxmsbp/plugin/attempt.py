@@ -1,7 +1,5 @@
 """One attempt at a problem, in one scaling with one order of engines: search, then judge."""
 
-from __future__ import annotations
-
 from contextlib import suppress
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,11 +7,11 @@ from functools import partial
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.paper import run_paper_schedule
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, RAN_AWAY, STALLED, Limits, Run
-from cvxmsbp.admm.tolerances import FEASIBLE_AT_ALL
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline, EngineOrder, Ledger
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import FAILED, INFEASIBLE, TIME_LIMIT, UNBOUNDED, SolveError
+from cvxmsbp.convex.tolerances import FEASIBLE_AT_ALL
 from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.check import Answer, judge
 from cvxmsbp.plugin.options import Options

@@ -1,7 +1,5 @@
 """``certify=True``: run the proof, and say what it showed in the user's own terms."""
 
-from __future__ import annotations
-
 import time
 from dataclasses import replace
 from functools import partial

@@ -7,8 +7,6 @@ Each entry's violation is relative to the size of that entry's own terms. So it 
 the unit of any variable, nor on a factor on the constraint.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from typing import Any, NamedTuple
 
@@ -17,11 +15,10 @@ import numpy as np
 
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp.admm.run import CONVERGED, Run
-from cvxmsbp.admm.tolerances import HARMLESS_VIOLATION, MAX_VIOLATION, NEARLY_CONVERGED
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.polish import snapped
 from cvxmsbp.convex.subproblem import Point
-from cvxmsbp.convex.tolerances import SUM_ERROR
+from cvxmsbp.convex.tolerances import HARMLESS_VIOLATION, MAX_VIOLATION, NEARLY_CONVERGED, SUM_ERROR
 from cvxmsbp.plugin.evaluation import Evaluation, attributes, dense, flat, kind, marked_entries
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled

@@ -1,7 +1,5 @@
 """Choose the engines for a problem."""
 
-from __future__ import annotations
-
 from functools import partial
 from typing import Any
 

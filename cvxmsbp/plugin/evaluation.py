@@ -3,8 +3,6 @@
 CVXPY's ``.value`` needs the variables to be set, and raises on some expressions with sparse parts.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

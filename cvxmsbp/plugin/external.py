@@ -1,7 +1,5 @@
 """The engine that drives any other solver that CVXPY has. It is slow, and open to them all."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

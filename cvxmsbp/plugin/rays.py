@@ -4,8 +4,6 @@ An engine proposes the ray. It is made exact on the linear constraints, and is t
 user's own expressions.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from contextlib import suppress
 
@@ -16,12 +14,12 @@ from scipy.sparse.linalg import lsqr
 from cvxmsbp._types import Floats
 from cvxmsbp.admm.run import Run
 from cvxmsbp.admm.terms import Placed
-from cvxmsbp.admm.tolerances import MAX_VIOLATION
 from cvxmsbp.convex import certificates
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.maps import AffineMap, Stack
 from cvxmsbp.convex.program import Program, row_maxima
 from cvxmsbp.convex.subproblem import SolveError
+from cvxmsbp.convex.tolerances import MAX_VIOLATION
 from cvxmsbp.plugin.check import largest_violation
 from cvxmsbp.plugin.reading.split import sense
 from cvxmsbp.plugin.scaled import Scaled

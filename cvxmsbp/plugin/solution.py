@@ -1,7 +1,5 @@
 """Write an attempt back into the user's problem, with a status that claims no more than it has."""
 
-from __future__ import annotations
-
 import inspect
 import traceback
 from types import SimpleNamespace
@@ -14,9 +12,9 @@ from cvxpy.reductions.solution import Solution
 
 from cvxmsbp import _messages
 from cvxmsbp.admm.run import CONVERGED, MAX_ITER, PAPER_RULE, RAN_AWAY, STALLED, Iteration, Limits
-from cvxmsbp.admm.tolerances import NEARLY_CONVERGED
 from cvxmsbp.convex.engines.base import Ledger
 from cvxmsbp.convex.subproblem import FAILED, TIME_LIMIT, UNBOUNDED
+from cvxmsbp.convex.tolerances import NEARLY_CONVERGED
 from cvxmsbp.errors import ConvergenceWarning
 from cvxmsbp.plugin.attempt import (
     FLOOR_NOT_REACHED,

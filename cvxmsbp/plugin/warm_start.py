@@ -4,8 +4,6 @@ The state outlives this code in pickles, so it has a version. One that cannot be
 start, never an error.
 """
 
-from __future__ import annotations
-
 from typing import Any
 
 import cvxpy as cp

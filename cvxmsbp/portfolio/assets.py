@@ -1,7 +1,5 @@
 """Settings that are one number for all assets, or a table with a number for each of some."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

@@ -3,8 +3,6 @@
 A forward plan is `latest_market` and then `plan_on`. A backtest takes those two steps at each date.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 from typing import Any
@@ -22,12 +20,10 @@ from cvxmsbp.data.history import Doubt, recent_history
 from cvxmsbp.data.periods import rows_in_a_year, usual_rows
 from cvxmsbp.data.quality import usable_returns
 from cvxmsbp.errors import InputError
-from cvxmsbp.portfolio.account import check_account, weights_of
 from cvxmsbp.portfolio.limits.kinds import PositionFloor
-from cvxmsbp.portfolio.market import Market
+from cvxmsbp.portfolio.market import Market, check_account, weights_of
 from cvxmsbp.portfolio.models.problems import Model
-from cvxmsbp.portfolio.origin import Remarks, origin_of
-from cvxmsbp.portfolio.outlook import outlook
+from cvxmsbp.portfolio.origin import Remarks, origin_of, outlook
 from cvxmsbp.portfolio.plans import Plan, make_plans, note_faults, with_origin
 from cvxmsbp.portfolio.strategy import (
     Strategy,

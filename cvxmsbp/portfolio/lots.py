@@ -5,8 +5,6 @@ the last. The gain is therefore a convex, piecewise linear function of the amoun
 computed.
 """
 
-from __future__ import annotations
-
 import numpy as np
 import pandas as pd
 

@@ -3,8 +3,6 @@
 `PLAN_METRICS` is their one table: a row added there reaches plans, studies, files and reports.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property

@@ -1,7 +1,5 @@
 """From returns to a labelled plan."""
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 from typing import Any
@@ -23,17 +21,16 @@ from cvxmsbp.portfolio.limits.groups import exposures
 from cvxmsbp.portfolio.limits.shadow_prices import price_table
 from cvxmsbp.portfolio.market import prepare
 from cvxmsbp.portfolio.metrics import MATERIAL, mean_score, measured, risk_shares
-from cvxmsbp.portfolio.models.money import (
+from cvxmsbp.portfolio.models.problems import Model
+from cvxmsbp.portfolio.models.solve import (
     HEURISTIC,
+    Solved,
     financial_holdings,
     period_growth,
     solve_models,
 )
-from cvxmsbp.portfolio.models.problems import Model
-from cvxmsbp.portfolio.models.solve import Solved
 from cvxmsbp.portfolio.orders.table import make_orders
-from cvxmsbp.portfolio.origin import Origin, Remarks, origin_of
-from cvxmsbp.portfolio.outlook import normal_returns, outlook
+from cvxmsbp.portfolio.origin import Origin, Remarks, normal_returns, origin_of, outlook
 from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.strategy import Strategy
 

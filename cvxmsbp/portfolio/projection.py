@@ -16,8 +16,6 @@ below the plan's, under the plan's convex limits:
 The penalty is exact. Where no mix is as calm as s, the answer is the calmest one.
 """
 
-from __future__ import annotations
-
 from dataclasses import KW_ONLY, dataclass, field, replace
 from functools import cached_property
 from typing import Any
@@ -31,9 +29,8 @@ from cvxmsbp._types import Floats
 from cvxmsbp._validate import integer, number
 from cvxmsbp.errors import InputError
 from cvxmsbp.portfolio.limits.kinds import limits_on
-from cvxmsbp.portfolio.models.trading import cost_rates
-from cvxmsbp.portfolio.origin import origin_of
-from cvxmsbp.portfolio.outlook import outlook
+from cvxmsbp.portfolio.models.problems import cost_rates
+from cvxmsbp.portfolio.origin import origin_of, outlook
 
 INFLATION = 0.02
 """The default: the usual target of central banks."""

@@ -1,7 +1,5 @@
 """What to optimise and under which constraints, and the ready-made strategies."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field, fields, replace
 from typing import Any

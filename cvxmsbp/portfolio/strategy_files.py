@@ -8,8 +8,6 @@ things that strategies have:
 - A tuple is a list, and becomes a tuple again where it is a label.
 """
 
-from __future__ import annotations
-
 import difflib
 import os
 import re

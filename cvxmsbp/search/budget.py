@@ -10,8 +10,6 @@ rugged one, where each generation meets new ones, until its work is spent. With 
 scenarios it makes no moves at all if the informed starts, which set out far apart, agree.
 """
 
-from __future__ import annotations
-
 import itertools
 
 import numpy as np

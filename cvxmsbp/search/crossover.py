@@ -9,8 +9,6 @@ mixed point then breaks the equalities a little. It is charged for that at their
 the finish makes it feasible.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices

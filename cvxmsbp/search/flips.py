@@ -12,8 +12,6 @@ some outcomes untied and held stiffly on their other side. The best flips are th
   not tried.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from dataclasses import replace
 from functools import cached_property

@@ -9,8 +9,6 @@
   If even this *margin* is negative at its global maximum, the problem is infeasible.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import replace
 from itertools import compress

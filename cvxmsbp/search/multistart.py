@@ -1,7 +1,5 @@
 """The whole search: the baseline, the user's start, an earlier answer, and then the race."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from typing import NamedTuple
@@ -12,11 +10,11 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.run import CONVERGED, Iteration, Limits, Run
 from cvxmsbp.admm.terms import Utilities
-from cvxmsbp.admm.tolerances import FLOOR_TOLERANCE
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import INFEASIBLE, TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.tolerances import FLOOR_TOLERANCE
 from cvxmsbp.search.budget import explore
 from cvxmsbp.search.floors import Margins, attained_thresholds, lowered_thresholds
 from cvxmsbp.search.parts import search_parts

@@ -9,8 +9,6 @@ Parts of like size that equalities or costs tie together, as the periods of a pl
 move alone, and are left to the joint search.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 

@@ -6,8 +6,6 @@ near copies of one start do not crowd out the others. Those that remain, the *fi
 finished if they may beat the best answer so far, and are dropped as soon as they cannot.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
@@ -19,10 +17,10 @@ from cvxmsbp._types import Floats
 from cvxmsbp.admm.finish import finish
 from cvxmsbp.admm.loop import Round, iterate
 from cvxmsbp.admm.run import CONVERGED, DROPPED, RAN_AWAY, STALLED, Limits, Run
-from cvxmsbp.admm.tolerances import CONIC_NOISE, RESOLUTION, SOLVE_NOISE
 from cvxmsbp.admm.y_step import YStep
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import OutcomeMetric, Point, QuadraticModel, SolveError
+from cvxmsbp.convex.tolerances import CONIC_NOISE, RESOLUTION, SOLVE_NOISE
 from cvxmsbp.search.settings import Schedule, SearchSettings
 
 # Penalty levels; see `admm.y_step`. A finish begins at the first.

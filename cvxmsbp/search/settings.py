@@ -3,8 +3,6 @@
 `examples/benchmarks/ablation.py` measures what each setting is worth.
 """
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import NamedTuple
 

@@ -20,8 +20,6 @@ what local minima differ in. With outcomes counted from the reference point:
     blend     the outcomes move part of the way to an informed start
 """
 
-from __future__ import annotations
-
 from itertools import cycle
 from typing import NamedTuple
 

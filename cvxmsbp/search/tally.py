@@ -1,7 +1,5 @@
 """How sure a search is: where it looked, which minima it met, and how often the best."""
 
-from __future__ import annotations
-
 from itertools import compress
 from typing import NamedTuple
 

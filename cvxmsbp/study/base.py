@@ -1,7 +1,5 @@
 """What all studies have in common, such as the statement of how good their plans are."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any

@@ -1,7 +1,5 @@
 """MSBP beside fused LASSO and 1/n, on the same estimates."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass
 from typing import Any
 

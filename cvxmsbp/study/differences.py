@@ -19,8 +19,6 @@ Politis and Romano, "A circular block-resampling procedure for stationary data",
 Holm, "A simple sequentially rejective multiple test procedure", 1979.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterator
 from functools import partial
 from typing import NamedTuple

@@ -3,8 +3,6 @@
 `BACKTEST_METRICS` is their one table: a row added there reaches results, files and reports.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Container, Sequence
 from typing import Any, NamedTuple
 

@@ -1,7 +1,5 @@
 """Run a study's tasks on whichever joblib backend is active."""
 
-from __future__ import annotations
-
 from collections.abc import Callable, Iterable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial

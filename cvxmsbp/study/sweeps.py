@@ -1,7 +1,5 @@
 """Grids of tau1, tau2 and kappa: the paper's Tables 1 to 4."""
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from dataclasses import dataclass, replace
 from itertools import product

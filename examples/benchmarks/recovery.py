@@ -17,7 +17,7 @@ import pandas as pd
 from scipy.special import expit
 
 from cvxmsbp import PowerValue, Preferences, TverskyKahneman, fit_preferences
-from cvxmsbp.cli.questionnaire import QUESTIONS
+from cvxmsbp.cli.fit import QUESTIONS
 from cvxmsbp.errors import DataWarning
 
 STANDARD = {"exponent": 0.88, "loss_aversion": 2.25, "gain_weighting": 0.61, "loss_weighting": 0.69}

@@ -20,7 +20,7 @@ from cvxmsbp import (
     TverskyKahneman,
     cpt_prox,
 )
-from cvxmsbp.cpt.prox.spline import spline_values
+from cvxmsbp.cpt.custom import spline_values
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.cpt.value import SLOPE
 from cvxmsbp.errors import InputError

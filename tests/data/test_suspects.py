@@ -2,9 +2,8 @@ import numpy as np
 import pytest
 
 from cvxmsbp.data import estimate, example_returns, forecast
-from cvxmsbp.data.gaps import runs
 from cvxmsbp.data.periods import rows_in_a_year
-from cvxmsbp.data.suspects import frozen_prices, likely_splits
+from cvxmsbp.data.suspects import frozen_prices, likely_splits, runs
 from cvxmsbp.errors import DataWarning
 from tests.synthetic import draw_prices, draw_returns, read_back
 

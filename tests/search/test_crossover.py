@@ -8,8 +8,8 @@ from cvxmsbp import CPTUtility
 from cvxmsbp.admm.run import STALLED, Limits, Run
 from cvxmsbp.convex.engines.base import Deadline
 from cvxmsbp.search.crossover import recombine
-from cvxmsbp.search.race import Race
-from cvxmsbp.search.settings import SearchSettings, nearest
+from cvxmsbp.search.race import Race, nearest
+from cvxmsbp.search.settings import SearchSettings
 from tests.problems import default_utility
 
 

@@ -1,7 +1,5 @@
 """The engine that drives Clarabel, an interior-point solver that takes every cone."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from typing import Any
 

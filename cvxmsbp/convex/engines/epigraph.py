@@ -6,8 +6,6 @@ inequalities, cones. The variables are the assembly's, then the s, then a Hessia
 Each normal n of a Hessian adds a last variable e, which costs e^2 / 2, and a first row n'x - e = 0.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The engine that drives OSQP, a first-order solver of quadratic programs that starts warm."""
 
-from __future__ import annotations
-
 import threading
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager

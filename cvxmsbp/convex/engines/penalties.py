@@ -7,8 +7,6 @@ On a scenario tree those differ a thousandfold: a bound at the root holds back t
 leaf. So a row's penalty is a common one times its *load*, the number of outcomes behind it.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._types import Floats, Indices

@@ -5,8 +5,6 @@ is its probability over the mean probability. Under equal probabilities the mini
 point's order, and `pav` finds it. Otherwise `order` chooses another first.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -14,15 +14,12 @@ the log odds of its probability. The table only chooses the order; the caller so
 with exact weights.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._jit import kernel, lean_kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.cpt.probabilities import Weigher
-from cvxmsbp.cpt.prox.block import block_level, first_guess, unit_slope
-from cvxmsbp.cpt.prox.pav import TABLE_COLUMNS, Shapes, pav
+from cvxmsbp.cpt.prox.pav import TABLE_COLUMNS, Shapes, block_level, first_guess, pav, unit_slope
 
 # Up to this many outcomes, trying every swap costs about as much as the call's overhead.
 FEW_OUTCOMES = 12

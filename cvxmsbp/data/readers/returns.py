@@ -11,14 +11,19 @@ from cvxmsbp._messages import argument
 from cvxmsbp._notes import FilePath, Notes, listing, reading, row_label
 from cvxmsbp._types import Mask
 from cvxmsbp._validate import integer
-from cvxmsbp.data.gaps import SHORT_DAILY_GAP, SHORT_SLOW_GAP, inner_gaps, long_runs
 from cvxmsbp.data.periods import SLOW_DAYS, days_per_row, without_second_last_row
 from cvxmsbp.data.quality import checked_returns, first_cell
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.infer.kinds import KINDS, drop_risk_free, infer_kind
 from cvxmsbp.data.readers.sources import as_paths, read_source
 from cvxmsbp.data.readers.tables.layout import Panel, Request
-from cvxmsbp.data.suspects import likely_splits
+from cvxmsbp.data.suspects import (
+    SHORT_DAILY_GAP,
+    SHORT_SLOW_GAP,
+    inner_gaps,
+    likely_splits,
+    long_runs,
+)
 from cvxmsbp.errors import DataError, InputError
 
 _PREFERRED = {

@@ -8,8 +8,6 @@ Each such leaf only bounds its columns, as in CVXPY's own compiler. The rules of
 tight at a solution, and so does a utility, which rises with every outcome.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any, NamedTuple
@@ -31,14 +29,15 @@ from cvxmsbp.errors import ProblemError
 from cvxmsbp.plugin.evaluation import attributes, describe, flat, kind, marked_entries
 from cvxmsbp.plugin.reading.forms import Form, add, selection, stack
 from cvxmsbp.plugin.reading.handover import Compiled, Handover
-from cvxmsbp.plugin.reading.lifting import Lifted, lift
 from cvxmsbp.plugin.reading.quadratics import Curvature, QuadraticCosts, curvature_of
 from cvxmsbp.plugin.reading.reader import L1_ATOMS, Leaf, Reader, reduction_targets
 from cvxmsbp.plugin.reading.split import (
+    Lifted,
     Parted,
     check_finite,
     check_problem,
     holds_atom,
+    lift,
     part_floor,
     part_objective,
 )

@@ -6,8 +6,6 @@ forms that they stood for. So CVXPY's compiler never sees the user's own variabl
 whose copies and caches it can misread. Every use of that compiler is here.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from contextlib import suppress
 from types import SimpleNamespace

@@ -4,8 +4,6 @@ CVXPY's word on curvature is not taken. It calls a matrix with tiny eigenvalues 
 concave, and believes `psd_wrap` whatever the matrix.
 """
 
-from __future__ import annotations
-
 from typing import Any, NamedTuple
 
 import numpy as np

@@ -4,8 +4,6 @@ A *leaf* is a variable, or any atom but the few below that are known to be affin
 columns of its own. Entries are in CVXPY's column-major order.
 """
 
-from __future__ import annotations
-
 import math
 from collections.abc import Sequence
 from typing import NamedTuple

@@ -2,7 +2,6 @@
 
 # `Kind` documents the methods that its subclasses override.
 # ruff: noqa: D102
-from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace

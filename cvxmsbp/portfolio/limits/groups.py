@@ -1,7 +1,5 @@
 """Groups of assets, such as sectors and regions, and the range allowed to each."""
 
-from __future__ import annotations
-
 from collections.abc import Iterator, Mapping
 from typing import Any, NamedTuple
 

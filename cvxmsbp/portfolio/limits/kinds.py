@@ -7,7 +7,6 @@ here a `Kind` of that name whose `bounds` state the formula. List it in `KINDS`.
 
 # `Kind` documents the methods that its subclasses override.
 # ruff: noqa: D102
-from __future__ import annotations
 
 from collections.abc import Iterable, Iterator
 from dataclasses import replace

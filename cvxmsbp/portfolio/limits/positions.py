@@ -4,8 +4,6 @@ A limit states its formula once, as CVXPY expressions of `Positions`. The model 
 variables, the rounding its whole lots, and the report the constants that the orders lead to.
 """
 
-from __future__ import annotations
-
 import operator
 from collections.abc import Hashable, Sequence
 from dataclasses import dataclass, field

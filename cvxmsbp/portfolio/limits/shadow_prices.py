@@ -5,8 +5,6 @@ step lowers the objective by ``step * sum(dual * base)``. That is the limit's co
 order, so where limits overlap they share one cost between them in no particular way.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterable
 from typing import NamedTuple
 

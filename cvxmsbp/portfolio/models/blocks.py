@@ -5,8 +5,6 @@ It has no labels, so `assets` says which asset each of its columns is. Pandas ar
 put in that order.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from typing import Any
 

@@ -9,8 +9,6 @@ References
 Junker, "QuickXplain: preferred explanations and relaxations for over-constrained problems", 2004.
 """
 
-from __future__ import annotations
-
 import cvxpy as cp
 import numpy as np
 from cvxpy.error import DCPError

@@ -9,8 +9,6 @@ projection, then every point y of C has
 The projection is a conic program, so this needs no gradient, and takes any DCP constraint.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 

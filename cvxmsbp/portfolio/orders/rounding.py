@@ -20,8 +20,6 @@ HiGHS solves the program, with cutting planes for limits that are not linear. It
 and checked again, since the solver's tolerances could otherwise overspend.
 """
 
-from __future__ import annotations
-
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 

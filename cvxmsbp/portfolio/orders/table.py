@@ -1,7 +1,5 @@
 """From a plan and prices to a table of orders."""
 
-from __future__ import annotations
-
 from collections.abc import Mapping
 from dataclasses import replace
 from typing import Any
@@ -21,7 +19,7 @@ from cvxmsbp.errors import InputError, PlanWarning
 from cvxmsbp.portfolio.assets import by_asset
 from cvxmsbp.portfolio.limits.positions import Choices, Positions
 from cvxmsbp.portfolio.lots import has_cost_basis, split_lots
-from cvxmsbp.portfolio.models.trading import cost_rates
+from cvxmsbp.portfolio.models.problems import cost_rates
 from cvxmsbp.portfolio.orders.rounding import NOTABLE, Book, rounded_shares
 from cvxmsbp.portfolio.origin import Origin, origin_of
 from cvxmsbp.portfolio.strategy import Constraints

@@ -3,8 +3,6 @@
 The tree and its heuristics solve every node here, so that they share one count and one limit.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 
 import numpy as np

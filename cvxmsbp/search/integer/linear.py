@@ -9,8 +9,6 @@ the names together. It leaves out cones and floors, so its answer is only a gues
 infeasible then so is the problem.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import Any, NamedTuple
 

@@ -13,8 +13,6 @@ a norm, its change is a lower bound on that of the objective. Otherwise only its
 is, and that only where the problem is convex, so the lower of the two is taken.
 """
 
-from __future__ import annotations
-
 from collections.abc import Iterator
 from itertools import islice, product
 

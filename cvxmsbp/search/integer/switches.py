@@ -24,8 +24,6 @@ Joiners are taken in the order of their reduced costs, and swaps in that of the 
 where the *curvature* c is what the last swap with the same leaver showed.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -23,8 +23,6 @@ objective. With a utility, a local solve is no bound, so this is a heuristic. A 
 again, and drops a node only on the bound from `search.proof`.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Callable, Iterator

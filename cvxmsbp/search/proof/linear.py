@@ -1,7 +1,5 @@
 """Small linear programs in HiGHS, with bounds that are recomputed from their duals."""
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import highspy

@@ -1,7 +1,5 @@
 """The way into a proof: choose what to branch on, by the problem's shape, and start the tree."""
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp.admm.run import Limits, Run

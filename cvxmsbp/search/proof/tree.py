@@ -8,8 +8,6 @@ Bounds in a tree are ``(objective - origin) / scale``, where the origin is the f
 objective and the scale is the utility's typical size. That keeps the linear programs near 1.
 """
 
-from __future__ import annotations
-
 import heapq
 import itertools
 from collections.abc import Callable

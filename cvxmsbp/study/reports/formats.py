@@ -1,7 +1,5 @@
 """Plain labels and number formats, for readers who do not know the columns' names."""
 
-from __future__ import annotations
-
 import math
 from functools import partial
 from typing import Any

@@ -1,7 +1,5 @@
 """The parts of a self-contained HTML page. Every text is escaped, or drawn as pixels."""
 
-from __future__ import annotations
-
 import base64
 import io
 from collections.abc import Callable, Container, Iterable

@@ -1,9 +1,8 @@
-"""The client's report on a plan, as one self-contained page that an adviser can file.
+"""The two self-contained pages on a plan.
 
-It names no option of the command and no figure of the solver: `researcher` has those.
+The client's is for an adviser to file, and names no option of the command and no figure of the
+solver. The researcher's has the remarks, the in-sample figures, the solve and the settings.
 """
-
-from __future__ import annotations
 
 import datetime
 from collections.abc import Iterator
@@ -16,15 +15,18 @@ import pandas as pd
 
 from cvxmsbp._notes import listing, row_label
 from cvxmsbp.data.forecasts import are_bills, checked_views
+from cvxmsbp.data.labels import period_label
+from cvxmsbp.portfolio.metrics import PLAN_METRICS
 from cvxmsbp.portfolio.origin import origin_of
 from cvxmsbp.portfolio.plans import Plan
 from cvxmsbp.portfolio.projection import Projection
 from cvxmsbp.portfolio.strategy import preset_name
 from cvxmsbp.study import plots
+from cvxmsbp.study.base import evidence, optimality
 from cvxmsbp.study.metrics import OUTLOOK_METRICS
-from cvxmsbp.study.reports import client, formats, future, html, limit_tables, order_tables
+from cvxmsbp.study.reports import client, formats, html, plan_tables
 from cvxmsbp.study.reports.formats import fine_percent, percent
-from cvxmsbp.study.reports.order_tables import AFTER, BEFORE
+from cvxmsbp.study.reports.plan_tables import AFTER, BEFORE
 
 _ESTIMATE = (
     "This is an estimate, and no promise. Risks are taken to be like those in the data. The "
@@ -62,7 +64,7 @@ def plan_report(
         *_outlook(plan, orders, head.currency),
         html.text(client.what_is_proven(plan)),
         *_cash(plan, projection, head.currency),
-        *(future.projection_sections(projection, head.currency) if projection else ()),
+        *(client.projection_sections(projection, head.currency) if projection else ()),
         *_orders(plan, orders, head.currency),
         *_worst_periods(plan, orders, head.currency),
         *_portfolio(plan, orders),
@@ -112,7 +114,7 @@ def _cash(plan: Plan, projection: Projection | None, currency: str | None) -> It
     if origin.sober_scenarios is None:
         return
     bills = are_bills(np.diag(origin.sober_scenarios.std(axis=0)), origin.years)
-    if plan.holdings.iloc[0][~bills].sum() > (1 - _MOSTLY) * order_tables.initial_wealth(plan):
+    if plan.holdings.iloc[0][~bills].sum() > (1 - _MOSTLY) * plan_tables.initial_wealth(plan):
         return
     projection = projection or Projection(plan, _USUAL_YEARS)
     steps = projection.steps
@@ -175,14 +177,12 @@ def _views(plan: Plan) -> Iterator[str]:
 
 
 def _orders(plan: Plan, orders: pd.DataFrame, currency: str | None) -> Iterator[str]:
-    yield html.bullets(
-        "Assets that are not traded", order_tables.fixed_assets(plan, remedies=False)
-    )
+    yield html.bullets("Assets that are not traded", plan_tables.fixed_assets(plan, remedies=False))
     yield html.heading("Orders")
-    yield html.text(order_tables.summary(plan, orders, currency), "verdict")
+    yield html.text(plan_tables.summary(plan, orders, currency), "verdict")
     if not orders.empty:
-        yield html.table(order_tables.order_table(orders, currency))
-    if not (lots := order_tables.lots_to_sell(plan, orders)).empty:
+        yield html.table(plan_tables.order_table(orders, currency))
+    if not (lots := plan_tables.lots_to_sell(plan, orders)).empty:
         yield html.heading("Which lots to sell", 3)
         yield html.table(lots)
 
@@ -218,21 +218,21 @@ def _worst_periods(plan: Plan, orders: pd.DataFrame, currency: str | None) -> It
 
 
 def _portfolio(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
-    held = order_tables.weights(plan, orders)
+    held = plan_tables.weights(plan, orders)
     yield html.heading("Positions and their risk")
     yield html.text(
         "Positions are shares of the wealth today. A share of the risk is the position's part of "
         f"the planned portfolio's variance over a {client.period_of(plan)}. A hedge's is negative."
     )
-    table = html.table(limit_tables.positions(plan, held))
+    table = html.table(plan_tables.positions(plan, held))
     yield html.beside(table, html.figures(_weight_drawings(held[[BEFORE, AFTER]])))
-    if not (exposures := limit_tables.group_exposures(plan, held)).empty:
+    if not (exposures := plan_tables.group_exposures(plan, held)).empty:
         yield html.heading("Exposures")
         yield html.table(exposures)
 
 
 def _limits(plan: Plan, orders: pd.DataFrame) -> Iterator[str]:
-    if (checks := limit_tables.compliance(plan, orders)).empty:
+    if (checks := plan_tables.compliance(plan, orders)).empty:
         return
     yield html.heading("Limits")
     yield html.table(checks)
@@ -253,3 +253,36 @@ def _weight_drawings(held: pd.DataFrame) -> Iterator[tuple[str, html.Drawing]]:
         ranked = largest.sort_values(list(held.columns[::-1]), ascending=False)
         colours = [_COLOURS[name] for name in held]
         yield f"Weights{some}", partial(plots.bars, ranked, colours, "Share of the wealth")
+
+
+def researcher_page(plan: Plan, orders: pd.DataFrame, title: str | None) -> str:
+    """Return the page. Every name from the user's data is escaped."""
+    origin, name, period = origin_of(plan), str(plan.metrics.name), client.period_of(plan)
+    warnings = [*origin.remarks.warnings, *orders.attrs["warnings"]]
+    notes = [*origin.remarks.notes, *(n for n in orders.attrs["notes"] if n not in warnings)]
+    held = plan.holdings.loc[:, plan.holdings.any()]
+    held = held[held.iloc[0].sort_values(ascending=False, kind="stable").index]
+    shares = pd.concat([held, plan.cash.rename("Cash")], axis=1).div(plan.wealth["start"], axis=0)
+    shares = shares.rename(index=lambda label: f"Period {period_label(label)}").rename_axis(None)
+    parts = [
+        html.text(client.basis(plan)),
+        html.bullets("Warnings", warnings, "warnings"),
+        html.bullets("Assets that are not traded", plan_tables.fixed_assets(plan)),
+        html.bullets("Notes", notes),
+        html.heading("The whole plan, in-sample"),
+        html.text(f"Only the first {period} is traded. {client.IN_SAMPLE}"),
+        html.beside(
+            html.table(shares.map(formats.fine_percent).T),
+            html.metrics_table(
+                plan.metrics.to_frame(name).T, formats.with_lengths(PLAN_METRICS, period)
+            ),
+        ),
+        html.text(f"The solver's status is {plan.status}."),
+        html.text(optimality("MSBP", [evidence(plan)]) if name == "msbp" else ""),
+    ]
+    if not (binding := plan_tables.binding(plan)).empty:
+        parts.append(html.heading("Limits that hold the plan back, in some period"))
+        parts.append(html.text("With more room, the objective would improve by about this much."))
+        parts.append(html.table(binding))
+    heading = f"{title or 'Plan and orders'}: for the researcher"
+    return html.document(heading, [*parts, html.strategy(origin.strategy)])

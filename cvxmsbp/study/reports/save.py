@@ -1,7 +1,5 @@
 """Write a study's report and tables to a folder."""
 
-from __future__ import annotations
-
 import re
 from collections.abc import Mapping
 from dataclasses import replace
@@ -22,8 +20,7 @@ from cvxmsbp.portfolio.strategy import Strategy
 from cvxmsbp.portfolio.strategy_files import strategy_text
 from cvxmsbp.study.backtests import Backtest
 from cvxmsbp.study.comparison import Comparison
-from cvxmsbp.study.reports.plan import Letterhead, plan_report
-from cvxmsbp.study.reports.researcher import researcher_page
+from cvxmsbp.study.reports.plan import Letterhead, plan_report, researcher_page
 from cvxmsbp.study.reports.study import html_report
 from cvxmsbp.study.sweeps import Sweep
 

@@ -1,7 +1,5 @@
 """The books of one portfolio in a backtest."""
 
-from __future__ import annotations
-
 from dataclasses import dataclass, field
 
 import numpy as np

@@ -1,7 +1,5 @@
 """What a backtest's strategies are measured against: minimum variance, and a benchmark."""
 
-from __future__ import annotations
-
 from typing import Any
 
 import numpy as np

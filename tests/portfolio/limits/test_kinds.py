@@ -16,7 +16,7 @@ from cvxmsbp.errors import DataError, InputError, NoPlanError
 from cvxmsbp.portfolio import Constraints, load_strategy, plan, save_strategy, trading_strategy
 from cvxmsbp.portfolio.limits.kinds import KINDS
 from cvxmsbp.portfolio.strategy import check_plausible
-from cvxmsbp.study.reports.limit_tables import binding, compliance
+from cvxmsbp.study.reports.plan_tables import binding, compliance
 
 ASSETS = list("ABCDE")
 MEANS = pd.Series([0.05, 0.03, 0.022, 0.015, -0.02], ASSETS)

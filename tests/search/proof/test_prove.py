@@ -17,7 +17,7 @@ from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import ConvergenceWarning, CvxmsbpWarning, ProblemError
 from cvxmsbp.search.proof import tree
 from cvxmsbp.search.proof.linear import LinearProgram
-from cvxmsbp.search.proof.outcomes.ranks import bounding_weights, capacity_tables
+from cvxmsbp.search.proof.outcomes.relaxation import bounding_weights, capacity_tables
 from tests.problems import default_utility, on_simplex, scenarios, solve, stats
 from tests.search.proof.tiny import TWISTS, draw_preferences, tiny, verdict
 

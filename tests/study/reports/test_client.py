@@ -10,7 +10,7 @@ import pytest
 
 from cvxmsbp import ExponentialValue, PowerValue, Preferences, TverskyKahneman
 from cvxmsbp.cli import main
-from cvxmsbp.cpt.traits import Trait
+from cvxmsbp.cpt.fitting import Trait
 from cvxmsbp.data import Estimates
 from cvxmsbp.portfolio import plan, plan_forward, prudent_strategy, trading_strategy
 from cvxmsbp.study import save

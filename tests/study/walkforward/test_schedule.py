@@ -8,7 +8,7 @@ from cvxmsbp.data import ESG, example_returns, example_scores
 from cvxmsbp.errors import DataError
 from cvxmsbp.portfolio import Strategy, prudent_strategy
 from cvxmsbp.study import backtest
-from cvxmsbp.study.walkforward.schedule import schedule_of
+from cvxmsbp.study.walkforward.step import schedule_of
 from tests.study.cases import (
     FREE,
     SIX_STOCKS,

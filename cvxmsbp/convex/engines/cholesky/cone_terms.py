@@ -11,8 +11,6 @@ is a penalty on each of the cone's rows, as in `system`. Two common shapes have 
 Such rows have no term of their own in the system, and are marked `system.IN_CONE_TERM`.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

@@ -1,7 +1,5 @@
 """The engine made of our own kernels."""
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from typing import NamedTuple
 

@@ -15,8 +15,6 @@ For m periods of n assets that costs O(m n^3) and a solve O(m n^2), all in conti
 row's *origin* is where its column 0 would be stored.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

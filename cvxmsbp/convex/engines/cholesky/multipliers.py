@@ -11,8 +11,6 @@ projection and r grows. This converges from any point, but slowly at the end, so
 finish after each rise of r.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._types import Floats

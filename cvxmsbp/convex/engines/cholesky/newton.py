@@ -20,8 +20,6 @@ Once the penalties stay the same, further steps with the same factor refine the 
 There is no line search, so from a poor guess the method may cycle. It then gives up.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._jit import lean_kernel

@@ -11,8 +11,6 @@ constraint feasible. alpha is the over-relaxation. The first line is one substit
 that is kept.
 """
 
-from __future__ import annotations
-
 import numpy as np
 
 from cvxmsbp._jit import lean_kernel

@@ -12,8 +12,6 @@ the diagonal entry -1 / r_i. The matrix is then quasi-definite (Vanderbei, 1995)
 On the rows of a cone the penalty is a matrix, ``v = J (Ax + s)``; see `cone_terms`.
 """
 
-from __future__ import annotations
-
 from typing import NamedTuple
 
 import numpy as np

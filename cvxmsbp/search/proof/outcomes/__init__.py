@@ -4,7 +4,7 @@ Let phi(y) be the least cost of the convex part at the outcomes y. It is convex,
 to minimise ``phi(y) - utility(y)`` over only as many numbers as there are outcomes.
 
 - `cuts` bounds phi from below by planes, and derives a box that holds every better answer.
-- `ranks` bounds a rank-dependent sum by weighted sums.
-- `relaxation` joins those in a small linear program for one *region*, a part of the box.
-- `tree` splits the regions, as `branching` says, until none can hold a better answer.
+- `relaxation` bounds the rank-dependent sums too, in a small linear program for one *region*, a
+  part of the box.
+- `tree` splits the regions until none can hold a better answer.
 """

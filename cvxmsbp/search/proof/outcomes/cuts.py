@@ -9,8 +9,6 @@ That is a *cut*. A model that pulls toward outcomes out of reach gives a steep c
 them out. No solve is ever infeasible.
 """
 
-from __future__ import annotations
-
 from dataclasses import replace
 from typing import NamedTuple
 

@@ -23,8 +23,6 @@ Under equal probabilities the bins are the ranks, and nothing is approximated. O
 weighting is interpolated linearly on a fine grid, and the interpolation's error is charged.
 """
 
-from __future__ import annotations
-
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -34,7 +32,7 @@ import numpy as np
 from cvxmsbp._jit import kernel
 from cvxmsbp._types import Floats, Indices
 from cvxmsbp.convex.tolerances import SUM_ERROR
-from cvxmsbp.cpt.prox.block import formula_terms
+from cvxmsbp.cpt.prox.pav import formula_terms
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.cpt.value import NEAR_ZERO, curve_terms
 

@@ -12,8 +12,6 @@ The change of variables is rounded. Every row is loosened, the cost lowered and 
 by a bound on that error, so that the result is a relaxation.
 """
 
-from __future__ import annotations
-
 from itertools import combinations
 
 import numpy as np

@@ -10,8 +10,6 @@ and the polytope's rows. Cuts are added near the program's solution (Kelley's me
 bound closes the cell, or the value at a cut's own point shows that it never will.
 """
 
-from __future__ import annotations
-
 import math
 from functools import reduce
 from typing import NamedTuple
