@@ -38,6 +38,8 @@ _LEAST_ADVANCE = 0.1
 _MOST_TRIALS = 20
 
 
+# Iterates that diverge may overflow, which the test of the error then finds.
+@np.errstate(over="ignore", invalid="ignore")
 def method_of_multipliers(
     system: System, linear: Floats, start: Iterate, deadline: Deadline
 ) -> Iterate | None:
