@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from threading import RLock
 from typing import Any
 
 import numpy as np
@@ -37,6 +38,9 @@ from cvxmsbp.portfolio.strategy import Strategy
 MODELS = ("msbp", "fused_lasso", "equal_weight")
 # A smaller change of a position, at wealth 1, is floating-point rounding.
 _LEAST_TRADE = 1e-9
+# pandas swaps the process's warning filters inside many small calls, and threads that overlap there
+# leave them changed. Making orders is little else than such calls, so threads take turns at it.
+_PANDAS_LOCK = RLock()
 
 
 @dataclass(frozen=True, eq=False)
@@ -142,8 +146,9 @@ class Plan:
             If the lots are so coarse that 2% of the wealth is idle or misplaced.
         """
         notes = Notes()
-        known = None if prices is None else Prices.of(prices, as_of)
-        orders = make_orders(self, known, lot, notes)
+        with _PANDAS_LOCK:
+            known = None if prices is None else Prices.of(prices, as_of)
+            orders = make_orders(self, known, lot, notes)
         notes.emit()
         return orders
 

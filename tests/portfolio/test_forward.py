@@ -1,7 +1,9 @@
 """The prudent preset, views, the outlook, and the next plan."""
 
+import time
 import warnings
 from concurrent.futures import ThreadPoolExecutor
+from threading import get_ident
 
 import numpy as np
 import pandas as pd
@@ -120,14 +122,35 @@ def test_a_small_breach_of_a_limit_is_mended_by_an_order_of_the_least_size():
     assert orders.loc[0, ["asset", "amount"]].tolist() == ["A", pytest.approx(-200)]
 
 
-def test_threads_leave_the_warning_filters_alone():
+def test_plans_in_threads_are_those_made_alone():
     strategy = prudent_strategy(max_holdings=4, **QUICK)
 
     def trade(_):
         return plan_forward(RETURNS, strategy, cash=1e5, horizon=1).orders(PRICES)["weight"]
 
     alone = trade(0)
-    before = list(warnings.filters)
     with ThreadPoolExecutor(2) as pool:
         assert all(found.equals(alone) for found in pool.map(trade, range(2)))
+
+
+def test_orders_in_threads_leave_the_warning_filters_alone(monkeypatch):
+    today = plan_forward(RETURNS, prudent_strategy(**QUICK), cash=1e5)
+    today.orders(PRICES)
+    before, inside, most = list(warnings.filters), [], [0]
+
+    class Lingering(warnings.catch_warnings):
+        def __enter__(self):
+            inside.append(get_ident())
+            time.sleep(1e-3)
+            most.append(len(set(inside)))
+            return super().__enter__()
+
+        def __exit__(self, *error):
+            super().__exit__(*error)
+            inside.remove(get_ident())
+
+    monkeypatch.setattr(warnings, "catch_warnings", Lingering)
+    with ThreadPoolExecutor(2) as pool:
+        list(pool.map(today.orders, [PRICES] * 4))
+    assert max(most) <= 1
     assert warnings.filters == before

@@ -1,4 +1,3 @@
-import warnings
 from concurrent.futures import ThreadPoolExecutor
 
 import joblib
@@ -34,14 +33,14 @@ def test_studies_that_overlap_restore_the_blas_limits_only_at_the_end():
         assert blas_threads() == before
 
 
-def test_backtests_in_threads_leave_the_process_as_it_was():
+def test_backtests_in_threads_leave_the_blas_limits_as_they_were():
     returns = draw_returns("2020", "2021-06-30")
     strategy = trading_strategy(cap=0.4, solve_options={"starts": 1})
     alone = backtest(returns, strategy, horizon=1).wealth
     with threadpool_limits(2, "blas"), ThreadPoolExecutor(3) as pool:
-        before = blas_threads(), list(warnings.filters)
+        before = blas_threads()
         results = list(pool.map(lambda _: backtest(returns, strategy, horizon=1), range(3)))
-        assert (blas_threads(), warnings.filters) == before
+        assert blas_threads() == before
     assert all(result.wealth.equals(alone) for result in results)
 
 
