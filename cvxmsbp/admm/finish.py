@@ -88,6 +88,8 @@ _PATIENCE = 40
 _PROGRESS = 0.9
 # A level has settled when the dual residual is within this factor of what the primal one implies.
 _SETTLED = 3.0
+# Floors add kinks, which a run crosses slowly at a high level, so it must settle further first.
+_SETTLED_WITH_FLOORS = 0.4
 # The level's factor doubles, within this range, for as long as each level settles in a few steps.
 _GROWTH_RANGE = (3.0, 30.0)
 _FEW_STEPS = 2
@@ -178,13 +180,14 @@ def _steps(
     model = merit.model(here, damping.levels(here.prox.block))
     growth = _GROWTH_RANGE[0] / 2
     steps_at_level = 0
+    factor = _SETTLED_WITH_FLOORS if y_step.utilities.floors else _SETTLED
     while True:
         point = solver.solve(model, run.point, far=cost == np.inf)
         there = merit.at(point.outcomes)
         left_over = y_step.discounted(point.outcomes, there.gradient - point.multipliers)
         residuals = y_step.residuals(point.outcomes, there.prox.y, there.gradient, left_over)
         primal, dual = map(float, residuals)
-        settled = dual <= max(_SETTLED * primal * np.sqrt(merit.level), limits.dual_tol)
+        settled = dual <= max(factor * primal * np.sqrt(merit.level), limits.dual_tol)
         if y_step.utilities.floors:
             missed = y_step.shortfall(point.outcomes) / FLOOR_TOLERANCE
             missed = min(missed, _MOST_FOR_A_FLOOR * primal / limits.primal_tol + 1)
