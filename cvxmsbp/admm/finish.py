@@ -88,6 +88,9 @@ _PATIENCE = 40
 _PROGRESS = 0.9
 # A level has settled when the dual residual is within this factor of what the primal one implies.
 _SETTLED = 3.0
+# Among N outcomes some always cross a kink, which keeps the dual residual up. So the factor is at
+# least this share of sqrt(N). At 100,000 scenarios that halves the steps, for the same answer.
+_SETTLED_BY_ROOT = 0.075
 # Floors add kinks, which a run crosses slowly at a high level, so it must settle further first.
 _SETTLED_WITH_FLOORS = 0.4
 # The level's factor doubles, within this range, for as long as each level settles in a few steps.
@@ -180,7 +183,8 @@ def _steps(
     model = merit.model(here, damping.levels(here.prox.block))
     growth = _GROWTH_RANGE[0] / 2
     steps_at_level = 0
-    factor = _SETTLED_WITH_FLOORS if y_step.utilities.floors else _SETTLED
+    factor = max(_SETTLED, _SETTLED_BY_ROOT * np.sqrt(y_step.size.size))
+    factor = _SETTLED_WITH_FLOORS if y_step.utilities.floors else factor
     while True:
         point = solver.solve(model, run.point, far=cost == np.inf)
         there = merit.at(point.outcomes)

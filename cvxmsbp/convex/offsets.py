@@ -46,7 +46,7 @@ def distant_origin(program: Program, gains: Stack) -> Floats | None:
     move cancels nearly all the offsets of its rows.
     """
     is_slack = program.inequalities & (program.offset <= 0)
-    reach = _FAR * row_maxima(program.rows, np.abs(program.rows.data))
+    reach = abs(program.rows) @ np.full(program.width, _FAR)
     is_far = ((np.abs(program.offset) > reach) & (reach > 0) & ~is_slack).any()
     if not (is_far or any(abs(p.offset).mean() > _FAR * p.entry_size for p in gains.parts)):
         return None
