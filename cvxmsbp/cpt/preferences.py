@@ -211,15 +211,10 @@ def tangents(
     weights = _sorted_weights(preferences, gains, order, unequal)
     values, slopes = preferences.value.terms(gains)
     if nearest:
-        slopes = np.minimum(slopes, slope_cap(preferences, nearest))
+        slopes = np.minimum(slopes, 2 * preferences.value.steepest(nearest))
     gradient = np.empty(outcomes.shape)
     gradient.put(places, weights * slopes)
     return np.vecdot(weights, values), gradient
-
-
-def slope_cap(preferences: Preferences, nearest: float) -> float:
-    """Return a limit on slopes that binds only within `nearest` of the reference point."""
-    return 2 * preferences.value.steepest(nearest)
 
 
 def _sorted_weights(

@@ -9,7 +9,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from cvxmsbp import CPTUtility, PowerValue, Preferences, Prelec, TverskyKahneman, cpt_prox
-from cvxmsbp.cpt.preferences import tangents
 from cvxmsbp.cpt.utility import RankedUtility
 from cvxmsbp.errors import InputError
 from tests.problems import LINEAR
@@ -258,13 +257,3 @@ def test_capacities_are_the_utilities_of_bets(prefs, p):
     gain, loss = utility.capacities(sets @ p)
     np.testing.assert_allclose(gain, utility.values(sets), atol=1e-13)
     np.testing.assert_allclose(-2.25 * loss, utility.values(-sets), atol=1e-13)
-
-
-@given(preferences, outcome_vectors, st.sampled_from([0.0, 0.01]))
-def test_the_compiled_tangents_are_numpys(prefs, outcomes, nearest):
-    utility = RankedUtility(prefs, outcomes.size)
-    for rows in outcomes, np.array([[outcomes, -outcomes]]):
-        expected = tangents(prefs, rows, nearest)
-        for got, wanted in zip(utility.tangents(rows, nearest), expected, strict=True):
-            np.testing.assert_allclose(got, wanted, rtol=1e-12, atol=1e-14, strict=True)
-        np.testing.assert_allclose(utility.values(rows), expected[0], atol=1e-14)

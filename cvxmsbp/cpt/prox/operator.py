@@ -45,9 +45,9 @@ class ProxOperator:
         gain, loss = value.curves or (_TABULATED, _TABULATED)
         splines = value.splines if isinstance(value, CustomValue) else (None, None)
         self.shares: Floats = np.ones(size) if unequal is None else size * unequal.probabilities
-        self.shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
+        shapes = gain.exponential, gain.shape, gain.scale, loss.shape, loss.scale
         reference = float(preferences.reference)
-        self._model: tuple[Any, ...] = reference, self.shapes, *splines
+        self._model: tuple[Any, ...] = reference, shapes, *splines
         self._pav: Any = pav
         self._tables_shape = 2, size + 1, TABLE_COLUMNS
         self._unequal = unequal
