@@ -4,6 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from cvxmsbp import Prelec, TverskyKahneman
 from cvxmsbp.cli import inputs, main
 from cvxmsbp.cli.arguments import parse
 from cvxmsbp.data import forecast
@@ -271,3 +272,15 @@ def test_help_lists_an_advisers_options_first(capsys):
     flags = "--strategy", "--holdings", "--cap", "--views", "--encoding", "--tau1", "--solver"
     places = [text.index(f"\n  {flag} ") for flag in flags]
     assert places == sorted(places)
+
+
+@pytest.mark.parametrize(
+    ("words", "weighting"),
+    [
+        ("monotone --gain-weighting 0.7", TverskyKahneman(gain=0.7, monotone=True)),
+        ("prelec --gain-weighting 0.7 --loss-weighting 0.8", Prelec(gain=0.7, loss=0.8)),
+    ],
+)
+def test_the_weighting_is_chosen_by_name(words, weighting):
+    arguments = parse(["plan", "prices.csv", "--weighting", *words.split()])
+    assert inputs.strategy(arguments).preferences.weighting == weighting

@@ -17,7 +17,7 @@ from cvxmsbp.convex.engines.osqp import OSQPEngine
 from cvxmsbp.convex.solver import ConvexSolver
 from cvxmsbp.convex.subproblem import TIME_LIMIT, OutcomeMetric, QuadraticModel, SolveError
 from tests.convex.programs import draw, least_by_cvxpy, objective, with_cones
-from tests.problems import LINEAR, scenarios, solve, stats
+from tests.problems import KINKED, LINEAR, scenarios, solve, stats
 
 ENGINES = {"native": native.NativeEngine, "osqp": OSQPEngine, "clarabel": ClarabelEngine}
 
@@ -176,3 +176,12 @@ def test_our_own_engine_solves_a_steep_power_of_wealth(aversion):
     best = minimize(lambda x: -mean_utility(x), np.full(8, 1 / 8), method="SLSQP", **rules)
     assert problem.value == pytest.approx(-best.fun, abs=1e-7)
     assert not stats(problem)["fallbacks"]
+
+
+def test_a_rebalance_passes_hundreds_of_sales_through_a_small_working_set():
+    returns, w = scenarios(40, 900), cp.Variable(900, nonneg=True)
+    rules, cost = [cp.sum(w) == 1, w <= 0.05], 1e-4 * cp.norm1(w - 1 / 900)
+    best = cp.Problem(cp.Maximize(cp.mean(cp.minimum(returns @ w, 3 * returns @ w)) - cost), rules)
+    best.solve("CLARABEL")
+    problem = cp.Problem(cp.Maximize(CPTUtility(returns @ w, KINKED) - cost), rules)
+    assert solve(problem, starts=2, warm_start=False) == pytest.approx(best.value, abs=1e-7)

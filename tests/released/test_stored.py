@@ -192,3 +192,10 @@ def test_the_estimator_predicts_and_fits_again():
     weights = stored.weights_
     np.testing.assert_allclose(stored.predict(returns()), returns() @ weights)
     np.testing.assert_allclose(stored.fit(returns()).weights_, weights, atol=1e-3)
+
+
+def test_solver_options_that_stood_alone_are_still_for_osqp(tmp_path):
+    path = tmp_path / "old.toml"
+    path.write_text("version = 1\n[solve_options.solver_options]\nmax_iter = 9000\n")
+    options = portfolio.load_strategy(path).solve_options
+    assert options == {"solver": "OSQP", "solver_options": {"max_iter": 9000}}

@@ -9,6 +9,7 @@ from cvxmsbp.portfolio import Constraints, Strategy, trading_strategy
 from cvxmsbp.study import backtest, sweep
 from cvxmsbp.study.parallel import workers
 from tests.study.cases import (
+    BOTH,
     GRID,
     SCORES,
     STOCKS,
@@ -81,3 +82,8 @@ def test_the_multiprocessing_backend_gives_the_same_sweep():
     with joblib.parallel_config("multiprocessing"):
         shared = sweep(TWO_YEARS, strategy, tau1=[0, 0.01], tau2=0.01, n_jobs=2)
     pd.testing.assert_frame_equal(shared.metrics, alone.metrics)
+
+
+def test_whole_strategies_on_workers_give_the_same_results():
+    one, two = (backtest(TWO_YEARS, BOTH, n_jobs=n).wealth for n in (1, 2))
+    pd.testing.assert_frame_equal(one, two, check_exact=True)

@@ -198,3 +198,17 @@ def test_a_status_that_cvxpy_does_not_know_is_a_solver_error(monkeypatch):
 def test_the_papers_schedule_is_refused():
     with pytest.raises(ProblemError, match="integer"):
         solve(lots(0)[0], schedule="paper")
+
+
+def test_among_hundreds_of_names_the_best_pair_is_found():
+    problem, _, best = equal_holdings(scenarios(30, 200), 2)
+    with muted(ConvergenceWarning):
+        assert solve(problem) == pytest.approx(best, abs=1e-8)
+
+
+def test_verbose_tells_of_the_tree_and_of_a_problem_without_an_answer(capsys):
+    problem, held, _ = equal_holdings(scenarios(20, 5), 2)
+    solve(problem, verbose=True)
+    assert f"{stats(problem)['nodes']} nodes" in capsys.readouterr().out
+    solve(cp.Problem(problem.objective, [*problem.constraints, cp.sum(held) <= 1]), verbose=True)
+    assert capsys.readouterr().out.endswith("infeasible\n")

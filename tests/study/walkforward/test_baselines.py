@@ -77,3 +77,12 @@ def test_prices_that_really_are_of_the_first_day_keep_their_dates():
     np.testing.assert_allclose(found, levels / levels.iloc[0])
     with pytest.raises(DataError, match="on which days they close"):
         backtest(monthly, BOLD, benchmark=INDEX)
+
+
+def test_a_benchmark_without_dates_is_matched_by_its_labels():
+    rows, strategy = DAILY.reset_index(drop=True), replace(BOLD, period=63, rows_per_year=252)
+    index = pd.Series(np.linspace(-0.01, 0.01, len(rows)))
+    wealth = backtest(rows, strategy, benchmark=index[::-1].to_frame()).wealth["benchmark"]
+    assert wealth.iloc[-1] == pytest.approx((1 + index[wealth.index[1:]]).prod())
+    with pytest.raises(DataError, match="no return in"):
+        backtest(rows, strategy, benchmark=index.drop(400))
