@@ -10,7 +10,7 @@ import pandas as pd
 from cvxmsbp import data
 from cvxmsbp._messages import as_flags, muted
 from cvxmsbp._notes import Notes, listing, naming
-from cvxmsbp.cli.inputs import given
+from cvxmsbp.cli.inputs import given, read_attached
 from cvxmsbp.data.account.prices import Prices
 from cvxmsbp.data.account.statement import Statement
 from cvxmsbp.data.history import Doubt
@@ -43,7 +43,7 @@ def prices(arguments: Namespace, returns: pd.DataFrame, notes: Notes) -> Prices 
             closes = closes.adjusted_by(returns)
     if not arguments.quotes:
         return closes
-    quotes = read_prices(arguments.quotes, **given(arguments, "dayfirst", "decimal", "encoding"))
+    quotes = read_attached(read_prices, arguments, "quotes")
     return (closes or Prices.none_of(returns.columns)).with_quotes(quotes, notes)
 
 
@@ -78,7 +78,7 @@ def statement(
 
 
 def cash(arguments: Namespace, held: Statement | None, notes: Notes) -> float:
-    """Return the deposit: --cash, or else what the holdings leave of --wealth."""
+    """Return the deposit: --cash, or else what weights leave of --wealth."""
     wealth, deposit = arguments.wealth, arguments.cash
     if held is not None and held.unit == "weights" and wealth is None:
         notes.stop(
@@ -95,13 +95,13 @@ def cash(arguments: Namespace, held: Statement | None, notes: Notes) -> float:
     if not wealth > 0:
         raise InputError(f"--wealth must be above 0; got {wealth:g}.")
     own = 0.0 if held is None else held.wealth
-    if deposit is None:
-        return wealth - own
     is_scale = held is not None and held.unit == "weights"
+    if deposit is None:
+        deposit = wealth - own if is_scale or held is None else 0.0
     if not (is_scale or math.isclose(own + deposit, wealth, rel_tol=_WEALTH_TOLERANCE)):
         notes.stop(
             f"Holdings of {own:,.2f} and --cash {deposit:g} do not add up to --wealth {wealth:g}. "
-            "Leave one of the two out"
+            "Leave --wealth out, and give a deposit or a withdrawal with --cash"
         )
     return deposit
 

@@ -189,8 +189,8 @@ def _add_input_options(group: Any, command: str) -> None:
     add("--rows-per-year", NUMBER, "default: from the dates")
     add("--benchmark-kind", {"choices": KINDS}, "what the benchmark's numbers are", ["backtest"])
     add("--holdings-unit", {"choices": UNITS}, "what the holdings' numbers are", _HELD)
-    own = "benchmark" if command == "backtest" else "holdings"
-    for file in (own, "views", "groups", "benchmark-weights", "esg"):
+    own = ["benchmark"] if command == "backtest" else ["holdings", "quotes"]
+    for file in (*own, "views", "groups", "benchmark-weights", "esg"):
         add(f"--{file}-column", NAME, f"the column to read in --{file}")
 
 

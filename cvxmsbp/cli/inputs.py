@@ -27,7 +27,7 @@ _COMPANIONS = {
     "esg": ("esg_column", "esg_range", "esg_better", "esg_missing"),
     "groups": ("groups_column",),
     "holdings": ("holdings_column", "holdings_unit", "holdings_date", "account", "quotes"),
-    "quotes": (),
+    "quotes": ("quotes_column",),
     "views": ("views_column",),
     "benchmark_weights": ("benchmark_weights_column",),
     "benchmark": ("benchmark_column", "benchmark_kind"),
@@ -109,7 +109,7 @@ def strategy(arguments: Namespace, source: str | None = None) -> Strategy:
     options = given(arguments, *_SETTINGS, "views")
     options = {k: None if v == NONE else v for k, v in options.items() if not isinstance(v, list)}
     if options.get("views"):
-        options["views"] = _read(data.read_views, arguments, "views")
+        options["views"] = read_attached(data.read_views, arguments, "views")
     if options.get("expected_returns") == "equilibrium" and base.expected_returns != "history":
         # The file's own constants stay.
         del options["expected_returns"]
@@ -157,7 +157,9 @@ def _weighting(arguments: Namespace, base: Any) -> Any:
 def _base(arguments: Namespace, source: str) -> tuple[Strategy, dict[str, Any]]:
     """Return the preset or the file's strategy, and the options' changes to its limits."""
     readers = {"groups": data.read_groups, "benchmark_weights": data.read_weights}
-    tables = {name: _read(readers[name], arguments, name) for name in given(arguments, *readers)}
+    tables = {
+        name: read_attached(readers[name], arguments, name) for name in given(arguments, *readers)
+    }
     if source in PRESETS:
         return PRESETS[source](), tables | limits.changes(arguments, tables)
     found = tables | limits.changes(arguments, limits_in(source) | tables)
@@ -177,7 +179,7 @@ def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
         scale = (0, 10)
         better = "higher"
     elif arguments.esg_range and arguments.esg_better:
-        scores = _read(data.read_scores, arguments, "esg")
+        scores = read_attached(data.read_scores, arguments, "esg")
         scale = arguments.esg_range
         better = arguments.esg_better
     else:
@@ -191,7 +193,7 @@ def _esg(arguments: Namespace, base: data.ESG | None) -> data.ESG | None:
     )
 
 
-def _read(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
+def read_attached(reader: Callable[..., Any], arguments: Namespace, name: str) -> Any:
     """Read a file that describes assets. --dayfirst, --decimal and --encoding hold for it too."""
     taken = inspect.signature(reader).parameters
     shared = [option for option in ("encoding", "decimal", "dayfirst") if option in taken]

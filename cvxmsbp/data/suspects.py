@@ -44,7 +44,8 @@ def likely_splits(returns: Floats) -> Mask:
     """Mark the returns, shape (n_rows, n), that look like a split or a change of unit.
 
     A split stands alone at a whole factor. A crash has any factor, and wild rows beside it. A
-    mistyped price jumps, and is back in the next row.
+    mistyped price jumps, and is back in the next row. After a gap the market's own move is not
+    known, so any factor may be a whole one.
     """
     splits = np.zeros(returns.shape, bool)
     # A total loss is a bankruptcy, and no jump.
@@ -57,6 +58,7 @@ def likely_splits(returns: Floats) -> Mask:
         usual = _usual_move(np.concatenate([before, after]))
         factor = np.exp(size)
         is_whole = abs(np.log(factor / np.round(factor))) <= _OWN_MOVE * usual
+        is_whole |= np.isnan(before[-1:]).any() and not np.isnan(returns[:row, column]).all()
         is_huge = factor >= (_ANY_RISE if returns[row, column] > 0 else _ANY_FALL)
         near_by = returns[max(row - 1, 0) : row + 2, column]
         is_undone = (abs((1 + near_by[1:]) * (1 + near_by[:-1]) - 1) <= _OWN_MOVE * usual).any()

@@ -120,6 +120,13 @@ class Origin:
     money: float | None = None
     default_caps: Floats | None = None
 
+    @property
+    def unmeasured(self) -> Mask:
+        """Which assets are held without returns, so that every scenario takes them for riskless."""
+        scenarios = self.scenarios if self.sober_scenarios is None else self.sober_scenarios
+        is_still = False if scenarios is None else np.ptp(scenarios, axis=0) == 0
+        return (self.current != 0) & ~self.available & is_still
+
     def outcomes(
         self, weights: Floats, cost: float = 0.0, fitted: bool = True
     ) -> tuple[Floats, Floats | None] | None:

@@ -25,6 +25,7 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
+from cvxmsbp._notes import listing
 from cvxmsbp._types import Floats
 from cvxmsbp._validate import integer, number
 from cvxmsbp.errors import InputError
@@ -45,6 +46,8 @@ _STEP = 0.03
 _LEAST_STEP = _STEP / 4
 # Far above any Sharpe ratio, which is the return that a unit of volatility can buy.
 _PENALTY = 100.0
+# A larger share of the wealth without returns would make the range of outcomes far too narrow.
+_MOST_UNMEASURED = 0.1
 
 
 @dataclass(frozen=True, eq=False)
@@ -86,6 +89,13 @@ class Projection:
     def __post_init__(self) -> None:
         if origin_of(self.plan).sober_scenarios is None:
             raise InputError("An in-sample plan is no forecast. Project one from plan_forward().")
+        origin = origin_of(self.plan)
+        if (share := np.abs(origin.current[origin.unmeasured]).sum()) > _MOST_UNMEASURED:
+            raise InputError(
+                f"The risk of {listing(self.plan.holdings.columns[origin.unmeasured])}, "
+                f"{share:.0%} of the wealth, is not known, so the years ahead cannot be projected. "
+                "Add the prices, or plan the rest of the holdings alone."
+            )
         integer("years", self.years, at_least=1, at_most=100)
         integer("seed", self.seed, at_least=0)
         number("inflation, a yearly fraction,", self.inflation, at_least=-0.1, at_most=0.3)

@@ -86,7 +86,7 @@ def test_flags_override_a_file(run):
     [
         ("asset,value\nA,600\nB,400", "--cash 500", "1,500.00"),
         ("asset,value\nA,600\nB,400", "--cash -200", "800.00"),
-        ("asset,value\nA,600\nB,400", "--wealth 1200", "1,200.00"),
+        ("asset,value\nA,600\nB,400", "--wealth 1200 --cash 200", "1,200.00"),
         ("asset,weight\nA,0.6\nB,0.4", "--wealth 2000 --cash 500", "2,500.00"),
         ("asset,weight\nA,0.5\nB,0.25", "--wealth 2000 --cash 500", "2,000.00"),
         ("asset,shares\nA,100", "--quotes q.csv", "2,450.00"),
@@ -284,3 +284,39 @@ def test_help_lists_an_advisers_options_first(capsys):
 def test_the_weighting_is_chosen_by_name(words, weighting):
     arguments = parse(["plan", "prices.csv", "--weighting", *words.split()])
     assert inputs.strategy(arguments).preferences.weighting == weighting
+
+
+@pytest.mark.parametrize("is_adjusted", [False, True])
+def test_a_split_that_the_prices_state_outdates_an_earlier_count(run, is_adjusted):
+    table = PRICES.rename_axis(columns="ticker").stack().rename("close").reset_index()
+    table["splits"] = 1.1 * ((table["ticker"] == "A") & (table["date"] == PRICES.index[-20]))
+    if not is_adjusted:
+        table.loc[(table["ticker"] == "A") & (table["date"] < PRICES.index[-20]), "close"] *= 1.1
+    table.to_csv("long.csv", index=False)
+    for day, status in ((-21, 2), (-20, 0)):
+        held = f"asset,shares,as of\nA,300,{PRICES.index[day].date()}\n"
+        found, said = run("long.csv --holdings held.csv", held_csv=held)
+        assert (found, "state a split of A" in said) == (status, bool(status))
+
+
+@pytest.mark.parametrize(
+    ("words", "quotes", "message"),
+    [
+        ("--wealth 50000", "", "do not add up to --wealth"),
+        ("--quotes q.csv", "asset,price,date\nA,{},2020-01-02\nB,{},2020-01-02", "week older"),
+        ("--quotes q.csv", "asset,price,currency\nA,{},EUR\nB,{},USD", "several currencies"),
+        ("--quotes q.csv", "asset,bid,ask\nA,1,{}\nB,1,{}", "Pass --quotes-column"),
+    ],
+)
+def test_options_that_contradict_the_account_stop_the_run(run, words, quotes, message):
+    files = {"held_csv": "asset,shares\nA,300\n", "q_csv": quotes.format(*PRICES.iloc[-1])}
+    status, said = run(f"prices.csv --holdings held.csv {words}", **files)
+    assert (status, message in said) == (2, True)
+
+
+def test_risk_that_is_not_known_is_named_and_not_projected(run):
+    words = "prices.csv --holdings held.csv --hold OWN"
+    status, said = run(words, held_csv="asset,value\nOWN,8000\nA,2000\n")
+    assert (status, "without the unknown risk of OWN (80.0% of the wealth)" in said) == (0, True)
+    status, said = run(f"{words} --years 10")
+    assert (status, "cannot be projected" in said) == (2, True)

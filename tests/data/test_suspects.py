@@ -51,3 +51,10 @@ def test_frames_are_checked_too_but_only_in_the_rows_used():
     with pytest.warns(DataWarning, match=r"C cannot be held.*frozen"):
         estimate(returns)
     assert forecast(returns).available.all()
+
+
+def test_a_jump_across_a_gap_is_suspect_at_any_factor_and_a_first_return_is_not():
+    returns = np.random.default_rng(0).normal(0, 0.01, (120, 2))
+    returns[40:80, 0] = returns[:80, 1] = np.nan
+    returns[80] = 1 / 4.5 - 1
+    assert likely_splits(returns)[80].tolist() == [True, False]

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import numpy as np
@@ -56,6 +56,8 @@ class Prices:
     currency: str | None = None
     as_of: pd.Timestamp | None = None
     """The day of the orders, if that is not today."""
+    splits: Mapping[str, pd.Timestamp] = field(default_factory=dict)
+    """The day of each asset's latest split, where the file of prices states one."""
 
     @classmethod
     def of(cls, given: Any, as_of: Any = None) -> Prices:
@@ -117,6 +119,15 @@ class Prices:
             notes.stop(
                 f"The quotes of {listing(shown)} are far from the last close. Look for pence, "
                 "another currency or a split. If the move is real, add it to the price file"
+            )
+        if (outdated := dates < self.dates[new.index] - CURRENT).any():
+            notes.stop(
+                f"The quotes of {listing(new.index[outdated])} are over a week older than the last "
+                "close. Give current ones, or leave them out"
+            )
+        if self.currency and quotes.currency not in (None, self.currency):
+            notes.stop(
+                f"The quotes are in {quotes.currency}, and the closes in {self.currency}. Use one"
             )
         last = new.reindex(self.last.index).fillna(self.last).dropna()
         return replace(

@@ -37,7 +37,10 @@ _COLUMNS = {
 # One JSON string, since pandas copies attrs deeply at each step, and saves them as JSON.
 _RECORD = "statement"
 # Words that stand beside "cash" or a currency in the label of a row of money.
-_BESIDE_CASH = ("and", "account", "activity", "balance", "equivalents", "investments", "settled")
+_BESIDE_CASH = (
+    *("and", "account", "activity", "balance", "equivalents", "investments"),
+    *("settled", "unsettled"),
+)
 
 
 def is_cash(label: Any) -> bool:
@@ -160,7 +163,7 @@ def valued(
 ) -> Statement:
     """Value the shares at the last prices. Where there is none, the statement's amount stands.
 
-    It also stands for those assets in `hold` whose prices disagree with it. `age` is how old a
+    It also stands for those assets in `hold` whose prices or splits belie it. `age` is how old a
     statement without dates is likely to be, which matters if the prices have no history.
     """
     lots = statement.lots
@@ -181,8 +184,16 @@ def valued(
             f"{argument('hold')}, or state that the counts are right with "
             f"{argument('unit', 'shares')}"
         )
-    worth = (lots["shares"] * last).mask(lots["shares"] == 0, 0.0).mask(doubted)
-    if (lacking := worth.isna() & lots["amount"].isna()).any():
+    splits = pd.Series(prices.splits, dtype=lots["date"].dtype).reindex(lots.index).to_numpy()
+    outdated = lots["shares"].notna() & (lots["date"] < splits)
+    if (wrong := outdated & ~doubted & ~lots.index.isin(list(hold))).any():
+        notes.stop(
+            f"The prices state a split of {listing(lots.index[wrong].unique())} since the "
+            f"statement. Give a current one, or state that the counts are right with "
+            f"{argument('unit', 'shares')}"
+        )
+    worth = (lots["shares"] * last).mask(lots["shares"] == 0, 0.0).mask(doubted | outdated)
+    if (lacking := worth.isna() & lots["amount"].isna() & ~wrong).any():
         notes.stop(
             f"The shares of {listing(lots.index[lacking].unique())} have no positive price. Give "
             f"one under the same name with {argument('prices')}, or their value in the statement"

@@ -14,7 +14,7 @@ from cvxmsbp.data.readers.cells.numbers import is_number
 from cvxmsbp.data.readers.infer.kinds import infer_kind
 from cvxmsbp.data.readers.sources import as_paths, read_source
 from cvxmsbp.data.readers.tables.find import counts_rows, undated_table
-from cvxmsbp.data.readers.tables.headings import named_key
+from cvxmsbp.data.readers.tables.headings import currencies_by_asset, named_key
 from cvxmsbp.data.readers.tables.layout import Panel, Request
 from cvxmsbp.errors import DataError
 
@@ -66,7 +66,8 @@ def read_prices(
                 f"the prices are in several currencies: {shown}. Orders are in one. Convert the "
                 "prices, or leave the other assets out"
             )
-    return replace(Prices.of(frame, as_of), currency=next(iter(currencies), None))
+    currency = next(iter(currencies), None)
+    return replace(Prices.of(frame, as_of), currency=currency, splits=panel.splits)
 
 
 def _list_of_quotes(grid: Grid, request: Request, notes: Notes) -> Panel | None:
@@ -78,4 +79,5 @@ def _list_of_quotes(grid: Grid, request: Request, notes: Notes) -> Panel | None:
         return None
     table, key = asset_table(grid, request.column, notes)
     prices, percent = numbers_by_asset(table, key, request.column, request.preferred, notes)
-    return Panel(pd.DataFrame([prices.to_numpy()], columns=prices.index), prices.name, percent)
+    frame = pd.DataFrame([prices.to_numpy()], columns=prices.index)
+    return Panel(frame, prices.name, percent, currencies=currencies_by_asset(table, key))

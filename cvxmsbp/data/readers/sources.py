@@ -132,12 +132,14 @@ def _joined(parts: Sequence[tuple[str, Panel]], notes: Notes) -> Panel:
     check_cell_count(len(dates), sum(panel.frame.shape[1] for panel in panels))
     frames = []
     currencies: dict[Any, str] = {}
+    splits: dict[Any, pd.Timestamp] = {}
     for panel, frame in zip(panels, _named_frames(parts), strict=True):
         frames.append(frame.reindex(dates))
         renamed = dict(zip(panel.frame.columns, frame.columns, strict=True))
         currencies |= {renamed.get(old, old): unit for old, unit in panel.currencies.items()}
+        splits |= {renamed[old]: day for old, day in panel.splits.items()}
     joined = check_labels(pd.concat(frames, axis=1))
-    return Panel(joined, field, panels[0].percent, currencies=currencies)
+    return Panel(joined, field, panels[0].percent, currencies=currencies, splits=splits)
 
 
 def _named_frames(parts: Sequence[tuple[str, Panel]]) -> list[pd.DataFrame]:

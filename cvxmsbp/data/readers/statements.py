@@ -12,10 +12,10 @@ import numpy as np
 import pandas as pd
 
 from cvxmsbp._messages import argument
-from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading
+from cvxmsbp._notes import FilePath, Notes, listing, quoted, reading, row_label
 from cvxmsbp._types import Floats, Mask
 from cvxmsbp._validate import choice
-from cvxmsbp.data.account.prices import Prices
+from cvxmsbp.data.account.prices import CURRENT, Prices
 from cvxmsbp.data.account.statement import CASH_ROW, Statement, is_cash, lot_table, valued
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import asset_table
@@ -48,6 +48,13 @@ _VALUES_AGREE = 0.03
 # at least this many. As the whole lot's, it would mean a gain of 16 times or more.
 _COST_NEAR_PRICE = 3
 _TELLING_COUNT = 50
+# A cost in pence is this many times the value in pounds, unless the price has risen sixfold.
+_COST_IN_PENCE = 15
+# An option is worth its price times this many shares.
+_CONTRACT = 100
+_SIGNS = {"EUR": "€", "GBP": "£", "JPY": "¥", "CNY": "¥"} | dict.fromkeys(
+    ("USD", "CAD", "AUD"), "$"
+)
 _CODES = {code.upper() for code in names.CURRENCIES}
 # The first columns of a plan's holdings.csv. One without dates is about a quarter old.
 _SAVED = ["asset", "shares", "amount"]
@@ -104,7 +111,9 @@ def read_statement(
 
     sizes = _numbers(table, key, main)
     unit = _unit(table, key, main, columns, request.unit)
-    lots = _lots(table, key, main, columns, unit, request, notes).assign(date=dates.to_numpy())
+    traded = set(known) - set(request.hold)
+    lots = _lots(table, key, main, columns, unit, request, traded, notes)
+    lots = lots.assign(date=dates.to_numpy())
     if is_saved:
         lots.index = lots.index.map(lambda name: _TEXT_MARK.sub("", name))
         if columns.prices:
@@ -128,6 +137,10 @@ def read_statement(
     statement = Statement(lots, cash, unit, owners, currency)
     if prices is not None:
         age = _USUAL_AGE if is_saved else pd.NaT
+        if request.date is None:
+            _check_age(lots, prices, request.hold, notes)
+        # With a unit, the user has stated that the counts are right.
+        prices = replace(prices, splits={}) if request.unit == "shares" else prices
         statement = valued(statement, prices, request.hold, notes, age)
         _check_costs(statement.lots, notes)
     elif unit == "shares":
@@ -164,6 +177,7 @@ def _lots(
     columns: Columns,
     unit: str,
     request: StatementRequest,
+    traded: Collection[str],
     notes: Notes,
 ) -> pd.DataFrame:
     """Read each row's shares, value and cost, with the sign of its side."""
@@ -193,6 +207,12 @@ def _lots(
                     f"Choose one with {argument('column')}"
                 )
 
+    is_contract = np.isclose(amount, _CONTRACT * shares * read(columns.prices), _VALUES_AGREE)
+    if (is_contract := is_contract & (amount != 0) & index.isin(list(traded))).any():
+        notes.stop(
+            f"A row of {listing(index[is_contract])} is worth {_CONTRACT} times its count and "
+            f"price, as options are. Give it a name of its own, which {argument('hold')} can keep"
+        )
     short = shorts(table, key, pd.DataFrame({"shares": shares, "amount": amount}, index), notes)
     sign = np.where(short | mentions(table.names[main], ("short",)), -1, 1)
     cost = read([] if unit == "weights" else columns.costs)
@@ -208,9 +228,28 @@ def _lots(
     )
 
 
+def _check_age(lots: pd.DataFrame, prices: Prices, hold: Collection[str], notes: Notes) -> None:
+    """Stop at old values without counts, which today's prices would turn into the wrong shares."""
+    latest = prices.dates.rename(index=str).reindex(lots.index).to_numpy()
+    is_old = lots["shares"].isna() & (lots["date"] + CURRENT < latest)
+    if (is_old := is_old & ~lots.index.isin(list(hold))).any():
+        day = row_label(lots["date"][is_old].max())
+        notes.stop(
+            f"The values of {listing(lots.index[is_old].unique())} are of {day}, and prices have "
+            "moved since. Give their counts of shares or a current statement, or take the values "
+            f"as today's with {argument('date', day)}"
+        )
+
+
 def _check_costs(lots: pd.DataFrame, notes: Notes) -> None:
-    """Stop if the costs are mostly nearer the price of one share than the value of their lot."""
-    lots = lots[(lots["cost_basis"] > 0) & (lots["shares"] >= _TELLING_COUNT)]
+    """Stop if the costs are mostly in pence, or nearer one share's price than their lot's value."""
+    lots = lots[(lots["cost_basis"] > 0) & (lots["amount"] > 0)]
+    if (lots["cost_basis"] > _COST_IN_PENCE * lots["amount"]).mean() > 0.5:
+        notes.stop(
+            f"The cost basis is over {_COST_IN_PENCE} times the value, as if it were in pence. "
+            "Give it in the values' unit, or delete its column"
+        )
+    lots = lots[lots["shares"] >= _TELLING_COUNT]
     if (lots["amount"] / lots["cost_basis"] > lots["shares"] / _COST_NEAR_PRICE).mean() > 0.5:
         notes.stop(
             'The cost basis looks like that of one share. Call its column "cost per share" if it '
@@ -278,6 +317,12 @@ def _currency(
             if not is_missing(cell)
         }
     signs = set(re.findall("[$€£¥]", cells))
+    own, *paid = (_currency_marks(table, column) for column in [main, *columns.costs[:1]])
+    if own and any(marks and not marks & own for marks in paid):
+        notes.stop(
+            "The cost basis is in another currency than the values. Nothing is converted, so give "
+            "it in theirs, or delete its column"
+        )
     if has_currency(table.names[main]) and not counts:
         # Each row's own currency does not matter, since the values are all in one.
         return None
@@ -288,6 +333,12 @@ def _currency(
             f"{argument('unit', 'amounts')}, and give prices in that currency"
         )
     return codes.pop() if len(codes) == 1 else None
+
+
+def _currency_marks(table: Table, column: int) -> set[str]:
+    """Return the currencies that a column's heading or cells show, by their signs if any."""
+    marks = re.findall(r"[A-Z]{3}|[$€£¥]", " ".join([table.names[column], *table.column(column)]))
+    return {_SIGNS.get(mark, mark) for mark in marks if mark in _CODES or not mark.isalpha()}
 
 
 def _with_cash(

@@ -5,6 +5,7 @@
 
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import replace
+from decimal import ROUND_CEILING, ROUND_FLOOR, Context
 from typing import Any, ClassVar, NamedTuple
 
 import cvxpy as cp
@@ -112,7 +113,9 @@ class Kind:
         figure = bound.figure[0] if bound.figure.ndim else bound.figure
         if not solve(cp.Minimize(sign * figure)) or not sign * (bound.measured[0] - level) > 0:
             return ""
-        nearest = self.text(float(f"{bound.measured[0]:.4g}"))
+        # Rounded outward, so that the figure that is named can be met.
+        outward = Context(4, ROUND_FLOOR if is_floor else ROUND_CEILING)
+        nearest = self.text(float(outward.create_decimal(f"{bound.measured[0]:.6g}")))
         side = "above" if is_floor else "below"
         return f"Under the other limits, the figure for {limit.wording} cannot be {side} {nearest}."
 

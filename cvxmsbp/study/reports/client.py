@@ -8,7 +8,7 @@ import numpy as np
 import pandas as pd
 from scipy.optimize import brentq
 
-from cvxmsbp._notes import row_label
+from cvxmsbp._notes import listing, row_label
 from cvxmsbp._types import Floats
 from cvxmsbp.cpt.preferences import Preferences, sure_outcomes
 from cvxmsbp.data.periods import rows_in_a_year
@@ -156,10 +156,15 @@ def outlooks(plan: Plan, orders: pd.DataFrame) -> pd.DataFrame:
 
 
 def outlook_heading(plan: Plan) -> str:
-    """Name the outlook's horizon, and say so if it is no forecast."""
-    if origin_of(plan).sober_scenarios is None:
+    """Name the outlook's horizon, and say so if it is no forecast or leaves out some risk."""
+    origin = origin_of(plan)
+    if origin.sober_scenarios is None:
         return f"The first {period_of(plan)}, in-sample"
-    return f"The outlook for the next {period_of(plan)}"
+    heading = f"The outlook for the next {period_of(plan)}"
+    if share := np.abs(origin.current[origin.unmeasured]).sum():
+        assets = listing(plan.holdings.columns[origin.unmeasured])
+        return f"{heading}, without the unknown risk of {assets} ({percent(share)} of the wealth)"
+    return heading
 
 
 def outlook_table(plan: Plan, figures: pd.DataFrame) -> pd.DataFrame:

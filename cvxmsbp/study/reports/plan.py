@@ -111,7 +111,7 @@ def _answers(plan: Plan) -> Iterator[str]:
 def _cash(plan: Plan, projection: Projection | None, currency: str | None) -> Iterator[str]:
     """Explain a plan that is mostly cash by choice, and not by its limits; and what that costs."""
     origin = origin_of(plan)
-    if origin.sober_scenarios is None:
+    if origin.sober_scenarios is None or origin.unmeasured.any():
         return
     bills = are_bills(np.diag(origin.sober_scenarios.std(axis=0)), origin.years)
     if plan.holdings.iloc[0][~bills].sum() > (1 - _MOSTLY) * plan_tables.initial_wealth(plan):

@@ -176,7 +176,7 @@ def test_a_value_stands_in_for_a_missing_count_or_price_or_if_asked_for(write):
         ("Symbol,Quantity / A,3 / B,9 / A,1 / A,2", "sum of its others"),
         ("Symbol,Value / A,300 / B,200 / Total,900", "not the sum"),
         ("Symbol,Value / A,300 / B,200 / Everything,500", "sum of the other rows"),
-        ("Symbol,View,Quantity / A,Short,3", "says short for A"),
+        ("Symbol,View,Quantity / A,Short,3", "may be short"),
         ("Symbol,Name,Quantity / A,Alfa,3 / ,Growth fund,77", "named in row 3"),
         ("Symbol,Qty / A,3 /  / Bond,Nominal / B,9", "starts at row 4"),
         ("Symbol,Currency,Value / A,USD,300 / B,JPY,200", "JPY, USD"),
@@ -322,3 +322,53 @@ def test_an_index_fund_s_cash_is_no_part_of_the_benchmark(write):
 
 def test_other_columns_show_that_a_count_s_comma_is_for_thousands(write):
     assert read_holdings(write('Symbol,Qty,Price / C,"1,200",1.05'), prices=PRICES)["C"] == 1200
+
+
+DAYS = pd.bdate_range(end="2024-06-28", periods=90)
+CLOSES = pd.DataFrame(PRICES.to_dict(), DAYS)
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        ("ticker,shares,type / A,2,Margin / B,5,Short Margin", "may be short"),
+        ("ticker,shares,Short? / A,2,No / B,5,Yes", "may be short"),
+        ("action,ticker,shares / Buy,A,4 / Sell,A,1", "sold or owed"),
+        ("ticker,value,Dr/Cr / A,1000.5, / Cash,200,DR", "sold or owed"),
+        ("Margin balance,-450, / ticker,shares,x / A,2,a / B,5,b", "debt above the header"),
+        ("Cash balance: 250 / , / ticker,shares / A,2 / B,5", "cash or a debt above"),
+        ("ticker,value / A,1000.5 / Cash,200 / Cash balance,200", "same amount"),
+        ("ticker,shares,avg cost (p) / A,2,40000 / B,5,1500", "in pence"),
+        ("ticker,value,cost (EUR) / A,$1000,800", "another currency"),
+        ("ticker,value,as of / A,1000.5,2024-03-28", "prices have moved since"),
+        ("ticker,shares,price,value / A,4,500,2000 / A,2,5,1000", "as options are"),
+    ],
+)
+def test_a_statement_that_would_give_wrong_orders_is_refused(write, text, message):
+    with pytest.raises(DataError, match=message):
+        read_holdings(write(text), prices=CLOSES)
+
+
+@pytest.mark.parametrize(
+    ("text", "wealth"),
+    [
+        ("ticker,shares,position type / A,2,Long / B,5,Sold short", 900),
+        ("ticker,shares,class,rating / A,2,Short Term Bond,Sell / B,5,Short bond,Buy", 1100),
+        ("Margin balance,0 / , / ticker,shares / A,2 / B,5", 1100),
+        ("ticker,value / A,1000.5 / Settled cash,50 / Unsettled cash,10 / Total cash,60", 1060.5),
+        ("ticker,value,as of / A,1000.5,2024-06-26", 1000.5),
+        ("ticker,shares,gain,lot / A,2,0,1 / A,3,17,2 / B,5,0,1", 2600),
+    ],
+)
+def test_a_statement_that_only_resembles_those_is_read(write, text, wealth):
+    notes = Notes()
+    held = Statement.of(read_holdings(write(text), prices=CLOSES), PRICES.index, notes)
+    assert (held.wealth, notes.stops) == (wealth, [])
+
+
+def test_accounts_are_known_by_their_rows_under_any_heading(write):
+    path = write("A/C,ticker,shares / 1234,A,2 / 1234,B,5 / 5678,A,3")
+    notes = Notes()
+    Statement.of(read_holdings(path, prices=CLOSES), PRICES.index, notes)
+    assert "several clients or accounts: 1234, 5678" in notes.stops[0]
+    assert read_holdings(path, prices=CLOSES, account="5678").to_dict() == {"A": 1500}

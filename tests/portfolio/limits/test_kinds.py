@@ -213,7 +213,7 @@ def test_a_tracking_error_needs_fractions_for_a_benchmark(weights):
 
 def test_an_impossible_volatility_is_told_the_least_one():
     least = (1 / np.linalg.inv(YEARLY).sum()) ** 0.5
-    with pytest.raises(NoPlanError, match=f"cannot be below {100 * least:.4g}%"):
+    with pytest.raises(NoPlanError, match=f"cannot be below {np.ceil(1e5 * least) / 1e3:g}%"):
         plan(ESTIMATES, strategy_with(long_only=False, max_volatility=0.01))
 
 

@@ -12,7 +12,7 @@ from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS
-from cvxmsbp.data.readers.cells.numbers import BROKEN, is_measurement, is_number
+from cvxmsbp.data.readers.cells.numbers import BROKEN, is_measurement, is_missing, is_number
 from cvxmsbp.data.readers.names import plain
 from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.errors import DataError
@@ -97,6 +97,17 @@ def named_key(table: Table) -> int | None:
         if not any(map(is_measurement, table.column(column)[:SAMPLE_ROWS])):
             return column
     return None
+
+
+def currencies_by_asset(table: Table, key: int) -> dict[str, str]:
+    """Give each asset's currency, as written, if a column of words states it."""
+    return {
+        asset: unit
+        for column, name in enumerate(table.names)
+        if names.mentions(name, names.CURRENCY_WORDS)
+        for asset, unit in zip(table.column(key), table.column(column), strict=True)
+        if not (is_missing(unit) or is_number(unit))
+    }
 
 
 def labels(table: Table, column: int) -> NDArray[np.object_]:

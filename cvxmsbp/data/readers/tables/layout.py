@@ -51,6 +51,8 @@ class Panel:
     """Whether the labels come from a column of assets, and so are surely their names."""
     currencies: Mapping[str, str] = dataclasses.field(default_factory=dict)
     """The currency of each asset for which the file states one, as written: GBp is not GBP."""
+    splits: Mapping[str, pd.Timestamp] = dataclasses.field(default_factory=dict)
+    """The day of each asset's latest split, where the file states one."""
 
 
 @dataclass(frozen=True)

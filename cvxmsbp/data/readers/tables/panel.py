@@ -20,12 +20,13 @@ from cvxmsbp.data.readers.cells.grid import SAMPLE_ROWS, check_cell_count
 from cvxmsbp.data.readers.cells.numbers import is_measurement, is_missing, is_number
 from cvxmsbp.data.readers.infer.ohlc import closing_field, price_columns
 from cvxmsbp.data.readers.infer.splits import jumps_by_change, jumps_by_factor, stated_change
-from cvxmsbp.data.readers.names import mentions, plain, spelt_alike
+from cvxmsbp.data.readers.names import plain, spelt_alike
 from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.data.readers.tables.headings import (
     asset_names,
     choose_column,
     choose_field,
+    currencies_by_asset,
     named_key,
     numeric_columns,
     preferred_fields,
@@ -85,17 +86,19 @@ def _write_ratios_as_numbers(table: Table) -> None:
 
 
 def _without_splits(panel: Panel, layout: Layout, request: Request, notes: Notes) -> Panel:
-    """Scale the closes before each split that the file states, so that the last stays as quoted."""
-    if plain(panel.field) in names.ADJUSTED_CLOSE + names.RETURN:
-        return panel
+    """Scale the closes before each split that the file states, and note the latest one's day."""
+    is_adjusted = plain(panel.field) in names.ADJUSTED_CLOSE + names.RETURN
     find_jumps: Callable[[pd.Series, pd.Series], pd.Series] = jumps_by_factor
     field = next((field for field in layout.fields if plain(field) in names.SPLIT), None)
-    by_change = request.column is None and panel.field in price_columns(layout.sample)
+    by_change = (
+        not is_adjusted and request.column is None and panel.field in price_columns(layout.sample)
+    )
     if field is None and by_change and (stated := stated_change(layout.sample, panel.field)):
         field, find_jumps = stated.field, partial(jumps_by_change, form=stated.form)
     if field is None:
         return panel
     closes, undone = panel.frame.copy(), []
+    splits: dict[str, pd.Timestamp] = {}
     # If that field cannot be read, a plan still finds a split by its jump.
     with suppress(DataError):
         values = check_labels(layout.read(field, Notes()).frame)
@@ -103,14 +106,20 @@ def _without_splits(panel: Panel, layout: Layout, request: Request, notes: Notes
             values.columns = closes.columns
         for asset in closes.columns.intersection(values.columns):
             prices = closes[asset][closes[asset] > 0]
-            if (jumps := find_jumps(prices, values[asset])).any():
+            jumps = find_jumps(prices, values[asset])
+            # Closes that are adjusted already do not jump, yet the count of shares has changed.
+            factors = values[asset].fillna(0)
+            is_split = ~factors.isin((0, 1)) if find_jumps is jumps_by_factor else jumps != 0
+            if is_split.any():
+                splits[asset] = is_split.index[is_split][-1]
+            if jumps.any() and not is_adjusted:
                 closes.loc[prices.index, asset] = prices * np.exp(jumps.sum() - jumps.cumsum())
                 undone.append(f"{asset} ({row_label(jumps.abs().idxmax())})")
     if undone:
         notes.add(
             f"The close was adjusted for a split in {listing(undone, 3)}, by {quoted(field)}."
         )
-    return replace(panel, frame=closes)
+    return replace(panel, frame=closes, splits=splits)
 
 
 _CLOCK = re.compile(r"\d\d?:\d\d.*")
@@ -167,11 +176,7 @@ def long_layout(table: Table, dates: pd.DatetimeIndex, key: int, notes: Notes) -
             f"({table.place(row)}). Keep one row for each date and asset"
         )
 
-    units = [c for c, name in enumerate(table.names) if mentions(name, names.CURRENCY_WORDS)]
-    pairs = (
-        pair for c in units if c not in among for pair in zip(assets, table.column(c), strict=True)
-    )
-    currencies = {asset: unit for asset, unit in pairs if not is_missing(unit)}
+    currencies = currencies_by_asset(table, key)
 
     def read(field: str, notes: Notes) -> Panel:
         chosen = choose_column(table, among, field, [], notes)

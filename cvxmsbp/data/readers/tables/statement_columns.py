@@ -1,5 +1,6 @@
 """Tell what the columns of a statement of holdings are."""
 
+import re
 from itertools import permutations
 from typing import NamedTuple
 
@@ -9,9 +10,11 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats, Mask
+from cvxmsbp.data.account.statement import is_cash
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.attributes import NO_HEADING
-from cvxmsbp.data.readers.cells.numbers import has_currency, is_missing
+from cvxmsbp.data.readers.cells.dates import is_date
+from cvxmsbp.data.readers.cells.numbers import has_currency, is_measurement, is_missing
 from cvxmsbp.data.readers.names import mentions, plain
 from cvxmsbp.data.readers.tables.find import Table
 from cvxmsbp.data.readers.tables.headings import choose_column, clean_numbers, numeric_columns
@@ -23,9 +26,16 @@ ROUNDED = 0.005
 _OWNER_WORDS = (
     *("account", "acct", "client", "customer", "owner", "holder", "household", "portfolio"),
     *("konto", "depot", "kunde", "compte", "cuenta", "账户", "口座"),
+    *("registration", "wrapper"),
 )
+_SHORT_POSITION = ("short", "shortsale", "shortposition", "soldshort")
 _COST_WORDS = ("cost", "basis", "book", "purchase", "paid", "average", "avg", "einstand")
 _ACQUIRED_WORDS = ("acquired", "acquisition", "purchase", "purchased", "bought", "open", "trade")
+# A column with one of these tells the lots of one account apart.
+_OF_A_LOT = (
+    *names.TERM_WORDS,
+    *("side", "direction", "position", "type", "action", "lot", "covered", "days"),
+)
 _PER_SHARE_WORDS = ("per", "share", "unit", "price", "average", "avg")
 # A column with one of these is no part of what is held, whatever else its heading says.
 _CHANGE_WORDS = ("gain", "loss", "change", "profit", "income", "accrued", "dividend", "target")
@@ -50,7 +60,7 @@ class Columns(NamedTuple):
         found: dict[str, list[int]] = {role: [] for role in cls._fields}
         numeric = numeric_columns(table, key)
         for column, heading in enumerate(table.names):
-            role = _role(heading)
+            role = _role(heading) or ("owners" if _parts_accounts(table, key, column) else None)
             is_text = role in ("acquired", "dates", "owners", "currencies")
             if role and column != key and (is_text or column in numeric):
                 found[role].append(column)
@@ -62,6 +72,22 @@ class Columns(NamedTuple):
         return cls(**found)
 
 
+def _parts_accounts(table: Table, key: int, column: int) -> bool:
+    """Tell whether a column of labels groups the assets, and has one asset in several groups.
+
+    A sector does only the first, and a lot's number only the second.
+    """
+    heading, cells = table.names[column], table.column(column)
+    if plain(heading) in names.SIDE or mentions(heading, (*_OF_A_LOT, *_CHANGE_WORDS)):
+        return False
+    if any(is_measurement(c) or is_date(c) or re.fullmatch(r"\d{1,3}", c) for c in cells):
+        return False
+    pairs = pd.DataFrame({"asset": table.column(key), "label": cells}).drop_duplicates()
+    is_total = pairs["asset"].map(lambda asset: mentions(asset, names.TOTAL_WORDS))
+    pairs = pairs[~(is_total | pairs.map(is_missing).any(axis=1))]
+    return bool(pairs["asset"].duplicated().any() and pairs["label"].duplicated().any())
+
+
 def is_per_share(heading: str) -> bool:
     """Tell whether a column of costs is of one share, and not of the whole row."""
     return mentions(heading, _PER_SHARE_WORDS)
@@ -69,14 +95,14 @@ def is_per_share(heading: str) -> bool:
 
 def _role(heading: str) -> str | None:
     word = plain(heading)
-    is_date = word in names.DATE or mentions(heading, ("date", "acquired", "purchased"))
-    if is_date and mentions(heading, _ACQUIRED_WORDS):
+    is_day = word in names.DATE or mentions(heading, ("date", "acquired", "purchased"))
+    if is_day and mentions(heading, _ACQUIRED_WORDS):
         return "acquired"
     if word in (*names.DATE, "statementdate", "valuationdate", "positiondate", "reportdate"):
         return "dates"
     if names.unaccented(word) in names.CURRENCY_WORDS:
         return "currencies"
-    if is_date or mentions(heading, _CHANGE_WORDS):
+    if is_day or mentions(heading, _CHANGE_WORDS):
         return None
     if "%" in heading or mentions(heading, names.WEIGHT_WORDS):
         return "weights"
@@ -160,10 +186,31 @@ def shorts(table: Table, key: int, sizes: pd.DataFrame, notes: Notes) -> Mask:
                 )
             short |= np.isin(words, names.SHORT)
         elif mentions(heading, ("position", "type")):
-            short |= np.isin(words, ("short", "shortsale", "shortposition"))
-        elif (called := (words == "short") & ~negative).any():
-            notes.stop(
-                f"{quoted(heading)} says short for {listing(sizes.index[called])}. Call that "
-                'column "side" if it is one, or "term" if it is a length of time'
-            )
+            short |= np.isin(words, _SHORT_POSITION)
+    for column, heading in enumerate(table.names):
+        if column == key or mentions(heading, (*names.TERM_WORDS, "name", "description")):
+            continue
+        cells = table.column(column)
+        for row in np.flatnonzero(~short):
+            if _may_be_negative(heading, cells[row], sizes.index[row]):
+                notes.stop(
+                    f"{quoted(heading)} says {quoted(cells[row])} in {table.place(row)}, which may "
+                    "be short, sold or owed. Give such rows a minus sign if they are, or else "
+                    "delete that column"
+                )
+                break
     return short
+
+
+def _may_be_negative(heading: str, cell: str, asset: str) -> bool:
+    """Tell whether a cell outside a column of sides speaks of a short, a sale or a debt."""
+    word = plain(cell)
+    if word in ("sell", "sold"):
+        return mentions(heading, ("action", "activity", "transaction", "type"))
+    if word in ("dr", "debit"):
+        return is_cash(asset)
+    if word in ("yes", "y", "true", "x"):
+        return mentions(heading, ("short",))
+    # A longer text, such as "Short Term Bond", describes the asset.
+    is_brief = len(cell.split()) <= 2 and not mentions(cell, (*names.TERM_WORDS, "bond", "bonds"))
+    return is_brief and mentions(cell, ("short",))

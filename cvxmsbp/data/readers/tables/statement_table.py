@@ -16,7 +16,7 @@ import pandas as pd
 from cvxmsbp._messages import argument
 from cvxmsbp._notes import Notes, listing, quoted
 from cvxmsbp._types import Floats, Mask
-from cvxmsbp.data.account.statement import is_cash
+from cvxmsbp.data.account.statement import CASH_ROW, is_cash
 from cvxmsbp.data.readers import names
 from cvxmsbp.data.readers.cells.dates import parse_dates
 from cvxmsbp.data.readers.cells.numbers import is_missing, is_number
@@ -63,9 +63,24 @@ def whole_table(table: Table, known: Collection[str], notes: Notes) -> tuple[Tab
         elif is_cash(label) and len(others) == 1 and is_number(others[0]):
             column = list(cells[row]).index(others[0])
             cash.add(replace(table, rows=np.array([row])).numbers([column], [label])[0].item())
+    inside = {re.sub(r"\D", "", cell) for cell in cells[rows].ravel()}
+    for row in range(table.rows[0]):
+        label, _, figure = ":".join(filter(None, cells[row])).partition(":")
+        is_unread = is_cash(label) and not numeric[row]
+        digits = re.sub(r"\D", "", figure) if is_number(figure.strip(": ")) else ""
+        if (is_unread or _is_debt(label)) and digits.strip("0") and digits not in inside:
+            notes.stop(
+                f"Row {row + 1} states cash or a debt above the header. Move it into the table as "
+                f"{CASH_ROW}, with a minus sign for a debt"
+            )
     if len(cash) > 1:
         notes.stop("Several lines above the header state cash. Keep the one that counts")
     return replace(table, rows=np.array(rows)), sum(cash)
+
+
+def _is_debt(label: str) -> bool:
+    is_margin = mentions(label, ("margin",)) and mentions(label, ("balance",))
+    return is_margin or mentions(label, ("debit", "loan", "owed", "borrowed", "overdraft"))
 
 
 def without_titles(table: Table, key: int) -> Table:
@@ -178,6 +193,11 @@ def find_totals(table: Table, key: int, sizes: Floats, sure: Mask, notes: Notes)
     # A subtotal of one position repeats it, as a fund held in equal parts would too.
     single = marked & (totals.any() | (worded & sparse) | called)
     totals |= _marked_totals(sizes, single, sparse, fewest=1)
+    money = np.array([is_cash(label) for label in labels])
+    for row in np.flatnonzero(marked).tolist():
+        totals[row] |= mentions(titles[row], names.CASH_WORDS) and _adds_up(
+            sizes[money], sizes[row]
+        )
     # A total of shares means nothing, so its cell may be blank.
     totals |= worded & brief & np.isnan(sizes)
     for row in np.flatnonzero(called & ~totals).tolist():
@@ -209,6 +229,13 @@ def find_summaries(table: Table, lots: pd.DataFrame, sizes: Floats, notes: Notes
     summaries = np.zeros(len(lots), bool)
     details = _details(table)
     dated = lots["acquired"].notna().to_numpy()
+    money = pd.Series(sizes, lots.index)[[is_cash(label) for label in lots.index]]
+    money = money[~money.index.duplicated() & (money.abs() > 0)]
+    if (copied := money.duplicated(keep=False)).any():
+        notes.stop(
+            f"The rows {listing(money.index[copied])} have the same amount. Delete the copy, or "
+            "add them up in one row"
+        )
     for asset in lots.index[lots.index.duplicated()].unique():
         rows = np.flatnonzero(lots.index == asset)
         cells = table.grid.cells[table.rows[rows]]
