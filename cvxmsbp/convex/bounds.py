@@ -93,7 +93,8 @@ class Bounder:
             ways = np.where(residual > 0, x - program.ranges[0], program.ranges[1] - x)
             slopes, ways = slopes[slopes > 0], np.maximum(ways[slopes > 0], 0)
             least = program.lagrangian(x, duals) + multipliers @ self._outcomes.apply(x)
-            least -= slopes @ ways + rounding @ np.abs(x - start)
+            # Far out, the Lagrangian is a small difference of large terms.
+            least -= slopes @ ways + rounding @ (np.abs(x) + np.abs(x - start))
             least -= SUM_ERROR * np.abs(x) @ (self._sizes[0] @ np.abs(x))
             if in_cones:
                 yield DualBound(float(least), multipliers), bool((ways <= _SHORT_RANGE).all())

@@ -44,6 +44,7 @@ from cvxmsbp._types import Floats, Indices, Mask
 from cvxmsbp.convex.maps import AffineMap, Stack, root_mean_square
 from cvxmsbp.convex.program import Cone, Program, row_maxima
 from cvxmsbp.convex.tolerances import ROUNDED_ZERO
+from cvxmsbp.errors import ProblemError
 
 # An inequality whose offset is over this many times its terms is scaled by its offset instead.
 _FAR = 16.0
@@ -70,6 +71,9 @@ _MOST_EMPHASIS = 30.0
 # Variables whose sizes are within this many bits of the usual one all get that size.
 _SAME_SIZE = 4
 _WIDEST = 200
+# With this many clues for each unknown, as from dense returns, minimum degree takes five times as
+# long to order the equations as they take to solve. Otherwise its order has the least fill.
+_DENSE = 25
 
 
 class Scaling:
@@ -244,7 +248,12 @@ def infer_units(
     if observed is not None:
         seen = np.flatnonzero(observed)
         clues.add([(seen, -1)], observed[seen], _OBSERVED)
-    bits = clues.fit(utilities)[: program.width].clip(-_WIDEST, _WIDEST)
+    bits = clues.fit(utilities)[: program.width]
+    if np.abs(bits).max() > _WIDEST:
+        raise ProblemError(
+            f"The problem has quantities beyond {2.0**-_WIDEST:.0e} to {2.0**_WIDEST:.0e} in size. "
+            "Choose units in which its variables and outcomes are nearer 1."
+        )
     usual = np.quantile(bits, 0.5, method="lower")
     return np.exp2(np.round(np.where(np.abs(bits - usual) <= _SAME_SIZE, usual, bits)), dtype=float)
 
@@ -326,12 +335,11 @@ class _Clues:
         one_sided = np.concatenate(self._one_sided)
         ridge = sp.identity(self._unknowns, format="csr") * _PRIOR**1.5
         emphasis = np.ones(self._count)
+        ordering = "COLAMD" if self._count > _DENSE * self._unknowns else "MMD_AT_PLUS_A"
         for _ in range(_ROUNDS):
             weighted = transposed.copy()
             weighted.data *= (weights * emphasis)[weighted.indices]
-            normal = splu(
-                (weighted @ matrix + ridge).tocsc(), "MMD_AT_PLUS_A", diag_pivot_thresh=0.0
-            )
+            normal = splu((weighted @ matrix + ridge).tocsc(), ordering, diag_pivot_thresh=0.0)
             bits = normal.solve(-(weighted @ logs))
             for utility, node, own in slopes:
                 size = 2.0 ** np.clip(bits[node], -_WIDEST, _WIDEST)

@@ -96,6 +96,11 @@ def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     error = (error + certificates.duality_gap(program, point)) * cost_unit
     if not error <= allowed and run.history[-1].phase != "admm":
         return answer._replace(doubt=f"the last convex solve may be off by {error:.1e}")
+    # A floor with a price must bind. Room that is left on it could be spent on the objective.
+    room = np.maximum(-scaled.utilities.shortfalls(point.outcomes), 0.0)
+    unspent = run.multipliers[scaled.utilities.thresholds] @ room * cost_unit
+    if unspent > NEARLY_CONVERGED * allowed:
+        return answer._replace(doubt="a floor on utility has both a price and room to spare")
     slope, gross = _slope_at_own_scale(scaled, run)
     if slope * cost_unit > NEARLY_CONVERGED * dual_tol * gross * cost_unit + allowed:
         return answer._replace(doubt="the point is not stationary at the size of its own variables")

@@ -142,3 +142,19 @@ def test_a_scalar_outcome_has_its_closed_form():
     x = cp.Variable()
     solve(cp.Problem(cp.Minimize(cp.square(x) / 2 - CPTUtility(x))))
     assert x.value == pytest.approx(0.88 ** (1 / 1.12), abs=1e-5)
+
+
+def test_a_perspective_is_what_it_stands_for():
+    returns, w, s = scenarios(8, 4), cp.Variable(4, nonneg=True), cp.Variable(nonneg=True)
+    found = [
+        solve(cp.Problem(cp.Maximize(CPTUtility(returns @ w) - cost), [cp.sum(w) == 1, s <= 9]))
+        for cost in (cp.perspective(cp.sum_squares(w), s), cp.sum_squares(w) / 9)
+    ]
+    assert found[0] == pytest.approx(found[1], abs=1e-6)
+
+
+def test_outcomes_too_small_to_be_scaled_are_refused():
+    w = cp.Variable(4, nonneg=True)
+    utility = CPTUtility(-cp.power(1e6 + scenarios(20, 4) @ w, -14), LINEAR)
+    with pytest.raises(ProblemError, match="Choose units"):
+        solve(cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1e6]))

@@ -170,7 +170,8 @@ class Handover:
         """Return the atom of stand-ins, unless it needs its arguments' sign or symmetry."""
         self._note_domain(node)
         arguments = [self._argument(arg) for arg in node.args]
-        with suppress(ValueError):
+        # CVXPY's perspective asserts the sign of its second argument.
+        with suppress(ValueError, AssertionError):
             copy = node.copy(arguments)
             if copy.is_convex() or copy.is_concave():
                 return copy
@@ -198,7 +199,13 @@ class Handover:
             elif variable.id not in self._originals:
                 self._originals[variable.id] = variable
                 self._constraints.append(self._argument(variable) == variable)
-        return node.tree_copy(twins) if twins else node
+        try:
+            return node.tree_copy(twins) if twins else node
+        except ValueError as error:
+            raise ProblemError(
+                f"{describe(node)} has no meaning between whole values. Write it as linear "
+                "constraints, such as 1 - z for Not(z), and z + y >= 1 for Or(z, y)."
+            ) from error
 
     def _as_squares(self, node: cp.Expression) -> cp.Expression:
         argument, matrix = node.args

@@ -209,8 +209,8 @@ class IntegerSearch:
     def _solve_root(self, relaxation: Relaxation, start: Run | None) -> Run | None:
         """Run the search that the user asked for, in at most half the time that is left."""
         incumbent = self.incumbent
-        # The root is never the answer, since the last stage solves its leaf again.
-        limits = incumbent.allowed(RANKING)
+        # Counts of thousands need every digit of the root to be rounded right. Switches do not.
+        limits = incumbent.allowed(RANKING) if self.switches else incumbent.allowed()
         incumbent.nodes += 1
         deadline = incumbent.limits.deadline
         if np.isfinite(left := deadline.left()):

@@ -17,6 +17,7 @@ import numpy as np
 
 from cvxmsbp.admm.run import Run
 from cvxmsbp.convex.subproblem import TIME_LIMIT, Point, SolveError
+from cvxmsbp.convex.tolerances import OBJECTIVE_NOISE
 from cvxmsbp.search.race import Race
 
 # How a proof ends, besides `TIME_LIMIT`.
@@ -89,6 +90,8 @@ class ProofTree(Generic[_Node]):
         least = min(closed, heap[0][0] if heap else np.inf, self._incumbent)
         if stop == CLOSED and least < self._cutoff:
             stop = STUCK if least > -np.inf else NO_BOX
+        # The rows of the linear programs are themselves rounded.
+        least -= OBJECTIVE_NOISE
         return Proof(self._origin + self._scale * least, stop, nodes, self.branches_on)
 
     def _bound_and_split(self, node: _Node) -> tuple[float, list[_Node] | None]:

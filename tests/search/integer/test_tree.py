@@ -212,3 +212,18 @@ def test_verbose_tells_of_the_tree_and_of_a_problem_without_an_answer(capsys):
     assert f"{stats(problem)['nodes']} nodes" in capsys.readouterr().out
     solve(cp.Problem(problem.objective, [*problem.constraints, cp.sum(held) <= 1]), verbose=True)
     assert capsys.readouterr().out.endswith("infeasible\n")
+
+
+def test_a_count_of_thousands_is_the_rounded_closed_form():
+    x = cp.Variable(integer=True)
+    solve(cp.Problem(cp.Maximize(CPTUtility(x * np.ones(2)) - 0.3 * x), [x >= 0]))
+    assert x.value == round((0.88 / 0.3) ** (1 / 0.12))
+
+
+@pytest.mark.skipif(not hasattr(cp, "logic"), reason="this CVXPY has no logical atoms")
+def test_a_logical_atom_is_refused_with_its_linear_form():
+    problem, held, _ = equal_holdings(scenarios(20, 5), 2)
+    with pytest.raises(ProblemError, match="1 - z for Not"):
+        solve(
+            cp.Problem(problem.objective, [*problem.constraints, cp.sum(cp.logic.Not(held)) >= 1])
+        )

@@ -11,6 +11,7 @@ import pytest
 from cvxmsbp import (
     CPTUtility,
     CustomValue,
+    PowerValue,
     Preferences,
 )
 from cvxmsbp.cpt.utility import RankedUtility
@@ -173,3 +174,24 @@ def test_a_cost_that_is_lost_in_rounding_gives_neither_a_false_bound_nor_a_false
     with warnings.catch_warnings(action="ignore", category=CvxmsbpWarning):
         solve(problem)
     assert problem.status != "optimal" or problem.value >= on_grid - 1e-4
+
+
+@pytest.mark.parametrize(
+    ("exponent", "floor", "price"), [(0.3, 0.01, 1e7), (0.5, 1e-4, 1e8), (0.3, 0.05, 1e4)]
+)
+def test_a_floor_that_a_tiny_position_meets_is_proven_at_its_closed_form(exponent, floor, price):
+    x, preferences = cp.Variable(), Preferences(PowerValue(exponent, exponent))
+    utility = CPTUtility(x * np.array([1, 2]), preferences)
+    problem = cp.Problem(cp.Minimize(price * x), [x >= 0, utility >= floor])
+    least = price * (floor / preferences.utility([1, 2])) ** (1 / exponent)
+    assert solve(problem, certify=True) == pytest.approx(least, rel=1e-5)
+    assert stats(problem)["bound"] <= least * (1 + 1e-9)
+
+
+def test_a_vanishing_probability_leaves_an_open_gap():
+    w, chances = cp.Variable(3, nonneg=True), np.append(np.full(30, 1 / 30), 1e-40)
+    utility = CPTUtility(scenarios(31, 3) @ w, probabilities=chances)
+    problem = cp.Problem(cp.Maximize(utility), [cp.sum(w) == 1])
+    with pytest.warns(ConvergenceWarning, match="did not prove"):
+        solve(problem, certify=True, time_limit=1)
+    assert stats(problem)["bound"] > problem.value

@@ -131,6 +131,8 @@ class WeightTree(ProofTree[Cell]):
         if centre is not None:
             self._try(to_u @ centre)
         kept = np.array(points)[solution.duals[-len(points) :] > 0]
+        # At the lower end of t no cut has a multiplier, and the halves need one to start from.
+        kept = kept if len(kept) else cell.points
         halves = self._halves(cell.factors, solution.x[:count].reshape(self._shape))
         bound = solution.bound if solution.bound > -_FAR / 2 else -np.inf
         return bound, [Cell(factors, kept) for factors in halves] or None
