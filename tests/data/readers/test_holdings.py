@@ -372,3 +372,20 @@ def test_accounts_are_known_by_their_rows_under_any_heading(write):
     Statement.of(read_holdings(path, prices=CLOSES), PRICES.index, notes)
     assert "several clients or accounts: 1234, 5678" in notes.stops[0]
     assert read_holdings(path, prices=CLOSES, account="5678").to_dict() == {"A": 1500}
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,A,2 / 1,B,5 / 2,A,3 / ,Cash,70", ",Cash,70 / 1,A,2 / 1,B,5 / 2,A,3"]
+)
+def test_cash_of_no_account_is_given_to_none(write, rows):
+    path = write(f"account,ticker,shares / {rows}")
+    with pytest.raises(DataError, match="name no account"):
+        read_holdings(path, prices=CLOSES, account="2")
+
+
+@pytest.mark.parametrize(
+    "rows", ["1,A,2 / ,B,5 / 2,A,3 / ,Cash,70", "1,A,2 / 1,B,5 / ,Cash,9 / 2,A,3 / ,Cash,70"]
+)
+def test_an_account_stands_for_the_rows_below_it(write, rows):
+    held = read_holdings(write(f"account,ticker,shares / {rows}"), prices=CLOSES, account="2")
+    assert Statement.of(held, PRICES.index, Notes()).wealth == 1570

@@ -103,8 +103,13 @@ def owners(table: Table, columns: Sequence[int]) -> pd.DataFrame:
     is_titled = any(_title(table, row) for row in headers[1:])
     if is_titled and not all(mentions(title, _CLASS_WORDS) for title in titles):
         found["section"] = np.array(titles)[np.searchsorted(headers, table.rows) - 1]
-    # A name that is written once stands for the rows below it.
-    return found.mask(found.map(is_missing)).ffill().fillna("")
+    return found.mask(found.map(is_missing)).apply(_filled_down).fillna("")
+
+
+def _filled_down(names: pd.Series) -> pd.Series:
+    """Let a name stand for the rows below it, unless all but the last rows have their own."""
+    on_every_row = names.loc[: names.last_valid_index()].notna().all()
+    return names if on_every_row and 1 < names.nunique() < names.count() else names.ffill()
 
 
 def of_account(found: pd.DataFrame, wanted: Sequence[str]) -> tuple[Mask, tuple[str, ...]]:
@@ -116,6 +121,8 @@ def of_account(found: pd.DataFrame, wanted: Sequence[str]) -> tuple[Mask, tuple[
         if not (kept := kept & own.to_numpy()).any():
             there = listing(labels.unique()) or "none that is named"
             raise DataError(f"no row is of {argument('account', name)}. The file has {there}")
+        if (labels == "").any():
+            raise DataError(f"some rows name no account, so they may be of {name}. Write theirs")
     left = tuple(filter(None, labels[kept].unique()))
     return kept, left if len(left) > 1 and ALL not in wanted else ()
 
