@@ -33,6 +33,8 @@ _MOST_ROUNDING = 1e-4
 # Setting entries on their bounds may cost this share of the terms, besides that floor. Beside a
 # large convex part, a larger share could undo all that the utility gained.
 _SNAPPING_SHARE = 1e-9
+# Squares are multiplied out, so beyond this their rounding is more than a step of 1 changes.
+_LARGEST_WHOLE = np.finfo(float).eps ** -0.5
 # Below this share of the two sides, a violation needs no closer look at their terms.
 _PLAINLY_MET = 1e-13
 # Curved cones are tested by moving the point inward by each of these shares of its terms.
@@ -96,6 +98,10 @@ def judge(scaled: Scaled, run: Run, dual_tol: float) -> Answer:
     error = (error + certificates.duality_gap(program, point)) * cost_unit
     if not error <= allowed and run.history[-1].phase != "admm":
         return answer._replace(doubt=f"the last convex solve may be off by {error:.1e}")
+    whole = scaled.formulation.integers
+    is_squared = program.quadratic.diagonal()[whole] > 0
+    if (is_squared & (np.abs(point.x * scaled.scaling.units)[whole] > _LARGEST_WHOLE)).any():
+        return answer._replace(doubt="rounding hides a step of a very large integer variable")
     # A floor with a price must bind. Room that is left on it could be spent on the objective.
     room = np.maximum(-scaled.utilities.shortfalls(point.outcomes), 0.0)
     unspent = run.multipliers[scaled.utilities.thresholds] @ room * cost_unit

@@ -227,3 +227,14 @@ def test_a_logical_atom_is_refused_with_its_linear_form():
         solve(
             cp.Problem(problem.objective, [*problem.constraints, cp.sum(cp.logic.Not(held)) >= 1])
         )
+
+
+@pytest.mark.filterwarnings("ignore::cvxmsbp.errors.ConvergenceWarning")
+@pytest.mark.parametrize("centre", [1e4, 1e7, 3e7, 1e9, 1e10])
+def test_a_huge_integer_is_optimal_only_at_its_best_value(centre):
+    x = cp.Variable(integer=True)
+    utility = CPTUtility(x / centre * np.array([1, 2]))
+    problem = cp.Problem(cp.Maximize(utility - cp.square(x - centre - 0.4)))
+    solve(problem)
+    assert (problem.status == cp.OPTIMAL) == (centre < 1e8)
+    assert x.value == centre or problem.status != cp.OPTIMAL
