@@ -19,7 +19,9 @@ def with_a_pair(slope, end):
 @pytest.mark.parametrize(("slope", "end"), [(1e-9, 1e9), (1e-9, 1e7), (1e-11, 1e9)])
 def test_a_slight_slope_is_followed_to_the_end_of_its_range(slope, end, certify):
     problem, near = with_a_pair(slope, end)
-    assert solve(problem, certify=certify) == pytest.approx(near + slope * end, abs=1e-6)
+    # A bound gives up the rounding of the two large terms that cancel.
+    options = {"certify": True, "gap_tol": max(1e-6, 1e-13 * end)} if certify else {}
+    assert solve(problem, **options) == pytest.approx(near + slope * end, abs=1e-6)
     assert (problem.status, stats(problem)["certified"]) == ("optimal", certify)
 
 
