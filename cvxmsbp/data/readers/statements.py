@@ -263,7 +263,7 @@ def _unnamed_cash(table: Table, key: int) -> Mask:
     # Some statements say "Cash" in every row, for the type of account.
     telling = [column for column in cells.T if len(set(column)) > 1 and not set(column) & _CODES]
     called = np.array([[is_cash(cell) for cell in column] for column in telling], bool).any(axis=0)
-    is_total = np.array([mentions(" ".join(row), names.TOTAL_WORDS) for row in cells])
+    is_total = np.array([mentions(" ".join(row), names.TOTAL_WORDS) for row in cells], bool)
     return np.isin(cells[:, key], ("", "-", "--")) & called & ~is_total
 
 

@@ -389,3 +389,8 @@ def test_cash_of_no_account_is_given_to_none(write, rows):
 def test_an_account_stands_for_the_rows_below_it(write, rows):
     held = read_holdings(write(f"account,ticker,shares / {rows}"), prices=CLOSES, account="2")
     assert Statement.of(held, PRICES.index, Notes()).wealth == 1570
+
+
+def test_a_statement_without_any_name_is_refused(write):
+    with pytest.raises(DataError, match="No asset is named"):
+        read_holdings(write("ticker,shares,value / ,10,1250.5 / ,20,4690.25"), column="value")
