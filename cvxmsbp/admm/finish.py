@@ -183,8 +183,10 @@ def _steps(
     model = merit.model(here, damping.levels(here.prox.block))
     growth = _GROWTH_RANGE[0] / 2
     steps_at_level = 0
-    factor = max(_SETTLED, _SETTLED_BY_ROOT * np.sqrt(y_step.size.size))
-    factor = _SETTLED_WITH_FLOORS if y_step.utilities.floors else factor
+    if y_step.utilities.floors:
+        factor = _SETTLED_WITH_FLOORS
+    else:
+        factor = max(_SETTLED, _SETTLED_BY_ROOT * np.sqrt(y_step.size.size))
     while True:
         point = solver.solve(model, run.point, far=cost == np.inf)
         there = merit.at(point.outcomes)

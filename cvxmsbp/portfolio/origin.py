@@ -127,6 +127,11 @@ class Origin:
         is_still = False if scenarios is None else np.ptp(scenarios, axis=0) == 0
         return (self.current != 0) & ~self.available & is_still
 
+    @property
+    def unmeasured_share(self) -> float:
+        """The share of the wealth in those assets, long or short."""
+        return float(np.abs(self.current[self.unmeasured]).sum())
+
     def outcomes(
         self, weights: Floats, cost: float = 0.0, fitted: bool = True
     ) -> tuple[Floats, Floats | None] | None:

@@ -90,7 +90,7 @@ class Projection:
         if origin_of(self.plan).sober_scenarios is None:
             raise InputError("An in-sample plan is no forecast. Project one from plan_forward().")
         origin = origin_of(self.plan)
-        if (share := np.abs(origin.current[origin.unmeasured]).sum()) > _MOST_UNMEASURED:
+        if (share := origin.unmeasured_share) > _MOST_UNMEASURED:
             raise InputError(
                 f"The risk of {listing(self.plan.holdings.columns[origin.unmeasured])}, "
                 f"{share:.0%} of the wealth, is not known, so the years ahead cannot be projected. "

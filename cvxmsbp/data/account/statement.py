@@ -170,11 +170,12 @@ def valued(
     last = prices.last.rename(index=str).reindex(lots.index).to_numpy()
     stated = (lots["amount"] / lots["shares"]).where(lambda price: np.isfinite(price) & (price > 0))
     checked = stated.notna().to_numpy() & ~np.isnan(last)
+    traded = ~lots.index.isin(list(hold))
     doubted = np.zeros(len(lots), bool)
     if checked.any():
         dates = lots["date"][checked]
         doubted[checked] = _disagree(stated[checked], dates, last[checked], prices, age)
-    if (wrong := doubted & ~lots.index.isin(list(hold))).any():
+    if (wrong := doubted & traded).any():
         pairs = zip(lots.index[wrong], stated[wrong], last[wrong], strict=True)
         shown = {asset: f"{asset} ({own:.4g}, against {now:.4g})" for asset, own, now in pairs}
         notes.stop(
@@ -186,14 +187,14 @@ def valued(
         )
     splits = pd.Series(prices.splits, dtype=lots["date"].dtype).reindex(lots.index).to_numpy()
     outdated = lots["shares"].notna() & (lots["date"] < splits)
-    if (wrong := outdated & ~doubted & ~lots.index.isin(list(hold))).any():
+    if (since_split := outdated & ~doubted & traded).any():
         notes.stop(
-            f"The prices state a split of {listing(lots.index[wrong].unique())} since the "
+            f"The prices state a split of {listing(lots.index[since_split].unique())} since the "
             f"statement. Give a current one, or state that the counts are right with "
             f"{argument('unit', 'shares')}"
         )
     worth = (lots["shares"] * last).mask(lots["shares"] == 0, 0.0).mask(doubted | outdated)
-    if (lacking := worth.isna() & lots["amount"].isna() & ~wrong).any():
+    if (lacking := worth.isna() & lots["amount"].isna() & ~since_split).any():
         notes.stop(
             f"The shares of {listing(lots.index[lacking].unique())} have no positive price. Give "
             f"one under the same name with {argument('prices')}, or their value in the statement"

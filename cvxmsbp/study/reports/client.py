@@ -161,7 +161,7 @@ def outlook_heading(plan: Plan) -> str:
     if origin.sober_scenarios is None:
         return f"The first {period_of(plan)}, in-sample"
     heading = f"The outlook for the next {period_of(plan)}"
-    if share := np.abs(origin.current[origin.unmeasured]).sum():
+    if share := origin.unmeasured_share:
         assets = listing(plan.holdings.columns[origin.unmeasured])
         return f"{heading}, without the unknown risk of {assets} ({percent(share)} of the wealth)"
     return heading
